@@ -1,0 +1,75 @@
+"""The errors and warnings that jaxloop raises, and the checks that many callers share."""
+
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Input that jaxloop cannot use. The message names the cause and the remedy."""
+
+
+class StorageError(OSError):
+    """A file could not be written. What the path held before is untouched."""
+
+
+class JaxloopWarning(UserWarning):
+    """A result that needs care: unconverged, unphysical, or fitted to degenerate data."""
+
+
+def warn(message: str) -> None:
+    """Issue a JaxloopWarning that points at the caller's code."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxloopWarning, stacklevel=level)
+
+
+def check_integer(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0):
+        raise InputError(f"{name} must be an integer, got {value!r}.")
+    try:
+        number = value.__index__()
+    except TypeError:
+        raise InputError(f"{name} must be a plain integer, got {value!r}.") from None
+    if number < minimum:
+        raise InputError(f"{name} must be at least {minimum}, got {number}.")
+    if number > maximum:
+        raise InputError(f"{name} must be at most {maximum}, got {number}.")
+    return int(number)
+
+
+def check_seed(seed: object) -> int:
+    # Larger seeds would give different streams with and without x64.
+    return check_integer("seed", seed, 0, 2**31 - 1)
+
+
+def check_number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r}.")
+    if not low <= float(value) <= high:
+        raise InputError(f"{name} must lie in [{low:g}, {high:g}], got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}: run `pip install {package}`, "
+            f"or install jaxloop with its [{extra}] extra."
+        ) from error

@@ -1,0 +1,218 @@
+"""Graphs: host-side, immutable, and compared by content."""
+
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_integer
+
+# Index tables are int32, and hold up to two entries for each edge.
+MAX_SIZE = 2**29
+
+
+class Graph:
+    """A simple undirected graph on the spins 0 .. n_spins - 1.
+
+    The order of `edges` is kept, and is the order of the couplings J. `labels` are optional
+    names of the spins.
+    """
+
+    def __init__(
+        self, n_spins: int, edges: ArrayLike, labels: Iterable[Hashable] | None = None
+    ) -> None:
+        self._n_spins = check_integer("n_spins", n_spins, 1, MAX_SIZE)
+        self._edges = _checked_edges(edges, self._n_spins)
+        self._labels = None if labels is None else checked_labels(labels, self._n_spins)
+        self._digest = hashlib.sha256(b"%d:" % self._n_spins + self._edges.tobytes()).digest()
+
+    @property
+    def n_spins(self) -> int:
+        return self._n_spins
+
+    @property
+    def n_edges(self) -> int:
+        return len(self._edges)
+
+    @property
+    def edges(self) -> Int[np.ndarray, "E 2"]:
+        return self._edges
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        return self._labels
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Graph)
+            and (self._digest, self._labels) == (other._digest, other._labels)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n_spins} spins, {self.n_edges} edges)"
+
+
+class GraphStack:
+    """One graph for each sample of a batch, padded to common sizes. `jl.stack` makes it."""
+
+    labels = None
+
+    def __init__(self, members: Sequence[Graph], n_spins: int, n_edges: int) -> None:
+        self.members = tuple(members)
+        self.n_spins, self.n_edges = n_spins, n_edges
+        self.edges: Int[np.ndarray, "S E 2"] = np.zeros((len(members), n_edges, 2), np.int32)
+        for row, member in zip(self.edges, members, strict=True):
+            row[: member.n_edges] = member.edges
+        self.edges.setflags(write=False)
+        self.spin_mask = np.arange(n_spins) < np.array([[m.n_spins] for m in members])
+        self.edge_mask = np.arange(n_edges) < np.array([[m.n_edges] for m in members])
+        self._key = (self.members, n_spins, n_edges)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GraphStack) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        count = len(self.members)
+        return f"GraphStack({count} graphs, up to {self.n_spins} spins, {self.n_edges} edges)"
+
+
+def _checked_edges(edges: Any, n_spins: int) -> Int[np.ndarray, "E 2"]:
+    try:
+        pairs = np.asarray(edges if hasattr(edges, "shape") else list(edges))
+    except (TypeError, ValueError):
+        raise InputError(
+            "edges must be concrete pairs of spin indices, such as [(0, 1), (1, 2)]. "
+            "Build the graph outside jit."
+        ) from None
+    if pairs.size == 0:
+        pairs = np.zeros((0, 2), np.int32)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise InputError(f"edges must have shape (E, 2), one pair a row; got {pairs.shape}.")
+    if pairs.dtype.kind not in "iu":
+        raise InputError(f"edges must be integers, got {pairs.dtype}. Convert with .astype(int).")
+    outside = (pairs < 0) | (pairs >= n_spins)
+    if outside.any():
+        row = np.flatnonzero(outside.any(axis=1))[0]
+        raise InputError(
+            f"Edge {row}, {tuple(pairs[row].tolist())}, has an index out of range: spins are "
+            f"numbered 0 to {n_spins - 1}. Renumber from 0, or raise n_spins."
+        )
+    pairs = np.array(pairs, np.int32, order="C")
+    loops = np.flatnonzero(pairs[:, 0] == pairs[:, 1])
+    if loops.size:
+        raise InputError(
+            f"Edge {loops[0]} is a self-loop on spin {pairs[loops[0], 0]}. Remove it; "
+            "a term on one spin belongs in h."
+        )
+    repeat = first_repeat(pair_keys(pairs, n_spins))
+    if repeat is not None:
+        raise InputError(
+            f"Edge {repeat[1]}, {tuple(pairs[repeat[1]].tolist())}, is a repeated edge: it "
+            f"duplicates edge {repeat[0]}. List each pair once, and add up its couplings."
+        )
+    pairs.setflags(write=False)
+    return pairs
+
+
+def checked_labels(labels: Iterable[Hashable], n_spins: int) -> tuple[Hashable, ...]:
+    names = tuple(name.item() if isinstance(name, np.generic) else name for name in labels)
+    if len(names) != n_spins:
+        raise InputError(f"Got {len(names)} labels for {n_spins} spins. Give one for each spin.")
+    seen: set[Hashable] = set()
+    for name in names:
+        if not isinstance(name, Hashable) or name in seen:
+            raise InputError(f"The label {name!r} is repeated or unhashable. Use distinct names.")
+        seen.add(name)
+    return names
+
+
+def spin_names(graph: Graph | GraphStack) -> Sequence[Hashable]:
+    return range(graph.n_spins) if graph.labels is None else graph.labels
+
+
+def single_graph(graph: object, purpose: str) -> Graph:
+    if not isinstance(graph, Graph):
+        raise InputError(f"{purpose} needs one jl.Graph, got {type(graph).__name__}.")
+    return graph
+
+
+def pair_keys(pairs: Int[np.ndarray, "P 2"], n_spins: int) -> Int[np.ndarray, " P"]:
+    """One integer for each unordered pair."""
+    first, second = pairs[:, 0].astype(np.int64), pairs[:, 1].astype(np.int64)
+    return np.minimum(first, second) * n_spins + np.maximum(first, second)
+
+
+def first_repeat(keys: Int[np.ndarray, " P"]) -> tuple[int, int] | None:
+    """The positions of the first key that occurs twice."""
+    ordered = np.sort(keys)
+    if not (ordered[1:] == ordered[:-1]).any():
+        return None
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    later = int(np.flatnonzero(first[inverse] != np.arange(len(keys)))[0])
+    return int(first[inverse[later]]), later
+
+
+Builder = TypeVar("Builder", bound=Callable[..., Any])
+
+
+def per_graph(build: Builder) -> Builder:
+    """Cache build(graph, *hashables) for as long as the graph lives."""
+    cache: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(build)
+    def cached(graph: Any, *args: Hashable) -> Any:
+        entries = cache.setdefault(graph, {})
+        if args not in entries:
+            entries[args] = build(graph, *args)
+        return entries[args]
+
+    return cast(Builder, cached)
+
+
+@per_graph
+def degrees(graph: Graph) -> Int[np.ndarray, " N"]:
+    return np.bincount(graph.edges.ravel(), minlength=graph.n_spins)
+
+
+@per_graph
+def adjacency(graph: Graph) -> scipy.sparse.csr_array:
+    """The symmetric matrix that holds 1 + the index of each edge."""
+    rows, columns = graph.edges.T.ravel(), graph.edges.T[::-1].ravel()
+    numbers = np.tile(np.arange(1, graph.n_edges + 1, dtype=np.int32), 2)
+    return scipy.sparse.csr_array((numbers, (rows, columns)), shape=(graph.n_spins,) * 2)
+
+
+@per_graph
+def components(graph: Graph) -> Int[np.ndarray, " N"]:
+    """The connected component of each spin, numbered from 0."""
+    return scipy.sparse.csgraph.connected_components(adjacency(graph), directed=False)[1]
+
+
+def count_loops(graph: Graph) -> int:
+    """The number of edges outside a spanning forest."""
+    return graph.n_edges - graph.n_spins + int(components(graph).max()) + 1
+
+
+def find_edges(graph: Graph, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The index of the edge between each pair of spins, or -1."""
+    if first.size == 0:
+        return np.zeros(first.shape, np.int32)
+    return np.asarray(adjacency(graph)[first.ravel(), second.ravel()]).reshape(first.shape) - 1
+
+
+def neighbour_lists(graph: Graph) -> list[list[int]]:
+    matrix = adjacency(graph)
+    flat, starts = matrix.indices.tolist(), matrix.indptr.tolist()
+    return [flat[starts[spin] : starts[spin + 1]] for spin in range(graph.n_spins)]

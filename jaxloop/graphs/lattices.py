@@ -1,0 +1,98 @@
+"""Regular graphs. Spins are numbered row by row, and edges by their first spin."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.graph import MAX_SIZE, Graph, pair_keys
+
+Sides = int | Sequence[int]
+Periodic = bool | Sequence[bool]
+
+
+def chain(n_spins: int, periodic: bool = False) -> Graph:
+    """A line of spins, or a ring."""
+    return _hypercubic(_sides(n_spins, 1), periodic)
+
+
+def square(size: Sides, periodic: Periodic = False) -> Graph:
+    """A square lattice of side `size`, or of shape (rows, cols).
+
+    `periodic` is one flag, or one for each axis. A periodic side of 1 or 2 adds no edge.
+    """
+    return _hypercubic(_sides(size, 2), periodic)
+
+
+def cubic(size: Sides, periodic: Periodic = False) -> Graph:
+    """A cubic lattice of side `size`, or with three given sides."""
+    return _hypercubic(_sides(size, 3), periodic)
+
+
+def triangular(size: Sides, periodic: Periodic = False) -> Graph:
+    """A square lattice with one diagonal in each cell."""
+    shape = _sides(size, 2)
+    return Graph(math.prod(shape), lattice_edges(shape, [(0, 1), (1, 0), (1, 1)], periodic))
+
+
+def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
+    """A honeycomb lattice of rows x cols unit cells. Cell c holds the spins 2c and 2c + 1."""
+    shape = _sides(size, 2)
+    cells = np.arange(math.prod(shape))
+    links = [np.stack([cells, cells], axis=1)]
+    links += [_shifted_pairs(shape, step, periodic) for step in [(0, 1), (1, 0)]]
+    return Graph(2 * len(cells), _simple(2 * np.concatenate(links) + [1, 0], 2 * len(cells)))
+
+
+def complete(n_spins: int) -> Graph:
+    """All pairs i < j, in the order of the upper triangle read by rows."""
+    n_spins = check_integer("n_spins", n_spins, 1, math.isqrt(MAX_SIZE))
+    return Graph(n_spins, np.stack(np.triu_indices(n_spins, 1), axis=1))
+
+
+def unit_steps(n_axes: int) -> list[Sequence[int]]:
+    return list(np.eye(n_axes, dtype=int)[::-1].tolist())
+
+
+def lattice_edges(
+    shape: tuple[int, ...], steps: Sequence[Sequence[int]], periodic: Periodic
+) -> Int[np.ndarray, "E 2"]:
+    pairs = np.concatenate([_shifted_pairs(shape, step, periodic) for step in steps])
+    return _simple(pairs, math.prod(shape))
+
+
+def _hypercubic(shape: tuple[int, ...], periodic: Periodic) -> Graph:
+    return Graph(math.prod(shape), lattice_edges(shape, unit_steps(len(shape)), periodic))
+
+
+def _sides(size: Sides, n_axes: int) -> tuple[int, ...]:
+    sides = list(size) if isinstance(size, Sequence) or np.ndim(size) else [size] * n_axes  # type: ignore[arg-type]
+    if len(sides) != n_axes:
+        raise InputError(f"Give one side length or {n_axes} of them, got {size!r}.")
+    shape = tuple(check_integer("A side length", side, 1) for side in sides)
+    check_integer("The number of spins", math.prod(shape), 1, MAX_SIZE)
+    return shape
+
+
+def _shifted_pairs(
+    shape: tuple[int, ...], step: Sequence[int], periodic: Periodic
+) -> Int[np.ndarray, "P 2"]:
+    if np.shape(periodic) not in [(), (len(shape),)] or np.asarray(periodic).dtype.kind not in "bi":
+        raise InputError(f"periodic must be one flag or {len(shape)} of them, got {periodic!r}.")
+    sites = np.arange(math.prod(shape)).reshape(shape)
+    targets = np.roll(sites, [-shift for shift in step], axis=tuple(range(len(shape))))
+    wraps = np.broadcast_to(periodic, len(shape))
+    inside = tuple(
+        slice(None if wrap else side - shift)
+        for side, shift, wrap in zip(shape, step, wraps, strict=True)
+    )
+    return np.stack([sites[inside].ravel(), targets[inside].ravel()], axis=1)
+
+
+def _simple(pairs: Int[np.ndarray, "P 2"], n_spins: int) -> Int[np.ndarray, "E 2"]:
+    """Drop the self-loops and double edges that short periodic sides make."""
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
+    return pairs[np.sort(np.unique(pair_keys(pairs, n_spins), return_index=True)[1])]

@@ -1,0 +1,71 @@
+"""Recognise lattices from their edges, so that a graph read from a file counts as one."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+
+from jaxloop.graphs.graph import Graph, adjacency, components, degrees, find_edges, per_graph
+from jaxloop.graphs.lattices import lattice_edges, unit_steps
+
+
+@per_graph
+def open_grid(graph: Graph) -> Int[np.ndarray, "rows cols"] | None:
+    """The spin at each place, if the graph is an open square lattice in any numbering."""
+    degree = degrees(graph)
+    if degree.max() > 4 or components(graph).max() > 0:
+        return None
+    corners = np.flatnonzero(degree == degree.min())
+    if len(corners) > 4:
+        return None
+    distance = scipy.sparse.csgraph.shortest_path(
+        adjacency(graph), method="D", unweighted=True, indices=corners
+    ).astype(np.int64)
+    for other in range(len(corners))[::-1]:
+        # From two corners of the top row, the distances are row + col and row + width - col.
+        width = distance[0, corners[other]]
+        col = (distance[0] - distance[other] + width) // 2
+        row = distance[0] - col
+        shape = (int(row.max()) + 1, int(width) + 1)
+        if shape[0] * shape[1] != graph.n_spins:
+            continue
+        places = np.full(shape, -1)
+        places[row, col] = np.arange(graph.n_spins)
+        full = graph.n_edges == 2 * graph.n_spins - sum(shape)
+        if full and places.min() >= 0 and _holds_lattice(graph, places):
+            return places if places[0, :2].sum() <= places[:2, 0].sum() else places.T
+    return None
+
+
+@per_graph
+def lattice_places(graph: Graph) -> np.ndarray | None:
+    """The spin at each place of a 1D, 2D or 3D lattice that spans the graph, if one is found.
+
+    Further edges, such as periodic ones, are allowed when spins are numbered row by row.
+    """
+    n_spins, matrix = graph.n_spins, adjacency(graph)
+    strides = [int(s) for s in matrix.indices[: matrix.indptr[1]] if s > 1 and n_spins % s == 0]
+    shapes: list[tuple[int, ...]] = [
+        (n_spins // plane, plane // row, row)
+        for row, plane in itertools.combinations(sorted(strides), 2)
+        if plane % row == 0
+    ]
+    shapes += [(n_spins // row, row) for row in sorted(strides, reverse=True)] + [(n_spins,)]
+    for shape in shapes:
+        places = np.arange(n_spins).reshape(shape)
+        if _holds_lattice(graph, places):
+            return places
+    return open_grid(graph)
+
+
+def snake(places: np.ndarray) -> Int[np.ndarray, " N"]:
+    """The spins along the path that turns round at the end of each row."""
+    if places.ndim == 1:
+        return places
+    return np.concatenate([snake(layer)[:: (-1) ** k] for k, layer in enumerate(places)])
+
+
+def _holds_lattice(graph: Graph, places: np.ndarray) -> bool:
+    wanted = places.ravel()[lattice_edges(places.shape, unit_steps(places.ndim), False)]
+    return bool((find_edges(graph, wanted[:, 0], wanted[:, 1]) >= 0).all())

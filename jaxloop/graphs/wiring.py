@@ -1,0 +1,111 @@
+"""Padded index tables that bring the messages on edges to their spins by gathers alone."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxloop.graphs.graph import Graph, GraphStack, degrees, per_graph
+from jaxloop.numerics.arrays import Table, take
+
+# Up to this many rows are gathered one by one, which XLA fuses into a single pass.
+UNROLLED_ROWS = 8
+_MAX_PADDING = 1.35
+_FREE_SLOTS = 64
+
+Plan = TypeVar("Plan")
+
+
+class Wiring(NamedTuple):
+    """Messages have shape (2, E + 1, W): entry [side, e] arrives at the spin ends[side, e].
+
+    The extra edge has no coupling, so its messages are neutral. Padding points at it.
+    """
+
+    ends: Int[Table, "2 E+1"]
+    # For each degree class, the flat indices of the messages that arrive at its spins.
+    slots: tuple[Int[Table, "D n"], ...]
+    # Where each spin stands among the concatenated classes. None for a single class.
+    position: Int[Table, " N"] | None
+    # How often each spin occurs in `ends`.
+    degree: Int[Table, " N"]
+
+
+def degree_classes(degree: Int[np.ndarray, " N"]) -> list[np.ndarray]:
+    """Group spins of similar degree, so that a hub does not pad everyone else."""
+    counts = np.bincount(degree)
+    class_of = np.zeros(len(counts), int)
+    index = top = size = used = 0
+    for value in np.flatnonzero(counts)[::-1]:
+        size, used = size + counts[value], used + counts[value] * value
+        if size * top > _MAX_PADDING * used + _FREE_SLOTS and 3 * value <= 2 * top:
+            index, top, size, used = index + 1, 0, counts[value], counts[value] * value
+        top = max(top, value)
+        class_of[value] = index
+    return [np.flatnonzero(class_of[degree] == k) for k in range(index + 1)]
+
+
+@per_graph
+def wire(graph: Graph | GraphStack) -> Wiring:
+    if isinstance(graph, Graph):
+        degree = degrees(graph)
+        classes = [(spins, max(1, degree[spins].max())) for spins in degree_classes(degree)]
+        return _wire(graph, graph.n_spins, graph.n_edges, classes)
+    height = round_up(max(degrees(member).max() for member in graph.members), steps=2)
+    classes = [(np.arange(graph.n_spins), height)]
+    return stack_plans(_wire(m, graph.n_spins, graph.n_edges, classes) for m in graph.members)
+
+
+def round_up(size: int, steps: int) -> int:
+    """Round up to one of `steps` sizes in each octave, so that similar stacks compile once."""
+    unit = max(1, (1 << int(size).bit_length()) // (2 * steps))
+    return max(1, -(-int(size) // unit) * unit)
+
+
+def stack_plans(plans: Iterable[Plan]) -> Plan:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *plans)
+
+
+def _wire(graph: Graph, n_spins: int, n_edges: int, classes: list[tuple[np.ndarray, Any]]) -> Wiring:
+    ends = np.zeros((2, n_edges + 1), np.int32)
+    ends[:, : graph.n_edges] = graph.edges.T
+    order = np.argsort(graph.edges.T.ravel(), kind="stable")
+    arriving = np.where(order < graph.n_edges, order, order - graph.n_edges + n_edges + 1)
+    arriving = np.append(arriving, n_edges).astype(np.int32)
+    degree = np.bincount(graph.edges.ravel(), minlength=n_spins)
+    first = np.cumsum(degree) - degree
+    slots = []
+    for spins, height in classes:
+        rank = np.arange(height)[:, None]
+        slots.append(arriving[np.where(rank < degree[spins], first[spins] + rank, -1)])
+    position = None
+    if len(classes) > 1:
+        position = np.argsort(np.concatenate([spins for spins, _ in classes])).astype(np.int32)
+    total = np.bincount(ends.ravel(), minlength=n_spins).astype(np.int32)
+    return Wiring(ends, tuple(slots), position, total)
+
+
+def with_neutral_edge(couplings: Float[Array, "E W"]) -> Float[Array, "E+1 W"]:
+    return jnp.pad(couplings, ((0, 1), (0, 0)))
+
+
+def collect(
+    wiring: Wiring, messages: Float[Array, "2 E+1 W"], combine: Callable[[Array, Table], Array]
+) -> Float[Array, "N W"]:
+    """Apply combine(flat messages, slots) to each degree class, and return it in spin order."""
+    flat = messages.reshape(-1, messages.shape[-1])
+    joined = jnp.concatenate([combine(flat, slots) for slots in wiring.slots])
+    return joined if wiring.position is None else take(joined, wiring.position)
+
+
+def sum_at_spins(wiring: Wiring, messages: Float[Array, "2 E+1 W"]) -> Float[Array, "N W"]:
+    def add(flat: Array, slots: Table) -> Array:
+        if len(slots) > UNROLLED_ROWS:
+            return take(flat, slots).sum(axis=0)
+        return functools.reduce(jnp.add, [take(flat, row) for row in slots])
+
+    return collect(wiring, messages, add)

@@ -1,0 +1,100 @@
+"""Belief propagation on a wiring: the kernel of LBP and IS."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.graphs.wiring import UNROLLED_ROWS, Wiring, collect, sum_at_spins
+from jaxloop.numerics.arrays import Table, over_rows, take
+from jaxloop.numerics.fixed_point import Run, Schedule, damped, iterate
+from jaxloop.numerics.implicit import Equations
+from jaxloop.numerics.ising import log_2cosh, log_pair, message
+
+EdgeFields = Float[Array, "2 E+1 W"]
+
+# Within these limits a product of UNROLLED_ROWS ratios stays inside float32's range.
+_MILD_COUPLING = 4.4
+_MILD_FIELD = 20.0
+
+
+class Parameters(NamedTuple):
+    B: Float[Array, "N W"]
+    K: Float[Array, "E+1 W"]
+
+
+def _with_totals(wiring: Wiring, parameters: Parameters, u: EdgeFields) -> tuple[Array, Array]:
+    return u, parameters.B + sum_at_spins(wiring, u)
+
+
+def _update(wiring: Wiring, parameters: Parameters, u: EdgeFields) -> EdgeFields:
+    """u_{i->j} = atanh(tanh K_ij tanh(H_i - u_{j->i})), where H_i is the total field."""
+    total = _with_totals(wiring, parameters, u)[1]
+    return message(parameters.K, take(total, wiring.ends[::-1]) - u[::-1])
+
+
+def _functional(wiring: Wiring, parameters: Parameters, state: tuple[Array, Array]) -> Array:
+    """The Bethe ln Z. With the total fields as free variables, its gradient needs no scatter."""
+    u, total = state
+    cavity = take(total, wiring.ends) - u
+    spins = log_2cosh(parameters.B + sum_at_spins(wiring, u))
+    overcounted = wiring.degree[:, None].astype(u.dtype) * log_2cosh(total)
+    return (spins - overcounted).sum(0) + log_pair(parameters.K, cavity[0], cavity[1]).sum(0)
+
+
+BETHE = Equations(_update, _functional, _with_totals)
+
+
+def _multiply(flat: Array, slots: Table) -> Array:
+    if len(slots) <= UNROLLED_ROWS:
+        return functools.reduce(jnp.multiply, [take(flat, row) for row in slots])
+    # At a hub a partial product could overflow although the whole does not.
+    neutral = flat.shape[0] - 1
+    slots = jnp.pad(slots, ((0, -len(slots) % UNROLLED_ROWS), (0, 0)), constant_values=neutral)
+    groups = _multiply(flat, slots.reshape(UNROLLED_ROWS, -1, slots.shape[-1]))
+    return jnp.exp(jnp.log(groups).sum(axis=0))
+
+
+def _ratio_sweep(
+    wiring: Wiring, damping: float, weights: Parameters, ratio: EdgeFields
+) -> tuple[EdgeFields, Array]:
+    """The same update on r = exp(2u), with no exp or log: r' = (R w + r) / (R + w r).
+
+    Here w = exp(2K), and R is the product at the sending spin. Damping mixes the
+    probabilities r / (1 + r), which keeps the symmetry u -> -u at the cost of no division.
+    """
+    # Beyond this, R no longer changes a message in the last digit.
+    saturated = math.exp(0.45 * math.log(jnp.finfo(ratio.dtype).max))
+    product = jnp.clip(weights.B * collect(wiring, ratio, _multiply), 1 / saturated, saturated)
+    sender, back = take(lax.optimization_barrier(product), wiring.ends[::-1]), ratio[::-1]
+    up, down = sender * weights.K + back, sender + weights.K * back
+    change = up / (down * ratio)
+    residual = 0.5 * jnp.log(over_rows(jnp.max, jnp.maximum(change, 1 / change)))
+    if not damping:
+        return up / down, residual
+    fresh, kept = (1 - damping) * (1 + ratio), damping * (up + down)
+    return (fresh * up + kept * ratio) / (fresh * down + kept), residual
+
+
+def propagate(
+    wiring: Wiring, parameters: Parameters, start: EdgeFields, damping: float, schedule: Schedule
+) -> Run:
+    """Iterate each lane in the fast form if its own parameters allow it, else in the stable one."""
+    parameters, start = lax.stop_gradient((parameters, start))
+    mild = (jnp.abs(parameters.K).max(0) <= _MILD_COUPLING) & (
+        jnp.abs(parameters.B).max(0) <= _MILD_FIELD
+    )
+    weights = Parameters(jnp.exp(2 * parameters.B), jnp.exp(2 * parameters.K))
+    ratios = jnp.exp(2 * jnp.clip(start, -_MILD_COUPLING, _MILD_COUPLING))
+    fast = iterate(functools.partial(_ratio_sweep, wiring, damping), weights, ratios, schedule, mild)
+    fast = fast._replace(messages=0.5 * jnp.log(fast.messages))
+
+    def with_strong_lanes(fast: Run) -> Run:
+        sweep = damped(functools.partial(_update, wiring), damping)
+        stable = iterate(sweep, parameters, start, schedule, ~mild)
+        return Run(*(jnp.where(mild, a, b) for a, b in zip(fast, stable, strict=True)))
+
+    return lax.cond(mild.all(), lambda fast: fast, with_strong_lanes, fast)

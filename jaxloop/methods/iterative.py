@@ -1,0 +1,122 @@
+"""What fixed-point methods share: options, starts, and the step from messages to ln Z."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxloop.errors import InputError, check_choice, check_integer, check_number, check_seed
+from jaxloop.graphs.graph import Graph
+from jaxloop.methods.base import Block, Estimate, Method, options
+from jaxloop.numerics.fixed_point import Messages, Run, Schedule, damped, default_tolerance, iterate
+from jaxloop.numerics.implicit import Equations, stationary_value
+from jaxloop.numerics.linear import spectral_radius
+from jaxloop.solution import Solution
+
+
+@options
+class Iterative(Method):
+    """Options of a fixed-point method.
+
+    tol: the largest change of a message at convergence. None is 1e-10 in float64 and 5e-6
+        in float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+    damping: the share of the old message that each sweep keeps.
+    init: "zero", "ordered" (all spins up), "random" (from `seed`), or an earlier Solution.
+    """
+
+    tol: float | None = None
+    max_iter: int = 2000
+    damping: float = 0.5
+    init: str | Solution = "zero"
+    seed: int = 0
+
+    _advice: ClassVar[str] = "raise max_iter or damping, or try another method"
+    _check_every: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tol is not None:
+            check_number("tol", self.tol)
+        check_integer("max_iter", self.max_iter, 1, 2**30)
+        check_seed(self.seed)
+        if check_number("damping", self.damping, 0, 1) == 1:
+            raise InputError("With damping=1 no message would ever change. Choose it below 1.")
+        if not isinstance(self.init, Solution):
+            check_choice("init", self.init, ["zero", "ordered", "random"])
+        elif self.init.messages is None or self.init.method.name != self.name:
+            raise InputError(
+                f"A warm start of {self.name!r} needs a Solution of the same method, "
+                f"got one of {self.init.method.name!r}."
+            )
+
+    def _warm_messages(self) -> Any:
+        return self.init.messages if isinstance(self.init, Solution) else None
+
+    def _cold(self) -> Self:
+        return dataclasses.replace(self, init="zero") if isinstance(self.init, Solution) else self
+
+    def _without_arrays(self) -> Self:
+        return super(Iterative, self._cold())._without_arrays()
+
+    def _reported(self) -> Self:
+        return super(Iterative, self._cold())._reported()
+
+    def _for_member(self, index: int, member: Graph) -> Self:
+        if isinstance(self.init, Solution):
+            raise InputError(
+                f"{self!r} solves a stack member by member and cannot warm-start it. "
+                "Solve the members separately."
+            )
+        return super()._for_member(index, member)
+
+    def _schedule(self, dtype: Any) -> Schedule:
+        tol = default_tolerance(dtype) if self.tol is None else float(self.tol)
+        return Schedule(tol, int(self.max_iter), self._check_every)
+
+    def _start(
+        self, block: Block, shape: tuple[int, ...], polarized: Callable[[jax.Array], Messages]
+    ) -> Messages:
+        """The first messages. `polarized` makes them from magnetizations of that shape."""
+        dtype, lanes = block.B.dtype, block.B.shape[-1]
+        if self.init == "random":
+            values = jax.random.uniform(jax.random.key(self.seed), (*shape, 1), jnp.float32, -1, 1)
+        else:
+            values = jnp.full((*shape, 1), float(self.init == "ordered"))
+        start = polarized(jnp.broadcast_to(values.astype(dtype), (*shape, lanes)))
+        if block.start is None:
+            return start
+        if block.start.size != start.size:
+            raise InputError(
+                "The warm start does not fit: it comes from another graph or other options."
+            )
+        warm = block.start.reshape(start.shape)
+        return jnp.where(jnp.isfinite(block.start).all(axis=0), warm, start)
+
+    def _iterate(self, equations: Equations, tables: Any, parameters: Any, start: Messages) -> Run:
+        update = functools.partial(equations.update, lax.stop_gradient(tables))
+        return iterate(damped(update, self.damping), parameters, start, self._schedule(start.dtype))
+
+    def _conclude(
+        self, equations: Equations, tables: Any, parameters: Any, run: Run, block: Block
+    ) -> Estimate:
+        equations = self._relaxed(equations)
+        extras = {"messages": run.messages.reshape(-1, run.messages.shape[-1])}
+        if "leading_eigenvalue" in block.wanted:
+            fixed = lax.stop_gradient((tables, parameters))
+            jacobian = jax.linearize(lambda x: equations.update(*fixed, x), run.messages)[1]
+            extras["leading_eigenvalue"] = spectral_radius(
+                self._stability_map(jacobian), run.messages
+            )
+        log_z = stationary_value(equations, tables, parameters, run.messages)
+        converged = run.residual <= (self.tol or default_tolerance(log_z.dtype))
+        return Estimate(log_z, converged & ~jnp.isnan(log_z), run.iterations, run.residual, extras)
+
+    def _relaxed(self, equations: Equations) -> Equations:
+        return equations._replace(step=1 - self.damping, max_steps=max(200, self.max_iter // 4))
+
+    def _stability_map(self, jacobian: Callable[[Messages], Messages]) -> Callable[..., Messages]:
+        return jacobian

@@ -1,0 +1,214 @@
+"""The Ising model: a graph with couplings and fields, for one sample or a batch."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.numerics.arrays import Table, is_traced, real_array
+
+_LEAVES = ("J", "h", "offset", "clamped")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Ising:
+    """H = -sum_i h_i s_i - sum_edges J_ij s_i s_j + offset, with s = +-1.
+
+    J is (..., E), h is (..., N) and offset is (...). Scalars broadcast, and leading axes are
+    the batch. `clamped` is None or (..., N): +1 or -1 for a fixed spin, and 0 for a free one.
+    The model is a pytree whose graph is static.
+    """
+
+    graph: Graph | GraphStack
+    J: Float[Array, "*batch E"]
+    h: Float[Array, "*batch N"]
+    offset: Float[Array, "*batch"]
+    clamped: Float[Array, "*batch N"] | None
+
+    def __init__(
+        self,
+        graph: Graph | GraphStack,
+        J: ArrayLike,
+        h: ArrayLike = 0.0,
+        offset: ArrayLike = 0.0,
+        *,
+        clamped: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(graph, Graph | GraphStack):
+            raise InputError(
+                f"The first argument must be a jl.Graph, got {type(graph).__name__}. "
+                "Use jl.Graph(n_spins, edges), jl.graphs or jl.interop."
+            )
+        arrays = {
+            "J": _per_item("J", J, graph.n_edges, "edge"),
+            "h": _per_item("h", h, graph.n_spins, "spin"),
+            "offset": real_array("offset", offset)[..., None],
+        }
+        if clamped is not None:
+            arrays["clamped"] = _per_item("clamped", clamped, graph.n_spins, "spin")
+            if not is_traced(clamped) and not np.isin(arrays["clamped"], (-1, 0, 1)).all():
+                raise InputError("clamped must hold +1 or -1 for fixed spins, 0 for free ones.")
+        batches = {name: array.shape[:-1] for name, array in arrays.items()}
+        if isinstance(graph, GraphStack):
+            batches["the stack"] = (len(graph.members),)
+        try:
+            batch = np.broadcast_shapes(*batches.values())
+        except ValueError:
+            listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
+            raise InputError(
+                f"The batch shapes do not fit: {listed}. Leading axes must broadcast together."
+            ) from None
+        full = {name: jnp.broadcast_to(jnp.array(x) if isinstance(x, np.ndarray) else x, (*batch, x.shape[-1])) for name, x in arrays.items()}
+        self.__dict__.update({"clamped": None} | full, graph=graph, offset=full["offset"][..., 0])
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.h)[:-1]
+
+    def clamp(self, evidence: Mapping[Any, int]) -> "Ising":
+        """Fix spins, as in {3: +1}. Z then sums only the states that agree.
+
+        An integer key is a spin's index. Any other key is looked up among the labels.
+        """
+        if not isinstance(evidence, Mapping):
+            raise InputError("clamp takes a dict from spin to +1 or -1, such as {3: +1}.")
+        values = spin_states(self.graph, evidence)
+        if isinstance(self.graph, GraphStack) and (~self.graph.spin_mask & (values != 0)).any():
+            raise InputError("A clamped spin is missing from some graphs. Clamp before stacking.")
+        clamped: Any = values
+        if self.clamped is not None:
+            if not is_traced(self.clamped) and (np.asarray(self.clamped) * values < 0).any():
+                spin = np.argwhere(np.asarray(self.clamped) * values < 0)[0, -1]
+                raise InputError(
+                    f"Spin {spin} is already clamped to the opposite value, so no state agrees. "
+                    "Start from the model without that clamp."
+                )
+            clamped = jnp.where(values != 0, values.astype(self.clamped.dtype), self.clamped)
+        return Ising(self.graph, self.J, self.h, self.offset, clamped=clamped)
+
+    def __getitem__(self, index: Any) -> "Ising":
+        """Index the batch. One member of a stack comes back without its padding."""
+        if not self.batch_shape:
+            raise InputError("This model has no batch axis to index.")
+        picked = np.arange(np.prod(self.batch_shape)).reshape(self.batch_shape)[index]
+        where = np.unravel_index(picked, self.batch_shape)
+        graph = self.graph
+        if isinstance(graph, GraphStack):
+            members = [graph.members[k] for k in np.ravel(where[0])]
+            graph = GraphStack(members, graph.n_spins, graph.n_edges) if picked.ndim else members[0]
+        sizes = (graph.n_edges, graph.n_spins, None, graph.n_spins)
+        leaves = [
+            leaf if leaf is None else leaf[where] if size is None else leaf[where][..., :size]
+            for leaf, size in zip((getattr(self, name) for name in _LEAVES), sizes, strict=True)
+        ]
+        return Ising.tree_unflatten(graph, leaves)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A model is immutable. Make a new one: jl.Ising(model.graph, J, h).")
+
+    def __repr__(self) -> str:
+        parts = [f"{self.graph.n_spins} spins", f"{self.graph.n_edges} edges"]
+        if self.batch_shape:
+            parts.append(f"batch {self.batch_shape}")
+        if self.clamped is not None:
+            parts.append("with clamps")
+        return f"Ising({', '.join(parts)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Graph | GraphStack]:
+        return [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in _LEAVES], self.graph
+
+    @classmethod
+    def tree_unflatten(cls, graph: Graph | GraphStack, leaves: Sequence[Any]) -> "Ising":
+        # JAX also puts axes, shapes and tangents here, so nothing may be checked.
+        model = object.__new__(cls)
+        model.__dict__.update(zip(_LEAVES, leaves, strict=True), graph=graph)
+        return model
+
+
+def _per_item(name: str, value: Any, size: int, item: str) -> Table:
+    array = real_array(name, value)
+    if array.ndim == 0:
+        backend: Any = np if isinstance(array, np.ndarray) else jnp
+        return backend.broadcast_to(array, (size,))
+    if array.shape[-1] != size:
+        raise InputError(
+            f"{name} has shape {array.shape}, but the graph has {size} {item}s. Give a scalar, "
+            f"or one value for each {item} on the last axis: shape (..., {size})."
+        )
+    return array
+
+
+def spin_index(graph: Graph | GraphStack, spin: Hashable) -> int:
+    if hasattr(spin, "__index__"):
+        index = int(spin)  # type: ignore[call-overload]
+        if not 0 <= index < graph.n_spins:
+            raise InputError(
+                f"Spin index {index} is out of range. Use an index from 0 to {graph.n_spins - 1}."
+            )
+        return index
+    if graph.labels is None or spin not in graph.labels:
+        raise InputError(f"No spin is labelled {spin!r}. Use an index, or one of graph.labels.")
+    return graph.labels.index(spin)
+
+
+def spin_states(graph: Graph | GraphStack, states: Mapping[Any, int]) -> Float[np.ndarray, " N"]:
+    """{spin: +-1} as an array, with 0 for the spins left out."""
+    values = np.zeros(graph.n_spins)
+    for spin, value in states.items():
+        index = spin_index(graph, spin)
+        if np.ndim(value) or value not in (-1, 1) or values[index] == -value:
+            raise InputError(f"Spin {spin!r} needs one state, +1 or -1; got {value!r}.")
+        values[index] = value
+    return values
+
+
+def check_model(model: object) -> Ising:
+    if not isinstance(model, Ising):
+        raise InputError(
+            f"Expected a jl.Ising model, got {type(model).__name__}. "
+            "Make one with jl.Ising(graph, J, h) or jl.read(path)."
+        )
+    return model
+
+
+def single_model(model: object, purpose: str) -> tuple[Ising, Graph]:
+    checked = check_model(model)
+    if checked.batch_shape or not isinstance(checked.graph, Graph):
+        raise InputError(f"{purpose} takes one model, not a batch. Pick one with model[index].")
+    return checked, checked.graph
+
+
+def stack(models: Sequence[Ising], *, n_spins: int = 1, n_edges: int = 0) -> Ising:
+    """One batch from single models, whose graphs may differ.
+
+    Arrays are padded with zeros to the largest model, or to `n_spins` and `n_edges` if those
+    are larger. Padding adds nothing to ln Z, and its moments are 0.
+    """
+    models = list(models)
+    if not models:
+        raise InputError("stack needs at least one model.")
+    graphs = [single_model(model, "Each entry of stack")[1] for model in models]
+    n_spins = max(check_integer("n_spins", n_spins, 1), *(graph.n_spins for graph in graphs))
+    n_edges = max(check_integer("n_edges", n_edges, 0), *(graph.n_edges for graph in graphs))
+    backend: Any = jnp if is_traced(models) else np
+
+    def padded(rows: list[Any], size: int) -> Table:
+        return backend.stack([backend.pad(row, (0, size - len(row))) for row in rows])
+
+    clamped = None
+    if any(model.clamped is not None for model in models):
+        clamped = padded([np.zeros(0) if m.clamped is None else m.clamped for m in models], n_spins)
+    alike = len(set(graphs)) == 1 and (n_spins, n_edges) == (graphs[0].n_spins, graphs[0].n_edges)
+    return Ising(
+        graphs[0] if alike else GraphStack(graphs, n_spins, n_edges),
+        padded([model.J for model in models], n_edges),
+        padded([model.h for model in models], n_spins),
+        backend.stack([model.offset for model in models]),
+        clamped=clamped,
+    )

@@ -1,0 +1,1 @@
+"""Numerical building blocks. Kernels keep instances ("lanes") on the last axis, W."""

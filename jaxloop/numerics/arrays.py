@@ -1,0 +1,51 @@
+"""Small array helpers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxloop.errors import InputError
+
+# An index table: NumPy on the host, a JAX array inside a kernel.
+Table = np.ndarray | Array
+
+
+def take(values: Table, index: Table) -> Array:
+    """values[index] for indices known to be in range, without the checks."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def over_rows(reduce: Any, values: Array, **options: Any) -> Array:
+    """Reduce every axis but the lanes."""
+    return reduce(values, axis=tuple(range(values.ndim - 1)), **options)
+
+
+def float_dtype() -> np.dtype:
+    """float64 under JAX's x64 setting, and float32 otherwise."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_array(name: str, value: Any) -> Table:
+    """`value` in the working precision. Concrete values are checked to be finite."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.kind not in "iub":
+        raise InputError(f"{name} must be a real number or a rectangular array of them.")
+    with np.errstate(over="ignore"):
+        array = array.astype(float_dtype(), copy=False)
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise InputError(
+            f"{name}{place or ''} is NaN or infinite in {array.dtype}. Give finite values; "
+            "to fix a spin use model.clamp, and for T = 0 use a large finite beta."
+        )
+    return value if isinstance(value, jax.Array) and value.dtype == array.dtype else array

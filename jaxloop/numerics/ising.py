@@ -1,0 +1,63 @@
+"""Sums over one spin that neither overflow nor cancel, whatever the fields and couplings.
+
+Each formula is an identity on both sides of its `where`, so that derivatives of every order
+are right at zero and at ties, where those of `abs` and `minimum` are not.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Values = Float[Array, "*shape"]
+
+
+def sign(x: Values) -> Values:
+    """+1 or -1, with zero on the positive side."""
+    return jnp.where(x >= 0, jnp.ones_like(x), -1)
+
+
+def magnitude(x: Values) -> Values:
+    """|x|, with slope +1 at zero."""
+    return jnp.where(x >= 0, x, -x)
+
+
+def log_2cosh(x: Values) -> Values:
+    size = magnitude(x)
+    return size + jnp.log(1 + jnp.exp(-2 * size))
+
+
+def log_add(a: Values, b: Values) -> Values:
+    """ln(e^a + e^b). Unlike jnp.logaddexp, its slope does not lose digits as a and b grow."""
+    return jnp.where(a >= b, a, b) + jnp.log(1 + jnp.exp(-magnitude(a - b)))
+
+
+def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
+    """The pair (u, c) with sum_s exp(field s + coupling s t) = exp(u t + c)."""
+    strength, size = magnitude(coupling), magnitude(field)
+    low, high = jnp.where(size < strength, size, strength), jnp.where(size < strength, strength, size)
+    far, near = 1 + jnp.exp(-2 * (high + low)), 1 + jnp.exp(-2 * (high - low))
+    passed = low + 0.5 * jnp.log(far / near)
+    return jnp.where((coupling >= 0) == (field >= 0), passed, -passed), high + 0.5 * jnp.log(far * near)
+
+
+def message(coupling: Values, field: Values) -> Values:
+    """atanh(tanh(coupling) tanh(field)): the field that a spin passes along an edge."""
+    return sum_out(coupling, field)[0]
+
+
+def log_pair(coupling: Values, first: Values, second: Values) -> Values:
+    """ln Z of two coupled spins in the fields `first` and `second`."""
+    passed, constant = sum_out(coupling, first)
+    return constant + log_2cosh(second + passed)
+
+
+def decimate(left: Values, field: Values, right: Values) -> tuple[Values, Values, Values]:
+    """Sum out a spin between two others: their new coupling, and the field that each gains."""
+    up, down = message(right, field + left), message(right, field - left)
+    on_left = message(left, field + right) + message(left, field - right)
+    return (up - down) / 2, on_left / 2, (up + down) / 2
+
+
+def checked_log(weight: Values) -> Values:
+    """The log of a sum of probabilities, or NaN where underflow may have dropped a term."""
+    floor = 1e4 * float(jnp.finfo(weight.dtype).tiny) ** 0.5
+    return jnp.log(weight * jnp.where(weight > floor, jnp.ones_like(weight), jnp.nan))

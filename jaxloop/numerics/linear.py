@@ -1,0 +1,116 @@
+"""Matrix-free linear algebra, lane by lane. Failure is NaN in that lane, never an exception."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.numerics.arrays import over_rows
+from jaxloop.numerics.fixed_point import Messages, default_tolerance
+
+Operator = Callable[[Messages], Messages]
+
+_POWER_STEPS = 200
+_KRYLOV_STEPS = 2000
+
+
+def _dot(a: Messages, b: Messages) -> Float[Array, " W"]:
+    return over_rows(jnp.sum, a * b)
+
+
+def _norm(a: Messages) -> Float[Array, " W"]:
+    return jnp.sqrt(_dot(a, a))
+
+
+def _generic_vector(like: Messages, seed: int) -> Messages:
+    """Positive pseudo-random entries, the same in every lane."""
+    entries = jax.random.uniform(jax.random.key(seed), (*like.shape[:-1], 1), like.dtype)
+    return jnp.broadcast_to(entries, like.shape)
+
+
+def solve_linear(operator: Operator, target: Messages, step: float, max_steps: int) -> Messages:
+    """Solve operator(x) = target, where the operator is 1 minus a fixed point's Jacobian.
+
+    Relaxation converges wherever the damped iteration itself does. BiCGSTAB takes over at
+    unstable or slow fixed points.
+    """
+    scale = over_rows(jnp.max, jnp.abs(target), initial=0)
+    scale = jnp.where(scale > 0, scale, 1)
+    target = target / scale
+    size = _norm(target)
+    tol = default_tolerance(target.dtype)
+
+    def limit(x: Messages) -> Array:
+        return tol * (size + _norm(x))
+
+    def relaxing(state: tuple[Array, Array, Array]) -> Array:
+        x, error, count = state
+        return ((error > limit(x)) & (error < 1e3 * size)).any() & (count < max_steps)
+
+    def relax(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, error, count = state
+
+        def once(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            remainder = target - operator(carry[0])
+            return carry[0] + step * remainder, _norm(remainder)
+
+        new, new_error = lax.fori_loop(0, 4, once, (x, error))
+        moving = (error > limit(x)) & (error < 1e3 * size)
+        return jnp.where(moving, new, x), jnp.where(moving, new_error, error), count + 4
+
+    x, error, _ = lax.while_loop(relaxing, relax, (jnp.zeros_like(target), size, jnp.int32(0)))
+    x = _bicgstab(operator, target, jnp.where(error <= size, x, 0), limit)
+    solved = _norm(target - operator(x)) <= 100 * limit(x)
+    return jnp.where(solved, x * scale, jnp.nan)
+
+
+def _bicgstab(operator: Operator, target: Messages, x: Messages, limit: Operator) -> Messages:
+    # The usual shadow vector, the first residual, breaks down on sparse right-hand sides.
+    shadow = _generic_vector(target, 1) - 0.5
+
+    def ratio(a: Array, b: Array) -> Array:
+        return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+    def unsolved(x: Array, remainder: Array) -> Array:
+        return _norm(remainder) > 2 * limit(x)
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, remainder, direction, count = state
+        overlap, image = _dot(shadow, remainder), operator(direction)
+        alpha = ratio(overlap, _dot(shadow, image))
+        half = remainder - alpha * image
+        half_image = operator(half)
+        omega = ratio(_dot(half_image, half), _dot(half_image, half_image))
+        left = half - omega * half_image
+        beta = ratio(_dot(shadow, left), overlap) * ratio(alpha, omega)
+        moving = unsolved(x, remainder)
+        return (
+            jnp.where(moving, x + alpha * direction + omega * half, x),
+            jnp.where(moving, left, remainder),
+            jnp.where(moving, left + beta * (direction - omega * image), 0),
+            count + 1,
+        )
+
+    remainder = target - operator(x)
+    return lax.while_loop(
+        lambda state: unsolved(*state[:2]).any() & (state[3] < _KRYLOV_STEPS),
+        step,
+        (x, remainder, remainder, jnp.int32(0)),
+    )[0]
+
+
+def spectral_radius(operator: Operator, like: Messages) -> Float[Array, " W"]:
+    """The modulus of the leading eigenvalue, as the mean growth rate of a power iteration.
+
+    A mean over many steps also serves when the leading eigenvalues are complex.
+    """
+
+    def step(x: Messages, _: None) -> tuple[Messages, Array]:
+        x = operator(x)
+        growth = _norm(x)
+        return x / jnp.where(growth > 0, growth, 1), growth
+
+    growth = lax.scan(step, _generic_vector(like, 0), length=2 * _POWER_STEPS)[1]
+    return jnp.exp(jnp.log(growth[_POWER_STEPS:]).mean(axis=0))

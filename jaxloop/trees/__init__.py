@@ -1,0 +1,1 @@
+"""Spanning trees on the device, each step in O(log N) rounds."""

@@ -1,0 +1,179 @@
+"""Exact sums on a tree, by rake and compress.
+
+Each round eliminates all leaves, and every other spin of each chain, so O(log N) rounds
+suffice. Rounds are cut into blocks of one static size, which keeps the work linear in N.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxloop.numerics.arrays import take
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.ising import decimate, message, sum_out
+from jaxloop.trees.rooted import running_count
+
+NodeValues = Float[Array, "N+1 W"]
+
+_BLOCKS = 12
+_MIN_BLOCK = 32
+
+
+class Contraction(NamedTuple):
+    """The order of elimination. It depends on the tree alone, so all lanes share it."""
+
+    parent: Int[Array, " N+1"]
+    # Rows of (node, its neighbour above, its neighbour below or the spare node, round).
+    steps: Int[Array, "N+block 4"]
+
+
+class Fields(NamedTuple):
+    subtree: NodeValues  # the cavity field on a node without its parent
+    total: NodeValues  # atanh of its magnetization
+
+
+def plan_contraction(parent: Int[Array, " N+1"]) -> Contraction:
+    size = len(parent)
+    nodes, spare = jnp.arange(size, dtype=jnp.int32), size
+    block = max(min(size - 1, _MIN_BLOCK), ceil_div(size - 1, _BLOCKS))
+
+    def eliminate(state: Any) -> Any:
+        above, alive, below, position, when, done, round_ = state
+        # One scatter finds the highest child; the lowest is the next living node in preorder.
+        child = jnp.zeros(size, jnp.int32).at[above].max(jnp.where(alive, nodes, 0))
+        rank = running_count(alive)
+        leaf = alive & (child == 0)
+        only_child = take(rank, child) == rank + 1
+        spliced = alive & ~leaf & only_child & (rank % 2 == 0) & ~take(leaf, child)
+        gone = leaf | spliced
+        count = running_count(gone)
+        return (
+            jnp.where(alive & take(spliced, above), take(above, above), above),
+            alive & ~gone,
+            jnp.where(spliced, child, below),
+            jnp.where(gone, done + count - 1, position),
+            jnp.where(gone, round_, when),
+            done + count[-1],
+            round_ + 1,
+        )
+
+    zeros, zero = jnp.zeros(size, jnp.int32), jnp.int32(0)
+    start = (parent, nodes > 0, zeros + spare, zeros, zeros, zero, zero)
+    above, _, below, position, when, _, _ = lax.while_loop(lambda s: s[1].any(), eliminate, start)
+    rows = jnp.stack([nodes, above, below, when], axis=1)[1:]
+    steps = jnp.full((size - 1 + block, 4), -1, jnp.int32)
+    return Contraction(parent, steps.at[position[1:]].set(rows, unique_indices=True))
+
+
+def _sweep_blocks(
+    contraction: Contraction, visit: Callable[..., Any], state: Any, backward: bool
+) -> Any:
+    """Call visit(state, nodes, above, below) on blocks that each lie within one round."""
+    spare = len(contraction.parent)
+    count = spare - 1
+    steps, block = contraction.steps, len(contraction.steps) - count
+    if backward:
+        steps = jnp.concatenate([steps[:count][::-1], steps[count:]])
+
+    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        rows = lax.dynamic_slice_in_dim(steps, carry[0], block)
+        in_round = rows[:, 3] == rows[0, 3]
+        indices = (jnp.where(in_round, rows[:, column], spare) for column in range(3))
+        return carry[0] + in_round.sum(dtype=jnp.int32), visit(carry[1], *indices)
+
+    return lax.while_loop(lambda carry: carry[0] < count, step, (jnp.int32(0), state))[1]
+
+
+def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
+    spare = len(B)
+    field, coupling = (jnp.pad(x, ((0, 1), (0, 0))) for x in (B, K))
+    # A link joins a node to its nearest living ancestor. Besides their coupling, it holds the
+    # fields on both that the spins eliminated between them have left.
+    links = jnp.stack([coupling, jnp.zeros_like(field), jnp.zeros_like(field)], axis=1)
+
+    def put(array: Array, index: Array, values: Array) -> Array:
+        return array.at[index].set(values, mode="promise_in_bounds")
+
+    def eliminate(state: Any, nodes: Array, above: Array, below: Array) -> Any:
+        field, links, absorbed = state
+        is_leaf = below == spare
+        upper, lower = take(links, nodes), jnp.where(is_leaf[:, None, None], 0, take(links, below))
+        joint, on_below, on_above = decimate(
+            lower[:, 0], take(field, nodes) + upper[:, 1] + lower[:, 2], upper[:, 0]
+        )
+        on_above += upper[:, 2]
+        merged = jnp.stack([joint, lower[:, 1] + on_below, on_above], axis=1)
+        lower, merged, on_above = lax.optimization_barrier((lower, merged, on_above))
+        field = field.at[jnp.where(is_leaf, above, spare)].add(on_above, mode="promise_in_bounds")
+        return field, put(links, below, merged), put(absorbed, nodes, lower)
+
+    state = (field, links, jnp.zeros_like(links))
+    field, links, absorbed = _sweep_blocks(contraction, eliminate, state, backward=False)
+
+    def restore(fields: Array, nodes: Array, above: Array, below: Array) -> Array:
+        upper, lower = take(links, nodes), take(absorbed, nodes)
+        from_below = message(lower[:, 0], take(fields, below)[:, 0] + lower[:, 1]) + lower[:, 2]
+        subtree = take(field, nodes) + jnp.where((below == spare)[:, None], 0, from_below)
+        outward = subtree + upper[:, 1]
+        cavity = take(fields, above)[:, 1] - upper[:, 2] - message(upper[:, 0], outward)
+        total = outward + message(upper[:, 0], cavity)
+        return put(fields, nodes, lax.optimization_barrier(jnp.stack([subtree, total], axis=1)))
+
+    fields = _sweep_blocks(contraction, restore, jnp.zeros_like(links[:, :2]), backward=True)
+    return Fields(fields[:-1, 0], fields[:-1, 1])
+
+
+def _accumulate(parent: Array, slope: NodeValues, source: NodeValues, upward: bool) -> NodeValues:
+    """Solve x = source + A x by pointer doubling; A moves x along tree edges, times `slope`."""
+
+    def move(pointer: Array, weight: Array, x: Array, up: bool) -> Array:
+        if up:
+            return jnp.zeros_like(x).at[pointer].add(weight * x, mode="promise_in_bounds")
+        return weight * take(x, pointer)
+
+    def solver(up: bool) -> Callable[[Any, Array], Array]:
+        def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            pointer, weight, x = state
+            moved = x + move(pointer, weight, x, up)
+            return take(pointer, pointer), weight * take(weight, pointer), moved
+
+        return lambda _, b: lax.while_loop(lambda s: s[0].any(), double, (parent, slope, b))[2]
+
+    return lax.custom_linear_solve(
+        lambda x: x - move(parent, slope, x, upward), source, solver(upward), solver(not upward)
+    )
+
+
+@jax.custom_jvp
+def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
+    """The cavity fields of a tree. K is each node's coupling to its parent."""
+    return _contract(contraction, B, K)
+
+
+@tree_fields.defjvp
+def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
+    """Differentiate the cavity equations that the fields solve, and not the contraction."""
+    (contraction, _, K), (_, dB, dK) = primals, tangents
+    parent, fields = contraction.parent, tree_fields(*primals)
+    subtree, ones = fields.subtree, jnp.ones_like(K)
+
+    direct = jax.jvp(lambda k: message(k, subtree), (K,), (dK,))[1]
+    slope = jax.jvp(lambda x: message(K, x), (subtree,), (ones,))[1]
+    source = dB.at[parent].add(direct, mode="promise_in_bounds")
+    d_subtree = _accumulate(parent, slope, source, upward=True)
+
+    def total(k: Array, subtree: Array, above: Array) -> Array:
+        return subtree + message(k, above - message(k, subtree))
+
+    above = take(fields.total, parent)
+    direct = jax.jvp(lambda k, x: total(k, x, above), (K, subtree), (dK, d_subtree))[1]
+    slope = jax.jvp(lambda x: total(K, subtree, x), (above,), (ones,))[1]
+    return fields, Fields(d_subtree, _accumulate(parent, slope, direct, upward=False))
+
+
+def tree_log_z(K: NodeValues, fields: Fields) -> Float[Array, " W"]:
+    return sum_out(K[1:], fields.subtree[1:])[1].sum(axis=0)

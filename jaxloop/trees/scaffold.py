@@ -1,0 +1,44 @@
+"""The host-side tables from which the device builds a spanning tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxloop.graphs.graph import Graph, GraphStack, components, count_loops, per_graph
+from jaxloop.graphs.wiring import round_up, stack_plans
+from jaxloop.numerics.arrays import Table
+
+
+class Scaffold(NamedTuple):
+    """The graph plus a root, node 0, with a bridge of zero coupling to each component.
+
+    Spin i is node i + 1. Every spanning forest is then one tree of N edges, and the number of
+    loops is static. Bridges follow the real edges; a stack is padded with loops on the root.
+    """
+
+    ends: Int[Table, "2 F"]
+    # The arcs (side * F + edge), ordered by the node that they leave.
+    ring: Int[Table, " 2F"]
+    # Where each node's arcs start in `ring`.
+    ring_start: Int[Table, " N+1"]
+
+
+@per_graph
+def scaffold(graph: Graph | GraphStack) -> Scaffold:
+    if isinstance(graph, Graph):
+        return _scaffold(graph, graph.n_spins, graph.n_spins + count_loops(graph))
+    loops = round_up(max(count_loops(member) for member in graph.members), steps=4)
+    size = max(graph.n_edges, graph.n_spins + loops)
+    return stack_plans(_scaffold(member, graph.n_spins, size) for member in graph.members)
+
+
+def _scaffold(graph: Graph, n_spins: int, size: int) -> Scaffold:
+    firsts = np.unique(components(graph), return_index=True)[1]
+    bridged = np.concatenate([firsts, np.arange(graph.n_spins, n_spins)])
+    ends = np.zeros((2, size), np.int32)
+    ends[:, : graph.n_edges] = graph.edges.T + 1
+    ends[1, graph.n_edges : graph.n_edges + len(bridged)] = bridged + 1
+    ring = np.argsort(ends.ravel(), kind="stable")
+    degree = np.bincount(ends.ravel())
+    return Scaffold(ends, ring.astype(np.int32), (np.cumsum(degree) - degree).astype(np.int32))
