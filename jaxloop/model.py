@@ -64,7 +64,12 @@ class Ising:
             raise InputError(
                 f"The batch shapes do not fit: {listed}. Leading axes must broadcast together."
             ) from None
-        full = {name: jnp.broadcast_to(jnp.array(x) if isinstance(x, np.ndarray) else x, (*batch, x.shape[-1])) for name, x in arrays.items()}
+        full = {
+            name: jnp.broadcast_to(
+                jnp.array(x) if isinstance(x, np.ndarray) else x, (*batch, x.shape[-1])
+            )
+            for name, x in arrays.items()
+        }
         self.__dict__.update({"clamped": None} | full, graph=graph, offset=full["offset"][..., 0])
 
     @property

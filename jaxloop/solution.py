@@ -69,7 +69,9 @@ def warn_if_flagged(method: "Method", converged: Array, physical: Array) -> None
     if is_traced((converged, physical)):
         return
     total = converged.size
-    unconverged, unphysical = (total - np.count_nonzero(np.asarray(x)) for x in (converged, physical))
+    unconverged, unphysical = (
+        total - np.count_nonzero(np.asarray(x)) for x in (converged, physical)
+    )
     problems = []
     if unconverged:
         problems.append(f"{unconverged} of {total} instances did not converge ({method._advice})")

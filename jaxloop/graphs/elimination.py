@@ -136,7 +136,9 @@ def _least_fill(
         for other in around:
             linked[other] |= around
             linked[other] -= {other, spin}
-        changed = around.union(*(linked[other] for other in around)) if by_fill and entry[0] else around
+        changed = (
+            around.union(*(linked[other] for other in around)) if by_fill and entry[0] else around
+        )
         for other in changed:
             current[other] = score(other)
             heapq.heappush(heap, current[other])

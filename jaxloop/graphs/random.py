@@ -28,7 +28,9 @@ def random_regular(n_spins: int, degree: int, seed: Seed = 0) -> Graph:
     if 2 * degree >= n_spins:
         absent = random_regular(n_spins, n_spins - 1 - degree, rng).edges
         pairs = complete(n_spins).edges
-        return Graph(n_spins, pairs[~np.isin(pair_keys(pairs, n_spins), pair_keys(absent, n_spins))])
+        return Graph(
+            n_spins, pairs[~np.isin(pair_keys(pairs, n_spins), pair_keys(absent, n_spins))]
+        )
     while True:
         pairs = rng.permutation(np.repeat(np.arange(n_spins), degree)).reshape(-1, 2)
         if degree > _MAX_DEGREE_FOR_REJECTION:
@@ -52,7 +54,9 @@ def erdos_renyi(n_spins: int, mean_degree: float, seed: Seed = 0) -> Graph:
 
 
 def _generator(seed: Seed) -> np.random.Generator:
-    return seed if isinstance(seed, np.random.Generator) else np.random.default_rng(check_seed(seed))
+    return (
+        seed if isinstance(seed, np.random.Generator) else np.random.default_rng(check_seed(seed))
+    )
 
 
 def _swap_out_defects(pairs: np.ndarray, rng: np.random.Generator) -> np.ndarray:

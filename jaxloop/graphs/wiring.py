@@ -70,7 +70,9 @@ def stack_plans(plans: Iterable[Plan]) -> Plan:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *plans)
 
 
-def _wire(graph: Graph, n_spins: int, n_edges: int, classes: list[tuple[np.ndarray, Any]]) -> Wiring:
+def _wire(
+    graph: Graph, n_spins: int, n_edges: int, classes: list[tuple[np.ndarray, Any]]
+) -> Wiring:
     ends = np.zeros((2, n_edges + 1), np.int32)
     ends[:, : graph.n_edges] = graph.edges.T
     order = np.argsort(graph.edges.T.ravel(), kind="stable")

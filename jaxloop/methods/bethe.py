@@ -89,7 +89,9 @@ def propagate(
     )
     weights = Parameters(jnp.exp(2 * parameters.B), jnp.exp(2 * parameters.K))
     ratios = jnp.exp(2 * jnp.clip(start, -_MILD_COUPLING, _MILD_COUPLING))
-    fast = iterate(functools.partial(_ratio_sweep, wiring, damping), weights, ratios, schedule, mild)
+    fast = iterate(
+        functools.partial(_ratio_sweep, wiring, damping), weights, ratios, schedule, mild
+    )
     fast = fast._replace(messages=0.5 * jnp.log(fast.messages))
 
     def with_strong_lanes(fast: Run) -> Run:

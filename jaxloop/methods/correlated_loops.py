@@ -80,7 +80,9 @@ class CorrelatedLoops(Iterative, OnTree):
         # exp(K s s') = exp(|K|) (absent + present x), with x = 1 where the loop is satisfied.
         absent = jnp.exp(-2 * strength)
         weights = (absent, 1 - absent, product)
-        factors, parameters = loop_bethe.prepare(plan.wiring, rooted, split.K, fields, weights, pairs)
+        factors, parameters = loop_bethe.prepare(
+            plan.wiring, rooted, split.K, fields, weights, pairs
+        )
         run = self._pass_messages(factors, parameters, block)
         loops = self._conclude(LOOP_BETHE, factors, parameters, run, block)
         if "loop_probability" in block.wanted:

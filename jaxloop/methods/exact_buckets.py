@@ -28,7 +28,9 @@ def plan_buckets(graph: Graph, order: Order) -> Buckets:
     return Buckets(tuple(order.spins.tolist()), tuple(map(tuple, steps.tolist())))
 
 
-def bucket_log_z(plan: Buckets, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Float[Array, " W"]:
+def bucket_log_z(
+    plan: Buckets, B: Float[Array, "N W"], K: Float[Array, "E W"]
+) -> Float[Array, " W"]:
     waiting: list[list[tuple[tuple[int, ...], Array]]] = [[] for _ in plan.spins]
     products = jnp.array([1, -1, -1, 1], B.dtype)[:, None]
     for scope, table in zip(plan.edges, jnp.unstack(K[:, None] * products), strict=True):
@@ -65,5 +67,8 @@ def _add(
         else:
             runs.append(sizes)
     lanes = first[1].shape[-1]
-    left, right = (factor[1].reshape(*(run[side] for run in runs), lanes) for side, factor in enumerate((first, second)))
+    left, right = (
+        factor[1].reshape(*(run[side] for run in runs), lanes)
+        for side, factor in enumerate((first, second))
+    )
     return scope, (left + right).reshape(-1, lanes)

@@ -88,7 +88,11 @@ def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> 
         own = table - top + jnp.where(is_up, up, down)
         return log_add(own, _flip_bit(table, bit) - top + jnp.where(is_up, down, up)), size + top
 
-    steps = (jnp.asarray(plan.bit), take(B, plan.spin), take(jnp.pad(K, ((0, 1), (0, 0))), plan.edge))
+    steps = (
+        jnp.asarray(plan.bit),
+        take(B, plan.spin),
+        take(jnp.pad(K, ((0, 1), (0, 0))), plan.edge),
+    )
     table = jnp.zeros((2**width, lanes), B.dtype)
     if n_spins * 2**width <= _STORED_ENTRIES:
         table, shifts = lax.scan(eliminate, table, steps)
@@ -98,7 +102,9 @@ def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> 
     padding = ceil_div(n_spins, length) * length - n_spins
 
     def in_stages(x: Array) -> Array:
-        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)).reshape(-1, length, *x.shape[1:])
+        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)).reshape(
+            -1, length, *x.shape[1:]
+        )
 
     @jax.checkpoint
     def stage(table: Array, steps: tuple[Array, Array, Array]) -> tuple[Array, Array]:

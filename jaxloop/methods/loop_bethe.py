@@ -82,12 +82,18 @@ def prepare(
         stars.append(star)
         groups.append(jnp.concatenate([centre, others]))
     flat = jnp.concatenate([jnp.zeros(0, jnp.int32)] + [star.ravel() for star in stars])
-    position = jnp.full(2 * rows, len(flat), jnp.int32).at[flat].set(jnp.arange(len(flat), dtype=jnp.int32))
+    position = (
+        jnp.full(2 * rows, len(flat), jnp.int32)
+        .at[flat]
+        .set(jnp.arange(len(flat), dtype=jnp.int32))
+    )
     position = position.reshape(2, rows).at[:, spare].set(len(flat))
 
     if pairs.size:
         groups.append(ends[:, pairs].reshape(4, -1))
-    joins, reduced = reduce_tree(rooted, edge_channels(K, fields), fields, groups) if groups else ([], [])
+    joins, reduced = (
+        reduce_tree(rooted, edge_channels(K, fields), fields, groups) if groups else ([], [])
+    )
     both = jnp.zeros((0, K.shape[-1]), K.dtype)
     if pairs.size:
         both = _both_satisfied(joins.pop(), reduced.pop(), take(product, pairs))
@@ -163,7 +169,8 @@ def _gather(factors: Factors, ratios: Ratios) -> tuple[Array, Array, Array]:
 
 def _pair_terms(factors: Factors, parameters: Parameters, entering: Array) -> tuple[Array, ...]:
     absent, present, probability = (
-        take(x, factors.pairs) for x in (parameters.absent, parameters.present, parameters.probability)
+        take(x, factors.pairs)
+        for x in (parameters.absent, parameters.present, parameters.probability)
     )
     return absent, present * entering, probability
 
@@ -179,7 +186,9 @@ def _update(factors: Factors, parameters: Parameters, ratios: Ratios) -> Ratios:
     return jnp.concatenate([of_stars, of_pairs], axis=1)
 
 
-def _terms(factors: Factors, parameters: Parameters, ratios: Ratios) -> list[tuple[int, Array, Array]]:
+def _terms(
+    factors: Factors, parameters: Parameters, ratios: Ratios
+) -> list[tuple[int, Array, Array]]:
     """The Bethe sum as (exponent, sums, log of their common scale)."""
     incoming, total, entering = _gather(factors, ratios)
     none = jnp.zeros(ratios.shape[-1], ratios.dtype)
@@ -209,7 +218,10 @@ LOOP_BETHE = Equations(_update, _log_magnitude)
 
 
 def sum_is_negative(factors: Factors, parameters: Parameters, ratios: Ratios) -> Array:
-    return jnp.asarray(sum((x < 0).sum(axis=0) for _, x, _ in _terms(factors, parameters, ratios))) % 2 == 1
+    return (
+        jnp.asarray(sum((x < 0).sum(axis=0) for _, x, _ in _terms(factors, parameters, ratios))) % 2
+        == 1
+    )
 
 
 def presence(factors: Factors, parameters: Parameters, ratios: Ratios) -> Float[Array, "L W"]:

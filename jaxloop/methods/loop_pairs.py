@@ -25,7 +25,8 @@ class Candidates(NamedTuple):
 def find_candidates(graph: Graph, distance: int) -> Candidates:
     numbers = np.repeat(np.arange(graph.n_edges), 2)
     touches = scipy.sparse.csr_array(
-        (np.ones(len(numbers), bool), (numbers, graph.edges.ravel())), (graph.n_edges, graph.n_spins)
+        (np.ones(len(numbers), bool), (numbers, graph.edges.ravel())),
+        (graph.n_edges, graph.n_spins),
     )
     step, reach = adjacency(graph).astype(bool), touches
     for _ in range(min(distance, graph.n_spins)):

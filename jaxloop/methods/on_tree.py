@@ -58,7 +58,9 @@ class OnTree(Method):
 
     def _tree_weights(self, graph: Graph | GraphStack) -> Any:
         if isinstance(self.tree, str):
-            return None if self.tree == "max_weight" else _named_weights(graph, self.tree, self.seed)
+            return (
+                None if self.tree == "max_weight" else _named_weights(graph, self.tree, self.seed)
+            )
         mask: Any = self.tree
         if mask.shape[-1] != graph.n_edges:
             raise InputError(
@@ -82,7 +84,9 @@ class OnTree(Method):
         mask: Any = self.tree
         if isinstance(mask, str):
             return self
-        return dataclasses.replace(self, tree=(mask[index] if mask.ndim > 1 else mask)[: member.n_edges])
+        return dataclasses.replace(
+            self, tree=(mask[index] if mask.ndim > 1 else mask)[: member.n_edges]
+        )
 
 
 def split_block(plan: Scaffold, block: Block) -> tuple[Tree, Split]:

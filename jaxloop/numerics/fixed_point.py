@@ -106,7 +106,9 @@ def iterate(
 
 def _window_width(rows: int, lanes: int) -> int:
     limits = tuning()
-    width = min(limits.window_floats // max(rows, 1), max(lanes // 8, limits.group_floats // max(rows, 1)))
+    width = min(
+        limits.window_floats // max(rows, 1), max(lanes // 8, limits.group_floats // max(rows, 1))
+    )
     return max(16, width // 16 * 16)
 
 

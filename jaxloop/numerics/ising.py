@@ -33,10 +33,15 @@ def log_add(a: Values, b: Values) -> Values:
 def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
     """The pair (u, c) with sum_s exp(field s + coupling s t) = exp(u t + c)."""
     strength, size = magnitude(coupling), magnitude(field)
-    low, high = jnp.where(size < strength, size, strength), jnp.where(size < strength, strength, size)
+    low, high = (
+        jnp.where(size < strength, size, strength),
+        jnp.where(size < strength, strength, size),
+    )
     far, near = 1 + jnp.exp(-2 * (high + low)), 1 + jnp.exp(-2 * (high - low))
     passed = low + 0.5 * jnp.log(far / near)
-    return jnp.where((coupling >= 0) == (field >= 0), passed, -passed), high + 0.5 * jnp.log(far * near)
+    return jnp.where((coupling >= 0) == (field >= 0), passed, -passed), high + 0.5 * jnp.log(
+        far * near
+    )
 
 
 def message(coupling: Values, field: Values) -> Values:

@@ -119,7 +119,7 @@ def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
         from_below = message(lower[:, 0], take(fields, below)[:, 0] + lower[:, 1]) + lower[:, 2]
         subtree = take(field, nodes) + jnp.where((below == spare)[:, None], 0, from_below)
         outward = subtree + upper[:, 1]
-        cavity = take(fields, above)[:, 1] - upper[:, 2] - message(upper[:, 0], outward)
+        cavity = take(fields, above)[:, 1] - message(upper[:, 0], outward)
         total = outward + message(upper[:, 0], cavity)
         return put(fields, nodes, lax.optimization_barrier(jnp.stack([subtree, total], axis=1)))
 

@@ -73,7 +73,12 @@ def path_channels(
         climbs = (steps >> bit) & 1 == 1
         table, gain = extend(table, path.copy, jump, jnp.where(climbs, reached, 0))
         path = Channel(path.up + gain.up, path.down + gain.down, gain.copy)
-        return (table, take(jump, jump), jnp.where(climbs, take(jump, reached), reached), path), None
+        return (
+            table,
+            take(jump, jump),
+            jnp.where(climbs, take(jump, reached), reached),
+            path,
+        ), None
 
     zeros = jnp.zeros((lower.size, table.shape[-1]), table.dtype)
     start = (table, rooted.parent, lower.ravel(), Channel(zeros, zeros, zeros + 1))
@@ -90,7 +95,10 @@ def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2
     plus, minus = odds(take(fields.total, top))
     up, down = (paths.up + paths.copy, paths.up), (paths.down, paths.down + paths.copy)
     return jnp.array(
-        [[plus * a[0][0] * b[0][1] + minus * a[1][0] * b[1][1] for b in (up, down)] for a in (up, down)]
+        [
+            [plus * a[0][0] * b[0][1] + minus * a[1][0] * b[1][1] for b in (up, down)]
+            for a in (up, down)
+        ]
     )
 
 

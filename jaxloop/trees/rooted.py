@@ -101,7 +101,8 @@ def common_ancestor(parent: Array, first: Array, second: Array) -> Array:
         least, found = state
         span = jnp.left_shift(1, k).astype(jnp.int32)
         here = jnp.minimum(
-            take(least, jnp.minimum(low + 1, size - 1)), take(least, jnp.maximum(high - span + 1, 0))
+            take(least, jnp.minimum(low + 1, size - 1)),
+            take(least, jnp.maximum(high - span + 1, 0)),
         )
         shifted = lax.dynamic_slice_in_dim(jnp.concatenate([least, least]), span, size)
         return jnp.minimum(least, shifted), jnp.where(level == k, here, found)

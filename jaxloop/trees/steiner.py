@@ -50,7 +50,9 @@ def argsort_rows(keys: Int[Array, "T n"]) -> Int[Array, "T n"]:
         ((key < keys) | ((key == keys) & (row < rows))).astype(jnp.int32)
         for row, key in enumerate(keys)
     )
-    return jnp.asarray(sum(jnp.where(rank[row] == rows, jnp.int32(row), 0) for row in range(len(keys))))  # type: ignore[index]
+    return jnp.asarray(
+        sum(jnp.where(rank[row] == rows, jnp.int32(row), 0) for row in range(len(keys)))
+    )  # type: ignore[index]
 
 
 def _plan_joins(parent: Array, terminals: Int[Array, "T n"]) -> tuple[Joins, Array, Array]:
@@ -95,9 +97,13 @@ def average(
     branches = Channel(*(x[..., None, :] for x in weights.branches))
     log_scale = jnp.zeros_like(weights.top[0])
 
-    def joined(ups: Array | list[Array], downs: Array | list[Array], pair: Array, branch: Channel) -> tuple[Array, Array]:
+    def joined(
+        ups: Array | list[Array], downs: Array | list[Array], pair: Array, branch: Channel
+    ) -> tuple[Array, Array]:
         left, right = (
-            Channel(*(x[side] for x in branch)).average(_pick(ups, pair[side]), _pick(downs, pair[side]))
+            Channel(*(x[side] for x in branch)).average(
+                _pick(ups, pair[side]), _pick(downs, pair[side])
+            )
             for side in (0, 1)
         )
         return left[0] * right[0], left[1] * right[1]
