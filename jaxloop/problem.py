@@ -192,7 +192,7 @@ def evaluate(problem: Problem, B: Fields, K: Couplings, gradient: bool) -> Estim
             estimate = method._estimate(plan, block)
             return estimate.log_z.sum(), estimate
 
-        if not gradient:
+        if not gradient or method._supplies_gradient:
             return total(*instances[:2])[1]
         moments, estimate = jax.grad(total, argnums=(0, 1), has_aux=True)(*instances[:2])
         return lax.stop_gradient(estimate)._replace(moments=moments)

@@ -61,6 +61,8 @@ class Method:
     # The lanes of a block must be temperatures of one sample.
     _per_sample: ClassVar[bool] = False
     _moments_are_gradient: ClassVar[bool] = True
+    # The estimate holds the gradient already, from samples or from environments.
+    _supplies_gradient: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         """Check the options."""

@@ -1,0 +1,78 @@
+"""Sweeps that update, at each step, spins that share no edge."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per_graph
+from jaxloop.graphs.wiring import UNROLLED_ROWS, degree_classes
+from jaxloop.numerics.arrays import Table, take
+
+# One more step costs about as much as this many gathered neighbours.
+_STEP_COST = 64
+
+
+class Steps(NamedTuple):
+    """The steps of one degree class. Padding points at the spare spin N and the spare edge E."""
+
+    spin: Int[Table, "S n"]
+    neighbour: Int[Table, "S D n"]
+    edge: Int[Table, "S D n"]
+
+
+Colouring = tuple[Steps, ...]
+
+
+@per_graph
+def colour(graph: Graph) -> Colouring:
+    matrix, neighbours = adjacency(graph), neighbour_lists(graph)
+    colours = [-1] * graph.n_spins
+    # In breadth-first order, greedy colouring gives a bipartite graph two colours.
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1]
+    for spin in order.tolist():
+        taken = {colours[other] for other in neighbours[spin]}
+        colours[spin] = min(set(range(len(taken) + 1)) - taken)
+    classes = degree_classes(degrees(graph))
+    return tuple(_steps(graph, spins, np.array(colours)[spins]) for spins in classes)
+
+
+def _steps(graph: Graph, spins: np.ndarray, colours: np.ndarray) -> Steps:
+    matrix, degree = adjacency(graph), np.append(degrees(graph), 0)
+    groups = [spins[colours == value] for value in np.unique(colours)]
+    sizes, height = np.array([len(group) for group in groups]), max(1, degree[spins].max())
+    size = min(set(sizes), key=lambda n: ((-(-sizes // n)).sum() * (n * height + _STEP_COST), n))
+    padded = [np.pad(g, (0, -len(g) % size), constant_values=graph.n_spins) for g in groups]
+    spin = np.concatenate(padded).reshape(-1, 1, size)
+    rank = np.arange(height)[:, None]
+    arc = np.where(rank < degree[spin], matrix.indptr[spin] + rank, -1)
+    neighbour = np.append(matrix.indices, graph.n_spins)[arc]
+    edge = np.append(matrix.data - 1, graph.n_edges)[arc]
+    return Steps(*(x.astype(np.int32) for x in (spin[:, 0], neighbour, edge)))
+
+
+def sweep_colours(
+    colouring: Colouring,
+    K: Float[Array, "E *lanes"],
+    spins: Float[Array, "N+1 *lanes"],
+    choose: Callable[[Array, Array], Array],
+) -> Float[Array, "N+1 *lanes"]:
+    """Set each spin in turn to choose(its index, sum_j K_ij s_j)."""
+    K = jnp.concatenate([K, jnp.zeros((1, *K.shape[1:]), K.dtype)])
+
+    def step(spins: Array, steps: Steps) -> tuple[Array, None]:
+        if len(steps.edge) > UNROLLED_ROWS:
+            pull = (take(K, steps.edge) * take(spins, steps.neighbour)).sum(axis=0)
+        else:
+            rows = zip(steps.edge, steps.neighbour, strict=True)
+            pull = jnp.asarray(sum(take(K, edge) * take(spins, other) for edge, other in rows))
+        chosen = lax.optimization_barrier(choose(jnp.asarray(steps.spin), pull))
+        return spins.at[steps.spin].set(chosen, mode="promise_in_bounds"), None
+
+    for steps in colouring:
+        spins = lax.scan(step, spins, steps)[0]
+    return spins

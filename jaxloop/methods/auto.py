@@ -1,0 +1,71 @@
+"""The default method: a rule on the graph alone."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from jaxloop.graphs.cycles import MAX_WEDGES, count_wedges, short_cycles
+from jaxloop.graphs.elimination import best_order
+from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
+from jaxloop.graphs.layout import open_grid
+from jaxloop.methods.base import Method, options
+from jaxloop.methods.boundary_mps import BoundaryMPS
+from jaxloop.methods.exact import Exact
+from jaxloop.methods.generalized_bp import GeneralizedBP
+from jaxloop.methods.loopy_bp import LoopyBP
+from jaxloop.methods.spanning_tree import SpanningTree
+from jaxloop.methods.tree_ep import TreeEP
+
+EXACT_WIDTH = 20
+_EXACT_COST = 2**29
+_LARGEST_FOR_TREE_EP = 2**20
+
+
+@options
+class Auto(Method):
+    """Chooses by the graph, never by the batch; `Solution.method` says what ran.
+
+    The rule is in docs/choosing.md.
+    """
+
+    name: ClassVar[str] = "auto"
+
+    def _resolve(self, graph: Graph | GraphStack) -> Method:
+        if isinstance(graph, Graph):
+            return _choose(graph)
+        chosen = {_choose(member) for member in graph.members}
+        if len(chosen) == 1:
+            return chosen.pop()
+        return self
+
+    def _for_member(self, index: int, member: Graph) -> Method:  # type: ignore[override]
+        return _choose(member)
+
+
+def exact_is_cheap(graph: Graph) -> bool:
+    order = best_order(graph, EXACT_WIDTH)
+    return order.width <= EXACT_WIDTH and order.cost <= _EXACT_COST
+
+
+@per_graph
+def _choose(graph: Graph) -> Method:
+    if count_loops(graph) == 0:
+        return SpanningTree()
+    if exact_is_cheap(graph):
+        return Exact()
+    if open_grid(graph) is not None:
+        return BoundaryMPS()
+    if _is_tiled(graph):
+        return GeneralizedBP()
+    if TreeEP()._capacity(graph) <= _LARGEST_FOR_TREE_EP:
+        return TreeEP()
+    return LoopyBP()
+
+
+def _is_tiled(graph: Graph) -> bool:
+    """Whether short cycles cover most edges, and each edge lies on few."""
+    if count_wedges(graph) > MAX_WEDGES:
+        return False
+    edges = [find_edges(graph, x, np.roll(x, 1, axis=0)).ravel() for x in short_cycles(graph)]
+    cycles = np.bincount(np.concatenate(edges), minlength=graph.n_edges)
+    return bool(cycles.max() <= 4 and (cycles > 0).mean() >= 0.5)

@@ -1,0 +1,129 @@
+"""One open square lattice, contracted from the top and from the bottom as matrix product states."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
+
+
+class Lattice(NamedTuple):
+    field: Float[Array, "R C"]
+    left: Float[Array, "R C"]  # the coupling to the spin on the left; 0 in the first column
+    down: Float[Array, "R-1 C"]
+
+
+class Contracted(NamedTuple):
+    log_z: Float[Array, ""]
+    moments: Lattice
+    mismatch: Float[Array, ""]  # between the two windows that hold a row
+    discarded: Float[Array, ""]
+
+
+def _weights(value: Array) -> Float[Array, "... 2"]:
+    """exp(+-value), divided by the larger."""
+    size = lax.stop_gradient(jnp.abs(value))
+    return jnp.exp(jnp.stack([value - size, -value - size], axis=-1))
+
+
+def _bond(coupling: Array) -> Float[Array, "... 2 2"]:
+    weights = _weights(coupling)
+    return jnp.stack([weights, weights[..., ::-1]], axis=-1)
+
+
+def _half_bonds(coupling: Array) -> tuple[Array, Array]:
+    """Two factors [spin, link] whose product over the link is the bond.
+
+    Cutting bonds in the middle makes a truncation weigh both sides alike.
+    """
+    even = jnp.sqrt(1 + jnp.exp(-2 * jnp.abs(coupling)))
+    odd = jnp.sqrt(-jnp.expm1(-2 * jnp.abs(coupling)))
+    row = jnp.stack([even + odd, 2 * jnp.exp(-2 * jnp.abs(coupling)) / (even + odd)], axis=-1) / 2
+    root = jnp.stack([row, row[..., ::-1]], axis=-1)
+    return root, jnp.where((coupling < 0)[..., None, None], root[..., ::-1], root)
+
+
+def _compress(wide: Float[Array, "C 2chi 2 2chi"]) -> tuple[State, Array, Array]:
+    """The normalised state with half the bond dimension, its log norm, and the weight lost."""
+    size = wide.shape[1]
+    chi = size // 2
+
+    def orthogonalize(factor: Array, site: Array) -> tuple[Array, Array]:
+        following = jnp.linalg.qr(jnp.tensordot(factor, site, 1).reshape(-1, size), mode="r")
+        return following / jnp.maximum(jnp.abs(following).max(), jnp.finfo(site.dtype).tiny), factor
+
+    def truncate(rest: Array, column: tuple[Array, Array]) -> tuple[Array, tuple]:
+        factor, site = column
+        joined = jnp.tensordot(site, rest, 1).reshape(size, size)
+        # A NaN would stall the SVD. It still reaches ln Z, through the norm.
+        _, values, basis = jnp.linalg.svd(jnp.nan_to_num(factor @ joined))
+        rest = joined @ basis[:chi].T
+        norm, shares = jnp.abs(rest).max(), (values / values[0]) ** 2
+        kept = basis[:chi].reshape(chi, 2, chi)
+        return rest / norm, (kept, jnp.log(norm), shares[chi:].sum() / shares.sum())
+
+    factors = lax.scan(orthogonalize, jnp.zeros((size, size), wide.dtype).at[0, 0].set(1), wide)[1]
+    end = jnp.zeros((size, chi), wide.dtype).at[:2, 0].set(1)
+    rest, (state, log_norms, lost) = lax.scan(truncate, end, (factors, wide), reverse=True)
+    first = jnp.zeros_like(state[0]).at[0].set(jnp.tensordot(rest[0], state[0], 1))
+    return state.at[0].set(first), log_norms.sum(), lost.sum()
+
+
+def _boundaries(
+    field: Array, left: Array, leaving: Array, entering: Array, chi: int
+) -> tuple[Float[Array, "R-1 C chi 2 chi"], Array, Array]:
+    """For each row but the last, the sum over the rows before it, as a function of its spins."""
+
+    def absorb(state: State, row: tuple[Array, ...]) -> tuple[State, tuple]:
+        field, left, leaving, entering = row
+        # The bond to the right carries the spin along.
+        site = _weights(field)[:, None, :, None] * _bond(left)[..., None] * leaving[:, None]
+        wide = jnp.einsum("casb,clst->caltbs", state, site).reshape(-1, 2 * chi, 2, 2 * chi)
+        state, log_norm, lost = _compress(wide)
+        state = jnp.einsum("catb,cst->casb", state, entering)
+        return state, (state, log_norm, lost)
+
+    free = jnp.zeros((field.shape[1], chi, 2, chi), field.dtype).at[:, 0, :, 0].set(1)
+    rows = (field[:-2], left[:-2], leaving[:-1], entering[:-1])
+    states, log_norms, lost = lax.scan(absorb, free, rows)[1]
+    return jnp.concatenate([free[None], states]), jnp.pad(jnp.cumsum(log_norms), (1, 0)), lost.sum()
+
+
+def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Array:
+    """ln Z of two rows between their boundaries, up to the scale of the weights."""
+
+    def absorb(block: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        above, below, field, left, down = column
+        site = _bond(down) * _weights(field[0])[:, None] * _weights(field[1])
+        block = jnp.einsum("klab,ks,lt->stab", block, _bond(left[0]), _bond(left[1]))
+        block = jnp.einsum("stab,asc,btd->stcd", block * site[..., None, None], above, below)
+        norm = lax.stop_gradient(jnp.abs(block).max())
+        return block / norm, jnp.log(norm)
+
+    chi = above.shape[1]
+    start = jnp.zeros((2, 2, chi, chi), above.dtype).at[0, 0, 0, 0].set(1)
+    block, log_norms = lax.scan(absorb, start, (above, below, rows[0].T, rows[1].T, rows[2]))
+    return jnp.log(block[:, :, 0, 0].sum()) + log_norms.sum()
+
+
+@jax.default_matmul_precision("highest")
+def contract(lattice: Lattice, chi: int) -> Contracted:
+    """Moments are the gradient of each two-row window, with its boundaries held fixed."""
+    upper, lower = _half_bonds(lattice.down)
+    downward = (lattice.field, lattice.left, upper, lower)
+    upward = (x[::-1] for x in (lattice.field, lattice.left, lower, upper))
+    both = [jnp.stack(pair) for pair in zip(downward, upward, strict=True)]
+    states, log_norms, lost = jax.vmap(lambda *rows: _boundaries(*rows, chi))(*both)
+
+    field, left = (jnp.stack([x[:-1], x[1:]], axis=1) for x in lattice[:2])
+    windows = jax.vmap(jax.value_and_grad(_window, argnums=2))
+    values, (m, across, down) = windows(states[0], states[1, ::-1], (field, left, lattice.down))
+    estimates = values + log_norms[0] + log_norms[1, ::-1]
+    log_z = estimates[len(values) // 2] + sum(jnp.abs(x).sum() for x in lattice)
+    twice = jnp.concatenate([m, across[..., 1:]], axis=-1)
+    mismatch = jnp.abs(twice[1:, 0] - twice[:-1, 1]).max(initial=0)
+    m, across = (jnp.concatenate([x[:, 0], x[-1:, 1]]) for x in (m, across))
+    return Contracted(log_z, Lattice(m, across, down), mismatch, lost.sum())

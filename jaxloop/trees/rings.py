@@ -1,0 +1,124 @@
+"""The ring that each loop closes on the tree, stored end to end in one padded array."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.numerics.arrays import take
+from jaxloop.numerics.ising import magnitude
+from jaxloop.trees.rooted import Rooted, ancestor_at, common_ancestor
+
+# Products run in sequence within a stretch of this many entries, and by doubling across them.
+STRETCH = 8
+
+
+class Rings(NamedTuple):
+    """Each entry is a node with the edge to the next one. A ring's last edge is its loop."""
+
+    node: Int[Array, " C"]
+    # The lower node of the entry's tree edge; 0, which has no coupling, for a loop or padding.
+    child: Int[Array, " C"]
+    loop: Int[Array, " C"]
+    first: Bool[Array, " C"]
+    last: Bool[Array, " C"]
+    used: Bool[Array, " C"]
+    closing: Int[Array, " L"]  # the last entry of each ring
+    fits: Bool[Array, ""]
+
+
+def lay_out_rings(rooted: Rooted, capacity: int) -> Rings:
+    ends = rooted.loop_ends
+    top = common_ancestor(rooted.parent, ends[0], ends[1])
+    climb = take(rooted.depth, ends) - take(rooted.depth, top)
+    size = climb[0] + climb[1] + 1
+    stop = jnp.cumsum(size, dtype=jnp.int32)
+    entries = jnp.arange(capacity, dtype=jnp.int32)
+    loop = jnp.cumsum(jnp.zeros_like(entries).at[stop[:-1]].set(1, mode="drop"), dtype=jnp.int32)
+    used = entries < stop[-1]
+    step, left = entries - take(stop - size, loop), take(stop, loop) - 1 - entries
+    rising = step < take(climb[0], loop)
+    origin = jnp.where(rising, take(ends[0], loop), take(ends[1], loop))
+    node = ancestor_at(rooted.parent, origin * used, jnp.where(rising, step, left) * used)
+    child = jnp.where(left > 0, jnp.where(rising, node, jnp.roll(node, -1)), 0)
+    # Summed as floats, because the integers could wrap around.
+    fits = (stop[-1] <= capacity) & (size.astype(jnp.float32).sum() < 2**30)
+    closing = jnp.minimum(stop, capacity) - 1
+    return Rings(node, child, loop, (step == 0) | ~used, left <= 0, used, closing, fits)
+
+
+class Transfer(NamedTuple):
+    """exp(log_scale) times the 2x2 matrix [[a, b], [c, d]]; index 0 is spin +1."""
+
+    a: Float[Array, "*entries W"]
+    b: Float[Array, "*entries W"]
+    c: Float[Array, "*entries W"]
+    d: Float[Array, "*entries W"]
+    log_scale: Float[Array, "*entries W"]
+
+    def then(self, other: "Transfer") -> "Transfer":
+        a, b = self.a * other.a + self.b * other.c, self.a * other.b + self.b * other.d
+        c, d = self.c * other.a + self.d * other.c, self.c * other.b + self.d * other.d
+        scale = lax.stop_gradient((a + d) + (b + c))
+        log_scale = self.log_scale + other.log_scale + jnp.log(scale)
+        return Transfer(a / scale, b / scale, c / scale, d / scale, log_scale)
+
+    def transposed(self) -> "Transfer":
+        return self._replace(b=self.c, c=self.b)
+
+    def unless(self, flags: Array) -> "Transfer":
+        """The identity where `flags` holds."""
+        pairs = zip(self, (1, 0, 0, 1, 0), strict=True)
+        return Transfer(*(jnp.where(flags[..., None], one, x) for x, one in pairs))
+
+    def rolled(self, shift: int | Array) -> "Transfer":
+        return Transfer(*(jnp.roll(x, shift, axis=0) for x in self))
+
+
+def transfer(field: Array, coupling: Array) -> Transfer:
+    """exp(field s + coupling s t), with s on the rows."""
+    size, strength = lax.stop_gradient((magnitude(field), magnitude(coupling)))
+    up, down = jnp.exp(field - size), jnp.exp(-field - size)
+    same, opposite = jnp.exp(coupling - strength), jnp.exp(-coupling - strength)
+    return Transfer(up * same, up * opposite, down * opposite, down * same, size + strength)
+
+
+def products_before(factors: Transfer, first: Bool[Array, " C"]) -> Transfer:
+    """For each entry, the product of the earlier entries of its ring."""
+
+    def by_stretch(x: Array) -> Array:
+        return x.reshape(-1, STRETCH, *x.shape[1:]).swapaxes(0, 1)
+
+    def extend(state: tuple[Transfer, Array], entry: tuple[Transfer, Array]) -> tuple:
+        before, begun = state[0].unless(entry[1]), state[1] | entry[1]
+        return (before.then(entry[0]), begun), (before, begun)
+
+    def double(state: tuple[Transfer, Array], shift: Array) -> tuple:
+        product, begun = state
+        return (
+            product.rolled(shift).unless(begun).then(product),
+            begun | jnp.roll(begun, shift),
+        ), None
+
+    entries = jax.tree.map(by_stretch, (factors, first))
+    none = jnp.zeros_like(entries[1][0])
+    identity = Transfer(*(x[0] for x in entries[0])).unless(~none)
+    whole, (within, begun) = lax.scan(extend, (identity, none), entries)
+    shifts = 2 ** jnp.arange((len(none) - 1).bit_length(), dtype=jnp.int32)
+    carried = lax.scan(double, whole, shifts)[0][0].rolled(1)
+    products = Transfer(*(x[None] for x in carried)).unless(begun).then(within)
+    return Transfer(*(x.swapaxes(0, 1).reshape(-1, x.shape[-1]) for x in products))
+
+
+def products_around(factors: Transfer, rings: Rings) -> tuple[Transfer, Transfer]:
+    """The products before and after each entry. Mirrored, the second is a first: one pass."""
+    size = len(rings.first)
+    both = Transfer(
+        *(jnp.concatenate([x, y[::-1]]) for x, y in zip(factors, factors.transposed(), strict=True))
+    )
+    first = jnp.concatenate([rings.first, rings.last[::-1].at[0].set(True)])
+    products = products_before(both, first)
+    after = Transfer(*(x[size:][::-1] for x in products)).transposed()
+    return Transfer(*(x[:size] for x in products)), after
