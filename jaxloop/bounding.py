@@ -11,7 +11,7 @@ from jaxloop.methods.mean_field import MeanField
 from jaxloop.methods.tree_reweighted import TreeReweightedBP
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import is_traced
-from jaxloop.solve import solve_quietly
+from jaxloop.solver import solve_quietly
 
 
 class Bounds(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer
-from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.graph import Graph, GraphStack, pair_keys
 from jaxloop.numerics.arrays import Table, is_traced, real_array
 
 _LEAVES = ("J", "h", "offset", "clamped")
@@ -81,8 +81,6 @@ class Ising:
 
         An integer key is a spin's index. Any other key is looked up among the labels.
         """
-        if not isinstance(evidence, Mapping):
-            raise InputError("clamp takes a dict from spin to +1 or -1, such as {3: +1}.")
         values = spin_states(self.graph, evidence)
         if isinstance(self.graph, GraphStack) and (~self.graph.spin_mask & (values != 0)).any():
             raise InputError("A clamped spin is missing from some graphs. Clamp before stacking.")
@@ -164,6 +162,8 @@ def spin_index(graph: Graph | GraphStack, spin: Hashable) -> int:
 
 def spin_states(graph: Graph | GraphStack, states: Mapping[Any, int]) -> Float[np.ndarray, " N"]:
     """{spin: +-1} as an array, with 0 for the spins left out."""
+    if not isinstance(states, Mapping):
+        raise InputError("Give the states as a dict from spin to +1 or -1, such as {3: +1}.")
     values = np.zeros(graph.n_spins)
     for spin, value in states.items():
         index = spin_index(graph, spin)
@@ -171,6 +171,15 @@ def spin_states(graph: Graph | GraphStack, states: Mapping[Any, int]) -> Float[n
             raise InputError(f"Spin {spin!r} needs one state, +1 or -1; got {value!r}.")
         values[index] = value
     return values
+
+
+def merge_terms(
+    pairs: Int[np.ndarray, "P 2"], values: Float[np.ndarray, " P"], n_spins: int
+) -> tuple[Int[np.ndarray, "E 2"], Float[np.ndarray, " E"]]:
+    """Add up the values of each pair, in the order in which the pairs first occur."""
+    _, first, group = np.unique(pair_keys(pairs, n_spins), return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return pairs[first[order]], np.bincount(group, values, len(first))[order]
 
 
 def check_model(model: object) -> Ising:

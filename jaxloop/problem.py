@@ -177,6 +177,16 @@ def condition(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Coupli
     return jnp.where(free, B, 0), jnp.where(spread(_free_edges(problem, pins[0])), K, 0), constant
 
 
+def samples_of(problem: Problem) -> Sample:
+    """What the tree of each sample is made from, with one leading axis."""
+    weight, pins = problem.tree, _pins(problem)
+    if weight is None:
+        weight = jnp.abs(problem.J)
+        weight = weight if pins is None else jnp.where(_free_edges(problem, pins[0]), weight, 0)
+    rows = Sample(lax.stop_gradient(weight), problem.J < 0)
+    return jax.tree.map(lambda x: x.reshape(problem.offset.size, x.shape[-1]), rows)
+
+
 def evaluate(problem: Problem, B: Fields, K: Couplings, gradient: bool) -> Estimate:
     """Run the method on conditioned parameters; with `gradient`, differentiate its ln Z."""
     method, stacked = problem.method, problem.tables.spin_mask is not None
@@ -197,14 +207,7 @@ def evaluate(problem: Problem, B: Fields, K: Couplings, gradient: bool) -> Estim
         moments, estimate = jax.grad(total, argnums=(0, 1), has_aux=True)(*instances[:2])
         return lax.stop_gradient(estimate)._replace(moments=moments)
 
-    sample = None
-    if method._per_sample:
-        weight, pins = problem.tree, _pins(problem)
-        if weight is None:
-            weight = jnp.abs(problem.J)
-            weight = weight if pins is None else jnp.where(_free_edges(problem, pins[0]), weight, 0)
-        rows = Sample(lax.stop_gradient(weight), problem.J < 0)
-        sample = jax.tree.map(lambda x: x.reshape(n_samples, x.shape[-1]), rows)
+    sample = samples_of(problem) if method._per_sample else None
     result = map_blocks(
         kernel,
         (problem.tables.plan if stacked else None, sample),

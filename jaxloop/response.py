@@ -13,7 +13,7 @@ from jaxloop.model import Ising
 from jaxloop.numerics.batching import ceil_div, even_split, tuning
 from jaxloop.problem import Problem
 from jaxloop.solution import Solution
-from jaxloop.solve import pad_to, run_and_warn, solve_at
+from jaxloop.solver import pad_to, run_and_warn, solve_at
 
 
 def susceptibility(

@@ -16,7 +16,7 @@ from jaxloop.methods.tempering import Chains, Plan
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.problem import Problem
-from jaxloop.solve import run_and_warn, solve_at
+from jaxloop.solver import run_and_warn, solve_at
 
 
 @options

@@ -21,7 +21,7 @@ class Graph:
     """A simple undirected graph on the spins 0 .. n_spins - 1.
 
     The order of `edges` is kept, and is the order of the couplings J. `labels` are optional
-    names of the spins.
+    names of the spins; 0 .. n_spins - 1 in order count as none.
     """
 
     def __init__(
@@ -30,6 +30,8 @@ class Graph:
         self._n_spins = check_integer("n_spins", n_spins, 1, MAX_SIZE)
         self._edges = _checked_edges(edges, self._n_spins)
         self._labels = None if labels is None else checked_labels(labels, self._n_spins)
+        if self._labels and all(type(x) is int and x == k for k, x in enumerate(self._labels)):
+            self._labels = None
         self._digest = hashlib.sha256(b"%d:" % self._n_spins + self._edges.tobytes()).digest()
 
     @property

@@ -15,7 +15,7 @@ Periodic = bool | Sequence[bool]
 
 def chain(n_spins: int, periodic: bool = False) -> Graph:
     """A line of spins, or a ring."""
-    return _hypercubic(_sides(n_spins, 1), periodic)
+    return _hypercubic(side_lengths(n_spins, 1), periodic)
 
 
 def square(size: Sides, periodic: Periodic = False) -> Graph:
@@ -23,23 +23,23 @@ def square(size: Sides, periodic: Periodic = False) -> Graph:
 
     `periodic` is one flag, or one for each axis. A periodic side of 1 or 2 adds no edge.
     """
-    return _hypercubic(_sides(size, 2), periodic)
+    return _hypercubic(side_lengths(size, 2), periodic)
 
 
 def cubic(size: Sides, periodic: Periodic = False) -> Graph:
     """A cubic lattice of side `size`, or with three given sides."""
-    return _hypercubic(_sides(size, 3), periodic)
+    return _hypercubic(side_lengths(size, 3), periodic)
 
 
 def triangular(size: Sides, periodic: Periodic = False) -> Graph:
     """A square lattice with one diagonal in each cell."""
-    shape = _sides(size, 2)
+    shape = side_lengths(size, 2)
     return Graph(math.prod(shape), lattice_edges(shape, [(0, 1), (1, 0), (1, 1)], periodic))
 
 
 def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
     """A honeycomb lattice of rows x cols unit cells. Cell c holds the spins 2c and 2c + 1."""
-    shape = _sides(size, 2)
+    shape = side_lengths(size, 2)
     cells = np.arange(math.prod(shape))
     links = [np.stack([cells, cells], axis=1)]
     links += [_shifted_pairs(shape, step, periodic) for step in [(0, 1), (1, 0)]]
@@ -67,7 +67,7 @@ def _hypercubic(shape: tuple[int, ...], periodic: Periodic) -> Graph:
     return Graph(math.prod(shape), lattice_edges(shape, unit_steps(len(shape)), periodic))
 
 
-def _sides(size: Sides, n_axes: int) -> tuple[int, ...]:
+def side_lengths(size: Sides, n_axes: int) -> tuple[int, ...]:
     sides = list(size) if isinstance(size, Sequence) or np.ndim(size) else [size] * n_axes  # type: ignore[arg-type]
     if len(sides) != n_axes:
         raise InputError(f"Give one side length or {n_axes} of them, got {size!r}.")

@@ -2,21 +2,21 @@
 
 from jaxloop.errors import InputError, check_choice
 from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
+from jaxloop.methods.boundary_mps import BoundaryMPS
 from jaxloop.methods.correlated_loops import CorrelatedLoops
 from jaxloop.methods.exact import Exact
 from jaxloop.methods.generalized_bp import GeneralizedBP
-from jaxloop.methods.auto import Auto
-from jaxloop.methods.boundary_mps import BoundaryMPS
-from jaxloop.methods.monte_carlo import MonteCarlo
-from jaxloop.methods.mean_field import MeanField
-from jaxloop.methods.tree_reweighted import TreeReweightedBP
-from jaxloop.methods.tree_ep import TreeEP
 from jaxloop.methods.independent_loops import IndependentLoops
 from jaxloop.methods.independent_sites import IndependentSites
 from jaxloop.methods.loopy_bp import LoopyBP
+from jaxloop.methods.mean_field import MeanField
 from jaxloop.methods.mean_field_loops import MeanFieldLoops
+from jaxloop.methods.monte_carlo import MonteCarlo
 from jaxloop.methods.spanning_tree import SpanningTree
+from jaxloop.methods.tree_ep import TreeEP
+from jaxloop.methods.tree_reweighted import TreeReweightedBP
 
 METHODS: dict[str, type[Method]] = {
     method.name: method

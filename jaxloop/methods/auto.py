@@ -55,14 +55,14 @@ def _choose(graph: Graph) -> Method:
         return Exact()
     if open_grid(graph) is not None:
         return BoundaryMPS()
-    if _is_tiled(graph):
+    if has_short_cycles(graph):
         return GeneralizedBP()
     if TreeEP()._capacity(graph) <= _LARGEST_FOR_TREE_EP:
         return TreeEP()
     return LoopyBP()
 
 
-def _is_tiled(graph: Graph) -> bool:
+def has_short_cycles(graph: Graph) -> bool:
     """Whether short cycles cover most edges, and each edge lies on few."""
     if count_wedges(graph) > MAX_WEDGES:
         return False

@@ -17,6 +17,7 @@ from jaxloop.methods.loop_pairs import Candidates, find_candidates, near_pairs
 from jaxloop.methods.on_tree import OnTree, split_block
 from jaxloop.numerics.fixed_point import Run, damped, iterate
 from jaxloop.numerics.implicit import implicit
+from jaxloop.numerics.linear import Operator
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import loop_signs, to_edges
 from jaxloop.trees.scaffold import Scaffold, scaffold
@@ -60,6 +61,10 @@ class CorrelatedLoops(Iterative, OnTree):
         candidates = self._plan(graph).candidates
         n_pairs = 0 if candidates is None else len(candidates.slots)
         return 3 * super()._footprint(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
+
+    def _unstable(self, update: Operator, messages: Array, converged: Array) -> Array:
+        """No symmetry holds these messages on an unstable point, so undamped convergence is the test."""
+        return super()._unstable(update, messages, converged) if self.damping else ~converged
 
     def _pass_messages(self, factors: Factors, parameters: Parameters, block: Block) -> Run:
         shape = (2, factors.position.shape[1] + factors.pairs.shape[1])

@@ -14,7 +14,7 @@ from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Block, Estimate, Method, options
 from jaxloop.numerics.fixed_point import Messages, Run, Schedule, damped, default_tolerance, iterate
 from jaxloop.numerics.implicit import Equations, stationary_value
-from jaxloop.numerics.linear import spectral_radius
+from jaxloop.numerics.linear import Operator, spectral_radius
 from jaxloop.solution import Solution
 
 
@@ -36,6 +36,8 @@ class Iterative(Method):
 
     _advice: ClassVar[str] = "raise max_iter or damping, or try another method"
     _check_every: ClassVar[int] = 1
+    # For methods whose undamped update overshoots even at a minimum of the free energy.
+    _stability_damping: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,18 +107,22 @@ class Iterative(Method):
     ) -> Estimate:
         equations = self._relaxed(equations)
         extras = {"messages": run.messages.reshape(-1, run.messages.shape[-1])}
-        if "leading_eigenvalue" in block.wanted:
-            fixed = lax.stop_gradient((tables, parameters))
-            jacobian = jax.linearize(lambda x: equations.update(*fixed, x), run.messages)[1]
-            extras["leading_eigenvalue"] = spectral_radius(
-                self._stability_map(jacobian), run.messages
-            )
         log_z = stationary_value(equations, tables, parameters, run.messages)
         converged = run.residual <= (self.tol or default_tolerance(log_z.dtype))
+        fixed = lax.stop_gradient((tables, parameters))
+        update = functools.partial(equations.update, *fixed)
+        if "leading_eigenvalue" in block.wanted:
+            extras["leading_eigenvalue"] = self._growth(update, run.messages, decide=False)
+        if "unstable" in block.wanted:
+            extras["unstable"] = self._unstable(update, run.messages, converged)
         return Estimate(log_z, converged & ~jnp.isnan(log_z), run.iterations, run.residual, extras)
 
     def _relaxed(self, equations: Equations) -> Equations:
         return equations._replace(step=1 - self.damping, max_steps=max(200, self.max_iter // 4))
 
-    def _stability_map(self, jacobian: Callable[[Messages], Messages]) -> Callable[..., Messages]:
-        return jacobian
+    def _growth(self, update: Operator, messages: Messages, decide: bool) -> jax.Array:
+        jacobian, kept = jax.linearize(update, messages)[1], self._stability_damping
+        return spectral_radius(lambda x: kept * x + (1 - kept) * jacobian(x), messages, decide)
+
+    def _unstable(self, update: Operator, messages: Messages, converged: jax.Array) -> jax.Array:
+        return self._growth(update, messages, decide=True) > 1

@@ -22,7 +22,7 @@ from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import decimate, log_2cosh, log_pair, message
 
 # The edge messages, then the cycles' couplings, then their fields.
-State = Float[Array, "2(E+1)+2C W"]
+State = Float[Array, "M W"]
 
 
 class Rings(NamedTuple):

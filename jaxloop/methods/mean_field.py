@@ -29,18 +29,13 @@ def _sweep(plan: Plan, parameters: tuple[Array, Array], m: Magnetizations) -> Ma
     )[:-1]
 
 
-def _update(plan: Plan, parameters: tuple[Array, Array], m: Magnetizations) -> Magnetizations:
-    B, K = parameters
-    return jnp.tanh(B.at[plan.ends].add(K * take(m, plan.ends[::-1])))
-
-
 def _functional(plan: Plan, parameters: tuple[Array, Array], m: Magnetizations) -> Array:
     B, K = parameters
     entropy = jax.scipy.special.entr((1 + m) / 2) + jax.scipy.special.entr((1 - m) / 2)
     return (B * m + entropy).sum(0) + (K * take(m, plan.ends[0]) * take(m, plan.ends[1])).sum(0)
 
 
-_MEAN_FIELD = Equations(_update, _functional)
+_MEAN_FIELD = Equations(_sweep, _functional)
 
 
 @options
@@ -57,5 +52,5 @@ class MeanField(Iterative):
     def _estimate(self, plan: Plan, block: Block) -> Estimate:
         parameters = (block.B, block.K)
         start = self._start(block, block.B.shape[:1], lambda m: m)
-        run = self._iterate(_MEAN_FIELD._replace(update=_sweep), plan, parameters, start)
+        run = self._iterate(_MEAN_FIELD, plan, parameters, start)
         return self._conclude(_MEAN_FIELD, plan, parameters, run, block)

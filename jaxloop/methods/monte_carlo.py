@@ -36,7 +36,7 @@ class _Sums(NamedTuple):
     bridge: Float[Array, "2 R-1 C"]
 
 
-def _conditional_moments(plan: Plan, B: Array, K: Array, spins: Array) -> tuple[Array, Array]:
+def conditional_moments(plan: Plan, B: Array, K: Array, spins: Array) -> tuple[Array, Array]:
     """The moments of each spin and each edge given all other spins: less noisy than s itself."""
     pushes = K[:, None] * take(spins, plan.ends[::-1])
     field = jnp.broadcast_to(B[:, None], spins[:-1].shape).at[plan.ends].add(pushes)
@@ -108,7 +108,7 @@ class MonteCarlo(Method):
 
         def observe(chains: Chains) -> tuple[Chains, _Sums]:
             chains, weight, acceptance = advance(chains)
-            moments = _conditional_moments(plan, B, K, chains.spins[:, -1])
+            moments = conditional_moments(plan, B, K, chains.spins[:, -1])
             top, bridge = weight[-1] - typical, jnp.stack([step * weight[:-1], -step * weight[1:]])
             return chains, _Sums(*moments, top, top**2, acceptance, bridge)
 

@@ -120,6 +120,7 @@ class TreeEP(Iterative, OnTree):
     mean_length: float | None = None
 
     name: ClassVar[str] = "tree_ep"
+    _stability_damping: ClassVar[float] = 0.5
     _advice: ClassVar[str] = "raise max_iter or damping; if ln Z is NaN, raise mean_length"
 
     def __post_init__(self) -> None:

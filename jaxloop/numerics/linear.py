@@ -1,5 +1,6 @@
 """Matrix-free linear algebra, lane by lane. Failure is NaN in that lane, never an exception."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +14,7 @@ from jaxloop.numerics.fixed_point import Messages, default_tolerance
 Operator = Callable[[Messages], Messages]
 
 _POWER_STEPS = 200
+_DECISIVE = 7.0
 _KRYLOV_STEPS = 2000
 
 
@@ -101,16 +103,30 @@ def _bicgstab(operator: Operator, target: Messages, x: Messages, limit: Operator
     )[0]
 
 
-def spectral_radius(operator: Operator, like: Messages) -> Float[Array, " W"]:
+def spectral_radius(operator: Operator, like: Messages, decide: bool = False) -> Float[Array, " W"]:
     """The modulus of the leading eigenvalue, as the mean growth rate of a power iteration.
 
-    A mean over many steps also serves when the leading eigenvalues are complex.
+    A mean over many steps also serves when the leading eigenvalues are complex. With `decide`,
+    a lane stops as soon as it is clear on which side of 1 that modulus lies.
     """
+    # A generic vector has a share of about 1 / sqrt(size) in each mode.
+    margin = _DECISIVE + math.log(max(1, like.size // like.shape[-1])) / 2 if decide else math.inf
 
-    def step(x: Messages, _: None) -> tuple[Messages, Array]:
+    def undecided(total: Array) -> Array:
+        return (-margin < total) & (total < 2 * margin)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, total, early, count = state
         x = operator(x)
         growth = _norm(x)
-        return x / jnp.where(growth > 0, growth, 1), growth
+        total = jnp.where(undecided(total), total + jnp.log(growth), total)
+        early = jnp.where((count < _POWER_STEPS) & undecided(total), total, early)
+        return x / jnp.where(growth > 0, growth, 1), total, early, count + 1
 
-    growth = lax.scan(step, _generic_vector(like, 0), length=2 * _POWER_STEPS)[1]
-    return jnp.exp(jnp.log(growth[_POWER_STEPS:]).mean(axis=0))
+    start, zero = _generic_vector(like, 0), jnp.zeros(like.shape[-1], like.dtype)
+    _, total, early, _ = lax.while_loop(
+        lambda state: undecided(state[1]).any() & (state[3] < 2 * _POWER_STEPS),
+        step,
+        (start / _norm(start), zero, zero, jnp.int32(0)),
+    )
+    return jnp.exp((total - early) / _POWER_STEPS)

@@ -120,6 +120,7 @@ def average(
             number, pair, branch = inputs
             both = jnp.stack(joined(values[0], values[1], pair, branch))
             scale = lax.stop_gradient(jnp.abs(both).max(axis=(0, 2)))
+            scale = jnp.where(scale > 0, scale, 1)
             values = lax.dynamic_update_index_in_dim(values, both / scale[:, None], number, 1)
             return values, jnp.log(scale)
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import resolve
-from jaxloop.methods.base import Method
+from jaxloop.methods.base import Estimate, Method
 from jaxloop.model import Ising, check_model
 from jaxloop.problem import Problem, condition, evaluate, evaluate_value, pose, with_gradient
 from jaxloop.solution import Solution, warn_if_flagged
@@ -71,7 +71,11 @@ def run(
         return jnp.stack([pad_to(part, shape) for part in parts])
 
     if isinstance(results[0], Solution):
-        results = [dataclasses.replace(result, method=results[0].method) for result in results]
+        # Members may have run different methods, each with fields of its own.
+        lacking = {
+            name: None for name in _SOLUTION_FIELDS for x in results if getattr(x, name) is None
+        }
+        results = [dataclasses.replace(x, method=results[0].method, **lacking) for x in results]
     return jax.tree.map_with_path(join, *results)
 
 
@@ -100,6 +104,13 @@ def log_z_problem(problem: Problem) -> tuple[Array, Array, Array]:
     value, converged = evaluate_value(lax.stop_gradient(problem), B, K)
     value += constant - problem.beta * problem.per_instance(problem.offset)
     return value, converged, jnp.isfinite(value)
+
+
+def evaluate_with_extras(problem: Problem) -> tuple[Estimate, Array]:
+    """A method's own estimate, and what clamps and the offset add to its ln Z."""
+    B, K, constant = condition(problem, *problem.reduced())
+    constant -= problem.beta * problem.per_instance(problem.offset)
+    return evaluate(problem, B, K, gradient=False), constant
 
 
 def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, dict[str, Array]]:

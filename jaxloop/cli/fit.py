@@ -1,0 +1,127 @@
+"""Fit fields and couplings to observed spins."""
+
+import argparse
+
+import numpy as np
+
+from jaxloop.cli import shared
+from jaxloop.errors import InputError, import_extra
+from jaxloop.inverse.fit import HELD_OUT, fit
+from jaxloop.inverse.result import Fit
+from jaxloop.io.models import read
+from jaxloop.io.observations import read_samples
+from jaxloop.model import single_model
+from jaxloop.tables import format_table
+
+_COUPLINGS_SHOWN = 10
+
+
+def _strength(text: str) -> float | str:
+    try:
+        return text if text == HELD_OUT else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or {HELD_OUT}, got {text!r}") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="observations, one row each, or a list of frequencies")
+    group = parser.add_argument_group("reading the file")
+    group.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names"
+    )
+    group.add_argument(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="MARK",
+        help="a further mark of missing cells",
+    )
+    group.add_argument("--encoding", help="the code page, such as cp1250")
+    group.add_argument("--key", help="the array to take from an .npz file")
+    group = parser.add_argument_group("fitting")
+    group.add_argument(
+        "-g",
+        "--graph",
+        metavar="FILE",
+        help="a model file whose edges are fitted (default: all pairs)",
+    )
+    group.add_argument(
+        "-m",
+        "--method",
+        default="auto",
+        help="pseudolikelihood, or a method for ln Z (default: auto)",
+    )
+    group.add_argument(
+        "--l1", type=_strength, default=0.0, help="a strength, or cv to choose it on held-out rows"
+    )
+    group.add_argument("--l2", type=_strength, help="the same for the L2 penalty")
+    group.add_argument("--tol", type=float, help="the gradient at convergence")
+    group.add_argument("--max-iter", type=int, help="the most steps")
+    group.add_argument("--seed", type=int, default=0, help="for all random choices (default: 0)")
+    group = parser.add_argument_group("results")
+    group.add_argument("--test", metavar="FILE", help="report the log-likelihood of these data too")
+    group.add_argument("--errors", action="store_true", help="add standard errors")
+    group.add_argument("-o", "--output", metavar="FILE", help="the fitted model, for jaxloop solve")
+    group.add_argument("--table", metavar="FILE", help="a CSV table of the parameters")
+    group.add_argument("--plot", metavar="FILE", help="a .png, .pdf or .svg picture")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    shared.check_outputs(
+        [arguments.output, arguments.table, arguments.plot],
+        [arguments.file, arguments.test, arguments.graph],
+    )
+    shared.prepare_plot(arguments.plot)
+    reading = {name: getattr(arguments, name) for name in ("header", "missing", "encoding", "key")}
+    samples = read_samples(arguments.file, **reading)
+    if isinstance(samples, np.ndarray) and samples.ndim > 2:
+        raise InputError(
+            f"{arguments.file} holds a batch of data sets. Fit it with jl.fit in Python."
+        )
+    test = read_samples(arguments.test, **reading) if arguments.test else None
+    graph = single_model(read(arguments.graph), "--graph")[1] if arguments.graph else None
+    settings = {name: getattr(arguments, name) for name in ("l1", "l2", "tol", "max_iter", "seed")}
+    result = fit(samples, graph, arguments.method, **settings)
+    if arguments.output:
+        result.save(arguments.output)
+    if arguments.table:
+        result.to_csv(arguments.table)
+
+    likelihood = result.log_likelihood()
+    fields = {
+        name: getattr(result, name)
+        for name in ("method", "converged", "message", "l1", "l2", "names")
+    }
+    fields |= {"edges": result.model.graph.edges, "h": result.model.h, "J": result.model.J}
+    fields |= {"log_likelihood": likelihood.value, "log_z_method": likelihood.log_z_method}
+    fields["moment_error"] = np.sqrt(np.mean(np.concatenate(result.moment_errors) ** 2))
+    if test is not None:
+        fields["test_log_likelihood"] = result.log_likelihood(test).value
+    if arguments.errors:
+        fields["h_error"], fields["J_error"] = result.standard_errors()
+    if arguments.json:
+        shared.print_json(fields)
+    else:
+        shared.print_lines([f"{arguments.file}: {samples!r}", *_summary(result, fields)])
+    if arguments.plot:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+        result.plot_moments(axes[0])
+        result.plot_couplings(axes[1])
+        shared.save_plot(figure, arguments.plot)
+
+
+def _summary(result: Fit, fields: dict) -> list[str]:
+    lines = [result.message, ""]
+    for name in ("log_likelihood", "test_log_likelihood", "moment_error", "l1", "l2"):
+        if name in fields:
+            lines.append(f"{name:<22}{fields[name]:.7g}")
+    lines.append(f"{'log_z_method':<22}{fields['log_z_method']}")
+    columns = {name: np.asarray(fields[name]) for name in ("J", "J_error") if name in fields}
+    rows = [
+        [" - ".join(str(result.names[spin]) for spin in fields["edges"][edge])]
+        + [f"{x[edge]:.4f}" for x in columns.values()]
+        for edge in np.argsort(-np.abs(columns["J"]), kind="stable")[:_COUPLINGS_SHOWN]
+    ]
+    ending = "--json, --table and --output give all parameters."
+    return [*lines, "", format_table(["strongest couplings", *columns], rows), ending]

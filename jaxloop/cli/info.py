@@ -1,0 +1,49 @@
+"""Print versions, devices and precision."""
+
+import argparse
+import importlib.metadata
+import platform
+
+import jax
+
+from jaxloop._version import __version__
+from jaxloop.cli import shared
+from jaxloop.numerics.arrays import float_dtype
+
+_PACKAGES = [
+    "jax",
+    "jaxlib",
+    "optax",
+    "numpy",
+    "scipy",
+    "matplotlib",
+    "pandas",
+    "xarray",
+    "networkx",
+    "dimod",
+]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has none of its own."""
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def run(arguments: argparse.Namespace) -> None:
+    facts = {"jaxloop": __version__, "python": platform.python_version()}
+    facts |= {package: _version(package) or "not installed" for package in _PACKAGES}
+    facts["backend"] = jax.default_backend()
+    facts["devices"] = ", ".join(f"{device.device_kind}:{device.id}" for device in jax.devices())
+    facts["precision"] = float_dtype().name
+    facts["cache"] = jax.config.jax_compilation_cache_dir or "off"  # type: ignore[attr-defined]
+    if arguments.json:
+        shared.print_json(facts)
+    else:
+        note = "In Python the precision is float32, unless JAX's jax_enable_x64 is set."
+        shared.print_lines([*(f"{name:<12}{value}" for name, value in facts.items()), note])

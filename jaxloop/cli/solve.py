@@ -1,0 +1,106 @@
+"""Solve a model file."""
+
+import argparse
+import dataclasses
+
+import numpy as np
+
+from jaxloop.cli import shared
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import spin_names
+from jaxloop.io.models import WITHOUT_SIGN, write
+from jaxloop.model import Ising
+from jaxloop.solution import Solution
+from jaxloop.solver import solve
+from jaxloop.tables import format_table
+
+_TOTALS = ["log_z", "log_z_error", "free_energy", "energy", "entropy"]
+_DIAGNOSTICS = [
+    "converged",
+    "physical",
+    "iterations",
+    "residual",
+    "leading_eigenvalue",
+    "truncation_error",
+]
+_SPINS_SHOWN = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_model_file(parser)
+    shared.add_temperatures(parser, "1")
+    shared.add_method(parser)
+    parser.add_argument("--stability", action="store_true", help="add the leading eigenvalue")
+    parser.add_argument("--pr", metavar="FILE", help="write log10 Z in the UAI format")
+    parser.add_argument("--mar", metavar="FILE", help="write the marginals in the UAI format")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    beta, method = shared.betas_of(arguments), shared.method_of(arguments)
+    shared.check_outputs([arguments.pr, arguments.mar], [arguments.file])
+    opened = shared.model_of(arguments)
+    model = opened.model
+    if (arguments.pr or arguments.mar) and (beta.ndim or model.batch_shape):
+        raise InputError("--pr and --mar hold one result. Solve one model at one beta.")
+    solution = solve(model, beta, method, stability=arguments.stability)
+    if arguments.json:
+        values = {
+            field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)
+        }
+        fields = {name: x for name, x in values.items() if x is not None and name != "messages"}
+        fields |= {"method": solution.method.name, "beta": beta, "format": opened.format}
+        fields |= {"labels": spin_names(model.graph), "edges": model.graph.edges}
+        if opened.format in WITHOUT_SIGN:
+            fields["convention"] = arguments.convention
+        shared.print_json(fields)
+    else:
+        shared.print_lines(
+            shared.describe_input(arguments, opened) + _summary(model, beta, solution)
+        )
+    for task, path in (("PR", arguments.pr), ("MAR", arguments.mar)):
+        if path:
+            write(solution, path, format=task)
+
+
+def _cell(value: np.generic, digits: int) -> str:
+    if isinstance(value, np.bool_):
+        return "yes" if value else "NO"
+    return str(value) if isinstance(value, np.integer) else f"{value:.{digits}g}"
+
+
+def _summary(model: Ising, beta: np.ndarray, solution: Solution) -> list[str]:
+    shape = solution.log_z.shape
+    columns = {"beta": np.broadcast_to(beta, shape)}
+    columns |= {
+        name: np.asarray(x)
+        for name in _TOTALS + _DIAGNOSTICS
+        if (x := getattr(solution, name)) is not None
+    }
+    digits = {name: 3 if name in _DIAGNOSTICS or name.endswith("error") else 10 for name in columns}
+    cells = {
+        name: [_cell(x, digits[name]) for x in values.ravel()] for name, values in columns.items()
+    }
+    lines = [f"Method: {solution.method.name}, {solution.method!r}", ""]
+    if shape:
+        if model.batch_shape:
+            cells = {
+                "sample": [
+                    ",".join(map(str, k[: len(model.batch_shape)])) for k in np.ndindex(shape)
+                ]
+            } | cells
+        return [
+            *lines,
+            format_table(list(cells), list(zip(*cells.values(), strict=True))),
+            "",
+            "--json gives the moments.",
+        ]
+    lines += [f"{name:<20}{values[0]}" for name, values in cells.items()]
+    spins = zip(
+        spin_names(model.graph), np.asarray(solution.magnetization)[:_SPINS_SHOWN], strict=False
+    )
+    lines += [
+        "",
+        format_table(["spin", "magnetization"], [[str(name), f"{m:.6f}"] for name, m in spins]),
+    ]
+    more = f"... {model.graph.n_spins} spins in all. " * (model.graph.n_spins > _SPINS_SHOWN)
+    return [*lines, f"{more}--json gives all moments."]

@@ -1,0 +1,1 @@
+"""Quenched averages over ensembles of models."""

@@ -1,0 +1,131 @@
+"""What `disorder_average` returns."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxloop import plot
+from jaxloop.disorder.measure import FLAGS
+from jaxloop.disorder.tally import Tally
+from jaxloop.errors import InputError, import_extra
+from jaxloop.io.files import PathLike, format_csv, write_text
+from jaxloop.tables import format_table
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Averages:
+    """Means over the samples, and their standard errors, by name. All are per spin.
+
+    `unconverged`, `unphysical` and `unstable` are the shares of such samples at each beta.
+    They are part of the means.
+    """
+
+    beta: Float[np.ndarray, "*T"]
+    n_samples: int
+    mean: dict[str, Float[np.ndarray, "*shape"]]
+    error: dict[str, Float[np.ndarray, "*shape"]]
+    unconverged: Float[np.ndarray, "*T"]
+    unphysical: Float[np.ndarray, "*T"]
+    unstable: Float[np.ndarray, "*T"]
+    samples: dict[str, Float[np.ndarray, "S *shape"]] | None = None  # with keep_samples=True
+    _tally: Tally | None = None
+
+    @classmethod
+    def _of(cls, tally: Tally) -> "Averages":
+        settings, count = tally.record["settings"], tally.count
+        mean = {name: tally.total[name] / count for name in settings["observables"]}
+        pairs = count * (count - 1) or np.nan
+        error = {name: np.sqrt(tally.spread[name] / pairs) for name in mean}
+        unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
+        beta = np.array(settings["beta"])
+        return cls(
+            beta, count, mean, error, unconverged, unphysical, unstable, tally.samples(), tally
+        )
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Averages":
+        """Open a saved result or a checkpoint."""
+        return cls._of(Tally.load(path))
+
+    def _stored(self) -> Tally:
+        if self._tally is None:
+            raise InputError("An average made inside jit or grad cannot be stored or tabulated.")
+        return self._tally
+
+    def save(self, path: PathLike) -> None:
+        """One versioned file with the results and their settings. It also serves as a checkpoint."""
+        self._stored().save(path)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The ensemble, method, seed, precision and versions."""
+        record = self._stored().record
+        return record["settings"] | {"versions": record["versions"]}
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        self._stored()
+        columns = {"beta": self.beta.ravel()}
+        for name, mean in self.mean.items():
+            for index in np.ndindex(mean.shape[self.beta.ndim :]):
+                label = f"{name}{list(index) or ''}"
+                columns[label] = mean[..., *index].ravel()
+                columns[f"{label}_error"] = self.error[name][..., *index].ravel()
+        return columns | {name: np.ravel(getattr(self, name)) for name in FLAGS}
+
+    def to_csv(self, path: PathLike) -> None:
+        columns = self._columns()
+        write_text(path, format_csv([list(columns), *np.array(list(columns.values())).T.tolist()]))
+
+    def to_pandas(self) -> Any:
+        """A data frame with one row for each beta."""
+        return import_extra("pandas", "tables").DataFrame(self._columns()).set_index("beta")
+
+    def to_xarray(self) -> Any:
+        variables = {name: (("beta",)[: self.beta.ndim], getattr(self, name)) for name in FLAGS}
+        for name, mean in self.mean.items():
+            own = (f"{name}_{axis}" for axis in range(mean.ndim - self.beta.ndim))
+            axes = (*("beta",)[: self.beta.ndim], *own)
+            variables |= {name: (axes, mean), f"{name}_error": (axes, self.error[name])}
+            if self.samples is not None:
+                variables[f"{name}_samples"] = (("sample", *axes), self.samples[name])
+        described = {name: str(self.settings[name]) for name in ("ensemble", "method", "versions")}
+        counts = {"n_samples": self.n_samples, "seed": self.settings["seed"]}
+        return import_extra("xarray", "tables").Dataset(
+            variables, {"beta": self.beta}, described | counts
+        )
+
+    def plot(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        axes: Any = None,
+        label: str | None = None,
+    ) -> Any:
+        """One panel for each observable against temperature, with a band of one standard error."""
+        return plot.averages(self, names, axes=axes, label=label)
+
+    def __repr__(self) -> str:
+        if self._tally is None:
+            return f"Averages({self.n_samples} samples, traced)"
+        names = [name for name, mean in self.mean.items() if mean.shape == self.beta.shape]
+        flags = [name for name in FLAGS if np.any(getattr(self, name))]
+        rows = [
+            [f"{self.beta[k]:.4g}"]
+            + [_with_error(self.mean[name][k], self.error[name][k]) for name in names]
+            + [f"{getattr(self, name)[k]:.1%}" for name in flags]
+            for k in np.ndindex(self.beta.shape)
+        ]
+        title = f"{self.n_samples} samples by {self.settings['method']['type']}, per spin"
+        ending = "" if flags else "\nNo instance is flagged."
+        return f"{title}\n{format_table(['beta', *names, *flags], rows)}{ending}"
+
+
+def _with_error(mean: Any, error: Any) -> str:
+    """-1.2345(67): two digits of the error, in units of the last digit."""
+    if not (np.isfinite(mean) and np.isfinite(error) and error > 1e-7 * max(1, abs(mean))):
+        return f"{round(mean, 7) + 0.0:.7g}"
+    digits = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{mean:.{digits}f}({error * 10**digits:.0f})"

@@ -1,0 +1,236 @@
+"""Distributions of couplings, fields and graphs. Their numbers can be differentiated."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_integer, check_number, check_seed
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.lattices import complete
+from jaxloop.graphs.random import erdos_renyi, random_regular
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
+
+__all__ = [
+    "Ensemble",
+    "ErdosRenyi",
+    "Gaussian",
+    "PlusMinus",
+    "RandomRegular",
+    "Uniform",
+    "sherrington_kirkpatrick",
+]
+
+# Values, and the log probability of their discrete part.
+Draw = tuple[Float[Array, " n"], Float[Array, ""] | float]
+
+
+class _Node:
+    """A frozen dataclass that is a pytree of its fields. JAX rebuilds it without the checks."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        static = {k: v for k, v in vars(self).items() if k == "graph" or callable(v)}
+        names = tuple(name for name in vars(self) if name not in static)
+        return [vars(self)[name] for name in names], (names, tuple(static.items()))
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, ...], leaves: Any) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
+        return node
+
+    def _number(self, name: str, low: float = -math.inf, high: float = math.inf) -> None:
+        value = getattr(self, name)
+        if not is_traced(value):
+            plain = value.item() if getattr(value, "shape", None) == () else value
+            object.__setattr__(self, name, check_number(name, plain, low, high))
+
+
+def _chance(key: Array, size: int, p: Any) -> tuple[Array, Array]:
+    """Flags that hold with probability p. Draws are float32, so both precisions see the same."""
+    flags = jax.random.uniform(key, (size,), jnp.float32) < jnp.asarray(p, jnp.float32)
+    # At p = 0 or 1 the samples say nothing of the slope, and the root makes it NaN.
+    return flags, jnp.log(jnp.where(flags, p, 1 - p)).sum() + 0 * jnp.sqrt(p * (1 - p))
+
+
+@dataclasses.dataclass(frozen=True)
+class PlusMinus(_Node):
+    """+scale with probability p, and -scale otherwise."""
+
+    p: float = 0.5
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._number("p", 0, 1)
+        self._number("scale", 0)
+
+    def _draw(self, key: Array, size: int) -> Draw:
+        flags, log_probability = _chance(key, size, self.p)
+        return jnp.where(flags, self.scale, -self.scale), log_probability
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussian(_Node):
+    mean: float = 0.0
+    std: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._number("mean")
+        self._number("std", 0)
+
+    def _draw(self, key: Array, size: int) -> Draw:
+        noise = jax.random.normal(key, (size,), jnp.float32).astype(float_dtype())
+        return self.mean + self.std * noise, 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Uniform(_Node):
+    low: float = -1.0
+    high: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._number("low")
+        self._number("high", -math.inf if is_traced(self.low) else self.low)
+
+    def _draw(self, key: Array, size: int) -> Draw:
+        noise = jax.random.uniform(key, (size,), jnp.float32).astype(float_dtype())
+        return self.low + (self.high - self.low) * noise, 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomRegular:
+    """A new random regular graph for each sample."""
+
+    n_spins: int
+    degree: int
+
+    def __post_init__(self) -> None:
+        self._graph(np.random.default_rng(0))
+
+    @property
+    def _max_edges(self) -> int:
+        return self.n_spins * self.degree // 2
+
+    def _graph(self, rng: np.random.Generator) -> Graph:
+        return random_regular(self.n_spins, self.degree, rng)
+
+
+@dataclasses.dataclass(frozen=True)
+class ErdosRenyi:
+    """A new Erdos-Renyi graph for each sample."""
+
+    n_spins: int
+    mean_degree: float
+
+    def __post_init__(self) -> None:
+        self._graph(np.random.default_rng(0))
+
+    @property
+    def _max_edges(self) -> int:
+        """Nine standard deviations above the mean: one padded size serves all samples."""
+        mean = self.n_spins * self.mean_degree / 2
+        return min(math.ceil(mean + 9 * math.sqrt(mean)) + 16, math.comb(self.n_spins, 2))
+
+    def _graph(self, rng: np.random.Generator) -> Graph:
+        return erdos_renyi(self.n_spins, self.mean_degree, rng)
+
+
+Distribution = PlusMinus | Gaussian | Uniform | Callable[[Array, tuple[int]], Array] | ArrayLike
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble(_Node):
+    """Independent couplings and fields on a fixed or random graph.
+
+    Each of J and h is a distribution of this module, fixed values, or a function of
+    (key, shape). `dilution` is the probability that a coupling is set to zero.
+    """
+
+    graph: Graph | RandomRegular | ErdosRenyi
+    J: Distribution = PlusMinus()
+    h: Distribution = 0.0
+    dilution: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.graph, Graph | RandomRegular | ErdosRenyi):
+            raise InputError(
+                f"graph must be a jl.Graph, RandomRegular or ErdosRenyi, got {self.graph!r}."
+            )
+        for name, value in (("J", self.J), ("h", self.h)):
+            if not isinstance(value, _Node) and not callable(value):
+                values = real_array(name, value)
+                plain = values.ndim == 0 and not is_traced(values)
+                object.__setattr__(self, name, float(value) if plain else values)  # type: ignore[arg-type]
+        if self.dilution is not None:
+            self._number("dilution", 0, 1)
+
+    def draw(self, n_samples: int, seed: int = 0, first: int = 0) -> Ising:
+        """The batch of samples `first`, `first` + 1, ..., as `disorder_average` sees them."""
+        start = check_integer("first", first, 0, 2**30)
+        indices = start + np.arange(check_integer("n_samples", n_samples, 1, 2**30))
+        return self._models(check_seed(seed), indices)[0]
+
+    def _models(self, seed: int, indices: np.ndarray) -> tuple[Ising, Float[Array, " S"]]:
+        source = self.graph
+        if isinstance(source, Graph):
+            graph: Graph | GraphStack = source
+        else:
+            members = [source._graph(np.random.default_rng([seed, k])) for k in indices.tolist()]
+            graph = GraphStack(members, source.n_spins, source._max_edges)
+        mask = graph.edge_mask if isinstance(graph, GraphStack) else True
+        # A user's function may close over values that change, so it is never cached.
+        draw = _draw_batch if callable(self.J) or callable(self.h) else _compiled_draw
+        J, h, log_probability = draw(self, sample_keys(seed, indices), mask, graph.n_edges)
+        return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None)), log_probability
+
+
+@jax.jit
+def sample_keys(seed: Any, indices: Any) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
+
+
+def _values(name: str, source: Any, key: Array, size: int) -> Draw:
+    if isinstance(source, _Node):
+        values, log_probability = source._draw(key, size)  # type: ignore[attr-defined]
+    else:
+        values, log_probability = source(key, (size,)) if callable(source) else source, 0.0
+    if np.shape(values) not in [(), (size,)]:
+        raise InputError(f"{name} of a sample must have shape ({size},), got {np.shape(values)}.")
+    return jnp.broadcast_to(jnp.asarray(values, float_dtype()), (size,)), log_probability
+
+
+def _draw_batch(ensemble: Ensemble, keys: Array, mask: Any, n_edges: int) -> tuple[Array, ...]:
+    def one(key: Array) -> tuple[Array, Array, Array]:
+        keys = jax.random.split(key, 3)
+        J, of_J = _values("J", ensemble.J, keys[0], n_edges)
+        h, of_h = _values("h", ensemble.h, keys[1], ensemble.graph.n_spins)
+        log_probability = jnp.asarray(of_J + of_h, J.dtype)
+        if ensemble.dilution is not None:
+            cut, of_cuts = _chance(keys[2], n_edges, ensemble.dilution)
+            J, log_probability = jnp.where(cut, 0, J), log_probability + of_cuts
+        return J, h, log_probability - lax.stop_gradient(log_probability)
+
+    J, h, log_probability = jax.vmap(one)(keys)
+    return jnp.where(mask, J, 0), h, log_probability
+
+
+_compiled_draw = jax.jit(_draw_batch, static_argnums=3)
+
+
+def sherrington_kirkpatrick(
+    n_spins: int, mean: float = 0.0, std: float = 1.0, h: Distribution = 0.0
+) -> Ensemble:
+    """All pairs, with Gaussian couplings of mean `mean` / N and deviation `std` / sqrt(N)."""
+    graph = complete(n_spins)
+    return Ensemble(graph, Gaussian(mean / n_spins, std / math.sqrt(n_spins)), h)

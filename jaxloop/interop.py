@@ -1,0 +1,108 @@
+"""Models to and from networkx, scipy.sparse and dimod."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, import_extra
+from jaxloop.graphs.graph import Graph, spin_names
+from jaxloop.io.matrix import model_from_matrix
+from jaxloop.io.options import ReadOptions
+from jaxloop.model import Ising, single_model
+from jaxloop.numerics.arrays import real_array
+
+__all__ = ["from_dimod", "from_networkx", "from_scipy", "to_dimod", "to_networkx", "to_scipy"]
+
+
+def _labelled_graph(labels: list[Any], pairs: list[tuple[Any, Any]]) -> Graph:
+    index = {label: spin for spin, label in enumerate(labels)}
+    return Graph(len(labels), [(index[a], index[b]) for a, b in pairs], labels)
+
+
+def from_networkx(network: Any, coupling: str = "weight", field: str = "h") -> Ising:
+    """Nodes become labels. Without its attribute an edge has J = 1, and a node h = 0."""
+    networkx = import_extra("networkx", "networkx")
+    if not isinstance(network, networkx.Graph) or network.is_directed() or network.is_multigraph():
+        raise InputError("Expected an undirected networkx.Graph without parallel edges.")
+    edges = list(network.edges(data=coupling))
+    given = [value for _, _, value in edges if value is not None]
+    others = {name for _, _, attributes in network.edges(data=True) for name in attributes}
+    if len(given) < len(edges) and others:
+        raise InputError(
+            f"{len(edges) - len(given)} edges lack the attribute {coupling!r}; the edges have "
+            f"{sorted(map(str, others))}. Set it on all of them, or name another with coupling=."
+        )
+    graph = _labelled_graph(list(network), [(a, b) for a, b, _ in edges])
+    h = [value for _, value in network.nodes(data=field, default=0.0)]
+    clamped = [value for _, value in network.nodes(data="clamped", default=0)]
+    offset = network.graph.get("offset", 0.0)
+    return Ising(graph, given or 1.0, h, offset, clamped=clamped if any(clamped) else None)
+
+
+def to_networkx(model: Ising, coupling: str = "weight", field: str = "h") -> Any:
+    """Clamps go to the node attribute "clamped", and the offset to the graph's "offset"."""
+    model, graph = single_model(model, "to_networkx")
+    names = spin_names(graph)
+    network = import_extra("networkx", "networkx").Graph(offset=float(model.offset))
+    network.add_nodes_from(
+        (name, {field: h}) for name, h in zip(names, model.h.tolist(), strict=True)
+    )
+    for (i, j), value in zip(graph.edges.tolist(), model.J.tolist(), strict=True):
+        network.add_edge(names[i], names[j], **{coupling: value})
+    for spin, value in enumerate([] if model.clamped is None else model.clamped.tolist()):
+        if value:
+            network.nodes[names[spin]]["clamped"] = int(value)
+    return network
+
+
+def from_scipy(
+    matrix: Any, h: ArrayLike = 0.0, convention: str = "physics", *, repeats: str = "error"
+) -> Ising:
+    """A symmetric or triangular matrix, sparse or dense. Its diagonal is added to `h`."""
+    options = ReadOptions(convention=convention, repeats=repeats)
+    model = model_from_matrix(
+        matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix), None, options
+    )
+    fields = Ising(model.graph, model.J, options.sign * real_array("h", h))
+    return Ising(model.graph, model.J, model.h + fields.h)
+
+
+def to_scipy(model: Ising) -> scipy.sparse.csr_array:
+    """The symmetric matrix of couplings, with the fields on the diagonal."""
+    model, graph = single_model(model, "to_scipy")
+    if model.offset != 0 or model.clamped is not None:
+        raise InputError(
+            "A matrix cannot hold an offset or clamps. "
+            "To leave them out, pass jl.Ising(model.graph, model.J, model.h)."
+        )
+    upper = scipy.sparse.coo_array((np.asarray(model.J), graph.edges.T), (graph.n_spins,) * 2)
+    return (upper + upper.T + scipy.sparse.diags_array(np.asarray(model.h))).tocsr()
+
+
+def from_dimod(bqm: Any) -> Ising:
+    """The model with the same energies: dimod's signs are reversed, and x = (1 + s) / 2."""
+    dimod = import_extra("dimod", "dimod")
+    if not isinstance(bqm, dimod.BinaryQuadraticModel):
+        raise InputError(f"Expected a dimod.BinaryQuadraticModel, got {type(bqm).__name__}.")
+    linear, quadratic, offset = bqm.to_ising()
+    graph = _labelled_graph(list(linear), list(quadratic))
+    J, h = (-np.array(list(terms.values()), float) for terms in (quadratic, linear))
+    return Ising(graph, J, h, offset)
+
+
+def to_dimod(model: Ising, vartype: str = "SPIN") -> Any:
+    """A BinaryQuadraticModel, "SPIN" or "BINARY", with the same energies. Clamped spins are fixed."""
+    dimod = import_extra("dimod", "dimod")
+    model, graph = single_model(model, "to_dimod")
+    if vartype not in ("SPIN", "BINARY", dimod.SPIN, dimod.BINARY):
+        raise InputError(f"vartype must be 'SPIN' or 'BINARY', got {vartype!r}.")
+    names = list(spin_names(graph))
+    h, J = -np.asarray(model.h, float), -np.asarray(model.J, float)
+    bqm = dimod.BinaryQuadraticModel.from_numpy_vectors(
+        h, (*graph.edges.T, J), float(model.offset), "SPIN", variable_order=names
+    )
+    if model.clamped is not None:
+        bqm.fix_variables({x: s for x, s in zip(names, model.clamped.tolist(), strict=True) if s})
+    return bqm.change_vartype(vartype, inplace=False)

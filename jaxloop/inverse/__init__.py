@@ -1,0 +1,1 @@
+"""Inverse Ising: couplings and fields from observed spins."""

@@ -1,0 +1,182 @@
+"""Minimise a batch of deterministic objectives. Each step evaluates each of them once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.inverse import objective
+from jaxloop.inverse.objective import Evaluation, Own, Shared, Vector
+from jaxloop.numerics.batching import even_split, tuning
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+_MAX_REJECTIONS = 12
+# Below `tol` the descent goes on while it is cheap: to this fraction of it, or until it stalls.
+_POLISH, _PATIENCE = 0.02, 15
+
+
+class Limits(NamedTuple):
+    tol: float
+    max_iter: int
+    coupling: Float[np.ndarray, " D"]  # beyond this, a fit has run away
+
+
+class Outcome(NamedTuple):
+    parameters: Float[np.ndarray, "D N+E"]
+    moments: Float[np.ndarray, "D N+E"] | None
+    converged: Bool[np.ndarray, " D"]
+    ran_away: Bool[np.ndarray, " D"]
+    trace: Float[np.ndarray, "steps 2 D"]  # the loss and the error
+
+
+class _State(NamedTuple):
+    x: Vector
+    here: Evaluation
+    direction: Vector
+    trial: Vector
+    memory: Any
+    rejections: Int[Array, ""]
+    # The sound point with the smallest error, and the steps since it was found.
+    best_x: Vector
+    best: Evaluation
+    waited: Int[Array, ""]
+    ran_away: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def _select(flag: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+def _lbfgs_step(own: Own, state: _State, seen: Evaluation) -> _State:
+    """Backtrack, so that a trial where the solver fails is simply refused."""
+    move = state.trial - state.x
+    promised, rounding = state.here.slope @ move, 8 * jnp.finfo(move.dtype).eps
+    noise = rounding * (1 + jnp.abs(seen.loss) + jnp.abs(state.trial / own.scale).sum())
+    # Where rounding hides the change of the loss, the slope still tells (Hager and Zhang, 2005).
+    flat = (seen.loss <= state.here.loss + noise) & (seen.slope @ move <= -0.8 * promised)
+    accepted = seen.sound & ((seen.loss < state.here.loss + 1e-4 * promised) | flat)
+
+    scaled, memory = _LBFGS.update(seen.slope, state.memory, state.trial)
+    descends = (scaled @ seen.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
+    scaled, memory = _select(
+        descends, (scaled, memory), _LBFGS.update(seen.slope, _LBFGS.init(move), state.trial)
+    )
+    direction = -scaled / jnp.maximum(1, jnp.abs(scaled / own.scale).max())
+    moved = state._replace(
+        x=state.trial, here=seen, direction=direction, memory=memory, rejections=0
+    )
+    refused = state._replace(direction=0.3 * state.direction, rejections=state.rejections + 1)
+    return _select(accepted, moved, refused)
+
+
+def _optax_step(
+    optimizer: Any, shared: Shared, own: Own, state: _State, seen: Evaluation
+) -> _State:
+    def loss(x: Vector) -> Array:
+        parameters = objective.to_parameters(shared, own, x)
+        return objective.data_loss(shared, own, parameters)[0] + objective.penalty_value(
+            own, parameters
+        )
+
+    direction, memory = optax.with_extra_args_support(optimizer).update(
+        seen.slope, state.memory, state.trial, value=seen.loss, grad=seen.slope, value_fn=loss
+    )
+    moved = state._replace(x=state.trial, here=seen, direction=direction, memory=memory)
+    return _select(seen.sound, moved, state._replace(rejections=_MAX_REJECTIONS))
+
+
+def over_sets(function: Callable[..., Any], footprint: int, *batched: Any) -> Any:
+    """vmap over the data sets, in groups that fit the memory."""
+    count = len(jax.tree.leaves(batched)[0])
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
+    group = even_split(count, tuning().block_floats // footprint)
+    return lax.map(lambda rows: function(*rows), batched, batch_size=group)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(
+    optimizer: Any, shared: Shared, owns: Own, states: _State, tol: Array, limits: Array
+) -> _State:
+    def advance(own: Own, state: _State, limit: Array) -> _State:
+        seen = objective.evaluate(shared, own, state.trial)
+        if optimizer is None:
+            new = _lbfgs_step(own, state, seen)
+        else:
+            new = _optax_step(optimizer, shared, own, state, seen)
+        couplings = (new.x / own.scale)[len(own.centre) :]
+        stuck = new.rejections >= _MAX_REJECTIONS
+        # No probability exceeds 1, so a negative loss is the approximation's doing.
+        ran_away = (
+            (jnp.abs(couplings) > limit).any() | (new.here.loss < -0.01) | (stuck & ~seen.sound)
+        )
+        better = ~ran_away & (new.here.error < state.best.error)
+        best_x, best = _select(better, (new.x, new.here), (state.best_x, state.best))
+        waited = jnp.where(better, 0, state.waited + 1)
+        polished = (best.error <= _POLISH * tol) | ((best.error <= tol) & (waited >= _PATIENCE))
+        trial = objective.within_orthant(own, new.x, new.here.slope, new.x + new.direction)
+        new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
+        return _select(state.done, state, new._replace(done=ran_away | stuck | polished))
+
+    rows = 1 if owns.weights is None else owns.weights.shape[1]
+    footprint = (
+        8 * rows * owns.centre.shape[1] if shared.problem is None else shared.problem.footprint
+    )
+    return over_sets(advance, footprint, owns, states, limits)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(optimizer: Any, shared: Shared, owns: Own, start: Array) -> _State:
+    def begin(own: Own, parameters: Vector) -> _State:
+        x, no, count = (
+            objective.to_coordinates(shared, own, parameters),
+            jnp.array(False),
+            jnp.int32(0),
+        )
+        never = jnp.array(jnp.inf, x.dtype)
+        unseen = Evaluation(never, 0 * x, never, x * jnp.nan, no)
+        return _State(
+            x, unseen, 0 * x, x, (optimizer or _LBFGS).init(x), count, x, unseen, count, no, no
+        )
+
+    # Weak types would make the second step compile again.
+    return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(begin)(owns, start))
+
+
+parameters_of = jax.jit(jax.vmap(objective.to_parameters, in_axes=(None, 0, 0)))
+
+
+def descend(
+    shared: Shared,
+    owns: Own,
+    start: np.ndarray,
+    optimizer: Any,
+    limits: Limits,
+    tick: Callable[..., Any],
+) -> Outcome:
+    states = _begin(optimizer, shared, owns, objective.on_device(start))
+    bounds, trace = objective.on_device((limits.tol, limits.coupling)), []
+    for _ in range(limits.max_iter):
+        states = _step(optimizer, shared, owns, states, *bounds)
+        trace.append(jax.device_get([states.here.loss, states.here.error]))
+        tick(1)
+        if np.all(jax.device_get(states.done)):
+            break
+    error, gradient, target, ran_away = jax.device_get(
+        (states.best.error, states.best.gradient, owns.target, states.ran_away)
+    )
+    converged = (error <= limits.tol) & ~ran_away
+    return Outcome(
+        np.asarray(parameters_of(shared, owns, states.best_x), float),
+        None if shared.problem is None else gradient + target,
+        converged,
+        ran_away,
+        np.array(trace, float),
+    )

@@ -1,0 +1,61 @@
+"""The likelihood of data under fitted models."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxloop.graphs.graph import Graph, count_loops
+from jaxloop.graphs.layout import open_grid
+from jaxloop.inverse.dataset import Dataset
+from jaxloop.inverse.missing import complete_rows
+from jaxloop.methods.auto import exact_is_cheap
+from jaxloop.methods.base import Method
+from jaxloop.model import Ising
+from jaxloop.solver import log_z, solve
+
+
+class LogLikelihood(NamedTuple):
+    """The mean of ln P over the rows, and how ln Z was obtained."""
+
+    value: Float[np.ndarray, "*batch"]
+    log_z_method: str
+    log_z_error: Float[np.ndarray, "*batch"] | None  # the standard error of Monte Carlo
+    converged: Bool[np.ndarray, "*batch"]
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+def reference_method(graph: Graph) -> str:
+    """A method without an uncontrolled approximation."""
+    controlled = count_loops(graph) == 0 or exact_is_cheap(graph) or open_grid(graph) is not None
+    return "auto" if controlled else "mc"
+
+
+def as_model(graph: Graph, parameters: np.ndarray, batch: tuple[int, ...]) -> Ising:
+    h, J = np.split(parameters.reshape(*batch, -1), [graph.n_spins], axis=-1)
+    return Ising(graph, J, h)
+
+
+def log_likelihood(
+    data: Dataset, parameters: np.ndarray, batch: tuple[int, ...], method: str | Method | None
+) -> LogLikelihood:
+    """Missing cells are summed over."""
+    graph, method = data.graph, method or reference_method(data.graph)
+    solution = solve(as_model(graph, parameters, batch), 1.0, method)
+    means = (parameters * data.moments).sum(axis=1)
+    for index, x in enumerate(parameters if data.incomplete else []):
+        spins, weights = data.rows(index % len(data.size))
+        filled = complete_rows(graph, x, spins, 0)
+        if filled.sampled.any():
+            clamped = np.nan_to_num(spins[filled.sampled])
+            model = Ising(graph, x[graph.n_spins :], x[: graph.n_spins], clamped=clamped)
+            filled.log_weight[filled.sampled] = log_z(model, 1.0, method)
+        means[index] = weights @ filled.log_weight
+    return LogLikelihood(
+        (means.reshape(batch) - np.asarray(solution.log_z, float))[()],
+        solution.method.name,
+        None if solution.log_z_error is None else np.asarray(solution.log_z_error, float)[()],
+        np.asarray(solution.converged)[()],
+    )

@@ -1,0 +1,161 @@
+"""What a fit minimises, for one data set: minus the mean log-likelihood, plus penalties."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.inverse.dataset import Dataset, pair_cells
+from jaxloop.methods.base import Method
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import float_dtype, take
+from jaxloop.numerics.ising import log_2cosh
+from jaxloop.problem import Problem, pose
+from jaxloop.solver import log_z_problem
+
+# The L2 penalty on fields is this much weaker: just enough to keep them finite.
+FIELD_PENALTY = 0.01
+
+Vector = Float[Array, " N+E"]
+
+
+class Penalty(NamedTuple):
+    l1: Float[np.ndarray, " D"]
+    l2: Float[np.ndarray, " D"]
+
+
+class Shared(NamedTuple):
+    edges: Int[Array, "E 2"]
+    problem: Problem | None  # None for the pseudolikelihood
+    spins: Float[Array, "n N"] | None
+
+
+class Own(NamedTuple):
+    """The part that differs between data sets."""
+
+    target: Vector
+    lasso: Vector
+    ridge: Vector
+    # The optimizer works on centred spins with unit variances, which conditions it well.
+    centre: Float[Array, " N"]
+    scale: Vector
+    tree: Float[Array, " E"]
+    weights: Float[Array, " n"] | None
+    spins: Float[Array, "n N"] | None
+
+
+class Evaluation(NamedTuple):
+    loss: Float[Array, ""]
+    slope: Vector  # the steepest subgradient, in the optimizer's coordinates
+    error: Float[Array, ""]  # the largest entry of that subgradient in h and J
+    gradient: Vector  # without the penalties: model moments minus data moments
+    sound: Bool[Array, ""]
+
+
+def set_up(
+    data: Dataset, method: Method | None, penalty: Penalty, precondition: bool
+) -> tuple[Shared, Own]:
+    graph, n_spins = data.graph, data.graph.n_spins
+    is_edge = np.arange(n_spins + graph.n_edges) >= n_spins
+    ridge = penalty.l2[:, None] * np.where(is_edge, 1, FIELD_PENALTY)
+    m = data.moments[:, :n_spins]
+    first, second = (m[:, ends] for ends in graph.edges.T)
+    squares = [((s - first) * (t - second)) ** 2 for s in (1, -1) for t in (1, -1)]
+    of_pairs = (pair_cells(graph, data.moments) * squares).sum(axis=0)
+    variance = np.concatenate([1 - m**2, of_pairs], axis=1)
+    scale = np.sqrt(np.maximum(variance, 0) + ridge + 4 * data.resolution[:, None])
+    connected = np.abs(data.moments[:, n_spins:] - first * second)
+    tree = connected / np.prod(scale[:, graph.edges], axis=-1)
+    if not precondition:
+        m, scale = np.zeros_like(m), np.ones_like(scale)
+    problem = None if method is None else pose(Ising(graph, 0.0), 1.0, method)
+    spins = data.spins if method is None else None
+    common = spins is not None and len(spins) == 1
+    own = (data.moments, penalty.l1[:, None] * is_edge, ridge, m, scale, tree)
+    rows = (data.weights if method is None else None, None if common else spins)
+    shared = Shared(jnp.asarray(graph.edges), problem, on_device(spins[0]) if common else None)  # type: ignore[index]
+    return shared, Own(*on_device((*own, *rows)))
+
+
+def on_device(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x, float_dtype())), tree)
+
+
+def _centring(shared: Shared, own: Own, parameters: Vector) -> Vector:
+    pushes = parameters[len(own.centre) :, None] * take(own.centre, shared.edges[:, ::-1])
+    return jnp.zeros_like(parameters).at[shared.edges].add(pushes)
+
+
+def to_parameters(shared: Shared, own: Own, x: Vector) -> Vector:
+    return x / own.scale - _centring(shared, own, x / own.scale)
+
+
+def to_coordinates(shared: Shared, own: Own, parameters: Vector) -> Vector:
+    return (parameters + _centring(shared, own, parameters)) * own.scale
+
+
+def pseudo_losses(
+    edges: Int[Array, "E 2"], parameters: Vector, spins: Float[Array, "n N"]
+) -> Float[Array, " n"]:
+    """-sum_i ln P(s_i | all other spins), for each row."""
+    n_spins = spins.shape[1]
+    h, J, (i, j) = parameters[:n_spins], parameters[n_spins:], edges.T
+    if n_spins**2 <= 64 * len(J):
+        matrix = jnp.zeros((n_spins, n_spins), J.dtype).at[i, j].set(J)
+        field = h + jnp.matmul(spins, matrix + matrix.T, precision="highest")
+    else:
+        field = (h + 0 * spins).at[:, i].add(J * spins[:, j]).at[:, j].add(J * spins[:, i])
+    return (log_2cosh(field) - spins * field).sum(axis=1)
+
+
+def at_parameters(problem: Problem, parameters: Vector, tree: Array) -> Problem:
+    h, J = jnp.split(parameters, [len(problem.h)])
+    return dataclasses.replace(
+        problem, h=h, J=J, tree=tree if problem.tree is None else problem.tree
+    )
+
+
+def data_loss(shared: Shared, own: Own, parameters: Vector) -> tuple[Array, Array]:
+    """The loss without penalties, and whether the solver converged."""
+    if shared.problem is None:
+        spins: Any = own.spins if shared.spins is None else shared.spins
+        return (own.weights * pseudo_losses(shared.edges, parameters, spins)).sum(), jnp.array(True)
+    log_z, converged, _ = log_z_problem(at_parameters(shared.problem, parameters, own.tree))
+    return log_z - (parameters * own.target).sum(), converged
+
+
+def penalty_value(own: Own, parameters: Vector) -> Array:
+    return (own.ridge * parameters**2 / 2 + own.lasso * jnp.abs(parameters)).sum()
+
+
+def _steepest(gradient: Vector, x: Vector, lasso: Vector) -> Vector:
+    return gradient + jnp.where(x == 0, -jnp.clip(gradient, -lasso, lasso), lasso * jnp.sign(x))
+
+
+def penalized_slope(shared: Shared, own: Own, x: Vector, gradient: Vector) -> tuple[Vector, Array]:
+    """The steepest subgradient in the optimizer's coordinates, and its size in h and J."""
+    parameters, pull_back = jax.vjp(lambda x: to_parameters(shared, own, x), x)
+    smooth = gradient + own.ridge * parameters
+    error = jnp.abs(_steepest(smooth, parameters, own.lasso)).max()
+    return _steepest(pull_back(smooth)[0], x, own.lasso / own.scale), error
+
+
+def within_orthant(own: Own, x: Vector, slope: Vector, moved: Vector) -> Vector:
+    """Under L1 a step stops at zero, which is what makes zeros exact (Andrew and Gao, 2007)."""
+    side = jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x))
+    return jnp.where((own.lasso > 0) & (moved * side <= 0), 0, moved)
+
+
+def evaluate(shared: Shared, own: Own, x: Vector) -> Evaluation:
+    parameters = to_parameters(shared, own, x)
+    (loss, sound), gradient = jax.value_and_grad(data_loss, 2, has_aux=True)(
+        shared, own, parameters
+    )
+    if shared.problem is not None and shared.problem.method._moments_are_gradient:
+        sound &= (jnp.abs(gradient + own.target) <= 1.001).all()
+    slope, error = penalized_slope(shared, own, x, gradient)
+    sound &= jnp.isfinite(loss) & jnp.isfinite(error)
+    return Evaluation(loss + penalty_value(own, parameters), slope, error, gradient, sound)

@@ -1,0 +1,189 @@
+"""Text as rows of cells, and cells as numbers, in the forms that people save them."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxloop.errors import InputError
+
+# A spreadsheet's error value starts like a comment.
+_ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_TRAILING_COMMENT = re.compile(r'(\s+(#|%|//)|(?<=\d)#)[^"]*$')
+_SPACED_NUMBERS = re.compile(r"\d\s+[-+\u2212]?[\d.]")
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\u2212": "-", "\u2013": "-", "_": "?"})
+_LINES_INSPECTED = 50
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def content_lines(text: str, comments: tuple[str, ...]) -> list[tuple[int, str]]:
+    """The numbered lines that are neither blank nor comments."""
+    lines = []
+    trailing = any(mark in text for mark in comments)
+    for number, line in enumerate(text.split("\n"), 1):
+        start = line.lstrip(' \t"')
+        if not line.strip(' \t\xa0,;"') or (
+            start.startswith(comments) and not _ERROR_VALUE.match(start)
+        ):
+            continue
+        comment = _TRAILING_COMMENT.search(line[:10_000]) if trailing else None
+        if (
+            comment
+            and comment[0].lstrip()[0].isascii()
+            and line[comment.start() - 1] in "0123456789"
+        ):
+            line = line if _ERROR_VALUE.match(comment[0].lstrip()) else line[: comment.start()]
+        lines.append((number, line))
+    if not lines:
+        raise InputError("The file holds no data.")
+    return lines
+
+
+def _separator(lines: list[tuple[int, str]]) -> str | None:
+    """Judged by the last lines, since titles and headers are free text. None is white space."""
+    sample = [re.sub(r'"[^"]*"', "", line) for _, line in lines[-_LINES_INSPECTED:]]
+    sample = sample[len(sample) // 2 :]
+    for mark in ";|\t,":
+        if 2 * sum(mark in line for line in sample) >= len(sample):
+            spaced = any(_SPACED_NUMBERS.search(c) for line in sample for c in line.split(mark))
+            aligned = mark == "\t" and len({line.count(mark) for line in sample}) > 1
+            if not (spaced and mark in "\t,") and not aligned:
+                return mark
+    return None
+
+
+def split_rows(lines: list[tuple[int, str]]) -> list[Row]:
+    separator = _separator(lines)
+
+    def split(number: int, line: str) -> list[str]:
+        if '"' not in line:
+            cells = line.split(separator)
+        elif separator is None:
+            cells = [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
+        else:
+            try:
+                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            except csv.Error as error:
+                raise InputError(f"Line {number} cannot be split into cells: {error}.") from None
+        return cells if separator is None else [cell.strip() for cell in cells]
+
+    return [Row(number, split(number, line)) for number, line in lines]
+
+
+def to_number(cell: str) -> float | None:
+    """A finite number with a decimal point or comma and an E or D exponent, or None."""
+    try:
+        value = float(cell.translate(_SPELLINGS).replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def to_numbers(
+    cells: Sequence[str], lines: Sequence[int], decimal: str | None
+) -> Float[np.ndarray, " n"]:
+    """`decimal` is the decimal mark. Without it, commas that might group digits are refused."""
+    joined = " ".join(cells)
+    if decimal == ",":
+        cells = [
+            cell.replace(".", "")
+            if "," in cell or _GROUPED.fullmatch(cell.replace(".", ","))
+            else cell
+            for cell in cells
+        ]
+    elif "," in joined:
+        with_comma = [k for k, cell in enumerate(cells) if "," in cell]
+        grouped = all(_GROUPED.fullmatch(cells[k]) for k in with_comma)
+        if decimal == "." and grouped:
+            cells = [cell.replace(",", "") for cell in cells]
+        elif decimal == "." or grouped or "." in joined:
+            raise InputError(
+                f"Line {lines[with_comma[0]]}: the comma in {shown(cells[with_comma[0]])} could "
+                "be a decimal mark or group the digits. Name the decimal mark with "
+                "decimal=',' or decimal='.' (--decimal)."
+            )
+    values = np.array([to_number(cell) for cell in cells], float)
+    if np.isnan(values).any():
+        bad = int(np.isnan(values).argmax())
+        raise InputError(f"Line {lines[bad]}: {shown(cells[bad])} is not a finite number.")
+    return values
+
+
+def to_integer(cell: str) -> int | None:
+    """Also 3.0 and 3e+00, as numpy.savetxt writes them."""
+    if cell.isdecimal() and len(cell) < 100:
+        return int(cell)
+    value = to_number(cell)
+    return int(value) if value is not None and value.is_integer() else None
+
+
+def shown(cell: object) -> str:
+    text = repr(cell)
+    return text if len(text) <= 42 else f"{text[:40]}..."
+
+
+class Tokens:
+    """A file in which only the order of the numbers counts, and not their lines."""
+
+    def __init__(self, lines: list[tuple[int, str]]) -> None:
+        # Commas are decimal marks if anything else separates two numbers.
+        decimal_commas = any(";" in line or _SPACED_NUMBERS.search(line) for _, line in lines)
+        marks = str.maketrans(dict.fromkeys(';"' if decimal_commas else ';",', " "))
+        self.cells: list[str] = []
+        self.lines: list[int] = []
+        for number, line in lines:
+            cells = line.translate(marks).split()
+            self.cells += cells
+            self.lines += [number] * len(cells)
+        self.position = 0
+
+    @property
+    def line(self) -> int:
+        """The line of the last token taken."""
+        return self.lines[self.position - 1]
+
+    def take(self, count: int, what: str) -> range:
+        if self.position + count > len(self.cells):
+            raise InputError(
+                f"The file ends at line {self.lines[-1] if self.lines else 1}, within {what}. "
+                "It is truncated, or declares more than it holds."
+            )
+        self.position += count
+        return range(self.position - count, self.position)
+
+    def integer(self, what: str, limit: float = math.inf) -> int:
+        cell = self.cells[self.take(1, what)[0]]
+        value = to_integer(cell)
+        if value is None or value < 0:
+            raise InputError(f"Line {self.line}: {what} must be a whole number, not {shown(cell)}.")
+        check_limit(value, limit, what, self.line)
+        return value
+
+    def numbers(self, positions: Sequence[int], decimal: str | None) -> Float[np.ndarray, " n"]:
+        cells, lines = ([x[k] for k in positions] for x in (self.cells, self.lines))
+        return to_numbers(cells, lines, decimal)  # type: ignore[arg-type]
+
+    def finish(self) -> None:
+        if self.position < len(self.cells):
+            raise InputError(
+                f"Line {self.lines[self.position]}: {shown(self.cells[self.position])} follows "
+                "the declared content. Correct the counts, or remove it."
+            )
+
+
+def check_limit(value: int, limit: float, what: str, line: int) -> None:
+    if value > limit:
+        raise InputError(
+            f"Line {line}: {what} is {shown(value)}, above the limit of {limit:,}. "
+            "If that is meant, raise max_spins (--max-spins)."
+        )

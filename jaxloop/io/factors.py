@@ -1,0 +1,112 @@
+"""Between Ising models and tables of weights. State 0 is spin -1, and state 1 is spin +1."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph
+from jaxloop.model import Ising, merge_terms
+
+_LARGEST_EXPONENT = 700
+
+
+class Factor(NamedTuple):
+    scope: tuple[int, ...]
+    table: Float[np.ndarray, " states"]  # the last spin of the scope runs fastest
+
+
+def check_arity(size: int, number: int, line: int) -> None:
+    if size > 2:
+        raise InputError(
+            f"Line {line}: factor {number} couples {size} variables. This is no Ising model, "
+            "whose factors have one or two."
+        )
+
+
+def check_states(states: int, variable: int, line: int) -> None:
+    if states != 2:
+        raise InputError(
+            f"Line {line}: variable {variable} has {states} states. This is no Ising model, "
+            "whose variables have exactly two states."
+        )
+
+
+def model_from_factors(
+    factors: Sequence[Factor], names: Sequence[int], evidence: Mapping[int, int]
+) -> Ising:
+    """The model with the same Z at beta = 1. Zeros that fix a spin become clamps."""
+    n_spins = len(names)
+    # Every factor becomes a 2x2 table, on a spare spin where its scope is shorter.
+    scopes = np.array([(*f.scope, n_spins, n_spins)[:2] for f in factors], int).reshape(-1, 2)
+    tables = np.array(
+        [f.table if len(f.table) == 4 else f.table.repeat(4 // len(f.table)) for f in factors]
+    )
+    tables = tables.reshape(-1, 2, 2)
+    twice = (scopes[:, 0] == scopes[:, 1]) & (scopes[:, 0] < n_spins)
+    for fault, cause in [
+        (twice, "names one variable twice"),
+        ((tables < 0).any((1, 2)), "has a negative weight"),
+    ]:
+        if fault.any():
+            raise InputError(f"Factor {fault.argmax()} {cause}, which no model can have.")
+    allowed = np.ones((n_spins + 1, 2), bool)
+    for spin, state in evidence.items():
+        allowed[spin, 1 - state] = False
+    zeros = np.flatnonzero((tables == 0).any(axis=(1, 2)))
+    _propagate_zeros(zeros, scopes[zeros], tables[zeros], allowed)
+
+    logs = np.log(np.where(tables > 0, tables, 1))
+    spin = np.array([-1, 1]) / 4
+    fields = np.stack([logs.sum(axis=2) @ spin, logs.sum(axis=1) @ spin], axis=1)
+    h = np.bincount(scopes.ravel(), fields.ravel(), n_spins + 1)[:-1]
+    pairs = scopes[:, 1] < n_spins
+    edges, J = merge_terms(scopes[pairs], 4 * logs[pairs] @ spin @ spin, n_spins)
+    clamped = allowed[:-1] @ np.array([-1, 1])
+    graph = Graph(n_spins, edges, names)
+    return Ising(graph, J, h, -logs.sum() / 4, clamped=clamped if clamped.any() else None)
+
+
+def _propagate_zeros(
+    numbers: np.ndarray, scopes: np.ndarray, tables: np.ndarray, allowed: np.ndarray
+) -> None:
+    """Rule out the states that zeros forbid. No zero may then be left within reach."""
+    while True:
+        reachable = allowed[scopes[:, 0], :, None] & allowed[scopes[:, 1], None, :]
+        possible = reachable & (tables > 0)
+        empty = ~possible.any(axis=(1, 2))
+        if empty.any():
+            raise InputError(
+                f"Factor {numbers[empty.argmax()]} gives weight 0 to every state that the evidence "
+                "and the other factors allow, so Z = 0. Check the evidence."
+            )
+        before = allowed.sum()
+        for side in (0, 1):
+            np.logical_and.at(allowed, scopes[:, side], possible.any(axis=2 - side))
+        if allowed.sum() == before:
+            break
+    hard = (reachable != possible).any(axis=(1, 2))
+    if hard.any():
+        raise InputError(
+            f"Factor {numbers[hard.argmax()]} has a zero that ties two free variables, which "
+            "needs an infinite coupling. Replace the zero by a small weight."
+        )
+
+
+def factors_of(model: Ising, graph: Graph) -> Iterator[Factor]:
+    """The tables at beta = 1. A clamp is a zero, and the offset is shared by the spins."""
+    spins = np.array([-1.0, 1.0])
+    unary = np.asarray(model.h, float)[:, None] * spins - float(model.offset) / graph.n_spins
+    pair = np.asarray(model.J, float)[:, None] * np.outer(spins, spins).ravel()
+    if max(np.abs(unary).max(), np.abs(pair).max(initial=0)) > _LARGEST_EXPONENT:
+        raise InputError(
+            f"A parameter beyond {_LARGEST_EXPONENT} overflows a table of weights. "
+            "Use the jaxloop format or an edge list."
+        )
+    unary = np.exp(unary)
+    if model.clamped is not None:
+        unary[np.asarray(model.clamped)[:, None] * spins < 0] = 0
+    yield from (Factor((spin,), table) for spin, table in enumerate(unary))
+    yield from map(Factor, map(tuple, graph.edges.tolist()), np.exp(pair))

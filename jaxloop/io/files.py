@@ -1,0 +1,113 @@
+"""Reading bytes and text, and writing files whole or not at all."""
+
+import codecs
+import contextlib
+import csv
+import io
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from jaxloop.errors import InputError, StorageError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+# What a spreadsheet would take for a formula, a number, a date or a truth value.
+_NOT_PLAIN_TEXT = re.compile(r"\s*([=+\-@'.\d]|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[bytes]:
+    """The content of a file. Errors raised while it is parsed get the file's name."""
+    try:
+        content = as_path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    try:
+        yield content
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed."""
+    name = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if name is None and 4 * head.count(0) > len(head):
+        name = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    guessed = False
+    try:
+        text = content.decode(name or "utf-8")
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Use a name such as 'cp1250'.") from None
+    except UnicodeError:
+        if name is not None:
+            raise InputError(
+                f"This is not valid {name}: it is cut off, or in another encoding."
+            ) from None
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise InputError("This is no text file. Unpack it, or export it as text or CSV.")
+    for invisible in "\ufeff\u200b\x1a":
+        text = text.replace(invisible, "")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    target = Path(os.path.realpath(as_path(path)))
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(content)  # a pipe or a device must not be replaced
+            return
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        os.replace(partial, target)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. What it held before is untouched. "
+            "Free some space or choose another path, and run again."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def as_text_cell(value: object) -> object:
+    """An apostrophe keeps a name from being run or converted by a spreadsheet."""
+    return f"'{value}" if isinstance(value, str) and _NOT_PLAIN_TEXT.match(value) else value
+
+
+def from_text_cell(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _NOT_PLAIN_TEXT.match(cell[1:]) else cell
+
+
+def format_csv(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    writer.writerows([as_text_cell(value) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    # Excel reads UTF-8 only behind a byte-order mark.
+    write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))

@@ -1,0 +1,170 @@
+"""Files of observed spins."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from jaxloop.errors import InputError
+from jaxloop.inverse.data import (
+    Moments,
+    Samples,
+    cell_value,
+    samples_from_array,
+    samples_from_cells,
+)
+from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array, load_arrays
+from jaxloop.io.cells import Row, content_lines, split_rows, to_number, to_numbers
+from jaxloop.io.files import PathLike, decode, from_text_cell, reading
+from jaxloop.io.models import warn_about_code_page
+
+_UNSEPARATED = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
+_ROWS_INSPECTED = 200
+
+
+def read_samples(
+    path: PathLike,
+    *,
+    header: bool | None = None,
+    missing: Collection[object] = (),
+    encoding: str | None = None,
+    key: str | None = None,
+) -> Samples | Moments:
+    """Observations of spins, one row each, as `fit` takes them.
+
+    The result is an (n, N) array of +-1 with NaN for missing cells, and the header in `.names`.
+    A file of N frequencies followed by those of the pairs i < j gives Moments.
+
+    header: whether the first row holds names; by default the content decides.
+    missing: further values that mark a missing cell, such as [-1] or [9].
+    key: the array to take from an .npz file that has several.
+    """
+    if isinstance(missing, str | int | float):
+        missing = [missing]
+    with reading(path) as content:
+        if content.startswith(ZIP_MARK):
+            return _from_archive(load_arrays(content), key, missing)
+        if content.startswith(NPY_MARK):
+            return samples_from_array(load_array(content), missing=missing)
+        text, guessed = decode(content, encoding)
+        lines = content_lines(text, ("#",))
+        frequencies = _frequencies(lines)
+        if frequencies is not None:
+            return frequencies
+        samples = _from_rows(_split_digits(split_rows(lines)), header, missing)
+    if guessed:
+        warn_about_code_page(path, samples.names)
+    return samples
+
+
+def _from_archive(
+    arrays: dict[str, np.ndarray], key: str | None, missing: Collection[object]
+) -> Samples:
+    tables = [name for name, array in arrays.items() if array.ndim > 1]
+    key = key or (tables[0] if len(tables) == 1 else "samples")
+    if key not in arrays:
+        raise InputError(f"Choose one of the arrays {sorted(arrays)} with key= (--key).")
+    names = arrays["names"].astype(str).ravel().tolist() if "names" in arrays else None
+    return samples_from_array(arrays[key], names, missing)
+
+
+def _frequencies(lines: list[tuple[int, str]]) -> Moments | None:
+    """The format of ACE: one number a line, in the 0/1 basis."""
+    first = [to_number(line.strip()) for _, line in lines[:_ROWS_INSPECTED]]
+    # "0,1" is a row of two spins.
+    if None in first or not any(
+        x is not None and 0 < x < 1 and len(line.strip()) > 3 - ("." in line)
+        for x, (_, line) in zip(first, lines, strict=False)
+    ):
+        return None
+    values = to_numbers([line.strip() for _, line in lines], [number for number, _ in lines], None)
+    n_spins = (math.isqrt(8 * len(values) + 1) - 1) // 2
+    if n_spins * (n_spins + 1) != 2 * len(values):
+        raise InputError(
+            f"The file ends at line {lines[-1][0]} after {len(values)} frequencies, but N spins "
+            "need N (N + 1) / 2. Is it truncated?"
+        )
+    return Moments.from_frequencies(values[:n_spins], values[n_spins:])
+
+
+def _split_digits(rows: list[Row]) -> list[Row]:
+    def is_run(row: Row) -> bool:
+        return len(row.cells) == 1 and _UNSEPARATED.fullmatch(row.cells[0]) is not None
+
+    if 2 * sum(map(is_run, rows[-_ROWS_INSPECTED:])) < len(rows[-_ROWS_INSPECTED:]):
+        return rows
+    start = next(k for k, row in enumerate(rows) if row.cells[0][:1] in tuple("01?+-"))
+    titles = [Row(line, re.split(r"[,;\s]+", " ".join(cells))) for line, cells in rows[:start]]
+    return titles + [Row(line, list("".join(cells))) for line, cells in rows[start:]]
+
+
+def _count_header_rows(rows: list[Row], missing: Collection[object]) -> int:
+    """Titles and names come before the first row that shares a value with the last rows."""
+    later = {cell for row in rows[len(rows) // 2 :][-_ROWS_INSPECTED:] for cell in row.cells}
+    in_use = {cell.lower() for cell in later if cell_value(cell, missing) in (-1, 0, 1)}
+    width = len(rows[-1].cells)
+    for count, (_, cells) in enumerate(rows[:-1]):
+        filled = [cell for cell in cells if cell]
+        binary = [cell_value(cell, missing) is not None for cell in filled]
+        numbered = not all(binary) and filled in (
+            [str(k + first) for k in range(len(filled))] for first in (0, 1)
+        )
+        if (
+            not cells[0]
+            and filled == ["0", "1"]
+            and len(cells) == 3
+            and rows[min(count + 3, len(rows) - 1)].cells[0] == "2"
+        ):
+            return count + 1
+        is_title = (2 * sum(binary) <= len(filled) != width) or (
+            len(filled) == 1 < width and not binary[0]
+        )
+        if (
+            is_title
+            and not numbered
+            and (len(filled) < width - 1 or len(cells) > width or len(filled) == 1)
+        ):
+            continue
+        letters = all(cell.isalpha() and len(cell) == 1 for cell in filled)
+        shares = bool(in_use & {cell.lower() for cell in filled})
+        if not numbered and (shares or (all(binary) and not letters)):
+            return count
+        if _is_data(rows[count + 1], missing) or to_number(rows[count + 1].cells[-1]) is not None:
+            return count + 1
+    return len(rows) - 1
+
+
+def _is_data(row: Row, missing: Collection[object]) -> bool:
+    return 2 * sum(cell_value(cell, missing) is not None for cell in row.cells) >= len(row.cells)
+
+
+def _from_rows(rows: list[Row], header: bool | None, missing: Collection[object]) -> Samples:
+    start = 0 if header is False else max(_count_header_rows(rows, missing), bool(header))
+    body = rows[start:]
+    if not body:
+        raise InputError("The file has a header, but no data.")
+    names = rows[start - 1].cells if start else []
+    while names and not names[-1]:
+        names = names[:-1]
+    lengths = [len(row.cells) for row in body]
+    width = int(np.bincount(lengths).argmax())
+    # Spreadsheets leave empty columns on the right.
+    while width > max(1, len(names)) and not any(any(row.cells[width - 1 :]) for row in body):
+        width -= 1
+    for line, cells in body:
+        if len(cells) < width or any(cells[width:]):
+            raise InputError(
+                f"Line {line} has {len(cells)} cells, but the other rows have {width}. "
+                "Mark a missing value with NA."
+            )
+    first = 0
+    if width > 1 and len(names) == width and not names[0]:  # row names, as pandas and R write
+        first, names = 1, names[1:]
+    elif len(names) == width - 1 > 0 and len({row.cells[0] for row in body}) == len(body) > 2:
+        first = 1
+    labels: Sequence[str] | None = [from_text_cell(name) for name in names]
+    if len(names) != width - first:
+        labels = None
+    table = [row.cells[first:width] for row in body]
+    return samples_from_cells(table, labels, missing, [row.line for row in body], first)

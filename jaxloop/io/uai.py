@@ -1,0 +1,82 @@
+"""The formats of the UAI inference competitions: models, evidence, PR and MAR."""
+
+import math
+
+import numpy as np
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph
+from jaxloop.io.cells import Tokens
+from jaxloop.io.factors import Factor, check_arity, check_states, factors_of
+from jaxloop.io.options import ReadOptions
+from jaxloop.model import Ising
+from jaxloop.solution import Solution
+
+KEYWORDS = ("MARKOV", "BAYES")
+
+
+def parse_uai(tokens: Tokens, options: ReadOptions) -> tuple[list[Factor], range]:
+    if tokens.cells[tokens.take(1, "the header")[0]].upper() not in KEYWORDS:
+        raise InputError(f"Line {tokens.line}: a UAI model starts with MARKOV or BAYES.")
+    n_spins = tokens.integer("the number of variables", options.max_spins)
+    for spin in range(n_spins):
+        check_states(tokens.integer("a number of states"), spin, tokens.line)
+    scopes = []
+    for number in range(tokens.integer("the number of factors", options.max_terms)):
+        size = tokens.integer(f"the scope of factor {number}")
+        check_arity(size, number, tokens.line)
+        scopes.append(tuple(tokens.integer(f"the scope of factor {number}") for _ in range(size)))
+        if max(scopes[-1], default=-1) >= n_spins:
+            raise InputError(
+                f"Line {tokens.line}: factor {number} names variable {max(scopes[-1])}, "
+                f"but they are numbered 0 to {n_spins - 1}."
+            )
+    positions: list[int] = []
+    stops = [0]
+    for number, scope in enumerate(scopes):
+        size = tokens.integer(f"the table of factor {number}")
+        if size != 2 ** len(scope):
+            raise InputError(
+                f"Line {tokens.line}: factor {number} declares {size} entries, "
+                f"but its scope needs {2 ** len(scope)}."
+            )
+        positions += tokens.take(size, f"the table of factor {number}")
+        stops.append(len(positions))
+    tokens.finish()
+    values = tokens.numbers(positions, options.decimal)
+    factors = [Factor(scope, values[stops[k] : stops[k + 1]]) for k, scope in enumerate(scopes)]
+    return factors, range(n_spins)
+
+
+def parse_evidence(tokens: Tokens, n_spins: int) -> dict[int, int]:
+    # The format of 2010 puts the number of evidence sets first.
+    if len(tokens.cells) % 2 == 0 and tokens.integer("the number of evidence sets") != 1:
+        raise InputError(f"Line {tokens.line}: expected one set, a count and then its pairs.")
+    evidence: dict[int, int] = {}
+    for _ in range(tokens.integer("the number of observed variables")):
+        spin, state = tokens.integer("the evidence"), tokens.integer("the evidence")
+        if spin >= n_spins or state > 1 or evidence.setdefault(spin, state) != state:
+            raise InputError(
+                f"Line {tokens.line}: variable {spin} in state {state} is out of range or "
+                f"contradicts an earlier pair. Variables are 0 to {n_spins - 1}, states 0 or 1."
+            )
+    tokens.finish()
+    return evidence
+
+
+def format_uai(model: Ising, graph: Graph) -> str:
+    factors = list(factors_of(model, graph))
+    lines = ["MARKOV", str(graph.n_spins), " ".join("2" * graph.n_spins), str(len(factors))]
+    lines += [" ".join(map(str, (len(scope), *scope))) for scope, _ in factors]
+    lines += [f"\n{len(table)}\n{' '.join(map(repr, table.tolist()))}" for _, table in factors]
+    return "\n".join(lines) + "\n"
+
+
+def format_result(solution: Solution, task: str) -> str:
+    """PR holds log10 Z, and MAR the probabilities of both states of each variable."""
+    if np.ndim(solution.log_z):
+        raise InputError(f"A {task} file holds one result. Solve one model at one beta.")
+    if task == "PR":
+        return f"PR\n{float(solution.log_z) / math.log(10)!r}\n"
+    m = np.asarray(solution.magnetization, float).tolist()
+    return f"MAR\n{len(m)} {' '.join(f'2 {(1 - x) / 2!r} {(1 + x) / 2!r}' for x in m)}\n"

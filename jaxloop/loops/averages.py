@@ -1,0 +1,105 @@
+"""Averages in the measure of the spanning tree."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import single_graph
+from jaxloop.loops.geometry import TreeChoice
+from jaxloop.methods.base import Block, Estimate, direct, options
+from jaxloop.methods.on_tree import OnTree, split_block
+from jaxloop.model import Ising, check_model, spin_index, spin_states
+from jaxloop.numerics.arrays import take
+from jaxloop.problem import Problem, condition, evaluate, pose
+from jaxloop.trees.contract import Fields, NodeValues, tree_fields
+from jaxloop.trees.paths import edge_channels
+from jaxloop.trees.rooted import Rooted
+from jaxloop.trees.scaffold import Scaffold
+from jaxloop.trees.steiner import average, reduce_tree
+
+
+def average_over_nodes(
+    rooted: Rooted,
+    K: NodeValues,
+    fields: Fields,
+    nodes: Int[Array, " T"],
+    values: Float[Array, "2 T P W"],
+) -> Float[Array, "P W"]:
+    """<prod_t f_t(s_t)>_0 for P choices of f, where values = (f(+1), f(-1)) in the user's gauge."""
+    values = jnp.where(take(rooted.flipped, nodes)[:, None, None], values[::-1], values)
+    # The root with f = 1 makes up the two nodes that a reduced tree needs.
+    spare = max(0, 2 - len(nodes))
+    values = jnp.pad(values, ((0, 0), (0, spare), (0, 0), (0, 0)), constant_values=1)[:, :, None]
+    terminals = jnp.pad(nodes, (0, spare))[:, None]
+    joins, weights = reduce_tree(rooted, edge_channels(K, fields), fields, [terminals])
+    value, log_scale = average(joins[0], weights[0], values[0], values[1])
+    return (value * jnp.exp(log_scale)[:, None])[0]
+
+
+@options
+class _TreeAverage(OnTree):
+    name: ClassVar[str] = "tree"
+
+    def _estimate(self, plan: tuple[Scaffold, Array], block: Block) -> Estimate:
+        assert block.start is not None
+        tree, split = split_block(plan[0], block)
+        fields = tree_fields(tree.contraction, split.B, split.K)
+        values = block.start.reshape(2, len(plan[1]), 1, block.B.shape[-1])
+        nodes = take(tree.rooted.node, plan[1])
+        return direct(average_over_nodes(tree.rooted, split.K, fields, nodes, values)[0])
+
+
+@jax.jit
+def _average(problem: Problem, spins: Int[Array, " T"], values: Float[Array, "2 T"]) -> Array:
+    values = values.astype(problem.h.dtype)
+    if problem.clamped is not None:
+        # The solver leaves a clamped spin free and alone, so its function becomes a constant.
+        fixed = problem.per_instance(problem.clamped[..., None, spins])
+        values = jnp.where(fixed == 0, values, jnp.where(fixed > 0, values[0], values[1]))
+    problem = dataclasses.replace(
+        problem,
+        tables=problem.tables._replace(plan=(problem.tables.plan, spins)),
+        start=jnp.broadcast_to(values, (*problem.shape, 2, len(spins))).reshape(
+            *problem.shape, 2 * len(spins)
+        ),
+    )
+    return evaluate(problem, *condition(problem, *problem.reduced())[:2], gradient=False).log_z
+
+
+def tree_average(
+    model: Ising,
+    spins: Iterable[Hashable],
+    beta: ArrayLike = 1.0,
+    tree: TreeChoice = "max_weight",
+    *,
+    seed: int = 0,
+) -> Float[Array, "*shape"]:
+    """<prod_i s_i>_0 over `spins`, given by index or label: the average without the loops."""
+    graph = single_graph(check_model(model).graph, "tree_average")
+    if isinstance(spins, str) or not isinstance(spins, Iterable):
+        raise InputError(f"spins must be a list, such as [0, 5]; got {spins!r}.")
+    indices = np.array([spin_index(graph, spin) for spin in spins], np.int32)
+    values = np.outer([1.0, -1.0], np.ones(len(indices)))
+    return _average(pose(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)
+
+
+def tree_probability(
+    model: Ising,
+    states: Mapping[Any, int],
+    beta: ArrayLike = 1.0,
+    tree: TreeChoice = "max_weight",
+    *,
+    seed: int = 0,
+) -> Float[Array, "*shape"]:
+    """The tree's probability that the spins have the given states, as in {3: +1, 7: -1}."""
+    wanted = spin_states(single_graph(check_model(model).graph, "tree_probability"), states)
+    indices = np.flatnonzero(wanted).astype(np.int32)
+    values = (1 + np.outer([1, -1], wanted[indices])) / 2
+    return _average(pose(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)

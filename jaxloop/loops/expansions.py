@@ -1,0 +1,152 @@
+"""The exact loop expansions, summed over all 2^L loop configurations."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_choice, warn
+from jaxloop.graphs.graph import Graph, GraphStack, count_loops, single_graph
+from jaxloop.loops.averages import average_over_nodes
+from jaxloop.loops.geometry import TreeChoice
+from jaxloop.methods.base import Block, Estimate, direct, options
+from jaxloop.methods.on_tree import OnTree, split_block
+from jaxloop.model import Ising, check_model
+from jaxloop.numerics.arrays import is_traced, take
+from jaxloop.numerics.ising import sign
+from jaxloop.problem import Problem, pose
+from jaxloop.solver import evaluate_with_extras
+from jaxloop.trees.contract import tree_fields, tree_log_z
+from jaxloop.trees.scaffold import Scaffold
+
+FORMS = ["cosh_sinh", "+", "-", "frustration_free"]
+MAX_LOOPS = 16
+
+
+class Expansion(NamedTuple):
+    """ln Z = log_prefactor + ln(even - odd). Only the difference is Z, not the even part.
+
+    `even` and `odd` sum the configurations with an even and an odd number of negative weights.
+    Bit k of an index into `terms` says whether loop k is present.
+    """
+
+    log_z: Float[Array, "*shape"]
+    log_prefactor: Float[Array, "*shape"]
+    even: Float[Array, "*shape"]
+    odd: Float[Array, "*shape"]
+    terms: Float[Array, "*shape configurations"]
+    accurate: Bool[Array, "*shape"]  # false where cancellation has cost half of the digits
+
+
+def indicator_weights(form: str, K: Float[Array, "L W"]) -> tuple[Array, Array, Array]:
+    """exp(K s s') = exp(shift) (1 + weight x), where x = 1 if s s' = product: (shift, weight, product)."""
+    product = sign(K) if form == "frustration_free" else jnp.full_like(K, -1 if form == "+" else 1)
+    return -product * K, jnp.expm1(2 * product * K), product
+
+
+def _mix(table: Float[Array, "configurations W"], loop: int, product: Array) -> Array:
+    """Replace s s' of one loop by (1 + product s s') / 2."""
+    absent, present = jnp.unstack(table.reshape(-1, 2, 2**loop, table.shape[-1]), axis=1)
+    return jnp.stack([absent, (absent + product * present) / 2], axis=1).reshape(table.shape)
+
+
+def _factorize(table: Float[Array, "configurations W"], ends: Int[Array, "2 L"]) -> Array:
+    """Keep only the joint probabilities of the loops that share a spin, as CL does."""
+    n_loops, flat = ends.shape[1], ends.ravel()
+    bits = 2 ** jnp.arange(n_loops, dtype=jnp.int32)
+    configurations = jnp.arange(len(table), dtype=jnp.int32)
+    stars = ((flat[:, None, None] == ends).any(axis=1) * bits).sum(axis=1, dtype=jnp.int32)
+    stars = jnp.where(jnp.tril(flat[:, None] == flat, -1).any(axis=1), 0, stars)
+    shared, single = (
+        take(table, masks[:, None] & configurations).prod(axis=0) for masks in (stars, bits)
+    )
+    return jnp.where(single > 0, shared / jnp.where(single > 0, single, 1), 0)
+
+
+@options
+class _Expand(OnTree):
+    form: str = "frustration_free"
+    factorized: bool = False
+
+    name: ClassVar[str] = "expansion"
+
+    def _footprint(self, graph: Graph | GraphStack) -> int:
+        return super()._footprint(graph) + 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
+
+    def _estimate(self, plan: Scaffold, block: Block) -> Estimate:
+        tree, split = split_block(plan, block)
+        rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
+        K, n_loops = take(block.K, rooted.loops), len(rooted.loops)
+        numbers = jnp.arange(2**n_loops, dtype=jnp.int32)
+        present = ((numbers >> jnp.arange(n_loops, dtype=jnp.int32)[:, None]) & 1 == 1)[..., None]
+        down = jnp.tile(jnp.where(present, -1, jnp.ones_like(K[:, None])), (2, 1, 1))
+        values = jnp.stack([jnp.ones_like(down), down])
+        table = average_over_nodes(rooted, split.K, fields, rooted.loop_ends.ravel(), values)
+
+        if self.form == "cosh_sinh":
+            shift, absent, weight = 0 * K, jnp.cosh(K), jnp.sinh(K)
+        else:
+            (shift, weight, product), absent = indicator_weights(self.form, K), jnp.ones_like(K)
+            for loop in range(n_loops):
+                table = _mix(table, loop, product[loop])
+        if self.factorized:
+            table = _factorize(table, rooted.loop_ends)
+        weights = jnp.where(present, weight[:, None], absent[:, None]).prod(axis=0)
+        terms = weights * table
+        even, odd = (
+            jnp.where(weights >= 0, terms, 0).sum(0),
+            -jnp.where(weights < 0, terms, 0).sum(0),
+        )
+        prefactor = tree_log_z(split.K, fields) + shift.sum(axis=0)
+        estimate = direct(prefactor + jnp.log(even - odd))
+        accurate = (even - odd) > jnp.finfo(K.dtype).eps ** 0.5 * jnp.abs(weights).sum(
+            axis=0
+        ) / 2 ** (n_loops / 2)
+        estimate.extras.update(
+            log_prefactor=prefactor, even=even, odd=odd, terms=terms, accurate=accurate
+        )
+        return estimate
+
+
+@jax.jit
+def _expand(problem: Problem) -> Expansion:
+    estimate, constant = evaluate_with_extras(problem)
+    result = Expansion(estimate.log_z + constant, **estimate.extras)
+    return result._replace(log_prefactor=result.log_prefactor + constant)
+
+
+def expansion(
+    model: Ising,
+    beta: ArrayLike = 1.0,
+    form: str = "frustration_free",
+    tree: TreeChoice = "max_weight",
+    *,
+    seed: int = 0,
+    factorized: bool = False,
+) -> Expansion:
+    """Sum an exact expansion term by term, for up to 16 loops.
+
+    form: "cosh_sinh", "+", "-" or "frustration_free".
+    factorized: approximate each configuration's probability by its stars, as `even_odd` does.
+    """
+    check_choice("form", form, FORMS)
+    n_loops = count_loops(single_graph(check_model(model).graph, "expansion"))
+    if n_loops > MAX_LOOPS:
+        raise InputError(
+            f"This graph has {n_loops} loops, and the limit for a sum over all their "
+            f"configurations is {MAX_LOOPS}. Use jl.loops.even_odd, or method='cl'."
+        )
+    if factorized and form == "cosh_sinh":
+        raise InputError(
+            "The cosh_sinh form holds no probabilities to factorize. Use another form."
+        )
+    method = _Expand(tree=tree, seed=seed, form=form, factorized=bool(factorized))
+    result = _expand(pose(model, beta, method))
+    if not is_traced(result) and not result.accurate.all():
+        warn(
+            f"expansion: in {int((~result.accurate).sum())} of {result.accurate.size} instances "
+            "the terms cancel too much for this precision. See .accurate; use float64."
+        )
+    return result

@@ -1,0 +1,123 @@
+"""Message passing over loop configurations at any size: even and odd parts, and presence."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_choice
+from jaxloop.graphs.graph import single_graph
+from jaxloop.loops.expansions import indicator_weights
+from jaxloop.loops.geometry import TreeChoice
+from jaxloop.methods import as_method, loop_bethe
+from jaxloop.methods.base import Block, Estimate, options
+from jaxloop.methods.correlated_loops import CorrelatedLoops, Plan
+from jaxloop.methods.on_tree import split_block
+from jaxloop.model import Ising, check_model
+from jaxloop.numerics.arrays import take
+from jaxloop.problem import Problem, pose
+from jaxloop.solution import warn_if_flagged
+from jaxloop.solver import evaluate_with_extras, run_and_warn
+from jaxloop.trees.contract import tree_fields, tree_log_z
+from jaxloop.trees.measure import regauge
+
+
+class Parts(NamedTuple):
+    """ln Z = log_prefactor + ln(even - odd). Only the difference is Z, not the even part."""
+
+    log_z: Float[Array, "*shape"]
+    log_prefactor: Float[Array, "*shape"]
+    log_even: Float[Array, "*shape"]
+    log_odd: Float[Array, "*shape"]
+    converged: Bool[Array, "*shape"]
+    physical: Bool[Array, "*shape"]  # false where the approximation makes a sum negative
+
+
+@options
+class _EvenOdd(CorrelatedLoops):
+    """even, odd = (Z_abs +- Z_signed) / 2. Unlike a local parity rule, this holds on any loop graph."""
+
+    form: str = "+"
+
+    name: ClassVar[str] = "even_odd"
+
+    def _estimate(self, plan: Plan, block: Block) -> Estimate:
+        tree, split = split_block(plan.scaffold, block)
+        rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
+        shift, weight, product = indicator_weights(self.form, take(block.K, rooted.loops))
+        weights = (jnp.ones_like(weight), weight, regauge(rooted, product, *rooted.loop_ends))
+        factors, signed = loop_bethe.prepare(
+            plan.wiring, rooted, split.K, fields, weights, jnp.zeros((2, 0), jnp.int32)
+        )
+
+        def summed(present: Array) -> tuple[Estimate, Array]:
+            parameters = signed._replace(present=present)
+            run = self._pass_messages(factors, parameters, block)
+            estimate = self._conclude(loop_bethe.LOOP_BETHE, factors, parameters, run, block)
+            return estimate, loop_bethe.sum_is_negative(factors, parameters, run.messages)
+
+        both, negative = jax.lax.map(summed, jnp.stack([jnp.abs(signed.present), signed.present]))
+        ratio = jnp.where(negative[1], -1, 1) * jnp.exp(both.log_z[1] - both.log_z[0])
+        prefactor, half = tree_log_z(split.K, fields) + shift.sum(0), both.log_z[0] - math.log(2)
+        extras = {
+            "log_prefactor": prefactor,
+            "log_even": half + jnp.log1p(ratio),
+            "log_odd": half + jnp.log1p(-ratio),
+        }
+        log_z = prefactor + jnp.where(negative[1], jnp.nan, both.log_z[1])
+        return Estimate(
+            log_z, both.converged.all(0), both.iterations.max(0), both.residual.max(0), extras
+        )
+
+
+@jax.jit
+def _even_odd(problem: Problem) -> Parts:
+    estimate, constant = evaluate_with_extras(problem)
+    prefactor, even, odd = (estimate.extras[name] for name in Parts._fields[1:4])
+    physical = ~jnp.isnan(estimate.log_z + even + odd)
+    return Parts(
+        estimate.log_z + constant, prefactor + constant, even, odd, estimate.converged, physical
+    )
+
+
+def even_odd(
+    model: Ising,
+    beta: ArrayLike = 1.0,
+    form: str = "+",
+    tree: TreeChoice = "max_weight",
+    *,
+    seed: int = 0,
+    tol: float | None = None,
+    max_iter: int = 2000,
+    damping: float = 0.0,
+) -> Parts:
+    """The even and odd parts of the "+" or "-" expansion, by belief propagation over the loops.
+
+    It equals `expansion(..., factorized=True)` where the loops form a forest.
+    """
+    check_choice("form", form, ["+", "-"])
+    single_graph(check_model(model).graph, "even_odd")
+    method = _EvenOdd(form=form, tree=tree, seed=seed, tol=tol, max_iter=max_iter, damping=damping)
+    parts = _even_odd(pose(model, beta, method))
+    warn_if_flagged(method, parts.converged, parts.physical)
+    return parts
+
+
+@jax.jit
+def _presence(problem: Problem) -> tuple[Array, Array, Array]:
+    estimate = evaluate_with_extras(problem)[0]
+    probability = estimate.extras["loop_probability"]
+    return probability, estimate.converged, jnp.isfinite(probability).all(axis=-1)
+
+
+def presence(
+    model: Ising, beta: ArrayLike = 1.0, method: str | CorrelatedLoops = "cl"
+) -> Float[Array, "*shape E"]:
+    """<s_ij> under CL: the probability that each loop is present. Tree edges have 0."""
+    single_graph(check_model(model).graph, "presence")
+    if not isinstance(as_method(method), CorrelatedLoops):
+        raise InputError(f"method must be 'cl' or a jl.CorrelatedLoops(...), got {method!r}.")
+    return run_and_warn(_presence, model, beta, method, "loop_probability")

@@ -1,0 +1,165 @@
+"""Pictures, with matplotlib. Each function draws into `ax`, or into a new figure, and returns it."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_choice, import_extra
+from jaxloop.graphs.graph import Graph, single_graph
+from jaxloop.graphs.layout import lattice_places
+from jaxloop.loops.geometry import spanning_tree
+from jaxloop.model import Ising, single_model
+from jaxloop.solution import Solution
+
+if TYPE_CHECKING:
+    from jaxloop.disorder.averages import Averages
+
+__all__ = ["averages", "couplings", "graph", "magnetization", "moments"]
+
+_MAX_NAMES = 40
+
+
+def _subplots(*grid: int, size: tuple[float, float] = (4.6, 4), **options: Any) -> Any:
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return pyplot.subplots(*grid, figsize=size, layout="constrained", **options)[1]
+
+
+def _plain(name: object) -> str:
+    """Dollar signs would start matplotlib's maths mode."""
+    return str(name).replace("$", r"\$")
+
+
+def _positions(network: Graph) -> Float[np.ndarray, "N 2"]:
+    """The places of a lattice, with the layers of a cubic one shifted; otherwise a circle."""
+    places = lattice_places(network)
+    if places is None or (places.ndim == 1 and network.n_edges >= network.n_spins):
+        angles = 2 * np.pi * np.arange(network.n_spins) / network.n_spins
+        return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    where = np.indices(places.shape).reshape(places.ndim, -1).T[np.argsort(places.ravel())]
+    return where @ np.array([[0.37, 0.23], [0, -1], [1, 0]])[-places.ndim :]
+
+
+def graph(
+    model: Ising | Graph,
+    tree: str | ArrayLike = "max_weight",
+    *,
+    seed: int = 0,
+    positions: ArrayLike | None = None,
+    ax: Any = None,
+) -> Any:
+    """A graph with its spanning tree drawn solid, and its loops dashed."""
+    network = model if isinstance(model, Graph) else single_model(model, "plot.graph")[1]
+    points = _positions(network) if positions is None else np.asarray(positions, float)
+    if points.shape != (network.n_spins, 2):
+        raise InputError(f"positions must have shape ({network.n_spins}, 2), got {points.shape}.")
+    in_tree, ax = np.asarray(spanning_tree(model, tree, seed=seed)), ax or _subplots()
+    start, stop = points[network.edges.T]
+    length = np.linalg.norm(stop - start, axis=1, keepdims=True)
+    # Edges that wrap around a torus are bent, so that they do not hide the others.
+    bend = (
+        0.12
+        * (length > 1.5)
+        * (stop - start)
+        @ np.array([[0, 1], [-1, 0]])
+        / np.sqrt(np.maximum(length, 1) / 2)
+    )
+    t = np.linspace(0, 1, 12)[:, None, None]
+    curves = (start + t * (stop - start) + 4 * t * (1 - t) * bend).swapaxes(0, 1)
+    lines = import_extra("matplotlib.collections", "plot").LineCollection
+    ax.add_collection(
+        lines(
+            curves[~in_tree], colors="tab:red", linestyles="dashed", linewidths=0.9, label="loops"
+        )
+    )
+    ax.add_collection(lines(curves[in_tree], colors="black", linewidths=1.8, label="tree"))
+    ax.scatter(*points.T, s=min(40, 2500 / network.n_spins), color="black", zorder=3)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
+    return ax
+
+
+def magnetization(model: Ising | Graph, solution: Solution | ArrayLike, *, ax: Any = None) -> Any:
+    """The magnetizations of one instance: an image on a square lattice, and dots otherwise."""
+    network = single_graph(model.graph if isinstance(model, Ising) else model, "plot.magnetization")
+    m = np.asarray(solution.magnetization if isinstance(solution, Solution) else solution)
+    if m.shape != (network.n_spins,):
+        raise InputError(
+            f"Expected {network.n_spins} magnetizations, got shape {m.shape}. "
+            "Pick one instance, as in solution.magnetization[0, 0]."
+        )
+    places, ax = lattice_places(network), ax or _subplots()
+    limit = np.abs(m).max(initial=1, where=np.isfinite(m))
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    if places is not None and places.ndim == 2:
+        shown = ax.imshow(m[places], **colours)
+    else:
+        shown = ax.scatter(*_positions(network).T, c=m, edgecolors="black", **colours)
+    ax.set(aspect="equal", xticks=[], yticks=[])
+    ax.figure.colorbar(shown, ax=ax, label="magnetization")
+    return ax
+
+
+def couplings(model: Ising, ax: Any = None) -> Any:
+    """The coupling matrix."""
+    model, network = single_model(model, "plot.couplings")
+    matrix, ax = np.zeros((network.n_spins,) * 2), ax or _subplots(size=(5.2, 4.2))
+    matrix[tuple(network.edges.T)] = model.J
+    limit = np.abs(matrix).max() or 1
+    ax.figure.colorbar(
+        ax.imshow(matrix + matrix.T, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=ax, label="J"
+    )
+    if network.labels is not None and network.n_spins <= _MAX_NAMES:
+        ax.set_xticks(range(network.n_spins), map(_plain, network.labels), rotation=90)
+        ax.set_yticks(range(network.n_spins), map(_plain, network.labels))
+    return ax
+
+
+def moments(data: Sequence[ArrayLike], model: Sequence[ArrayLike], ax: Any = None) -> Any:
+    """A model's (magnetization, correlation) against the data's."""
+    ax = ax or _subplots()
+    for x, y, label in zip(data[::-1], model[::-1], ("pairs", "means"), strict=True):
+        ax.plot(np.ravel(x), np.ravel(y), ".", label=label)
+    ax.plot(ax.get_xlim(), ax.get_xlim(), color="gray", linewidth=0.8, zorder=0, scalex=False)
+    ax.set(xlabel="data", ylabel="model")
+    ax.legend()
+    return ax
+
+
+def averages(
+    result: "Averages",
+    names: str | Sequence[str] | None = None,
+    *,
+    axes: Any = None,
+    label: str | None = None,
+) -> Any:
+    """Disorder averages with error bands. Crosses mark temperatures with flagged samples."""
+    scalars = [name for name, mean in result.mean.items() if mean.shape == result.beta.shape]
+    names = [names] if isinstance(names, str) else names or scalars
+    if axes is None:
+        cols = min(3, len(names))
+        rows = math.ceil(len(names) / cols)
+        grid = _subplots(rows, cols, size=(3.8 * cols, 3 * rows), squeeze=False).ravel()
+        for unused in grid[len(names) :]:
+            unused.remove()
+        axes = grid[: len(names)]
+    order = np.argsort(np.ravel(result.beta))
+    beta = np.ravel(result.beta)[order]
+    x, x_label = (1 / beta, "temperature") if beta.all() else (beta, "beta")
+    flagged = (
+        np.ravel(result.unconverged + result.unphysical + np.nan_to_num(result.unstable))[order] > 0
+    )
+    for ax, name in zip(np.ravel(axes), names, strict=False):
+        check_choice("observable", name, scalars)
+        mean, error = (np.ravel(values[name])[order] for values in (result.mean, result.error))
+        colour = ax.plot(x, mean, ".-", label=label)[0].get_color()
+        ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.25, linewidth=0)
+        ax.plot(x[flagged], mean[flagged], "x", color=colour, markersize=9)
+        ax.set(xlabel=x_label, ylabel=_plain(name.replace("_", " ")))
+    if label is not None:
+        np.ravel(axes)[0].legend()
+    return axes
