@@ -70,6 +70,13 @@ class Problem:
         return beta * self.per_instance(self.h), beta * self.per_instance(self.J)
 
 
+def by_sample(problem: Problem, split: Any, whole: Any) -> Problem:
+    """`split` in place of each leaf whose first axis runs over the samples, and else `whole`."""
+    of_tables = whole if problem.tables.spin_mask is None else split
+    tables = jax.tree.map(lambda _: of_tables, problem.tables)
+    return dataclasses.replace(jax.tree.map(lambda _: split, problem), beta=whole, tables=tables)
+
+
 @per_graph
 def _tables(graph: Graph | GraphStack, method: Method, dtype: np.dtype) -> Tables:
     masks = (graph.spin_mask, graph.edge_mask) if isinstance(graph, GraphStack) else (None, None)

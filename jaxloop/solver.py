@@ -16,6 +16,7 @@ from jaxloop.methods.base import Estimate, Method
 from jaxloop.model import Ising, check_model
 from jaxloop.problem import Problem, condition, evaluate, evaluate_value, pose, with_gradient
 from jaxloop.solution import Solution, warn_if_flagged
+from jaxloop.threads import in_threads
 
 _SOLUTION_FIELDS = frozenset(field.name for field in dataclasses.fields(Solution))
 
@@ -57,7 +58,7 @@ def run(
     """compute(problem) for a model; member by member for a stack that `method` cannot pad."""
     graph = model.graph
     if not isinstance(graph, GraphStack) or method._takes_stacks:
-        return compute(pose(model, beta, method, *extras))
+        return in_threads(compute, pose(model, beta, method, *extras))
     results = [
         compute(pose(model[index], beta, method._for_member(index, member), *extras))
         for index, member in enumerate(graph.members)
@@ -137,7 +138,7 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, dict[str, 
     energy += spread(problem.offset)
     # Long chains of rounding may carry a saturated moment just past 1.
     bound = 1 + (1e-9 if jnp.finfo(m.dtype).bits == 64 else 2e-5)
-    physical = (jnp.abs(m) <= bound).all(-1) & (jnp.abs(c) <= bound).all(-1)
+    physical = jnp.maximum(jnp.abs(m).max(-1), jnp.abs(c).max(-1, initial=0)) <= bound
     solution = Solution(
         log_z=value,
         free_energy=jnp.where(beta > 0, -value / jnp.where(beta > 0, beta, 1), -jnp.inf),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
-from jaxloop.problem import Problem
+from jaxloop.problem import Problem, by_sample
 from jaxloop.response import heat_of, uniform_response_of
 from jaxloop.solution import Solution
 from jaxloop.solver import solve_at
@@ -55,12 +55,8 @@ def _observe_sharded(
     observe = functools.partial(_observe, wanted)
     if len(devices) == 1 or not problem.offset.ndim:
         return observe(problem)
-    split, whole = PartitionSpec("samples"), PartitionSpec()
-    specs = dataclasses.replace(
-        jax.tree.map(lambda _: split, problem),
-        beta=whole,
-        tables=whole if problem.tables.spin_mask is None else split,  # type: ignore[arg-type]
-    )
+    split = PartitionSpec("samples")
+    specs = by_sample(problem, split, PartitionSpec())
     mesh = Mesh(devices, ("samples",), axis_types=(AxisType.Auto,))
     return jax.shard_map(observe, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
         problem

@@ -63,6 +63,7 @@ class Method:
     _moments_are_gradient: ClassVar[bool] = True
     # The estimate holds the gradient already, from samples or from environments.
     _supplies_gradient: ClassVar[bool] = False
+    _threads_help: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         """Check the options."""

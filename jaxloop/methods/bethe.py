@@ -4,15 +4,17 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.graphs.wiring import UNROLLED_ROWS, Wiring, collect, sum_at_spins
-from jaxloop.numerics.arrays import Table, over_rows, take
+from jaxloop.numerics.arrays import Table, over_rows, stored, take
 from jaxloop.numerics.fixed_point import Run, Schedule, damped, iterate
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_pair, message
+from jaxloop.numerics.linear import Operator
 
 EdgeFields = Float[Array, "2 E+1 W"]
 
@@ -27,13 +29,28 @@ class Parameters(NamedTuple):
 
 
 def _with_totals(wiring: Wiring, parameters: Parameters, u: EdgeFields) -> tuple[Array, Array]:
-    return u, parameters.B + sum_at_spins(wiring, u)
+    return u, stored(parameters.B + sum_at_spins(wiring, u))
+
+
+def _cavities(wiring: Wiring, parameters: Parameters, u: EdgeFields) -> EdgeFields:
+    """H_i - u_{j->i} at the sending spin of each message, where H_i is the total field."""
+    return take(_with_totals(wiring, parameters, u)[1], wiring.ends[::-1]) - u[::-1]
 
 
 def _update(wiring: Wiring, parameters: Parameters, u: EdgeFields) -> EdgeFields:
-    """u_{i->j} = atanh(tanh K_ij tanh(H_i - u_{j->i})), where H_i is the total field."""
-    total = _with_totals(wiring, parameters, u)[1]
-    return message(parameters.K, take(total, wiring.ends[::-1]) - u[::-1])
+    """u_{i->j} = atanh(tanh K_ij tanh(H_i - u_{j->i}))."""
+    return message(parameters.K, _cavities(wiring, parameters, u))
+
+
+def _linearize(wiring: Wiring, parameters: Parameters, u: EdgeFields) -> tuple[Operator, Operator]:
+    """Up to reversing the messages, the cavity sum is its own transpose: no scatter is needed."""
+    cavity = _cavities(wiring, parameters, u)
+    slope = jax.jvp(lambda x: message(parameters.K, x), (cavity,), (jnp.ones_like(u),))[1]
+
+    def others(x: EdgeFields) -> EdgeFields:
+        return take(stored(sum_at_spins(wiring, x)), wiring.ends) - x
+
+    return lambda x: slope * others(x)[::-1], lambda x: others((slope * x)[::-1])
 
 
 def _functional(wiring: Wiring, parameters: Parameters, state: tuple[Array, Array]) -> Array:
@@ -45,7 +62,7 @@ def _functional(wiring: Wiring, parameters: Parameters, state: tuple[Array, Arra
     return (spins - overcounted).sum(0) + log_pair(parameters.K, cavity[0], cavity[1]).sum(0)
 
 
-BETHE = Equations(_update, _functional, _with_totals)
+BETHE = Equations(_update, _functional, _with_totals, _linearize)
 
 
 def _multiply(flat: Array, slots: Table) -> Array:
@@ -69,7 +86,7 @@ def _ratio_sweep(
     # Beyond this, R no longer changes a message in the last digit.
     saturated = math.exp(0.45 * math.log(jnp.finfo(ratio.dtype).max))
     product = jnp.clip(weights.B * collect(wiring, ratio, _multiply), 1 / saturated, saturated)
-    sender, back = take(lax.optimization_barrier(product), wiring.ends[::-1]), ratio[::-1]
+    sender, back = take(stored(product), wiring.ends[::-1]), ratio[::-1]
     up, down = sender * weights.K + back, sender + weights.K * back
     change = up / (down * ratio)
     residual = 0.5 * jnp.log(over_rows(jnp.max, jnp.maximum(change, 1 / change)))

@@ -42,6 +42,7 @@ class BoundaryMPS(Method):
     name: ClassVar[str] = "mps"
     _advice: ClassVar[str] = "raise bond_dim, or use float64"
     _supplies_gradient: ClassVar[bool] = True
+    _threads_help: ClassVar[bool] = False  # LAPACK has threads of its own
 
     def __post_init__(self) -> None:
         check_integer("bond_dim", self.bond_dim, 1, 1024)

@@ -80,7 +80,8 @@ class CorrelatedLoops(Iterative, OnTree):
         if plan.candidates is not None and len(plan.candidates.slots):
             numbers = loop_bethe.loop_numbers(rooted, len(block.K))
             pairs = near_pairs(rooted, plan.candidates, numbers, self.distance)
-        product = loop_signs(rooted, block.K)
+        assert block.sample is not None
+        product = loop_signs(rooted, block.sample.antiferromagnetic, block.K.dtype)
         strength = product * split.loop_K
         # exp(K s s') = exp(|K|) (absent + present x), with x = 1 where the loop is satisfied.
         absent = jnp.exp(-2 * strength)

@@ -21,6 +21,7 @@ class GeneralizedBP(Iterative):
     max_iter: int = 10_000
 
     name: ClassVar[str] = "gbp"
+    _check_every: ClassVar[int] = 5
     _stability_damping: ClassVar[float] = 0.5
 
     def _plan(self, graph: Graph) -> Regions:

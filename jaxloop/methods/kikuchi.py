@@ -17,7 +17,7 @@ from jaxloop.graphs.cycles import short_cycles
 from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.bethe import BETHE, Parameters
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.arrays import Table, stored, take
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import decimate, log_2cosh, log_pair, message
 
@@ -89,7 +89,7 @@ def _around(rings: Rings, K: Array, u: Array, total: Array, correction: Array) -
     return _Ring(coupling, field, field - here, far, coupling - correction[0], bare_field)
 
 
-def _match_ring(K: Array, B: Array) -> Array:
+def _match_ring(K: Array, B: Array) -> list[Array]:
     """The corrections with which the Bethe marginals are those of the ring (K, B)."""
 
     def ahead(x: Array, steps: int) -> Array:
@@ -98,10 +98,9 @@ def _match_ring(K: Array, B: Array) -> Array:
     # Sum out the rest of the ring, from spin k + 1 the long way round to spin k.
     through, on_far, on_near = decimate(ahead(K, 1), ahead(B, 2), ahead(K, 2))
     if len(K) == 4:
-        through, on_far, on_near = jax.lax.optimization_barrier((through, on_far, on_near))
         through, more, on_near = decimate(through, ahead(B, 3) + on_near, ahead(K, 3))
         on_far += more
-    return jnp.stack([through, on_near - ahead(message(K + through, B + on_near), -1)])
+    return [through, on_near - ahead(stored(message(K + through, B + on_near)), -1)]
 
 
 def _update(regions: Regions, parameters: Parameters, state: State) -> State:
@@ -111,10 +110,8 @@ def _update(regions: Regions, parameters: Parameters, state: State) -> State:
     parts = [BETHE.update(regions.wiring, corrected, u)]
     for rings, correction in zip(regions.rings, corrections, strict=True):
         ring = _around(rings, corrected.K, u, total, correction)
-        parts.append(
-            _match_ring(*jax.lax.optimization_barrier((ring.bare_coupling, ring.bare_field)))
-        )
-    return jnp.concatenate([part.reshape(-1, state.shape[-1]) for part in parts])
+        parts += _match_ring(stored(ring.bare_coupling), stored(ring.bare_field))
+    return jnp.concatenate([stored(part.reshape(-1, state.shape[-1])) for part in parts])
 
 
 def _ring_gain(ring: _Ring) -> Float[Array, " W"]:

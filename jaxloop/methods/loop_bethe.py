@@ -6,6 +6,7 @@ together exactly, and so are the listed pairs. A message is the ratio by which o
 factor changes the weight of a present loop. Row L of each array is a spare, neutral loop.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -89,24 +90,20 @@ def prepare(
     )
     position = position.reshape(2, rows).at[:, spare].set(len(flat))
 
-    if pairs.size:
-        groups.append(ends[:, pairs].reshape(4, -1))
-    joins, reduced = (
-        reduce_tree(rooted, edge_channels(K, fields), fields, groups) if groups else ([], [])
-    )
+    groups += [ends] + [ends[:, pairs].reshape(4, -1)] * bool(pairs.size)
+    joins, reduced = reduce_tree(rooted, edge_channels(K, fields), fields, groups)
     both = jnp.zeros((0, K.shape[-1]), K.dtype)
     if pairs.size:
-        both = _both_satisfied(joins.pop(), reduced.pop(), take(product, pairs))
+        both = _all_satisfied(joins.pop(), reduced.pop(), take(product, pairs))
+    probability = _all_satisfied(joins.pop(), reduced.pop(), product[None])
     factors = Factors(tuple(stars), tuple(joins), position, pairs)
-    parameters = Parameters(absent, present, product, absent, tuple(reduced), both)
-    alone = parameters._replace(absent=jnp.ones_like(absent), present=jnp.zeros_like(absent))
-    probability = _cavity_probabilities(factors, alone, jnp.stack([alone.absent] * 2))[0]
-    return factors, parameters._replace(probability=probability)
+    return factors, Parameters(absent, present, product, probability, tuple(reduced), both)
 
 
-def _both_satisfied(joins: Joins, weights: Weights, product: Float[Array, "2 P W"]) -> Array:
-    """Sum the four states of two loops in which both have their product."""
-    first = jnp.array([[1, 1, -1, -1], [1, -1, 1, -1]], product.dtype)[:, None, :, None]
+def _all_satisfied(joins: Joins, weights: Weights, product: Float[Array, "loops P W"]) -> Array:
+    """Sum the states of one or two loops in which each has its product."""
+    states = list(itertools.product([1, -1], repeat=len(product)))
+    first = jnp.array(states, product.dtype).T[:, None, :, None]
     spins = jnp.concatenate(jnp.broadcast_arrays(first, first * product[:, :, None]))
     return average(joins, weights, (1 + spins) / 2, (1 - spins) / 2)[0].sum(axis=1)
 

@@ -4,6 +4,7 @@ Rung r samples exp(untempered fields + ladder[r] * everything else). The first r
 draws independent spins, and the last, at 1, is the model.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -56,8 +57,13 @@ def bonds(plan: Plan, spins: Float[Array, "N+1 *lanes"]) -> Float[Array, "E *lan
 
 def log_weight(plan: Plan, target: Target, spins: Float[Array, "N+1 R C"]) -> Float[Array, "R C"]:
     """The part of the log weight that the ladder scales."""
-    of_fields = (target.tempered[:, None, None] * spins[:-1]).sum(axis=0)
-    return of_fields + (target.K[:, None, None] * bonds(plan, spins)).sum(axis=0)
+    weighted = functools.partial(jnp.tensordot, axes=1, precision="highest")
+    n_spins = len(target.tempered)
+    if n_spins**2 > 16 * len(target.K):
+        return weighted(target.tempered, spins[:-1]) + weighted(target.K, bonds(plan, spins))
+    matrix = jnp.zeros((n_spins, n_spins), spins.dtype).at[tuple(plan.ends)].set(target.K)
+    terms = spins[:-1] * (target.tempered[:, None, None] + weighted(matrix, spins[:-1]))
+    return weighted(jnp.ones_like(target.tempered), terms)
 
 
 def advance(
@@ -70,7 +76,7 @@ def advance(
     spins, ladder, time = chains
     # The noise has the same values in both precisions. The spare spin's row decides the swaps.
     noise = jax.random.uniform(jax.random.fold_in(key, time), spins.shape, jnp.float32)
-    noise = lax.optimization_barrier(noise.astype(spins.dtype))
+    noise = noise.astype(spins.dtype)
     tempered, untempered = (jnp.pad(x, (0, 1))[:, None, None] for x in target[:2])
 
     def heat_bath(index: Array, pull: Array) -> Array:
@@ -78,7 +84,7 @@ def advance(
         is_up = take(noise, index) * (1 + jnp.exp(-2 * field)) < 1
         return jnp.where(is_up, jnp.ones_like(field), -1)
 
-    spins = sweep_colours(plan.colouring, target.K[:, None, None], spins, heat_bath)
+    spins = sweep_colours(plan.colouring, target.K, spins, heat_bath)
     weight = log_weight(plan, target, spins)
     acceptance = jnp.exp(jnp.minimum(-jnp.diff(ladder)[:, None] * jnp.diff(weight, axis=0), 0))
     turn = (jnp.arange(len(ladder) - 1, dtype=jnp.int32) + time) % 2 == 0

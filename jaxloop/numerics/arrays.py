@@ -18,6 +18,16 @@ def take(values: Table, index: Table) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def stored(values: Array) -> Array:
+    """`values`, written to memory. On a CPU, XLA would recompute them for each use in a gather.
+
+    It drops optimization barriers before it fuses, but no fusion crosses a scatter.
+    """
+    if jax.default_backend() != "cpu" or not values.size:
+        return values
+    return values.at[np.zeros(2, np.int32)].add(0, mode="promise_in_bounds")
+
+
 def over_rows(reduce: Any, values: Array, **options: Any) -> Array:
     """Reduce every axis but the lanes."""
     return reduce(values, axis=tuple(range(values.ndim - 1)), **options)

@@ -45,7 +45,9 @@ def _lane_count(n_instances: int, footprint: int) -> int:
     room = max(1, limits.block_floats // footprint)
     if room < limits.vector or 3 * n_instances < limits.vector:
         return even_split(n_instances, room)
-    return limits.vector * even_split(ceil_div(n_instances, limits.vector), room // limits.vector)
+    vectors = even_split(ceil_div(n_instances, limits.vector), room // limits.vector)
+    # Rows a large power of two apart share their cache sets, which slows each transpose tenfold.
+    return limits.vector * (vectors + (limits.vector > 1 and vectors % 16 == 0))
 
 
 def map_blocks(

@@ -63,6 +63,7 @@ def iterate(
     parameters, start = lax.stop_gradient((parameters, start))
     lanes = start.shape[-1]
     burst = max(n for n in range(1, schedule.check_every + 1) if schedule.max_iter % n == 0)
+    burst = burst if schedule.tol else schedule.max_iter
     residual = jnp.full(lanes, jnp.inf, start.dtype)
     if wanted is not None:
         residual = jnp.where(wanted, residual, jnp.nan)
@@ -76,7 +77,10 @@ def iterate(
         def sweeps(run: Run) -> Run:
             messages = run.messages
             if burst > 1:
-                messages = lax.fori_loop(1, burst, lambda _, x: sweep(parameters, x)[0], messages)
+                # Sweeps in pairs alternate between two buffers, which saves a copy.
+                messages = lax.fori_loop(
+                    1, burst, lambda _, x: sweep(parameters, x)[0], messages, unroll=2
+                )
             messages, residual = sweep(parameters, messages)
             moving = busy(run)
             new = Run(messages, run.iterations + burst, residual)
@@ -85,6 +89,8 @@ def iterate(
         return lax.while_loop(lambda run: busy(run).sum() > until, sweeps, run)
 
     width = _window_width(start.size // lanes, lanes)
+    # Lanes that all run equally long lose nothing in a wider window.
+    width *= 1 if schedule.tol else 2
     if width >= lanes:
         return advance(parameters, run, 0)
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.fixed_point import Messages
-from jaxloop.numerics.linear import solve_linear
+from jaxloop.numerics.linear import Operator, solve_linear
 
 
 def _messages_alone(tables: Any, parameters: Any, messages: Messages) -> Messages:
@@ -24,6 +24,8 @@ class Equations(NamedTuple):
     functional: Callable[[Any, Any, Any], Float[Array, " W"]]
     # Messages -> state, for a functional with further variables in which it is stationary.
     expand: Callable[[Any, Any, Messages], Any] = _messages_alone
+    # The Jacobian of `update` and its transpose, where autodiff's would be slow.
+    linearize: Callable[[Any, Any, Messages], tuple[Operator, Operator]] | None = None
     # The step and the length of the relaxation that solves the linearized equations.
     step: float = 0.5
     max_steps: int = 200
@@ -43,7 +45,13 @@ def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Ar
     push = jax.jvp(lambda p: update(p, messages), (parameters,), (tangents[1],))[1]
     jacobian = jax.linearize(lambda x: update(parameters, x), messages)[1]
     solve = functools.partial(solve_linear, step=equations.step, max_steps=equations.max_steps)
-    return messages, lax.custom_linear_solve(lambda x: x - jacobian(x), push, solve, solve)
+    solvers: list[Any] = [solve, solve]
+    if equations.linearize is not None:
+        solvers = [
+            lambda _, b, apply=apply: solve(lambda x: x - apply(x), b)
+            for apply in equations.linearize(tables, parameters, messages)
+        ]
+    return messages, lax.custom_linear_solve(lambda x: x - jacobian(x), push, *solvers)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

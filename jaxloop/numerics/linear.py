@@ -14,6 +14,7 @@ from jaxloop.numerics.fixed_point import Messages, default_tolerance
 Operator = Callable[[Messages], Messages]
 
 _POWER_STEPS = 200
+_BURST = 9
 _DECISIVE = 7.0
 _KRYLOV_STEPS = 2000
 
@@ -54,13 +55,13 @@ def solve_linear(operator: Operator, target: Messages, step: float, max_steps: i
     def relax(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, error, count = state
 
-        def once(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            remainder = target - operator(carry[0])
-            return carry[0] + step * remainder, _norm(remainder)
-
-        new, new_error = lax.fori_loop(0, 4, once, (x, error))
+        x_before = lax.fori_loop(
+            1, _BURST, lambda _, x: x + step * (target - operator(x)), x, unroll=2
+        )
+        remainder = target - operator(x_before)
+        new, new_error = x_before + step * remainder, _norm(remainder)
         moving = (error > limit(x)) & (error < 1e3 * size)
-        return jnp.where(moving, new, x), jnp.where(moving, new_error, error), count + 4
+        return jnp.where(moving, new, x), jnp.where(moving, new_error, error), count + _BURST
 
     x, error, _ = lax.while_loop(relaxing, relax, (jnp.zeros_like(target), size, jnp.int32(0)))
     x = _bicgstab(operator, target, jnp.where(error <= size, x, 0), limit)

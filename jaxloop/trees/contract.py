@@ -107,7 +107,6 @@ def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
         )
         on_above += upper[:, 2]
         merged = jnp.stack([joint, lower[:, 1] + on_below, on_above], axis=1)
-        lower, merged, on_above = lax.optimization_barrier((lower, merged, on_above))
         field = field.at[jnp.where(is_leaf, above, spare)].add(on_above, mode="promise_in_bounds")
         return field, put(links, below, merged), put(absorbed, nodes, lower)
 
@@ -121,7 +120,7 @@ def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
         outward = subtree + upper[:, 1]
         cavity = take(fields, above)[:, 1] - message(upper[:, 0], outward)
         total = outward + message(upper[:, 0], cavity)
-        return put(fields, nodes, lax.optimization_barrier(jnp.stack([subtree, total], axis=1)))
+        return put(fields, nodes, jnp.stack([subtree, total], axis=1))
 
     fields = _sweep_blocks(contraction, restore, jnp.zeros_like(links[:, :2]), backward=True)
     return Fields(fields[:-1, 0], fields[:-1, 1])

@@ -1,12 +1,11 @@
 """One sample's spanning tree with the parameters of a block laid out on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.ising import sign
 from jaxloop.trees.choose import max_weight_tree
 from jaxloop.trees.contract import Contraction, NodeValues, plan_contraction
 from jaxloop.trees.rooted import Rooted, root_tree
@@ -51,12 +50,15 @@ def split_model(rooted: Rooted, B: Float[Array, "N W"], K: Float[Array, "E W"]) 
     )
 
 
-def loop_signs(rooted: Rooted, K: Float[Array, "E W"]) -> Float[Array, "L W"]:
+def loop_signs(
+    rooted: Rooted, antiferromagnetic: Bool[Array, " E"], dtype: Any
+) -> Float[Array, "L 1"]:
     """The product of spins, in the tree's gauge, that satisfies each loop.
 
-    CL has a kink at K = 0. This puts it on the ferromagnetic side of the user's gauge.
+    CL has a kink at K = 0. This puts J = 0 on the ferromagnetic side of the user's gauge.
     """
-    return regauge(rooted, sign(_on_edges(K, rooted.loops)), *rooted.loop_ends)
+    signs = 1 - 2 * _on_edges(antiferromagnetic[:, None], rooted.loops).astype(dtype)
+    return regauge(rooted, signs, *rooted.loop_ends)
 
 
 def to_spins(rooted: Rooted, values: NodeValues) -> Float[Array, "N W"]:

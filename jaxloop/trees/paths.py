@@ -1,5 +1,6 @@
 """Conditional probabilities along the paths of a tree, by binary lifting."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,13 +22,6 @@ class Channel(NamedTuple):
     up: Float[Array, "*paths W"]
     down: Float[Array, "*paths W"]
     copy: Float[Array, "*paths W"]
-
-    def after(self, upper: "Channel") -> "Channel":
-        return Channel(
-            self.up + self.copy * upper.up,
-            self.down + self.copy * upper.down,
-            self.copy * upper.copy,
-        )
 
     def average(self, plus: Array, minus: Array) -> tuple[Array, Array]:
         """The mean of f(s) = (plus, minus), given t = +1 and given t = -1."""
@@ -59,32 +53,33 @@ def path_channels(
     """Each node of `lower` given its ancestor in `upper`."""
     steps = (take(rooted.depth, lower) - take(rooted.depth, upper)).ravel()
     table = jnp.stack(edges, axis=1)
+    identity = jnp.array([0, 0, 1], table.dtype)[:, None]
 
-    def rows(table: Array, index: Array) -> Channel:
-        return Channel(*jnp.unstack(take(table, index), axis=1))
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def copied(copy: Array, table: Array, index: Array) -> Array:
+        # A broadcast would turn into a slow reduction in the gradient.
+        return jnp.concatenate([copy] * 3, axis=1) * take(table, index)
 
-    @jax.checkpoint
-    def extend(table: Array, copy: Array, jump: Array, index: Array) -> tuple[Array, Channel]:
-        doubled = Channel(*jnp.unstack(table, axis=1)).after(rows(table, jump))
-        return jnp.stack(doubled, axis=1), Channel(*(copy * x for x in rows(table, index)))
+    def extend(channels: Array, table: Array, index: Array) -> Array:
+        """Compose each channel with a row of the table above it."""
+        return channels * (1 - identity) + copied(channels[:, 2:], table, index)
 
     def level(state: Any, bit: Array) -> tuple[Any, None]:
         table, jump, reached, path = state
         climbs = (steps >> bit) & 1 == 1
-        table, gain = extend(table, path.copy, jump, jnp.where(climbs, reached, 0))
-        path = Channel(path.up + gain.up, path.down + gain.down, gain.copy)
-        return (
-            table,
-            take(jump, jump),
-            jnp.where(climbs, take(jump, reached), reached),
-            path,
-        ), None
+        path = extend(path, table, jnp.where(climbs, reached, 0))
+        reached = jnp.where(climbs, take(jump, reached), reached)
+        return (extend(table, table, jump), take(jump, jump), reached, path), None
 
-    zeros = jnp.zeros((lower.size, table.shape[-1]), table.dtype)
-    start = (table, rooted.parent, lower.ravel(), Channel(zeros, zeros, zeros + 1))
+    start = (
+        table,
+        rooted.parent,
+        lower.ravel(),
+        jnp.broadcast_to(identity, (lower.size, *table.shape[1:])),
+    )
     bits = jnp.arange((len(table) - 1).bit_length(), dtype=jnp.int32)
     paths = lax.scan(level, start, bits)[0][3]
-    return Channel(*(x.reshape(*lower.shape, x.shape[-1]) for x in paths))
+    return Channel(*jnp.unstack(paths.reshape(*lower.shape, *table.shape[1:]), axis=-2))
 
 
 def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2 2 L W"]:

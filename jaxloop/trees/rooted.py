@@ -25,7 +25,16 @@ class Rooted(NamedTuple):
 
 
 def running_count(flags: Array) -> Array:
-    return jnp.cumsum(flags, dtype=jnp.int32)
+    """A cumulative sum by doubling, which compiles several times faster than jnp.cumsum."""
+    size = len(flags)
+
+    def double(level: Array, count: Array) -> Array:
+        return count + lax.dynamic_slice_in_dim(
+            jnp.pad(count, (size, 0)), size - (1 << level), size
+        )
+
+    levels = jnp.int32(max(size - 1, 0).bit_length())
+    return lax.fori_loop(jnp.int32(0), levels, double, flags.astype(jnp.int32))
 
 
 def positions_of(flags: Bool[Array, " n"], size: int, fill: int = 0) -> Int[Array, " size"]:

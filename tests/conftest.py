@@ -1,0 +1,52 @@
+import os
+
+import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "agg"
+# The tests spend their time compiling, so they and their subprocesses skip the optimizer.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+jax.config.update(
+    "jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1"
+)
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled program maps memory, and a process may hold only so many mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def float32():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=[64, 32])
+def bits(request):
+    if request.param == 32:
+        request.getfixturevalue("float32")
+    return request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    seen, active = [], [True]
+
+    def listen(event, duration, **_):
+        if active and event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    active.clear()
