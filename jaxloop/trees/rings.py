@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.ising import magnitude
-from jaxloop.trees.rooted import Rooted, ancestor_at, common_ancestor
+from jaxloop.trees.rooted import Rooted, ancestor_at, common_ancestor, running_count
 
 # Products run in sequence within a stretch of this many entries, and by doubling across them.
 STRETCH = 8
@@ -34,14 +34,15 @@ def lay_out_rings(rooted: Rooted, capacity: int) -> Rings:
     top = common_ancestor(rooted.parent, ends[0], ends[1])
     climb = take(rooted.depth, ends) - take(rooted.depth, top)
     size = climb[0] + climb[1] + 1
-    stop = jnp.cumsum(size, dtype=jnp.int32)
+    stop = running_count(size)
     entries = jnp.arange(capacity, dtype=jnp.int32)
-    loop = jnp.cumsum(jnp.zeros_like(entries).at[stop[:-1]].set(1, mode="drop"), dtype=jnp.int32)
+    loop = running_count(jnp.zeros_like(entries).at[stop[:-1]].set(1, mode="drop"))
     used = entries < stop[-1]
     step, left = entries - take(stop - size, loop), take(stop, loop) - 1 - entries
     rising = step < take(climb[0], loop)
     origin = jnp.where(rising, take(ends[0], loop), take(ends[1], loop))
-    node = ancestor_at(rooted.parent, origin * used, jnp.where(rising, step, left) * used)
+    steps = jnp.where(used, jnp.where(rising, step, left), 0)
+    node = ancestor_at(rooted.parent, jnp.where(used, origin, 0), steps)
     child = jnp.where(left > 0, jnp.where(rising, node, jnp.roll(node, -1)), 0)
     # Summed as floats, because the integers could wrap around.
     fits = (stop[-1] <= capacity) & (size.astype(jnp.float32).sum() < 2**30)

@@ -1,0 +1,46 @@
+"""Print the table of docs/performance.md for the device that JAX finds."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from experiments.benchmarks import scaling, speed, workflows
+from experiments.common import ignore_flags, markdown
+
+# Sections that start other processes share the device with this one.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+SECTIONS = {
+    "pgmax": speed.against_pgmax,
+    "graphs": speed.across_graphs,
+    "stragglers": speed.stragglers,
+    "gradient": scaling.gradient_memory,
+    "sizes": scaling.sizes,
+    "first": scaling.first_calls,
+    "disorder": workflows.disorder,
+    "plants": workflows.plants,
+    "files": workflows.files,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
+names = parser.parse_args().sections or list(SECTIONS)
+if not SECTIONS.keys() >= set(names):
+    parser.error(f"choose among {', '.join(SECTIONS)}")
+
+print(
+    f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, jax {jax.__version__}\n"
+)
+print(markdown(["job", "measured", "target", "met"], []))
+with ignore_flags():
+    for name in names:
+        for *cells, met in SECTIONS[name]():
+            print(
+                "|",
+                " | ".join([*cells, "" if met is None else "yes" if met else "**no**"]),
+                "|",
+                flush=True,
+            )
+        jax.clear_caches()

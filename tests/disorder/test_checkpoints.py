@@ -1,0 +1,103 @@
+import errno
+import json
+import shutil
+import time
+
+import numpy as np
+import pytest
+
+import jaxloop as jl
+from jaxloop.ensembles import Gaussian
+from tests.support import DATA, close, output_of, python
+
+ENSEMBLE = jl.Ensemble(jl.graphs.square(3), Gaussian(), 0.2)
+SETTINGS = {
+    "ensemble": ENSEMBLE,
+    "beta": [0.5, 1.0],
+    "method": "exact",
+    "seed": 7,
+    "keep_samples": True,
+}
+
+
+def average(n_samples, **changes):
+    return jl.disorder_average(**SETTINGS | changes, n_samples=n_samples, chunk_size=4)
+
+
+@pytest.fixture
+def checkpoint(tmp_path):
+    average(8, checkpoint=tmp_path / "run.npz")
+    return tmp_path / "run.npz"
+
+
+def test_a_version_1_checkpoint_opens_and_extends(tmp_path):
+    stored = jl.Averages.load(DATA / "average_v1.npz")
+    close(stored.samples["energy"], average(8).samples["energy"])
+    extended = average(16, checkpoint=shutil.copy(DATA / "average_v1.npz", tmp_path))
+    close(extended.error["energy"], average(16).error["energy"])
+    assert jl.Averages.load(tmp_path / "average_v1.npz").n_samples == 16
+
+
+def test_a_finished_run_solves_nothing(checkpoint, monkeypatch):
+    monkeypatch.setattr("jaxloop.disorder.driver.run", None)
+    assert average(8, checkpoint=checkpoint).n_samples == 8
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"seed": 8}, "seed was 7"),
+        ({"beta": [0.5]}, "beta"),
+        ({"method": "lbp"}, "method"),
+        ({"ensemble": jl.Ensemble(ENSEMBLE.graph, Gaussian(std=2), 0.2)}, "ensemble.J.std"),
+        ({"ensemble": jl.Ensemble(jl.graphs.chain(9), Gaussian(), 0.2)}, "graph"),
+        ({"specific_heat": True}, "observables"),
+        ({"n_samples": 4}, "holds 8 samples"),
+    ],
+)
+def test_other_settings_are_refused(checkpoint, changes, cause):
+    before = checkpoint.read_bytes()
+    with pytest.raises(jl.InputError, match=cause):
+        average(**{"n_samples": 16} | changes, checkpoint=checkpoint)
+    assert checkpoint.read_bytes() == before
+
+
+def test_a_changed_function_is_refused(tmp_path):
+    average(4, checkpoint=tmp_path / "c", observables={"x": lambda s: s.energy})
+    with pytest.raises(jl.InputError, match="observable 'x'"):
+        average(8, checkpoint=tmp_path / "c", observables={"x": lambda s: s.entropy})
+
+
+def test_a_truncated_checkpoint(checkpoint):
+    half = checkpoint.read_bytes()[:3000]
+    checkpoint.write_bytes(half)
+    with pytest.raises(jl.InputError, match="truncated or damaged"):
+        average(16, checkpoint=checkpoint)
+    assert checkpoint.read_bytes() == half
+
+
+def test_a_full_disk(checkpoint, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(jl.StorageError, match="No space left.*untouched"):
+        average(16, checkpoint=checkpoint)
+    assert jl.Averages.load(checkpoint).n_samples == 8
+    assert list(checkpoint.parent.iterdir()) == [checkpoint]
+
+
+def test_a_killed_sweep_resumes(tmp_path):
+    path = tmp_path / "run.npz"
+    command = ["-m", "jaxloop", "sweep", "-L", 3, "-n", 3000, "--json", "-c", path]
+    process = python(*command, "--chunk-size", 1, "--checkpoint-every", 0)
+    while not path.exists() and process.poll() is None:
+        time.sleep(0.01)
+    time.sleep(0.1)
+    process.kill()
+    process.communicate()
+    assert 0 < jl.Averages.load(path).n_samples < 3000
+    resumed = json.loads(output_of(python(*command)))
+    whole = jl.disorder_average(jl.Ensemble(ENSEMBLE.graph), np.linspace(0.2, 1, 5), 3000)
+    close(resumed["mean"]["energy"], whole.mean["energy"], 1e-12)
+    close(resumed["error"]["energy"], whole.error["energy"], 1e-12)

@@ -1,0 +1,113 @@
+"""Seeded round trips, and a mutation fuzz of each parser."""
+
+import contextlib
+import io
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxloop as jl
+from tests.io.test_models import EDGES, FG, MATRIX, UAI
+from tests.io.test_observations import HEADED, SPINS
+from tests.support import DATA, assert_same_model, tolerate_flags
+
+PIECES = [
+    b"",
+    b"\n",
+    b" ",
+    b",",
+    b";",
+    b'"',
+    b"#",
+    b"-",
+    b"0",
+    b"2",
+    b"9" * 12,
+    b"1e999",
+    b"nan",
+    b"\xff",
+    b"\0",
+    b"\t",
+    b"x",
+    b".",
+]
+
+
+@st.composite
+def models(draw):
+    n_spins = draw(st.integers(1, 4))
+    pairs = jl.graphs.complete(n_spins).edges.tolist()
+    edges = [
+        pair[:: draw(st.sampled_from([1, -1]))]
+        for pair in draw(st.permutations(pairs))
+        if draw(st.booleans())
+    ]
+    J, h = (
+        draw(st.lists(st.floats(-300, 300), min_size=n, max_size=n)) for n in (len(edges), n_spins)
+    )
+    return jl.Ising(jl.Graph(n_spins, edges), J, h)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "uai", "fg", "txt", "csv", "tsv"])
+@settings(derandomize=True, deadline=None, max_examples=40, database=None)
+@given(model=models())
+def test_round_trip(tmp_path_factory, suffix, model):
+    path = tmp_path_factory.getbasetemp() / f"round_trip.{suffix}"
+    jl.write(model, path)
+    assert_same_model(jl.read(path), model)
+
+
+def npy(array):
+    content = io.BytesIO()
+    np.save(content, array)
+    return content.getvalue()
+
+
+def mutated(content, rng):
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        start = rng.randrange(len(content) + 1)
+        stop = rng.choice([start, start + 1, start + 1, start + 5, len(content)])
+        piece = rng.choice([*PIECES, content[start // 2 : start], rng.randbytes(1)])
+        content = content[:start] + piece + content[stop:]
+    return content
+
+
+SEEDS = {
+    "uai": (jl.read, UAI.encode()),
+    "fg": (jl.read, FG.encode()),
+    "edges": (jl.read, f"4 4\n{EDGES}".encode()),
+    "named edges": (jl.read, b"i,j,J\na,b,1\nb,c,2\n"),
+    "matrix": (jl.read, f"a b c d\n{MATRIX}".encode()),
+    "npy matrix": (jl.read, npy(np.eye(3))),
+    "jaxloop": (jl.read, (DATA / "model_v1.npz").read_bytes()),
+    "average": (jl.Averages.load, (DATA / "average_v1.npz").read_bytes()),
+    "samples": (jl.read_samples, HEADED.encode()),
+    "digits": (jl.read_samples, b"0110\n1011\n0001\n"),
+    "frequencies": (jl.read_samples, b"0.5\n0.25\n0.2\n"),
+    "npy samples": (jl.read_samples, npy(SPINS)),
+}
+
+
+@tolerate_flags
+@pytest.mark.parametrize("name", SEEDS)
+def test_a_mutated_file_gives_a_result_or_our_error(tmp_path, name):
+    (reader, content), rng, opened = SEEDS[name], random.Random(0), 0
+    for _ in range(600):
+        (tmp_path / "file").write_bytes(mutated(content, rng))
+        with contextlib.suppress(jl.InputError):
+            reader(tmp_path / "file")
+            opened += 1
+    assert opened < 600
+
+
+def test_mutated_evidence(tmp_path):
+    rng, opened = random.Random(0), 0
+    (tmp_path / "m.uai").write_text(UAI)
+    for _ in range(300):
+        (tmp_path / "m.uai.evid").write_bytes(mutated(b"2 0 1 2 0\n", rng))
+        with contextlib.suppress(jl.InputError):
+            opened += jl.read(tmp_path / "m.uai").graph.n_spins == 3
+    assert 0 < opened < 300

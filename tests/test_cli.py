@@ -1,0 +1,106 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxloop as jl
+from jaxloop.cli import main
+from tests.support import assert_same, close, enumerate_model, output_of, python, random_model
+
+MODEL = random_model(jl.Graph(4, jl.graphs.complete(4).edges, [1, 2, 5, 9]))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jl.write(MODEL, "model.txt")
+
+    def run(command, status=0):
+        try:
+            code = main([*command.split(), "--no-cache"])
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return json.loads(out) if "--json" in command else out + err
+
+    yield run
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_solve(run):
+    fields = run("solve model.txt --beta 0.7 --method exact --json")
+    assert_same(enumerate_model(MODEL, 0.7), fields)
+    assert fields["labels"] == [1, 2, 5, 9]
+    assert (fields["method"], fields["converged"], fields["convention"]) == (
+        "exact",
+        True,
+        "physics",
+    )
+    flipped = jl.Ising(MODEL.graph, -MODEL.J, -MODEL.h).clamp({2: -1})
+    fields = run("solve model.txt -T 2 4 --convention plus --clamp 5=-1 --json")
+    close(fields["log_z"], [enumerate_model(flipped, beta).log_z for beta in (0.5, 0.25)])
+    assert run("solve model.txt --beta 0 --json")["free_energy"] is None
+
+
+def test_summaries(run):
+    text = run("solve model.txt --pr x.PR")
+    assert "Sign convention: physics" in text
+    assert f"{enumerate_model(MODEL).log_z:.10g}" in text
+    assert Path("x.PR").read_text().startswith("PR")
+    assert "warning: lbp: 2 of 2 instances did not converge" in run(
+        "solve model.txt -b 1:2:2 -m lbp --max-iter 1"
+    )
+    assert "against exact" in run("compare model.txt -m lbp")
+    assert run("info --float32 --json")["precision"] == "float32"
+
+
+def test_sweep(run):
+    fields = run("sweep -g chain -L 5 -J pm:0.3,2 -n 6 -b 0.25 0.5 -o out.csv --json")
+    close(fields["mean"]["energy"], -2 * 4 / 5 * np.tanh([0.5, 1.0]))
+    assert Path("out.csv").read_text().startswith("beta,free_energy,")
+
+
+def test_fit_then_solve(run):
+    spins = np.random.default_rng(0).integers(0, 2, (200, 3))
+    np.savetxt("votes.csv", spins, "%d", ",", header="a,b,c", comments="")
+    assert "Converged, by exact" in run("fit votes.csv -o fitted.npz --errors --test votes.csv")
+    fields = run("solve fitted.npz --json")
+    assert fields["labels"] == ["a", "b", "c"]
+    close(fields["magnetization"], 2 * spins.mean(axis=0) - 1, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("solve absent.uai", "Cannot read"),
+        ("solve model.txt --beta -1", "negative"),
+        ("solve model.txt --beta warm", "no finite beta"),
+        ("solve model.txt --method magic", "Unknown method"),
+        ("solve model.txt --distance 2", "--method cl"),
+        ("solve model.txt --clamp 3=1", "label"),
+        ("solve model.txt --mar model.txt", "overwritten"),
+        ("sweep -J cauchy", "no distribution"),
+        ("sweep -n 0", "n_samples"),
+        ("sweep -o absent/out.csv", "folder"),
+        ("fit model.txt", "model.txt"),
+        ("dance", "invalid choice"),
+    ],
+)
+def test_bad_input_gives_one_message(run, command, cause):
+    message = run(command, status=2)
+    assert cause in message
+    assert message.count("\n") == 1
+
+
+def test_the_module_runs_in_double_precision_and_caches(run, tmp_path):
+    fields = json.loads(
+        output_of(
+            python("-m", "jaxloop", "solve", "model.txt", "--json", XDG_CACHE_HOME=str(tmp_path))
+        )
+    )
+    close(fields["log_z"], enumerate_model(MODEL).log_z, 1e-13)
+    assert os.listdir(tmp_path / "jaxloop")
