@@ -96,7 +96,7 @@ def _rms(values: Any, truth: Any) -> float:
 def compare(
     model: Ising, beta: float = 1.0, methods: Sequence[str | Method] | None = None
 ) -> Comparison:
-    """ln Z, errors, flags and time of each method. The reference is exact, the MPS, or Monte Carlo."""
+    """ln Z, errors, flags and time of each method. The reference is exact, mps or mc."""
     model, graph = single_model(model, "compare")
     if checked_beta(beta).ndim:
         raise InputError("compare takes one beta. Call it once for each.")

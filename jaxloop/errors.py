@@ -32,7 +32,7 @@ def warn(message: str) -> None:
 
 
 def check_integer(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "ndim", 0):
+    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "shape", None):
         raise InputError(f"{name} must be an integer, got {value!r}.")
     try:
         number = value.__index__()

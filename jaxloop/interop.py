@@ -93,7 +93,7 @@ def from_dimod(bqm: Any) -> Ising:
 
 
 def to_dimod(model: Ising, vartype: str = "SPIN") -> Any:
-    """A BinaryQuadraticModel, "SPIN" or "BINARY", with the same energies. Clamped spins are fixed."""
+    """A "SPIN" or "BINARY" model with the same energies. Clamped spins are fixed and left out."""
     dimod = import_extra("dimod", "dimod")
     model, graph = single_model(model, "to_dimod")
     if vartype not in ("SPIN", "BINARY", dimod.SPIN, dimod.BINARY):

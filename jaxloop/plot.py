@@ -1,4 +1,4 @@
-"""Pictures, with matplotlib. Each function draws into `ax`, or into a new figure, and returns it."""
+"""Pictures, with matplotlib. Each draws into `ax`, or into a new figure, and returns the axes."""
 
 import math
 from collections.abc import Sequence

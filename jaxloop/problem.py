@@ -34,8 +34,7 @@ class Tables(NamedTuple):
     edge_mask: Bool[Array, "S E"] | None
 
 
-def _static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -51,9 +50,9 @@ class Problem:
     tables: Tables
     tree: Float[Array, "*batch E"] | None
     start: Float[Array, "*shape M"] | None
-    method: Method = _static()
-    footprint: int = _static()
-    extras: frozenset[str] = _static(default=frozenset())
+    method: Method = dataclasses.field(metadata=_STATIC)
+    footprint: int = dataclasses.field(metadata=_STATIC)
+    extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -245,7 +244,7 @@ def evaluate_value(problem: Problem, B: Fields, K: Couplings) -> tuple[Array, Ar
 
 @evaluate_value.defjvp
 def _evaluate_value_jvp(primals: Any, tangents: Any) -> Any:
-    estimate = evaluate(*primals, gradient=True)
+    estimate = evaluate(primals[0], primals[1], primals[2], gradient=True)
     value, change = jax.jvp(
         lambda point: with_gradient(estimate.log_z, point, estimate.moments),
         (tuple(primals[1:]),),

@@ -57,7 +57,7 @@ def in_threads(compute: Callable[[Problem], Any], problem: Problem) -> Any:
     def solve_part(part: list[jax.Array]) -> Any:
         merged = [part.pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
         with precision(double):
-            return jax.block_until_ready(compute(structure.unflatten(merged)))
+            return jax.block_until_ready(compute(jax.tree.unflatten(structure, merged)))
 
     with ThreadPoolExecutor(count) as pool:
         return _join(

@@ -31,7 +31,8 @@ if not SECTIONS.keys() >= set(names):
     parser.error(f"choose among {', '.join(SECTIONS)}")
 
 print(
-    f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, jax {jax.__version__}\n"
+    f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "
+    f"jax {jax.__version__}\n"
 )
 print(markdown(["job", "measured", "target", "met"], []))
 with ignore_flags():

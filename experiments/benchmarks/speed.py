@@ -15,7 +15,7 @@ BETAS = np.linspace(0.2, 1, 16)
 
 
 def _faster_way(function: Callable, models: jl.Ising) -> tuple[Callable, int]:
-    """A job for PGMax, and its size. On a CPU a part of the batch gives the same time per instance."""
+    """A job for PGMax, and its size. On a CPU, part of the batch gives the time per instance."""
     count = 16 if jax.default_backend() == "cpu" else len(models.J)
     J, h = models.J[:count], models.h[:count]
     jobs = [lambda way=way: way(J, h) for way in pgmax_peer.batched(function).values()]
@@ -112,5 +112,6 @@ def stragglers() -> Iterator[Row]:
     solution = jl.solve(mixed, 0.8, "lbp")
     even = jl.LoopyBP(tol=0, max_iter=round(float(solution.iterations.mean())))
     ours, base = best_times(lambda: jl.solve(mixed, 0.8, "lbp"), lambda: jl.solve(mixed, 0.8, even))
-    title = f"512 instances, {1 - solution.converged.mean():.1%} never converging, against their own sweeps"
+    share = 1 - solution.converged.mean()
+    title = f"512 instances of which {share:.1%} never converge, against their own sweeps"
     yield title, f"{ours / base:.2f}x", "2x", ours <= 2 * base

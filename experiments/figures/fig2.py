@@ -27,7 +27,8 @@ def draw(quick: bool) -> Any:
         right.plot(distances, label=label)
         mean = distances @ np.arange(len(distances))
         print(
-            f"{label}: median length {np.median(lengths):g}, mean {lengths.mean():.1f}; mean distance {mean:.1f}"
+            f"{label}: median length {np.median(lengths):g}, mean {lengths.mean():.1f}; "
+            f"mean distance {mean:.1f}"
         )
     left.set(xlabel="length l", ylabel="P(l)", title="(a)")
     right.set(xlabel="distance d", ylabel="P(d)", title="(b)")

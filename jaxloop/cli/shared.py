@@ -61,7 +61,8 @@ def method_of(arguments: argparse.Namespace) -> Method:
     for name in given.keys() - method._options().keys():
         users = [other for other, cls in METHODS.items() if name in cls()._options()]
         raise InputError(
-            f"{_flag(name)} does not apply to {method.name}. It needs --method {' or '.join(users)}."
+            f"{_flag(name)} does not apply to {method.name}. "
+            f"It needs --method {' or '.join(users)}."
         )
     if "seed" in method._options():
         given["seed"] = arguments.seed
@@ -144,7 +145,8 @@ def describe_input(arguments: argparse.Namespace, opened: Opened) -> list[str]:
     lines = [f"{arguments.file}: {opened.model!r}, {opened.format} format"]
     if opened.format in WITHOUT_SIGN:
         lines.append(
-            f"Sign convention: {arguments.convention}, {CONVENTIONS[arguments.convention]} (see --convention)"
+            f"Sign convention: {arguments.convention}, {CONVENTIONS[arguments.convention]} "
+            "(see --convention)"
         )
     if opened.evidence is not None:
         lines.append(f"Evidence: {opened.evidence}")

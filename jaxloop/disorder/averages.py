@@ -56,7 +56,7 @@ class Averages:
         return self._tally
 
     def save(self, path: PathLike) -> None:
-        """One versioned file with the results and their settings. It also serves as a checkpoint."""
+        """One versioned file with the results and their settings. It is a checkpoint too."""
         self._stored().save(path)
 
     @property

@@ -16,7 +16,7 @@ Values = dict[str, Float[np.ndarray, "..."]]
 
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """`record` holds the settings and the versions. Adding makes a new tally, so none is ever half done."""
+    """`record` holds the settings. Adding makes a new tally, so none is ever half done."""
 
     record: dict[str, Any]
     count: int = 0

@@ -33,7 +33,7 @@ class Order(NamedTuple):
 @per_graph
 def candidate_orders(graph: Graph) -> list[Order]:
     cuthill = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)
-    sweeps = [np.arange(graph.n_spins), cuthill, cuthill[::-1]]
+    sweeps: list[np.ndarray] = [np.arange(graph.n_spins), cuthill, cuthill[::-1]]
     orders = [_as_sweep(graph, spins) for spins in sweeps]
     narrowest = min(order.width for order in orders)
     hopeless = graph.n_edges > WIDTH_SEARCHED * graph.n_spins
@@ -81,7 +81,7 @@ def _smallest_frontier(
     order: list[int] = []
     seen: set[int] = set()
     frontier: dict[int, None] = {}
-    starts = iter(np.lexsort((ties, degree)).tolist())
+    starts = iter(np.lexsort((np.array(ties), degree)).tolist())
 
     def see(spin: int) -> None:
         seen.add(spin)

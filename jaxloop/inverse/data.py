@@ -115,7 +115,8 @@ def _checked(
             return f"{shown(cell)} in row {row}, column {column}{name}" + f" of set {batch}" * bool(
                 batch
             )
-        return f"{shown(cell)} in row {row + 1} (line {lines[row]}), column {column + skipped + 1}{name}"
+        where = f"row {row + 1} (line {lines[row]}), column {column + skipped + 1}{name}"
+        return f"{shown(cell)} in {where}"
 
     bad = ~np.isin(values, (-1, 0, 1)) & ~np.isnan(values)
     if bad.any():

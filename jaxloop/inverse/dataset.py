@@ -184,7 +184,9 @@ def describe_degeneracy(data: Dataset) -> tuple[np.ndarray, str]:
     def pairs(flags: np.ndarray) -> list[str]:
         return [f"({names[i]!r}, {names[j]!r})" for i, j in graph.edges[flags.any(axis=0)]]
 
-    causes = listed("constant columns", [repr(names[i]) for i in np.flatnonzero(constant.any(0))])
+    causes = listed(
+        "constant columns", [repr(names[i]) for i in np.flatnonzero(constant.any(0)).tolist()]
+    )
     causes += listed("perfectly correlated pairs", pairs(perfect))
     causes += listed(
         "pairs that never take one of their four states", pairs(empty.any(0) & ~perfect)

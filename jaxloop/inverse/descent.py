@@ -70,7 +70,7 @@ def _lbfgs_step(own: Own, state: _State, seen: Evaluation) -> _State:
     )
     direction = -scaled / jnp.maximum(1, jnp.abs(scaled / own.scale).max())
     moved = state._replace(
-        x=state.trial, here=seen, direction=direction, memory=memory, rejections=0
+        x=state.trial, here=seen, direction=direction, memory=memory, rejections=jnp.int32(0)
     )
     refused = state._replace(direction=0.3 * state.direction, rejections=state.rejections + 1)
     return _select(accepted, moved, refused)
@@ -89,7 +89,7 @@ def _optax_step(
         seen.slope, state.memory, state.trial, value=seen.loss, grad=seen.slope, value_fn=loss
     )
     moved = state._replace(x=state.trial, here=seen, direction=direction, memory=memory)
-    return _select(seen.sound, moved, state._replace(rejections=_MAX_REJECTIONS))
+    return _select(seen.sound, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
 
 def over_sets(function: Callable[..., Any], footprint: int, *batched: Any) -> Any:

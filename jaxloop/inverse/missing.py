@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.dataset import Dataset
+from jaxloop.numerics.arrays import random_stream
 
 _MAX_CELLS = 2**24  # in the completions of one data set
 _DRAWS, _SWEEPS = 8, 20
@@ -46,7 +47,7 @@ def complete_rows(
     place = np.clip(np.cumsum(gaps, axis=1) - 1, 0, 30).astype(np.int8)
     filled = np.where(gaps[row], 2.0 * ((number[:, None] >> place[row]) & 1) - 1, spins[row])
     drawn = sampled[row]
-    filled[drawn] = _draw(h, matrix, spins[row[drawn]], np.random.default_rng(seed))
+    filled[drawn] = _draw(h, matrix, spins[row[drawn]], random_stream(seed, "gaps"))
 
     energy = np.where(drawn, 0, ((h + (matrix @ filled.T).T / 2) * filled).sum(axis=1))
     log_weight = np.logaddexp.reduceat(energy, starts)

@@ -121,8 +121,9 @@ def at_parameters(problem: Problem, parameters: Vector, tree: Array) -> Problem:
 def data_loss(shared: Shared, own: Own, parameters: Vector) -> tuple[Array, Array]:
     """The loss without penalties, and whether the solver converged."""
     if shared.problem is None:
+        assert own.weights is not None
         spins: Any = own.spins if shared.spins is None else shared.spins
-        return (own.weights * pseudo_losses(shared.edges, parameters, spins)).sum(), jnp.array(True)
+        return (pseudo_losses(shared.edges, parameters, spins) * own.weights).sum(), jnp.array(True)
     log_z, converged, _ = log_z_problem(at_parameters(shared.problem, parameters, own.tree))
     return log_z - (parameters * own.target).sum(), converged
 

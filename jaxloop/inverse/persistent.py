@@ -21,7 +21,7 @@ from jaxloop.methods.tempering import Chains
 from jaxloop.model import Ising
 from jaxloop.solver import solve_quietly
 
-DEFAULT_TOL, DEFAULT_STEPS = 0.01, 12_000
+DEFAULT_TOL, DEFAULT_STEPS = 0.01, 20_000
 _ROUND, _BURST = 4000, 100
 _CHAINS_PER_COPY = 4
 # The step along the stiffest direction, as a share of the Newton step. The chains lag behind
@@ -63,7 +63,7 @@ def _burst(
         def step(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
             plan, h, J = _target(shared, own, state.x)
             target = tempering.split_target(plan, h, J)
-            chains, _, acceptance = tempering.advance(plan, target, state.chains, key)
+            chains, _weight, acceptance = tempering.advance(plan, target, state.chains, key)
             seen = jnp.concatenate(conditional_moments(plan, h, J, chains.spins[:, -1]))
             mean = seen.mean(axis=1)
             slope = objective.penalized_slope(shared, own, state.x, mean - own.target)[0]

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop import plot
-from jaxloop.errors import InputError, check_integer, check_seed, warn
+from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse import likelihood, uncertainty
 from jaxloop.inverse.dataset import Dataset, load, make_dataset
@@ -22,6 +22,7 @@ from jaxloop.io.files import PathLike, format_csv, write_text
 from jaxloop.io.models import write
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising, single_model
+from jaxloop.numerics.arrays import random_stream
 from jaxloop.progress import progress_bar
 from jaxloop.solver import solve
 
@@ -70,7 +71,8 @@ class Fit:
         if np.any(self.ran_away):
             return (
                 f"{which} by {self.method} ran away or reached parameters where the solver fails: "
-                "an approximate likelihood can be unbounded. The last sound parameters are returned. "
+                "an approximate likelihood can be unbounded. "
+                "The last sound parameters are returned. "
                 "Use method='auto', 'mc' or 'pseudolikelihood', or an l2 penalty."
             )
         return (
@@ -139,10 +141,12 @@ class Fit:
         data, count = self._data, check_integer("n_resamples", n_resamples, 2)
         if data.batch or data.spins is None:
             raise InputError("The bootstrap needs the samples of one data set.")
-        size, rng = round(data.size[0]), np.random.default_rng(check_seed(seed))
+        size, rng = round(data.size[0]), random_stream(seed, "bootstrap")
         weights = rng.multinomial(size, data.rows(0)[1], count) / size
-        sizes = {name: np.repeat(getattr(data, name), count) for name in ("size", "resolution")}
-        data = dataclasses.replace(data, batch=(count,), **sizes).with_rows(data.spins, weights)
+        sizes, resolutions = np.repeat([data.size, data.resolution], count, axis=1)
+        data = dataclasses.replace(
+            data, batch=(count,), size=sizes, resolution=resolutions
+        ).with_rows(data.spins, weights)
         # A resample may lack a rare state, and would then have no finite fit.
         penalty = Penalty(np.repeat(self.l1, count), np.maximum(self.l2, data.resolution))
         with progress_bar(progress, None, "step") as bar:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxloop.errors import InputError
@@ -158,23 +159,7 @@ class Route:
             outcome = outcome._replace(
                 converged=outcome.converged & (slope.max(axis=1) <= _KINK_SLOPE)
             )
-            # A later stage may only replace a converged one by another.
-            stays = (
-                np.zeros(len(start), bool)
-                if kept is None
-                else (kept.converged & ~outcome.converged) | (kept.ran_away & outcome.ran_away)
-            )
-            kept = (
-                outcome
-                if kept is None
-                else Outcome(
-                    *(
-                        np.where(stays, old.T, new.T).T
-                        for old, new in zip(kept[:4], outcome[:4], strict=True)
-                    ),
-                    outcome.trace,  # type: ignore[union-attr]
-                )
-            )
+            kept = outcome if kept is None else _better(kept, outcome)
             start = outcome.parameters
             if stage and (kept.converged | kept.ran_away).all():
                 break
@@ -183,3 +168,13 @@ class Route:
             pinned[:, n_spins:] |= stalled[:, None] & (np.abs(start[:, n_spins:]) < _KINK)
         assert kept is not None
         return kept._replace(trace=np.concatenate(traces))
+
+
+def _better(old: Outcome, new: Outcome) -> Outcome:
+    """For each data set the later stage, unless only the earlier converged or both ran away."""
+    stays = (old.converged & ~new.converged) | (old.ran_away & new.ran_away)
+
+    def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        return np.where(stays, earlier.T, later.T).T
+
+    return jax.tree.map(pick, old._replace(trace=stays), new._replace(trace=stays))

@@ -14,6 +14,7 @@ from jaxloop.inverse.likelihood import log_likelihood
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
 from jaxloop.inverse.routes import Route
+from jaxloop.numerics.arrays import random_stream
 
 STRENGTHS = np.logspace(-5, 0, 11)
 _HELD_OUT = 0.2
@@ -21,7 +22,7 @@ _HELD_OUT = 0.2
 
 def _split(data: Dataset, seed: int) -> tuple[Dataset, Dataset]:
     assert data.spins is not None and data.weights is not None
-    rng, counts = np.random.default_rng(seed), data.weights * data.size[:, None]
+    rng, counts = random_stream(seed, "held out"), data.weights * data.size[:, None]
     # A row with a count stands for that many observations, which are split one by one.
     if np.allclose(counts, counts.round()):
         held = rng.binomial(counts.round().astype(int), _HELD_OUT).astype(float)
@@ -43,7 +44,7 @@ def select_penalty(
     name: str,
     tick: Callable[..., Any],
 ) -> Penalty:
-    """Score by the exact likelihood where that is the route, and otherwise by the pseudolikelihood."""
+    """Score by the likelihood if the fit is exact, and otherwise by the pseudolikelihood."""
     if data.spins is None:
         raise InputError("Choosing a penalty needs samples, and these are moments. Give a number.")
     if held_out is None:

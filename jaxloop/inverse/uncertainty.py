@@ -59,7 +59,7 @@ def _pseudo_scores(graph: Graph, parameters: np.ndarray, spins: np.ndarray) -> n
 def _score_covariances(
     data: Dataset, index: int, parameters: np.ndarray, route: Route
 ) -> tuple[Matrix, Matrix]:
-    """The information lost to missing cells (Louis, 1982), and the covariance of the rows' scores."""
+    """The information lost to missing cells (Louis, 1982), and the covariance of the scores."""
     graph, (spins, weights) = data.graph, data.rows(index)
     lost, second, mean = np.zeros((len(parameters),) * 2), 0, 0
     for rows in _chunks(len(spins)):
@@ -106,7 +106,8 @@ def standard_errors(
             or np.linalg.eigvalsh((curvature + curvature.T)[block])[0] <= 0
         ):
             warn(
-                "The Hessian is not positive, so standard errors are NaN. Add an l2 penalty, or use bootstrap()."
+                "The Hessian is not positive, so standard errors are NaN. "
+                "Add an l2 penalty, or use bootstrap()."
             )
             continue
         covariance = np.linalg.inv(curvature[block])

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import string
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from jaxloop.errors import InputError
 
 # A spreadsheet's error value starts like a comment.
 _ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_TRAILING_COMMENT = re.compile(r'(\s+(#|%|//)|(?<=\d)#)[^"]*$')
+_TRAILING_COMMENT = re.compile(r"(?<=\s)(#|%|//)|(?<=\d)#")
+_BLANK = string.whitespace + '\xa0,;"'
 _SPACED_NUMBERS = re.compile(r"\d\s+[-+\u2212]?[\d.]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -26,24 +28,25 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def content_lines(text: str, comments: tuple[str, ...]) -> list[tuple[int, str]]:
+def _without_comment(line: str, of_model: bool) -> str:
+    """In a table of samples, only a row without words may end in a comment: a name may hold a #."""
+    start = line.lstrip(' \t"')
+    if start.startswith(("#", "%", "//") if of_model else "#") and not _ERROR_VALUE.match(start):
+        return ""
+    mark = _TRAILING_COMMENT.search(line)
+    if mark is None or _ERROR_VALUE.match(line, mark.start()):
+        return line
+    before = line[: mark.start()]
+    is_text = before.count('"') % 2 or (not of_model and any(map(str.isalpha, before)))
+    return line if is_text else before
+
+
+def content_lines(text: str, of_model: bool = True) -> list[tuple[int, str]]:
     """The numbered lines that are neither blank nor comments."""
-    lines = []
-    trailing = any(mark in text for mark in comments)
-    for number, line in enumerate(text.split("\n"), 1):
-        start = line.lstrip(' \t"')
-        if not line.strip(' \t\xa0,;"') or (
-            start.startswith(comments) and not _ERROR_VALUE.match(start)
-        ):
-            continue
-        comment = _TRAILING_COMMENT.search(line[:10_000]) if trailing else None
-        if (
-            comment
-            and comment[0].lstrip()[0].isascii()
-            and line[comment.start() - 1] in "0123456789"
-        ):
-            line = line if _ERROR_VALUE.match(comment[0].lstrip()) else line[: comment.start()]
-        lines.append((number, line))
+    kept = text.split("\n")
+    if any(mark in text for mark in ("#", "%", "//")):
+        kept = [_without_comment(line, of_model) for line in kept]
+    lines = [(number, line) for number, line in enumerate(kept, 1) if line.strip(_BLANK).strip()]
     if not lines:
         raise InputError("The file holds no data.")
     return lines
@@ -68,6 +71,8 @@ def split_rows(lines: list[tuple[int, str]]) -> list[Row]:
     def split(number: int, line: str) -> list[str]:
         if '"' not in line:
             cells = line.split(separator)
+        elif line.count('"') % 2 and number != lines[0][0]:
+            raise InputError(f"Line {number} has an unclosed quote. A cell must stay on one line.")
         elif separator is None:
             cells = [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
         else:

@@ -1,5 +1,6 @@
 """Edge lists: lines "i j J", where "i i h" is a field."""
 
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -11,6 +12,10 @@ from jaxloop.io.cells import Row, check_limit, shown, to_integer, to_number, to_
 from jaxloop.io.files import format_csv, from_text_cell
 from jaxloop.io.options import ReadOptions
 from jaxloop.model import Ising, merge_terms
+
+_MAX_HEADER_ROWS = 20
+_DAMAGED_VALUE = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|none|[#(\d].*)", re.IGNORECASE)
+_VALUE_NAME = re.compile(r"J|(?i:j_?ij|w|weight|coupling|value|strength)")
 
 
 def parse_edge_list(rows: list[Row], options: ReadOptions) -> Ising:
@@ -46,36 +51,51 @@ def model_from_terms(
 def _split_header(rows: list[Row], options: ReadOptions) -> tuple[list[int], list[Row]]:
     """The counts of a line "n" or "n m", and the rows after that line, titles and column names."""
     declared: list[int] = []
+    order = [0, 1, 2]
     for start, (line, cells) in enumerate(rows):
         counts = [to_integer(cell) for cell in cells]
         if not declared and len(cells) <= 2 and all(n is not None and n >= 0 for n in counts):
             declared = [n for n in counts if n is not None]
             check_limit(declared[0], options.max_spins, "the number of spins", line)
             check_limit(declared[-1], options.max_terms, "the number of edges", line)
-        elif to_number(cells[0]) is not None or (
-            len(cells) == 3 and to_number(cells[2]) is not None
-        ):
-            # A title may look like an edge between two named spins.
-            later = rows[start + 1 : start + 4]
-            if (
-                to_number(cells[0]) is None
-                and later
-                and all(to_number(r.cells[0]) is not None for r in rows[start + 1 :])
-                and to_number(cells[1]) is None
-            ):
-                raise InputError(
-                    f"Line {line} could be a title, or an edge between the only two named spins. "
-                    "Start a title with #."
-                )
-            return declared, rows[start:]
-        elif len(cells) == 4 and not cells[0]:  # the index column of a data frame
-            return declared, [Row(row.line, row.cells[1:]) for row in rows[start + 1 :]]
+        elif start == _MAX_HEADER_ROWS or _is_edge(rows, start):
+            width, body = max(order) + 1, rows[start:]
+            if order != [0, 1, 2]:
+                body = [
+                    Row(k, [row[c] for c in order] if len(row) == width else row[1:])
+                    for k, row in body
+                ]
+            return declared, body
+        else:
+            order = _column_order(cells)
     if declared[1:] != [0] or len(rows) > 1:
         raise InputError(
             f"No line 'i j J' up to line {rows[-1].line}, and no other known format. "
             "A model is a UAI or .fg file, an edge list, a matrix, or a jaxloop file."
         )
     return declared, []
+
+
+def _is_edge(rows: list[Row], index: int) -> bool:
+    """A damaged first edge must not pass for a title."""
+    cells = rows[index].cells
+    if to_number(cells[0]) is not None:
+        return True
+    if len(cells) == 3 and (to_number(cells[2]) is not None or _DAMAGED_VALUE.fullmatch(cells[2])):
+        return True
+    later = (row.cells[:2] for row in rows[index + 1 :] if to_number(row.cells[-1]) is not None)
+    named = to_number(rows[-1].cells[0]) is None
+    return named and len(cells) > 1 and any(name in cells[:2] for pair in later for name in pair)
+
+
+def _column_order(names: list[str]) -> list[int]:
+    """Where a header puts i, j and J. A data frame's index comes first, without a name."""
+    columns = list(range(len(names) == 4 and not names[0], len(names)))
+    if len(columns) != 3:
+        return [0, 1, 2]
+    values = [k for k in columns if _VALUE_NAME.fullmatch(names[k])]
+    value = values[-1] if values else columns[-1]
+    return [*(k for k in columns if k != value), value]
 
 
 def _number_spins(

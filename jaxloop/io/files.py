@@ -6,6 +6,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -65,6 +66,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
         raise InputError("This is no text file. Unpack it, or export it as text or CSV.")
     for invisible in "\ufeff\u200b\x1a":
         text = text.replace(invisible, "")
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 

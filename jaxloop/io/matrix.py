@@ -52,7 +52,11 @@ def _split_names(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """Take off titles, a row of names, and a first column that repeats them."""
     start = 0
     while start < len(rows) - 1 and (
-        not rows[start].cells[0]
+        (
+            not rows[start].cells[0]
+            and len(rows[start].cells) >= len(rows) - start
+            and rows[start].cells[1:2] == rows[start + 1].cells[:1]
+        )
         or all(
             to_number(cell) is None
             for cell in rows[start].cells[: max(2, len(rows[-1].cells) // 2)]
@@ -72,13 +76,11 @@ def is_matrix(rows: list[Row]) -> bool:
     """Whether the rows are a matrix and not an edge list."""
     body = _split_names(rows)[1]
     widths = [len(row.cells) for row in body[:9]]
-    if widths in ([2, 2], [1]) and to_number(body[0].cells[0]) is not None:
-        return len(body) == 2 or (body is not rows and len(rows) > 1 and rows[-2].cells[0] == "")
     if widths != [3, 3, 3]:
-        indexed = (
-            rows[len(rows) - len(body) - 1].cells[0] == "" and widths[0] == 4 and len(body) != 4
+        has_index = widths[0] == 4 and any(
+            len(row.cells) == 4 and not row.cells[0] for row in rows[:3]
         )
-        return min(widths[:2]) > 3 and not (indexed and len(body[0].cells) == 4)
+        return widths == [2, 2] or (min(widths[:2]) > 3 and not has_index)
     entries = np.array([[to_number(cell) for cell in row.cells] for row in body], float)
     if np.isnan(entries).any():
         return False
@@ -106,7 +108,7 @@ def parse_matrix(rows: list[Row], options: ReadOptions) -> Ising:
     values = to_numbers(
         cells, np.repeat([row.line for row in body], len(body)).tolist(), options.decimal
     )
-    labels = names and [
-        from_text_cell(x) if to_integer(x) is None else to_integer(x) for x in names
-    ]
+    labels = [
+        from_text_cell(x) if to_integer(x) is None else to_integer(x) for x in names or []
+    ] or None
     return model_from_matrix(values.reshape(len(body), -1), labels, options)

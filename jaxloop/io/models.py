@@ -22,7 +22,6 @@ from jaxloop.numerics.arrays import is_traced
 from jaxloop.solution import Solution
 
 WITHOUT_SIGN = ("edges", "matrix")
-_COMMENTS = ("#", "%", "//")
 _DELIMITERS = {".txt": " ", ".edges": " ", ".dat": " ", ".csv": ",", ".tsv": "\t"}
 _SUFFIXES = {".uai": "uai", ".fg": "fg"} | dict.fromkeys(_DELIMITERS, "edges")
 
@@ -99,7 +98,7 @@ def _evidence_file(path: Path, evidence: PathLike | bool) -> Path | None:
 
 
 def _parse(text: str, options: ReadOptions, evidence: Path | None) -> Opened:
-    lines = content_lines(text, _COMMENTS)
+    lines = content_lines(text)
     kind = options.format or _factor_format(lines)
     if kind == "fg":
         return Opened(model_from_factors(*parse_fg(Tokens(lines), options), {}), kind)
@@ -109,9 +108,7 @@ def _parse(text: str, options: ReadOptions, evidence: Path | None) -> Opened:
         if evidence is not None:
             with reading(evidence) as content:
                 if (written := decode(content, options.encoding)[0]).strip():
-                    observed = uai.parse_evidence(
-                        Tokens(content_lines(written, _COMMENTS)), len(spins)
-                    )
+                    observed = uai.parse_evidence(Tokens(content_lines(written)), len(spins))
         return Opened(model_from_factors(factors, spins, observed), kind, evidence)
     rows = _without_padding(split_rows(lines))
     if kind == "matrix" or (kind is None and is_matrix(rows)):

@@ -20,6 +20,7 @@ from jaxloop.io.files import PathLike, decode, from_text_cell, reading
 from jaxloop.io.models import warn_about_code_page
 
 _UNSEPARATED = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
+_RUN_STARTS = ("00", "01", "10", "11")
 _ROWS_INSPECTED = 200
 
 
@@ -48,7 +49,7 @@ def read_samples(
         if content.startswith(NPY_MARK):
             return samples_from_array(load_array(content), missing=missing)
         text, guessed = decode(content, encoding)
-        lines = content_lines(text, ("#",))
+        lines = content_lines(text, of_model=False)
         frequencies = _frequencies(lines)
         if frequencies is not None:
             return frequencies
@@ -94,7 +95,7 @@ def _split_digits(rows: list[Row]) -> list[Row]:
 
     if 2 * sum(map(is_run, rows[-_ROWS_INSPECTED:])) < len(rows[-_ROWS_INSPECTED:]):
         return rows
-    start = next(k for k, row in enumerate(rows) if row.cells[0][:1] in tuple("01?+-"))
+    start = next(k for k, row in enumerate(rows) if is_run(row) or row.cells[0][:2] in _RUN_STARTS)
     titles = [Row(line, re.split(r"[,;\s]+", " ".join(cells))) for line, cells in rows[:start]]
     return titles + [Row(line, list("".join(cells))) for line, cells in rows[start:]]
 

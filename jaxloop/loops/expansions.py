@@ -41,7 +41,7 @@ class Expansion(NamedTuple):
 
 
 def indicator_weights(form: str, K: Float[Array, "L W"]) -> tuple[Array, Array, Array]:
-    """exp(K s s') = exp(shift) (1 + weight x), where x = 1 if s s' = product: (shift, weight, product)."""
+    """(shift, weight, product) with exp(K s s') = exp(shift) (1 + weight [s s' = product])."""
     product = sign(K) if form == "frustration_free" else jnp.full_like(K, -1 if form == "+" else 1)
     return -product * K, jnp.expm1(2 * product * K), product
 

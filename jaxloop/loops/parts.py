@@ -38,7 +38,7 @@ class Parts(NamedTuple):
 
 @options
 class _EvenOdd(CorrelatedLoops):
-    """even, odd = (Z_abs +- Z_signed) / 2. Unlike a local parity rule, this holds on any loop graph."""
+    """even, odd = (Z_abs +- Z_signed) / 2. Unlike a local parity rule, it holds on any graph."""
 
     form: str = "+"
 

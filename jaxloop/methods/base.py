@@ -109,7 +109,7 @@ class Method:
     def _options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _key(self) -> Hashable:
+    def _key(self) -> tuple[Any, ...]:
         return type(self), tuple(_hashable(value) for value in self._options().values())
 
     def __eq__(self, other: object) -> bool:

@@ -63,7 +63,7 @@ class CorrelatedLoops(Iterative, OnTree):
         return 3 * super()._footprint(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
 
     def _unstable(self, update: Operator, messages: Array, converged: Array) -> Array:
-        """No symmetry holds these messages on an unstable point, so undamped convergence is the test."""
+        """No symmetry holds these messages on an unstable point: undamped, they would leave."""
         return super()._unstable(update, messages, converged) if self.damping else ~converged
 
     def _pass_messages(self, factors: Factors, parameters: Parameters, block: Block) -> Run:

@@ -33,6 +33,7 @@ def bucket_log_z(
 ) -> Float[Array, " W"]:
     waiting: list[list[tuple[tuple[int, ...], Array]]] = [[] for _ in plan.spins]
     products = jnp.array([1, -1, -1, 1], B.dtype)[:, None]
+    scope: tuple[int, ...]
     for scope, table in zip(plan.edges, jnp.unstack(K[:, None] * products), strict=True):
         waiting[scope[0]].append((scope, table))
     # The spin's own field is kept apart, so that a huge one does not swallow the rest.

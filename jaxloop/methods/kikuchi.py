@@ -130,8 +130,8 @@ def _expand(regions: Regions, parameters: Parameters, state: State) -> tuple:
     corrected = _corrected(regions, parameters, corrections)
     bethe = BETHE.expand(regions.wiring, corrected, u)
     pairs = zip(regions.rings, corrections, strict=True)
-    gain = sum(_ring_gain(_around(rings, corrected.K, *bethe, own)) for rings, own in pairs)
-    return bethe, corrections, gain
+    gains = [_ring_gain(_around(rings, corrected.K, u, bethe[1], own)) for rings, own in pairs]
+    return bethe, corrections, sum(gains)
 
 
 def _functional(regions: Regions, parameters: Parameters, state: tuple) -> Array:

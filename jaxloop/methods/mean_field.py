@@ -40,7 +40,7 @@ _MEAN_FIELD = Equations(_sweep, _functional)
 
 @options
 class MeanField(Iterative):
-    """The best product distribution found from `init`. Its ln Z is a lower bound, converged or not."""
+    """The best product distribution found from `init`: a lower bound, converged or not."""
 
     damping: float = 0.0
 

@@ -1,5 +1,6 @@
 """One open square lattice, contracted from the top and from the bottom as matrix product states."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -116,7 +117,7 @@ def contract(lattice: Lattice, chi: int) -> Contracted:
     downward = (lattice.field, lattice.left, upper, lower)
     upward = (x[::-1] for x in (lattice.field, lattice.left, lower, upper))
     both = [jnp.stack(pair) for pair in zip(downward, upward, strict=True)]
-    states, log_norms, lost = jax.vmap(lambda *rows: _boundaries(*rows, chi))(*both)
+    states, log_norms, lost = jax.vmap(functools.partial(_boundaries, chi=chi))(*both)
 
     field, left = (jnp.stack([x[:-1], x[1:]], axis=1) for x in lattice[:2])
     windows = jax.vmap(jax.value_and_grad(_window, argnums=2))

@@ -13,7 +13,7 @@ from jaxloop.errors import InputError, check_choice, check_seed
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
 from jaxloop.graphs.layout import lattice_places, snake
 from jaxloop.methods.base import Block, Method, options
-from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.arrays import is_traced, random_stream
 from jaxloop.trees.measure import Split, Tree, build_tree, split_model
 from jaxloop.trees.scaffold import Scaffold, scaffold
 
@@ -101,7 +101,7 @@ def _named_weights(graph: Graph | GraphStack, name: str, seed: int) -> Float[np.
         rows = [_named_weights(member, name, seed) for member in graph.members]
         return np.stack([np.pad(row, (0, graph.n_edges - len(row))) for row in rows])
     if name == "random":
-        return np.random.default_rng(seed).random(graph.n_edges, np.float32)
+        return random_stream(seed, "tree").random(graph.n_edges, np.float32)
     places = lattice_places(graph)
     if places is None:
         raise InputError(

@@ -37,7 +37,7 @@ def _forest_shares(graph: Graph) -> Float[np.ndarray, " E"]:
 
 
 def _cavities(plan: Plan, parameters: Parameters, u: EdgeFields) -> tuple[Array, EdgeFields]:
-    total = parameters.B + sum_at_spins(plan.wiring, plan.share * u)
+    total = parameters.B + sum_at_spins(plan.wiring, u * plan.share)
     return total, take(total, plan.wiring.ends) - u
 
 

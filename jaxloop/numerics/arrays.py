@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxloop.errors import InputError
+from jaxloop.errors import InputError, check_seed
 
 # An index table: NumPy on the host, a JAX array inside a kernel.
 Table = np.ndarray | Array
@@ -31,6 +31,11 @@ def stored(values: Array) -> Array:
 def over_rows(reduce: Any, values: Array, **options: Any) -> Array:
     """Reduce every axis but the lanes."""
     return reduce(values, axis=tuple(range(values.ndim - 1)), **options)
+
+
+def random_stream(seed: int, purpose: str) -> np.random.Generator:
+    """Unlike default_rng(seed), this is independent of data that a user drew with the same seed."""
+    return np.random.default_rng([check_seed(seed), *purpose.encode()])
 
 
 def float_dtype() -> np.dtype:

@@ -28,7 +28,8 @@ def _with_curvature_jvp(curvature: Curvature, primals: Any, tangents: Any) -> tu
         return jax.tree.map(lambda x, p: jnp.where(x == 0, x, jnp.nan) * p, vector, primals[1])
 
     def apply(_: Any, direction: Point) -> Point:
-        return curvature(*lax.stop_gradient(primals), direction)
+        tables, point, moments = lax.stop_gradient(primals)
+        return curvature(tables, point, moments, direction)
 
     change = lax.custom_linear_solve(unknown, tangents[1], apply, symmetric=True)
     return with_curvature(curvature, *primals), change

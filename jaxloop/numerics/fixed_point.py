@@ -100,8 +100,8 @@ def iterate(
 
     def refill(run: Run) -> Run:
         chosen = jnp.argsort(~busy(run), stable=True)[:width]
-        loaded = jax.tree.map(lambda x: _lanes_last(take(x, chosen)), (stored, run))
-        window = advance(*loaded, jnp.where(busy(run).sum() > width, 5 * width // 8, 0))
+        own, part = jax.tree.map(lambda x: _lanes_last(take(x, chosen)), (stored, run))
+        window = advance(own, part, jnp.where(busy(run).sum() > width, 5 * width // 8, 0))
         return jax.tree.map(
             lambda x, part: x.at[chosen].set(_lanes_first(part), unique_indices=True), run, window
         )

@@ -116,7 +116,7 @@ def spectral_radius(operator: Operator, like: Messages, decide: bool = False) ->
     def undecided(total: Array) -> Array:
         return (-margin < total) & (total < 2 * margin)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, total, early, count = state
         x = operator(x)
         growth = _norm(x)

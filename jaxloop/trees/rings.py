@@ -106,6 +106,8 @@ def products_before(factors: Transfer, first: Bool[Array, " C"]) -> Transfer:
     entries = jax.tree.map(by_stretch, (factors, first))
     none = jnp.zeros_like(entries[1][0])
     identity = Transfer(*(x[0] for x in entries[0])).unless(~none)
+    within: Transfer
+    begun: Array
     whole, (within, begun) = lax.scan(extend, (identity, none), entries)
     shifts = 2 ** jnp.arange((len(none) - 1).bit_length(), dtype=jnp.int32)
     carried = lax.scan(double, whole, shifts)[0][0].rolled(1)

@@ -46,13 +46,12 @@ def argsort_rows(keys: Int[Array, "T n"]) -> Int[Array, "T n"]:
     if len(keys) > 2 * _UNROLLED_JOINS:
         return jnp.argsort(keys, axis=0, stable=True).astype(jnp.int32)
     rows = jnp.arange(len(keys), dtype=jnp.int32)[:, None]
-    rank = sum(
-        ((key < keys) | ((key == keys) & (row < rows))).astype(jnp.int32)
-        for row, key in enumerate(keys)
-    )
-    return jnp.asarray(
-        sum(jnp.where(rank[row] == rows, jnp.int32(row), 0) for row in range(len(keys)))
-    )  # type: ignore[index]
+    rank = order = jnp.zeros(keys.shape, jnp.int32)
+    for row, key in enumerate(keys):
+        rank += ((key < keys) | ((key == keys) & (row < rows))).astype(jnp.int32)
+    for row in range(len(keys)):
+        order = jnp.where(rank[row] == rows, row, order)
+    return order
 
 
 def _plan_joins(parent: Array, terminals: Int[Array, "T n"]) -> tuple[Joins, Array, Array]:

@@ -88,7 +88,8 @@ def test_the_energy_on_the_nishimori_line():
 
 
 def test_the_spin_glass_instability_on_random_regular_graphs():
-    betas = np.arctanh(np.sqrt([0.3, 0.46, 0.54]))
+    """The threshold is tanh^2 = 1/2. On 1000 spins, short cycles move some samples' by 0.05."""
+    betas = np.arctanh(np.sqrt([0.3, 0.42, 0.54]))
     average = jl.disorder_average(jl.Ensemble(RandomRegular(1000, 3)), betas, 8, "lbp")
     close(average.mean["free_energy"], -(np.log(2) + 1.5 * np.log(np.cosh(betas))) / betas)
     assert average.unstable.tolist() == [0, 0, 1]

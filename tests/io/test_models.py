@@ -10,7 +10,8 @@ EXPECTED = jl.Ising(
 )
 MATRIX = "0 0.5 0 1e-05\n0.5 0 -0.00125 0\n0 -0.00125 2 0\n1e-05 0 0 0\n"
 UAI = "MARKOV\n3\n2 2 2\n3\n1 1\n2 2 0\n2 0 1\n\n2\n0.3 0.9\n4\n1.5 2 3 5\n4\n7 1 2 4\n"
-FG = "3\n\n1\n1\n2\n2\n0 0.3\n1 0.9\n\n2\n0 2\n2 2\n4\n0 1.5\n1 2\n2 3\n3 5\n\n2\n1 0\n2 2\n4\n0 7\n1 1\n2 2\n3 4\n"
+FG = "3\n\n1\n1\n2\n2\n0 0.3\n1 0.9\n\n2\n0 2\n2 2\n4\n0 1.5\n1 2\n2 3\n3 5\n\n"
+FG += "2\n1 0\n2 2\n4\n0 7\n1 1\n2 2\n3 4\n"
 WEIGHTS = np.einsum("b,ca,ab->abc", [0.3, 0.9], [[1.5, 2], [3, 5]], [[7, 1], [2, 4]])
 
 AS_SAVED = {
@@ -74,6 +75,11 @@ def test_labels(read):
     assert read(",i,j,J\n0,5,6,0.5\n1,6,7,0.5\n").graph.labels == (5, 6, 7)
 
 
+def test_a_header_may_reorder_the_columns(read):
+    model = read("weight,source,target\n7,1,2\n9,2,3\n")
+    assert (model.graph.labels, model.J.tolist()) == ((1, 2, 3), [7, 9])
+
+
 def test_options_settle_each_ambiguity(read):
     close(read(EDGES, "plus").J, -EXPECTED.J)
     close(read(EDGES, convention="plus").h, -EXPECTED.h)
@@ -109,6 +115,8 @@ def test_options_settle_each_ambiguity(read):
         (UAI.replace("7 1", "7 0"), "Factor 2 has a zero"),
         (UAI.replace("7 1", "7 -1"), "Factor 2 has a negative"),
         (UAI.replace("0.3 0.9", "0 0"), "Z = 0"),
+        ("a,b,n/a\nc,d,1\n", "Line 1: 'n/a'"),
+        ("i,j,J\na,b,\nb,c,1\n", "Line 2 has 2 of the 3"),
         ("", "no data"),
         ("Dear diary\n", "No line"),
         (bytes(range(256)), "no text file"),

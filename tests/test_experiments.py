@@ -1,0 +1,71 @@
+"""The figures, the notebooks and the demo, in their quick modes."""
+
+import importlib
+import json
+
+import pytest
+
+from tests.support import ROOT, slow, tolerate_flags
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+EXPERIMENTS = ROOT / "experiments"
+NOTEBOOKS = sorted(EXPERIMENTS.glob("notebooks/*.ipynb"))
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+def code_cells(path):
+    cells = json.loads(path.read_text())["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.mark.xdist_group("figures")
+@pytest.mark.parametrize("name", [path.stem for path in sorted(EXPERIMENTS.glob("figures/[a-z]*.py"))])
+def test_figure(name, tmp_path):
+    module = importlib.import_module(f"experiments.figures.{name}")
+    module.run(module.draw, name, ["--quick"])
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+    assert pyplot.gcf().axes[0].lines
+
+
+@tolerate_flags
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path, monkeypatch, capsys):
+    nbformat = pytest.importorskip("nbformat")
+    nbformat.validate(nbformat.read(path, as_version=4))
+    pictures, namespace = [], {}
+    monkeypatch.setenv("JAXLOOP_QUICK", "1")
+    monkeypatch.setattr(pyplot, "show", lambda: (pictures.append(pyplot.gcf()), pyplot.close()))
+    for cell in code_cells(path):
+        exec(cell, namespace)
+    assert pictures
+    assert "Running on" in capsys.readouterr().out
+
+
+def test_the_first_cell_never_installs_by_name(monkeypatch, tmp_path):
+    (cell,), commands = {code_cells(path)[0] for path in NOTEBOOKS}, []
+    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
+
+    def install(source):
+        exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+        return commands[-1][-2]
+
+    with pytest.raises(FileNotFoundError):
+        install("jaxloop")
+    (tmp_path / "jaxloop").mkdir()
+    assert install("jaxloop") == str(tmp_path.resolve() / "jaxloop")
+    assert install("https://example.org/jaxloop.git") == "git+https://example.org/jaxloop.git"
+
+
+@slow
+def test_demo(tmp_path, capsys):
+    importlib.import_module("experiments.demo").main(["--size", "3", "--samples", "4"])
+    assert (tmp_path / "demo.png").exists()
+    assert capsys.readouterr().out.count("+-") == 13
