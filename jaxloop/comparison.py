@@ -12,9 +12,8 @@ import numpy as np
 from jaxloop.errors import InputError
 from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph
-from jaxloop.graphs.layout import open_grid
 from jaxloop.methods import as_method, resolve
-from jaxloop.methods.auto import has_short_cycles
+from jaxloop.methods.auto import has_short_cycles, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.methods.exact import Exact
 from jaxloop.model import Ising, single_model
@@ -75,7 +74,7 @@ def _references(graph: Graph) -> list[str]:
     order = best_order(graph, Exact.max_width)
     applies = [
         order.width <= Exact.max_width and order.cost <= _EXACT_COST,
-        open_grid(graph) is not None,
+        suits_mps(graph),
         True,
     ]
     return [name for name, usable in zip(_REFERENCES, applies, strict=True) if usable]
@@ -102,7 +101,7 @@ def compare(
         raise InputError("compare takes one beta. Call it once for each.")
     if methods is None:
         methods = ["tree", "il", "is", "cl", "lbp", "tree_ep"]
-        methods += ["gbp"] * has_short_cycles(graph) + ["mps"] * (open_grid(graph) is not None)
+        methods += ["gbp"] * has_short_cycles(graph) + ["mps"] * (suits_mps(graph))
     asked = [
         as_method(method)
         for method in ([methods] if isinstance(methods, str | Method) else methods)

@@ -4,12 +4,14 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
-# The tests spend their time compiling, so they and their subprocesses skip the optimizer.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-jax.config.update(
-    "jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1"
-)
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_configure(config):
+    """The default tests spend their time compiling, so they skip XLA's optimizer."""
+    if config.option.markexpr == "not slow":
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="session")

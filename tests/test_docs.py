@@ -21,7 +21,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(), {}
-    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for language, block in re.findall(
+        r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE
+    ):
         if language == "python":
             exec(block, namespace)
         for line in re.findall(r"^jaxloop (.*)", block, re.MULTILINE):

@@ -26,7 +26,9 @@ def code_cells(path):
 
 
 @pytest.mark.xdist_group("figures")
-@pytest.mark.parametrize("name", [path.stem for path in sorted(EXPERIMENTS.glob("figures/[a-z]*.py"))])
+@pytest.mark.parametrize(
+    "name", [path.stem for path in sorted(EXPERIMENTS.glob("figures/[a-z]*.py"))]
+)
 def test_figure(name, tmp_path):
     module = importlib.import_module(f"experiments.figures.{name}")
     module.run(module.draw, name, ["--quick"])

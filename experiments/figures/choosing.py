@@ -17,7 +17,7 @@ from experiments.common import COLOURS, markdown, panels, random_models, rms, ru
 
 METHODS = ["il", "is", "cl", "lbp", "tree_ep", "gbp", "mps", "mc"]
 TEMPERATURES = [2.0, 1.0, 0.5]
-COUNT = 4
+COUNT = 3
 SAMPLED = jl.MonteCarlo(seed=1, sweeps=6000)
 
 Family = tuple[str, jl.Ising, list[float], str | jl.Method]
@@ -29,10 +29,10 @@ def families(quick: bool) -> Iterator[Family]:
         yield "2D open 3x3", random_models(jl.graphs.square(3), 2), TEMPERATURES, "exact"
         return
     yield (
-        "2D open 24x24",
-        random_models(jl.graphs.square(24), COUNT),
+        "2D open 22x22",
+        random_models(jl.graphs.square(22), COUNT),
         TEMPERATURES,
-        jl.BoundaryMPS(bond_dim=24),
+        jl.BoundaryMPS(bond_dim=20),
     )
     yield (
         "2D torus 11x11",

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxloop.graphs.graph import Graph, count_loops
-from jaxloop.graphs.layout import open_grid
 from jaxloop.inverse.dataset import Dataset
 from jaxloop.inverse.missing import complete_rows
-from jaxloop.methods.auto import exact_is_cheap
+from jaxloop.methods.auto import exact_is_cheap, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.solver import log_z, solve
@@ -29,7 +28,7 @@ class LogLikelihood(NamedTuple):
 
 def reference_method(graph: Graph) -> str:
     """A method without an uncontrolled approximation."""
-    controlled = count_loops(graph) == 0 or exact_is_cheap(graph) or open_grid(graph) is not None
+    controlled = count_loops(graph) == 0 or exact_is_cheap(graph) or suits_mps(graph)
     return "auto" if controlled else "mc"
 
 

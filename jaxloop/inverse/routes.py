@@ -8,16 +8,14 @@ import jax
 import numpy as np
 
 from jaxloop.errors import InputError
-from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph, count_loops
-from jaxloop.graphs.layout import open_grid
 from jaxloop.inverse import objective, persistent
 from jaxloop.inverse.dataset import Dataset, pair_cells
 from jaxloop.inverse.descent import Limits, Outcome, descend
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
 from jaxloop.methods import METHODS, resolve
-from jaxloop.methods.auto import EXACT_WIDTH, Auto
+from jaxloop.methods.auto import Auto, exact_is_cheap, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.methods.boundary_mps import BoundaryMPS
 from jaxloop.methods.exact import Exact
@@ -29,7 +27,7 @@ PSEUDOLIKELIHOOD = "pseudolikelihood"
 # A fit solves the model hundreds of times, so it affords less than one `solve` does.
 _EXACT_COST = 2**24
 _MAX_STEPS, _MAX_STAGES = 2000, 4
-_MAX_ROUNDS, _SAMPLED_ROUNDS = 200, 10
+_MAX_ROUNDS, _SAMPLED_ROUNDS = 200, 40
 # A coupling this close to zero, with at most this slope, lies on CL's kink.
 _KINK, _KINK_SLOPE = 5e-3, 2e-2
 
@@ -44,11 +42,11 @@ def choose_method(method: str | Method, graph: Graph, seed: int) -> Method | Non
         )
     if method not in ("auto", Auto()):
         return MonteCarlo(seed=seed) if method == "mc" else resolve(method, graph)
-    if best_order(graph, EXACT_WIDTH).cost <= _EXACT_COST:
+    if exact_is_cheap(graph, _EXACT_COST):
         return Exact()
     if count_loops(graph) == 0:
         return SpanningTree()
-    return MonteCarlo(seed=seed) if open_grid(graph) is None else BoundaryMPS(bond_dim=8)
+    return BoundaryMPS(bond_dim=8) if suits_mps(graph) else MonteCarlo(seed=seed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,10 +99,12 @@ class Route:
             traces.append(outcome.trace)
             start, before = outcome.parameters, expected.moments
             expected = expected_data(data, start, self.seed)[0]
-            # Drawn completions never settle further than the data's own noise.
-            tolerance = np.maximum(self.tolerance, sampled * 0.5 / np.sqrt(data.size))
-            settled = np.abs(expected.moments - before).max(axis=1) <= tolerance
-            if (settled | ~outcome.converged).all() or (sampled and count >= _SAMPLED_ROUNDS):
+            # Drawn completions jitter, so they are held to a small part of the data's own noise.
+            change = np.abs(expected.moments - before).max(axis=1)
+            tolerance = np.maximum(self.tolerance, sampled * 0.02 / np.sqrt(data.size))
+            last = sampled and count >= _SAMPLED_ROUNDS
+            settled = change <= (10 if last else 1) * tolerance
+            if last or (settled | ~outcome.converged).all():
                 break
         return outcome._replace(converged=outcome.converged & settled, trace=np.concatenate(traces))
 

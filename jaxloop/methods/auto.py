@@ -18,6 +18,7 @@ from jaxloop.methods.tree_ep import TreeEP
 
 EXACT_WIDTH = 20
 _EXACT_COST = 2**29
+_LARGEST_FOR_MPS = 128**2
 _LARGEST_FOR_TREE_EP = 2**20
 
 
@@ -34,17 +35,22 @@ class Auto(Method):
         if isinstance(graph, Graph):
             return _choose(graph)
         chosen = {_choose(member) for member in graph.members}
-        if len(chosen) == 1:
-            return chosen.pop()
-        return self
+        return chosen.pop() if len(chosen) == 1 else self
 
     def _for_member(self, index: int, member: Graph) -> Method:  # type: ignore[override]
         return _choose(member)
 
 
-def exact_is_cheap(graph: Graph) -> bool:
+def suits_mps(graph: Graph) -> bool:
+    return graph.n_spins <= _LARGEST_FOR_MPS and open_grid(graph) is not None
+
+
+def exact_is_cheap(graph: Graph, cost: float = _EXACT_COST) -> bool:
+    grid = open_grid(graph)
+    if grid is not None and min(grid.shape) > EXACT_WIDTH:
+        return False  # no order is narrower than the lattice, so the search is spared
     order = best_order(graph, EXACT_WIDTH)
-    return order.width <= EXACT_WIDTH and order.cost <= _EXACT_COST
+    return order.width <= EXACT_WIDTH and order.cost <= cost
 
 
 @per_graph
@@ -53,7 +59,7 @@ def _choose(graph: Graph) -> Method:
         return SpanningTree()
     if exact_is_cheap(graph):
         return Exact()
-    if open_grid(graph) is not None:
+    if suits_mps(graph):
         return BoundaryMPS()
     if has_short_cycles(graph):
         return GeneralizedBP()

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.elimination import Order
 from jaxloop.graphs.graph import Graph, adjacency
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.arrays import Table, stored, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.ising import log_add
 
@@ -83,10 +83,11 @@ def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> 
         pull = (slow[:, None] + fast).reshape(-1, lanes)
         # The spin's own field is kept apart, so that a huge one does not swallow the rest.
         size, top = lax.stop_gradient((jnp.abs(field), table.max(axis=0)))
-        is_up = (jnp.arange(len(table), dtype=jnp.int32) & bit == 0)[:, None]
-        up, down = pull + (field - size), -pull + (-field - size)
-        own = table - top + jnp.where(is_up, up, down)
-        return log_add(own, _flip_bit(table, bit) - top + jnp.where(is_up, down, up)), size + top
+        spin = jnp.where(jnp.arange(len(table), dtype=jnp.int32) & bit == 0, 1, -1)[:, None]
+        spin = spin.astype(table.dtype)
+        own = stored(table - top + (spin * pull + (spin * field - size)))
+        other = stored(_flip_bit(table, bit) - top + (-spin * pull + (-spin * field - size)))
+        return log_add(own, other), size + top
 
     steps = (
         jnp.asarray(plan.bit),

@@ -4,6 +4,7 @@ Each formula is an identity on both sides of its `where`, so that derivatives of
 are right at zero and at ties, where those of `abs` and `minimum` are not.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -25,9 +26,23 @@ def log_2cosh(x: Values) -> Values:
     return size + jnp.log(1 + jnp.exp(-2 * size))
 
 
+@jax.custom_jvp
+def _log1p_of_unit(x: Values) -> Values:
+    """ln(1 + x) on [0, 1]. In float64, XLA's CPU logarithm is much slower than this series."""
+    if jnp.finfo(x.dtype).bits < 64:
+        return jnp.log(1 + x)
+    z, total = x / (2 + x), jnp.zeros_like(x)
+    for power in range(33, 0, -2):
+        total = total * (z * z) + 2 / power
+    return z * total
+
+
+_log1p_of_unit.defjvps(lambda change, _, x: change / (1 + x))
+
+
 def log_add(a: Values, b: Values) -> Values:
     """ln(e^a + e^b). Unlike jnp.logaddexp, its slope does not lose digits as a and b grow."""
-    return jnp.where(a >= b, a, b) + jnp.log(1 + jnp.exp(-magnitude(a - b)))
+    return jnp.where(a >= b, a, b) + _log1p_of_unit(jnp.exp(-magnitude(a - b)))
 
 
 def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
