@@ -48,21 +48,17 @@ def model_from_matrix(
     return model_from_terms(np.stack(terms.coords, axis=1), options.sign * terms.data, names)
 
 
+def _is_heading(rows: list[Row], index: int) -> bool:
+    """Words, or the row of a data frame that repeats its index."""
+    cells = rows[index].cells
+    if not cells[0] and len(cells) >= len(rows) - index:
+        return cells[1:2] == rows[index + 1].cells[:1]
+    return all(to_number(cell) is None for cell in cells[: max(2, len(rows[-1].cells) // 2)])
+
+
 def _split_names(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """Take off titles, a row of names, and a first column that repeats them."""
-    start = 0
-    while start < len(rows) - 1 and (
-        (
-            not rows[start].cells[0]
-            and len(rows[start].cells) >= len(rows) - start
-            and rows[start].cells[1:2] == rows[start + 1].cells[:1]
-        )
-        or all(
-            to_number(cell) is None
-            for cell in rows[start].cells[: max(2, len(rows[-1].cells) // 2)]
-        )
-    ):
-        start += 1
+    start = next((k for k in range(len(rows) - 1) if not _is_heading(rows, k)), len(rows) - 1)
     body = rows[start:]
     names = rows[start - 1].cells[-len(body) :] if start else []
     if len(names) != len(body):
@@ -75,6 +71,8 @@ def _split_names(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
 def is_matrix(rows: list[Row]) -> bool:
     """Whether the rows are a matrix and not an edge list."""
     body = _split_names(rows)[1]
+    if to_number(body[0].cells[0]) is None:
+        return False
     widths = [len(row.cells) for row in body[:9]]
     if widths != [3, 3, 3]:
         has_index = widths[0] == 4 and any(

@@ -72,14 +72,15 @@ def _from_archive(
 
 def _frequencies(lines: list[tuple[int, str]]) -> Moments | None:
     """The format of ACE: one number a line, in the 0/1 basis."""
-    first = [to_number(line.strip()) for _, line in lines[:_ROWS_INSPECTED]]
-    # "0,1" is a row of two spins.
-    if None in first or not any(
-        x is not None and 0 < x < 1 and len(line.strip()) > 3 - ("." in line)
-        for x, (_, line) in zip(first, lines, strict=False)
+    cells = [line.strip() for _, line in lines]
+    if any(to_number(cell) is None for cell in cells[:_ROWS_INSPECTED]):
+        return None
+    # "0,1" is no fraction, but a row of two spins.
+    if not any(
+        cell != "0,1" and 0 < (to_number(cell) or 0) < 1 for cell in cells[:_ROWS_INSPECTED]
     ):
         return None
-    values = to_numbers([line.strip() for _, line in lines], [number for number, _ in lines], None)
+    values = to_numbers(cells, [number for number, _ in lines], None)
     n_spins = (math.isqrt(8 * len(values) + 1) - 1) // 2
     if n_spins * (n_spins + 1) != 2 * len(values):
         raise InputError(
@@ -106,38 +107,35 @@ def _count_header_rows(rows: list[Row], missing: Collection[object]) -> int:
     in_use = {cell.lower() for cell in later if cell_value(cell, missing) in (-1, 0, 1)}
     width = len(rows[-1].cells)
     for count, (_, cells) in enumerate(rows[:-1]):
-        filled = [cell for cell in cells if cell]
-        binary = [cell_value(cell, missing) is not None for cell in filled]
-        numbered = not all(binary) and filled in (
-            [str(k + first) for k in range(len(filled))] for first in (0, 1)
-        )
-        if (
-            not cells[0]
-            and filled == ["0", "1"]
-            and len(cells) == 3
-            and rows[min(count + 3, len(rows) - 1)].cells[0] == "2"
-        ):
+        if _numbers_the_columns(rows, count):
             return count + 1
-        is_title = (2 * sum(binary) <= len(filled) != width) or (
-            len(filled) == 1 < width and not binary[0]
-        )
-        if (
-            is_title
-            and not numbered
-            and (len(filled) < width - 1 or len(cells) > width or len(filled) == 1)
-        ):
+        filled = [cell.lower() for cell in cells if cell]
+        share = _binary_share(filled, missing)
+        is_title = share <= 0.5 and not min(width, max(2, width - 1)) <= len(filled) <= width
+        if is_title:
             continue
+        # Columns may well be named T, F, Y and N.
         letters = all(cell.isalpha() and len(cell) == 1 for cell in filled)
-        shares = bool(in_use & {cell.lower() for cell in filled})
-        if not numbered and (shares or (all(binary) and not letters)):
+        if in_use.intersection(filled) or (share == 1 and not letters):
             return count
-        if _is_data(rows[count + 1], missing) or to_number(rows[count + 1].cells[-1]) is not None:
+        following = rows[count + 1].cells
+        if _binary_share(following, missing) >= 0.5 or to_number(following[-1]) is not None:
             return count + 1
     return len(rows) - 1
 
 
-def _is_data(row: Row, missing: Collection[object]) -> bool:
-    return 2 * sum(cell_value(cell, missing) is not None for cell in row.cells) >= len(row.cells)
+def _numbers_the_columns(rows: list[Row], index: int) -> bool:
+    """A header 0, 1, 2, ... or 1, 2, ...; "0, 1" only above a data frame's index."""
+    cells = rows[index].cells
+    if cells == ["", "0", "1"]:
+        return [row.cells[0] for row in rows[index + 1 : index + 4]] == ["0", "1", "2"]
+    filled = [cell for cell in cells if cell]
+    counts = ([str(first + k) for k in range(len(filled))] for first in (0, 1))
+    return "2" in filled and filled in counts
+
+
+def _binary_share(cells: list[str], missing: Collection[object]) -> float:
+    return sum(cell_value(cell, missing) is not None for cell in cells) / max(1, len(cells))
 
 
 def _from_rows(rows: list[Row], header: bool | None, missing: Collection[object]) -> Samples:

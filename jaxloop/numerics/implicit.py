@@ -46,9 +46,9 @@ def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Ar
     jacobian = jax.linearize(lambda x: update(parameters, x), messages)[1]
     solve = functools.partial(solve_linear, step=equations.step, max_steps=equations.max_steps)
     solvers: list[Any] = [solve, solve]
-    if equations.linearize is not None:
+    if equations.linearize is not None:  # cheap enough to compile several copies of
         solvers = [
-            lambda _, b, apply=apply: solve(lambda x: x - apply(x), b)
+            lambda _, b, apply=apply: solve(lambda x: x - apply(x), b, burst=9)
             for apply in equations.linearize(tables, parameters, messages)
         ]
     return messages, lax.custom_linear_solve(lambda x: x - jacobian(x), push, *solvers)

@@ -14,7 +14,6 @@ from jaxloop.numerics.fixed_point import Messages, default_tolerance
 Operator = Callable[[Messages], Messages]
 
 _POWER_STEPS = 200
-_BURST = 9
 _DECISIVE = 7.0
 _KRYLOV_STEPS = 2000
 
@@ -33,11 +32,13 @@ def _generic_vector(like: Messages, seed: int) -> Messages:
     return jnp.broadcast_to(entries, like.shape)
 
 
-def solve_linear(operator: Operator, target: Messages, step: float, max_steps: int) -> Messages:
+def solve_linear(
+    operator: Operator, target: Messages, step: float, max_steps: int, burst: int = 1
+) -> Messages:
     """Solve operator(x) = target, where the operator is 1 minus a fixed point's Jacobian.
 
-    Relaxation converges wherever the damped iteration itself does. BiCGSTAB takes over at
-    unstable or slow fixed points.
+    Relaxation converges wherever the damped iteration itself does, and is tested every `burst`
+    steps. BiCGSTAB takes over at unstable or slow fixed points.
     """
     scale = over_rows(jnp.max, jnp.abs(target), initial=0)
     scale = jnp.where(scale > 0, scale, 1)
@@ -48,30 +49,31 @@ def solve_linear(operator: Operator, target: Messages, step: float, max_steps: i
     def limit(x: Messages) -> Array:
         return tol * (size + _norm(x))
 
-    def relaxing(state: tuple[Array, Array, Array]) -> Array:
-        x, error, count = state
-        return ((error > limit(x)) & (error < 1e3 * size)).any() & (count < max_steps)
-
-    def relax(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, error, count = state
-
-        x_before = lax.fori_loop(
-            1, _BURST, lambda _, x: x + step * (target - operator(x)), x, unroll=2
+    def relax(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, remainder, moving, count = state
+        new = x + step * remainder
+        if burst > 1:
+            new = lax.fori_loop(
+                1, burst, lambda _, x: x + step * (target - operator(x)), new, unroll=2
+            )
+        x, remainder = (
+            jnp.where(moving, new, x),
+            jnp.where(moving, target - operator(new), remainder),
         )
-        remainder = target - operator(x_before)
-        new, new_error = x_before + step * remainder, _norm(remainder)
-        moving = (error > limit(x)) & (error < 1e3 * size)
-        return jnp.where(moving, new, x), jnp.where(moving, new_error, error), count + _BURST
+        error = _norm(remainder)
+        return x, remainder, (error > limit(x)) & (error < 1e3 * size), count + burst
 
-    x, error, _ = lax.while_loop(relaxing, relax, (jnp.zeros_like(target), size, jnp.int32(0)))
-    x = _bicgstab(operator, target, jnp.where(error <= size, x, 0), limit)
+    start = (jnp.zeros_like(target), target, size > 0, jnp.int32(0))
+    x, remainder, _, _ = lax.while_loop(lambda s: s[2].any() & (s[3] < max_steps), relax, start)
+    helped = _norm(remainder) <= size
+    x = _bicgstab(operator, jnp.where(helped, x, 0), jnp.where(helped, remainder, target), limit)
     solved = _norm(target - operator(x)) <= 100 * limit(x)
     return jnp.where(solved, x * scale, jnp.nan)
 
 
-def _bicgstab(operator: Operator, target: Messages, x: Messages, limit: Operator) -> Messages:
+def _bicgstab(operator: Operator, x: Messages, remainder: Messages, limit: Operator) -> Messages:
     # The usual shadow vector, the first residual, breaks down on sparse right-hand sides.
-    shadow = _generic_vector(target, 1) - 0.5
+    shadow = _generic_vector(x, 1) - 0.5
 
     def ratio(a: Array, b: Array) -> Array:
         return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
@@ -96,7 +98,6 @@ def _bicgstab(operator: Operator, target: Messages, x: Messages, limit: Operator
             count + 1,
         )
 
-    remainder = target - operator(x)
     return lax.while_loop(
         lambda state: unsolved(*state[:2]).any() & (state[3] < _KRYLOV_STEPS),
         step,
