@@ -19,6 +19,7 @@ from jaxloop.methods.tree_ep import TreeEP
 EXACT_WIDTH = 20
 _EXACT_COST = 2**29
 _LARGEST_FOR_MPS = 128**2
+_DEGREE_FOR_TREE_EP = 6
 _LARGEST_FOR_TREE_EP = 2**20
 
 
@@ -63,7 +64,8 @@ def _choose(graph: Graph) -> Method:
         return BoundaryMPS()
     if has_short_cycles(graph):
         return GeneralizedBP()
-    if TreeEP()._capacity(graph) <= _LARGEST_FOR_TREE_EP:
+    is_sparse = 2 * graph.n_edges <= _DEGREE_FOR_TREE_EP * graph.n_spins
+    if is_sparse and TreeEP()._capacity(graph) <= _LARGEST_FOR_TREE_EP:
         return TreeEP()
     return LoopyBP()
 

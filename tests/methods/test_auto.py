@@ -11,6 +11,7 @@ RULE = [
     (jl.graphs.square(32), "mps"),
     (jl.graphs.square(16, periodic=True), "gbp"),
     (jl.graphs.random_regular(300, 3), "tree_ep"),
+    (jl.graphs.complete(23), "lbp"),
 ]
 
 
