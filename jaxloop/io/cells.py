@@ -19,7 +19,8 @@ _BLANK = string.whitespace + '\xa0,;"'
 _SPACED_NUMBERS = re.compile(r"\d\s+[-+\u2212]?[\d.]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
-_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\u2212": "-", "\u2013": "-", "_": "?"})
+_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\u2212": "-", "\u2013": "-", "_": "?", ",": "."})
+_PLAIN_NUMBER = "0123456789+-.eE"
 _LINES_INSPECTED = 50
 
 
@@ -88,7 +89,7 @@ def split_rows(lines: list[tuple[int, str]]) -> list[Row]:
 def to_number(cell: str) -> float | None:
     """A finite number with a decimal point or comma and an E or D exponent, or None."""
     try:
-        value = float(cell.translate(_SPELLINGS).replace(",", "."))
+        value = float(cell.translate(_SPELLINGS) if cell.strip(_PLAIN_NUMBER) else cell)
     except ValueError:
         return None
     return value if math.isfinite(value) else None

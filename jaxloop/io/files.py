@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import csv
+import gc
 import io
 import os
 import re
@@ -39,10 +40,16 @@ def reading(path: PathLike) -> Iterator[bytes]:
         content = as_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    # Millions of rows would set off the cycle collector again and again, for nothing.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
         yield content
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:

@@ -14,8 +14,9 @@ from jaxloop.trees.contract import Fields
 from jaxloop.trees.paths import Channel, odds, path_channels
 from jaxloop.trees.rooted import Rooted, common_ancestor
 
-# Up to this many joins are written out with selects, which fuse; more go into a scan.
-_UNROLLED_JOINS = 5
+# Up to this many joins are written out with selects, which fuse. More go into a scan, because
+# XLA would repeat the earlier joins in each later one.
+_UNROLLED_JOINS = 3
 
 
 class Weights(NamedTuple):
