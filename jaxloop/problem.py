@@ -94,12 +94,22 @@ def checked_beta(beta: ArrayLike) -> Any:
     return values
 
 
+def _as_floats(x: Any, shape: tuple[int, ...]) -> Array:
+    """The test spares a small solve the cost of JAX's dispatch."""
+    if isinstance(x, jax.Array) and (x.shape, x.dtype, x.weak_type) == (
+        shape,
+        float_dtype(),
+        False,
+    ):
+        return x
+    return jnp.broadcast_to(jnp.asarray(x, float_dtype()), shape)
+
+
 def pose(model: Ising, beta: ArrayLike, method: Method, *extras: str) -> Problem:
     """Check a request and gather its arrays. `method` is already resolved for the graph."""
     graph, values = model.graph, checked_beta(beta)
     # Pytree operations can give the leaves any shape, so they are broadcast again.
-    leaves = [jnp.asarray(x, float_dtype()) for x in (model.J, model.h, model.offset)]
-    J, h, offset = leaves
+    J, h, offset = (_as_floats(x, np.shape(x)) for x in (model.J, model.h, model.offset))
     if J.shape[-1:] != (graph.n_edges,) or h.shape[-1:] != (graph.n_spins,):
         raise InputError(f"J {J.shape} and h {h.shape} do not fit {graph}. Rebuild with jl.Ising.")
     batch = np.broadcast_shapes(J.shape[:-1], h.shape[:-1], offset.shape)
@@ -115,7 +125,7 @@ def pose(model: Ising, beta: ArrayLike, method: Method, *extras: str) -> Problem
         if x is None:
             return None
         try:
-            return jnp.broadcast_to(jnp.asarray(x, float_dtype()), (*leading, np.shape(x)[-1]))
+            return _as_floats(x, (*leading, np.shape(x)[-1]))
         except ValueError:
             raise InputError(
                 f"{what} has the batch shape {np.shape(x)[:-1]}, which does not fit {leading}."
@@ -125,7 +135,7 @@ def pose(model: Ising, beta: ArrayLike, method: Method, *extras: str) -> Problem
     return Problem(
         full(J, batch, "J"),
         full(h, batch, "h"),
-        jnp.broadcast_to(offset, batch),
+        _as_floats(offset, batch),
         full(model.clamped, batch, "clamped"),
         values,
         _tables(graph, static, float_dtype()),

@@ -101,17 +101,17 @@ def across_graphs() -> Iterator[Row]:
 
 
 def stragglers() -> Iterator[Row]:
-    """Against a batch in which every instance takes the mean number of sweeps."""
+    """The price of a sweep is taken from a batch that converges, and from one with tol=0."""
     models = random_models(jl.graphs.square(32), 512)
     hard = (np.arange(512) % 20 == 0)[:, None]
-    mixed = jl.Ising(
-        models.graph,
-        np.where(hard, 2 * np.sign(models.J), models.J),
-        np.where(hard, 0.1, 1) * models.h,
-    )
-    solution = jl.solve(mixed, 0.8, "lbp")
-    even = jl.LoopyBP(tol=0, max_iter=round(float(solution.iterations.mean())))
-    ours, base = best_times(lambda: jl.solve(mixed, 0.8, "lbp"), lambda: jl.solve(mixed, 0.8, even))
-    share = 1 - solution.converged.mean()
-    title = f"512 instances of which {share:.1%} never converge, against their own sweeps"
-    yield title, f"{ours / base:.2f}x", "2x", ours <= 2 * base
+    J, h = np.where(hard, 2 * np.sign(models.J), models.J), np.where(hard, 0.1, 1) * models.h
+    mixed = jl.Ising(models.graph, J, h)
+    jobs = [
+        lambda: jl.solve(mixed, 0.8, "lbp"),
+        lambda: jl.solve(models, 0.8, "lbp"),
+        lambda: jl.solve(models, 0.8, FIXED),
+    ]
+    ours, *prices = np.array(best_times(*jobs)) / [int(job().iterations.sum()) for job in jobs]
+    title = f"512 instances, {1 - jobs[0]().converged.mean():.0%} never converging: cost per sweep"
+    for name, price in zip(["a batch that converges", "tol=0"], prices, strict=True):
+        yield f"{title}, against {name}", f"{ours / price:.2f}x", "2x", ours <= 2 * price

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.graph import Graph, GraphStack, degrees, per_graph
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.arrays import Table, stored, take
 
 # Up to this many rows are gathered one by one, which XLA fuses into a single pass.
 UNROLLED_ROWS = 8
@@ -100,8 +100,10 @@ def collect(
 ) -> Float[Array, "N W"]:
     """Apply combine(flat messages, slots) to each degree class, and return it in spin order."""
     flat = messages.reshape(-1, messages.shape[-1])
-    joined = jnp.concatenate([combine(flat, slots) for slots in wiring.slots])
-    return joined if wiring.position is None else take(joined, wiring.position)
+    if wiring.position is None:
+        return combine(flat, wiring.slots[0])
+    joined = jnp.concatenate([stored(combine(flat, slots)) for slots in wiring.slots])
+    return take(stored(joined), wiring.position)
 
 
 def sum_at_spins(wiring: Wiring, messages: Float[Array, "2 E+1 W"]) -> Float[Array, "N W"]:

@@ -88,8 +88,8 @@ def _ratio_sweep(
     product = jnp.clip(weights.B * collect(wiring, ratio, _multiply), 1 / saturated, saturated)
     sender, back = take(stored(product), wiring.ends[::-1]), ratio[::-1]
     up, down = sender * weights.K + back, sender + weights.K * back
-    change = up / (down * ratio)
-    residual = 0.5 * jnp.log(over_rows(jnp.max, jnp.maximum(change, 1 / change)))
+    change = jnp.abs(up - down * ratio) / (up + down * ratio)  # tanh of the change of u
+    residual = jnp.arctanh(stored(jnp.maximum(change[0], change[1])).max(axis=0))
     if not damping:
         return up / down, residual
     fresh, kept = (1 - damping) * (1 + ratio), damping * (up + down)
