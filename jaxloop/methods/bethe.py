@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.graphs.wiring import UNROLLED_ROWS, Wiring, collect, sum_at_spins
-from jaxloop.numerics.arrays import Table, over_rows, stored, take
+from jaxloop.numerics.arrays import Table, stored, take
 from jaxloop.numerics.fixed_point import Run, Schedule, damped, iterate
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_pair, message

@@ -75,7 +75,9 @@ class OnTree(Method):
         return mask
 
     def _without_arrays(self) -> Self:
-        return dataclasses.replace(self, tree="max_weight")
+        # A random tree arrives as weights, so only a random start still needs the seed.
+        seed = self.seed if self._options().get("init") == "random" else 0
+        return dataclasses.replace(self, tree="max_weight", seed=seed)
 
     def _reported(self) -> Self:
         return dataclasses.replace(self, tree="max_weight") if is_traced(self.tree) else self

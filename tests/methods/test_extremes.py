@@ -7,7 +7,7 @@ from tests.support import assert_same, close, enumerate_model, random_model, slo
 
 # Mean field is not exact on a chain, and Monte Carlo only within its noise.
 ON_CHAINS = [
-    pytest.param(name, marks=[slow] * (name not in ("exact", "cl", "lbp")))
+    pytest.param(name, marks=[slow] * (name not in ("exact", "il", "lbp")))
     for name in METHODS
     if name not in ("mf", "mc")
 ]
