@@ -101,15 +101,16 @@ def across_graphs() -> Iterator[Row]:
 
 
 def stragglers() -> Iterator[Row]:
-    """The price of a sweep is taken from a batch that converges, and from one with tol=0."""
+    """The price of a sweep is taken from a batch that converges, and from as many fixed sweeps."""
     models = random_models(jl.graphs.square(32), 512)
     hard = (np.arange(512) % 20 == 0)[:, None]
     J, h = np.where(hard, 2 * np.sign(models.J), models.J), np.where(hard, 0.1, 1) * models.h
     mixed = jl.Ising(models.graph, J, h)
+    even = jl.LoopyBP(tol=0, max_iter=round(float(jl.solve(mixed, 0.8, "lbp").iterations.mean())))
     jobs = [
         lambda: jl.solve(mixed, 0.8, "lbp"),
         lambda: jl.solve(models, 0.8, "lbp"),
-        lambda: jl.solve(models, 0.8, FIXED),
+        lambda: jl.solve(models, 0.8, even),
     ]
     ours, *prices = np.array(best_times(*jobs)) / [int(job().iterations.sum()) for job in jobs]
     title = f"512 instances, {1 - jobs[0]().converged.mean():.0%} never converging: cost per sweep"

@@ -72,6 +72,8 @@ def _multiply(flat: Array, slots: Table) -> Array:
     neutral = flat.shape[0] - 1
     slots = jnp.pad(slots, ((0, -len(slots) % UNROLLED_ROWS), (0, 0)), constant_values=neutral)
     groups = _multiply(flat, slots.reshape(UNROLLED_ROWS, -1, slots.shape[-1]))
+    if len(groups) == 2:  # if this overflows, the spin is saturated whatever its field
+        return groups[0] * groups[1]
     return jnp.exp(jnp.log(groups).sum(axis=0))
 
 

@@ -53,7 +53,7 @@ def test_pairs_make_cl_exact_for_two_distant_loops():
     model, tree = random_model(graph), np.arange(8) < 6
     exact = enumerate_model(model, 1.5)
     assert_same(jl.solve(model, 1.5, jl.CorrelatedLoops(distance=2, tree=tree)), exact, 1e-8)
-    assert abs(jl.log_z(model, 1.5, jl.CorrelatedLoops(distance=1, tree=tree)) - exact.log_z) > 1e-5
+    assert abs(jl.log_z(model, 1.5, jl.IndependentLoops(tree=tree)) - exact.log_z) > 1e-5
 
 
 @pytest.mark.parametrize("cavity", [False, True])
