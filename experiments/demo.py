@@ -18,11 +18,12 @@ def main(argv: list[str] | None = None) -> None:
 
     ensemble = jl.Ensemble(jl.graphs.square(arguments.size), jl.ensembles.Uniform(-1, 1))
     betas = 1 / np.linspace(0.6, 3.0, 13)
-    results, axes = {}, None
+    results = {}
+    figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.4), layout="constrained")
     for method in ("exact", "il", "cl", "lbp"):
         with warnings.catch_warnings(action="ignore", category=jl.JaxloopWarning):
             results[method] = jl.disorder_average(ensemble, betas, arguments.samples, method)
-        axes = results[method].plot(["free_energy", "energy", "entropy"], axes=axes, label=method)
+        results[method].plot(["energy", "entropy"], axes=axes, label=method)
 
     exact = results.pop("exact")
     print(f"{arguments.samples} samples of {ensemble.graph}, J uniform in (-1, 1)")
@@ -34,7 +35,11 @@ def main(argv: list[str] | None = None) -> None:
             flagged = max(result.unconverged[k], result.unphysical[k], result.unstable[k])
             row += f"{result.mean['energy'][k] - exact.mean['energy'][k]:+11.4f} ({flagged:4.0%})"
         print(row)
-    axes[0].figure.suptitle("Per spin; crosses mark temperatures with flagged samples")
+    for k, result in enumerate(results.values(), 1):
+        gap = np.abs(result.mean["free_energy"] - exact.mean["free_energy"])
+        axes[2].semilogy(1 / betas, gap, ".-", color=f"C{k}")
+    axes[2].set(xlabel="temperature", ylabel="error of the mean free energy")
+    figure.suptitle("Per spin; crosses mark temperatures with flagged samples")
     plt.savefig(arguments.output, dpi=110)
     print(f"\nSaved {arguments.output}")
 
