@@ -90,8 +90,9 @@ class Gaussian(_Node):
         self._number("std", 0)
 
     def _draw(self, key: Array, size: int) -> Draw:
-        noise = jax.random.normal(key, (size,), jnp.float32).astype(float_dtype())
-        return self.mean + self.std * noise, 0.0
+        # The uniform numbers are exact, so only the working precision rounds the result.
+        noise = jax.random.uniform(key, (size,), jnp.float32).astype(float_dtype()) + 2**-24
+        return self.mean + self.std * jax.scipy.special.ndtri(noise), 0.0
 
 
 @dataclasses.dataclass(frozen=True)
