@@ -46,7 +46,7 @@ def _lane_count(n_instances: int, footprint: int) -> int:
     if room < limits.vector or 3 * n_instances < limits.vector:
         return even_split(n_instances, room)
     vectors = even_split(ceil_div(n_instances, limits.vector), room // limits.vector)
-    # Rows a large power of two apart share their cache sets, which slows each transpose tenfold.
+    # Rows a large power of two apart share their cache sets, which slows each transpose.
     return limits.vector * (vectors + (limits.vector > 1 and vectors % 16 == 0))
 
 
