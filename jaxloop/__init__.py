@@ -5,38 +5,39 @@ The public interface is `__all__`, here and in the modules that it names.
 
 from jaxloop import closed_forms, ensembles, graphs, interop, loops, plot
 from jaxloop._version import __version__
-from jaxloop.bounding import Bounds, bounds
-from jaxloop.comparison import Comparison, compare
+from jaxloop.analysis.bounding import Bounds, bounds
+from jaxloop.analysis.comparison import Comparison, compare
+from jaxloop.analysis.response import specific_heat, susceptibility
+from jaxloop.analysis.sampling import sample
+from jaxloop.data.moments import Moments
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
+from jaxloop.engine.solver import log_z, solve
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.data import Moments
 from jaxloop.inverse.fit import fit
 from jaxloop.inverse.result import Fit
 from jaxloop.io.models import read, write
 from jaxloop.io.observations import read_samples
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
-from jaxloop.methods.boundary_mps import BoundaryMPS
-from jaxloop.methods.correlated_loops import CorrelatedLoops
-from jaxloop.methods.exact import Exact
-from jaxloop.methods.generalized_bp import GeneralizedBP
-from jaxloop.methods.independent_loops import IndependentLoops
-from jaxloop.methods.independent_sites import IndependentSites
-from jaxloop.methods.loopy_bp import LoopyBP
-from jaxloop.methods.mean_field import MeanField
-from jaxloop.methods.mean_field_loops import MeanFieldLoops
-from jaxloop.methods.monte_carlo import MonteCarlo
-from jaxloop.methods.spanning_tree import SpanningTree
-from jaxloop.methods.tree_ep import TreeEP
-from jaxloop.methods.tree_reweighted import TreeReweightedBP
+from jaxloop.methods.belief.generalized_bp import GeneralizedBP
+from jaxloop.methods.belief.loopy_bp import LoopyBP
+from jaxloop.methods.belief.mean_field import MeanField
+from jaxloop.methods.belief.tree_reweighted import TreeReweightedBP
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
+from jaxloop.methods.tree.independent_loops import IndependentLoops
+from jaxloop.methods.tree.independent_sites import IndependentSites
+from jaxloop.methods.tree.mean_field_loops import MeanFieldLoops
+from jaxloop.methods.tree.spanning_tree import SpanningTree
+from jaxloop.methods.tree.tree_ep import TreeEP
 from jaxloop.model import Ising, stack
-from jaxloop.response import specific_heat, susceptibility
-from jaxloop.sampling import sample
+from jaxloop.old_modules import register_old_modules as _register_old_modules
 from jaxloop.solution import Solution
-from jaxloop.solver import log_z, solve
 
 __all__ = [
     "Auto",
@@ -87,3 +88,5 @@ __all__ = [
     "susceptibility",
     "write",
 ]
+
+_register_old_modules()

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_number
 from jaxloop.graphs.lattices import side_lengths
+from jaxloop.numerics.arrays import checked_beta
 from jaxloop.numerics.ising import log_2cosh
-from jaxloop.problem import checked_beta
 
 __all__ = ["kaufman_log_z", "onsager_free_energy"]
 

@@ -180,20 +180,24 @@ class Ensemble(_Node):
         """The batch of samples `first`, `first` + 1, ..., as `disorder_average` sees them."""
         start = check_integer("first", first, 0, 2**30)
         indices = start + np.arange(check_integer("n_samples", n_samples, 1, 2**30))
-        return self._models(check_seed(seed), indices)[0]
+        return draw_models(self, check_seed(seed), indices)[0]
 
-    def _models(self, seed: int, indices: np.ndarray) -> tuple[Ising, Float[Array, " S"]]:
-        source = self.graph
-        if isinstance(source, Graph):
-            graph: Graph | GraphStack = source
-        else:
-            members = [source._graph(np.random.default_rng([seed, k])) for k in indices.tolist()]
-            graph = GraphStack(members, source.n_spins, source._max_edges)
-        mask = graph.edge_mask if isinstance(graph, GraphStack) else True
-        # A user's function may close over values that change, so it is never cached.
-        draw = _draw_batch if callable(self.J) or callable(self.h) else _compiled_draw
-        J, h, log_probability = draw(self, sample_keys(seed, indices), mask, graph.n_edges)
-        return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None)), log_probability
+
+def draw_models(
+    ensemble: Ensemble, seed: int, indices: np.ndarray
+) -> tuple[Ising, Float[Array, " S"]]:
+    """The samples, and zeros that carry the derivative of their log probability."""
+    source = ensemble.graph
+    if isinstance(source, Graph):
+        graph: Graph | GraphStack = source
+    else:
+        members = [source._graph(np.random.default_rng([seed, k])) for k in indices.tolist()]
+        graph = GraphStack(members, source.n_spins, source._max_edges)
+    mask = graph.edge_mask if isinstance(graph, GraphStack) else True
+    # A user's function may close over values that change, so it is never cached.
+    draw = _draw_batch if callable(ensemble.J) or callable(ensemble.h) else _compiled_draw
+    J, h, log_probability = draw(ensemble, sample_keys(seed, indices), mask, graph.n_edges)
+    return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None)), log_probability
 
 
 @jax.jit

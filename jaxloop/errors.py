@@ -1,10 +1,10 @@
 """The errors and warnings that jaxloop raises, and the checks that many callers share."""
 
 import importlib
+import inspect
 import math
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Collection
 from types import ModuleType
@@ -25,8 +25,8 @@ class JaxloopWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a JaxloopWarning that points at the caller's code."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxloopWarning, stacklevel=level)
 

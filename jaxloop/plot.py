@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,9 +14,6 @@ from jaxloop.graphs.layout import lattice_places
 from jaxloop.loops.geometry import spanning_tree
 from jaxloop.model import Ising, single_model
 from jaxloop.solution import Solution
-
-if TYPE_CHECKING:
-    from jaxloop.disorder.averages import Averages
 
 __all__ = ["averages", "couplings", "graph", "magnetization", "moments"]
 
@@ -131,7 +128,7 @@ def moments(data: Sequence[ArrayLike], model: Sequence[ArrayLike], ax: Any = Non
 
 
 def averages(
-    result: "Averages",
+    result: Any,  # a jl.Averages, which is a layer above this one
     names: str | Sequence[str] | None = None,
     *,
     axes: Any = None,

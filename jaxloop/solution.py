@@ -1,17 +1,13 @@
 """What `solve` returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxloop.errors import warn
 from jaxloop.numerics.arrays import is_traced
-
-if TYPE_CHECKING:
-    from jaxloop.methods.base import Method
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +28,8 @@ class Solution:
     iterations: Int[Array, "*shape"]
     residual: Float[Array, "*shape"]
     physical: Bool[Array, "*shape"]
-    method: "Method" = dataclasses.field(metadata={"static": True})
+    # A jl.Method, which is a layer above this one.
+    method: Any = dataclasses.field(metadata={"static": True})
     # The fixed point, for warm starts. Its layout is private to the method.
     messages: Float[Array, "*shape M"] | None = None
     # With solve(..., stability=True): above 1, the fixed point is unstable.
@@ -64,21 +61,4 @@ class Solution:
         )
 
 
-def warn_if_flagged(method: "Method", converged: Array, physical: Array) -> None:
-    """One warning, with counts. Under jit the flags are not known yet, and are the only signal."""
-    if is_traced((converged, physical)):
-        return
-    total = converged.size
-    unconverged, unphysical = (
-        total - np.count_nonzero(np.asarray(x)) for x in (converged, physical)
-    )
-    problems = []
-    if unconverged:
-        problems.append(f"{unconverged} of {total} instances did not converge ({method._advice})")
-    if unphysical:
-        problems.append(
-            f"{unphysical} of {total} instances are unphysical (a value is not finite or a "
-            "moment leaves [-1, 1]; try another method, or float64)"
-        )
-    if problems:
-        warn(f"{method.name}: {'; '.join(problems)}. See .converged and .physical of the Solution.")
+SOLUTION_FIELDS = frozenset(field.name for field in dataclasses.fields(Solution))

@@ -10,9 +10,9 @@ import jaxloop as jl
 from experiments.benchmarks.speed import FIXED
 from experiments.benchmarks.timing import Row, best_times, in_new_process, peak_memory, seconds
 from experiments.common import random_models
+from jaxloop.engine.moments import solve_problem
+from jaxloop.engine.problem import build_problem
 from jaxloop.methods import METHODS, resolve
-from jaxloop.problem import pose
-from jaxloop.solver import solve_problem
 
 
 def _one_model(side: int) -> jl.Ising:
@@ -25,7 +25,7 @@ def one_lattice(side: int, name: str) -> dict[str, float]:
 
     def set_up() -> None:
         model = _one_model(side)
-        posed.append(pose(model, 0.5, resolve(method, model.graph)))
+        posed.append(build_problem(model, 0.5, resolve(method, model.graph)))
 
     figures, programs = {"set_up": seconds(set_up)}, []
     figures["compile"] = seconds(lambda: programs.append(solve_problem.lower(posed[0]).compile()))

@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxloopWarning)
             warnings.showwarning = _show_warning
-            _COMMANDS[arguments.command].run(arguments)
+            _COMMANDS[arguments.command].run_command(arguments)
             sys.stdout.flush()
     except (InputError, StorageError, ImportError, MemoryError) as error:
         print(f"jaxloop: error: {str(error) or 'Out of memory.'}", file=sys.stderr)

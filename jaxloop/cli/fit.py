@@ -4,14 +4,14 @@ import argparse
 
 import numpy as np
 
-from jaxloop.cli import shared
+from jaxloop.cli import output
 from jaxloop.errors import InputError, import_extra
 from jaxloop.inverse.fit import HELD_OUT, fit
 from jaxloop.inverse.result import Fit
 from jaxloop.io.models import read
 from jaxloop.io.observations import read_samples
 from jaxloop.model import single_model
-from jaxloop.tables import format_table
+from jaxloop.text.tables import format_table
 
 _COUPLINGS_SHOWN = 10
 
@@ -66,12 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--plot", metavar="FILE", help="a .png, .pdf or .svg picture")
 
 
-def run(arguments: argparse.Namespace) -> None:
-    shared.check_outputs(
+def run_command(arguments: argparse.Namespace) -> None:
+    output.check_outputs(
         [arguments.output, arguments.table, arguments.plot],
         [arguments.file, arguments.test, arguments.graph],
     )
-    shared.prepare_plot(arguments.plot)
+    output.prepare_plot(arguments.plot)
     reading = {name: getattr(arguments, name) for name in ("header", "missing", "encoding", "key")}
     samples = read_samples(arguments.file, **reading)
     if isinstance(samples, np.ndarray) and samples.ndim > 2:
@@ -100,15 +100,15 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.errors:
         fields["h_error"], fields["J_error"] = result.standard_errors()
     if arguments.json:
-        shared.print_json(fields)
+        output.print_json(fields)
     else:
-        shared.print_lines([f"{arguments.file}: {samples!r}", *_summary(result, fields)])
+        output.print_lines([f"{arguments.file}: {samples!r}", *_summary(result, fields)])
     if arguments.plot:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
         result.plot_moments(axes[0])
         result.plot_couplings(axes[1])
-        shared.save_plot(figure, arguments.plot)
+        output.save_plot(figure, arguments.plot)
 
 
 def _summary(result: Fit, fields: dict) -> list[str]:

@@ -7,7 +7,7 @@ import platform
 import jax
 
 from jaxloop._version import __version__
-from jaxloop.cli import shared
+from jaxloop.cli import output
 from jaxloop.numerics.arrays import float_dtype
 
 _PACKAGES = [
@@ -35,7 +35,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_command(arguments: argparse.Namespace) -> None:
     facts = {"jaxloop": __version__, "python": platform.python_version()}
     facts |= {package: _version(package) or "not installed" for package in _PACKAGES}
     facts["backend"] = jax.default_backend()
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     facts["precision"] = float_dtype().name
     facts["cache"] = jax.config.jax_compilation_cache_dir or "off"  # type: ignore[attr-defined]
     if arguments.json:
-        shared.print_json(facts)
+        output.print_json(facts)
     else:
         note = "In Python the precision is float32, unless JAX's jax_enable_x64 is set."
-        shared.print_lines([*(f"{name:<12}{value}" for name, value in facts.items()), note])
+        output.print_lines([*(f"{name:<12}{value}" for name, value in facts.items()), note])

@@ -5,14 +5,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxloop.cli import shared
+from jaxloop.cli import flags, output
+from jaxloop.engine.solver import solve
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import spin_names
 from jaxloop.io.models import WITHOUT_SIGN, write
 from jaxloop.model import Ising
 from jaxloop.solution import Solution
-from jaxloop.solver import solve
-from jaxloop.tables import format_table
+from jaxloop.text.tables import format_table
 
 _TOTALS = ["log_z", "log_z_error", "free_energy", "energy", "entropy"]
 _DIAGNOSTICS = [
@@ -27,18 +27,18 @@ _SPINS_SHOWN = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shared.add_model_file(parser)
-    shared.add_temperatures(parser, "1")
-    shared.add_method(parser)
+    flags.add_model_file(parser)
+    flags.add_temperatures(parser, "1")
+    flags.add_method(parser)
     parser.add_argument("--stability", action="store_true", help="add the leading eigenvalue")
     parser.add_argument("--pr", metavar="FILE", help="write log10 Z in the UAI format")
     parser.add_argument("--mar", metavar="FILE", help="write the marginals in the UAI format")
 
 
-def run(arguments: argparse.Namespace) -> None:
-    beta, method = shared.betas_of(arguments), shared.method_of(arguments)
-    shared.check_outputs([arguments.pr, arguments.mar], [arguments.file])
-    opened = shared.model_of(arguments)
+def run_command(arguments: argparse.Namespace) -> None:
+    beta, method = flags.betas_of(arguments), flags.method_of(arguments)
+    output.check_outputs([arguments.pr, arguments.mar], [arguments.file])
+    opened = flags.model_of(arguments)
     model = opened.model
     if (arguments.pr or arguments.mar) and (beta.ndim or model.batch_shape):
         raise InputError("--pr and --mar hold one result. Solve one model at one beta.")
@@ -52,10 +52,10 @@ def run(arguments: argparse.Namespace) -> None:
         fields |= {"labels": spin_names(model.graph), "edges": model.graph.edges}
         if opened.format in WITHOUT_SIGN:
             fields["convention"] = arguments.convention
-        shared.print_json(fields)
+        output.print_json(fields)
     else:
-        shared.print_lines(
-            shared.describe_input(arguments, opened) + _summary(model, beta, solution)
+        output.print_lines(
+            output.describe_input(arguments, opened) + _summary(model, beta, solution)
         )
     for task, path in (("PR", arguments.pr), ("MAR", arguments.mar)):
         if path:
@@ -102,5 +102,5 @@ def _summary(model: Ising, beta: np.ndarray, solution: Solution) -> list[str]:
         "",
         format_table(["spin", "magnetization"], [[str(name), f"{m:.6f}"] for name, m in spins]),
     ]
-    more = f"... {model.graph.n_spins} spins in all. " * (model.graph.n_spins > _SPINS_SHOWN)
+    more = f"... {model.graph.n_spins} spins in all. " if model.graph.n_spins > _SPINS_SHOWN else ""
     return [*lines, f"{more}--json gives all moments."]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxloop import ensembles, graphs
-from jaxloop.cli import shared
+from jaxloop.cli import flags, output
 from jaxloop.disorder.driver import disorder_average
 from jaxloop.disorder.measure import FLAGS
 from jaxloop.errors import InputError
@@ -49,8 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-d", "--dilution", type=float, help="the probability that a coupling is zero"
     )
     group.add_argument("-n", "--samples", type=int, default=100, help="default: 100")
-    shared.add_temperatures(parser, "0.2:1:5")
-    shared.add_method(parser)
+    flags.add_temperatures(parser, "0.2:1:5")
+    flags.add_method(parser)
     group = parser.add_argument_group("results")
     group.add_argument("-C", "--specific-heat", action="store_true", help="add the specific heat")
     group.add_argument("-X", "--susceptibility", action="store_true", help="add the susceptibility")
@@ -113,7 +113,7 @@ def _ensemble(arguments: argparse.Namespace) -> ensembles.Ensemble:
     return ensembles.Ensemble(graph, J, _distribution(arguments.fields), arguments.dilution)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_command(arguments: argparse.Namespace) -> None:
     if arguments.distributed:
         try:
             jax.distributed.initialize()
@@ -121,13 +121,13 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(
                 f"--distributed needs a launcher such as srun or mpirun: {error}"
             ) from None
-    shared.check_outputs([arguments.checkpoint, arguments.output, arguments.plot])
-    shared.prepare_plot(arguments.plot)
+    output.check_outputs([arguments.checkpoint, arguments.output, arguments.plot])
+    output.prepare_plot(arguments.plot)
     result = disorder_average(
         _ensemble(arguments),
-        shared.betas_of(arguments).ravel(),
+        flags.betas_of(arguments).ravel(),
         arguments.samples,
-        shared.method_of(arguments),
+        flags.method_of(arguments),
         seed=arguments.seed,
         specific_heat=arguments.specific_heat,
         susceptibility=arguments.susceptibility,
@@ -140,15 +140,15 @@ def run(arguments: argparse.Namespace) -> None:
     if jax.process_index():
         return
     if arguments.json:
-        names = ["beta", "n_samples", "mean", "error", *FLAGS, "settings"] + [
-            "samples"
-        ] * arguments.keep_samples
-        shared.print_json({name: getattr(result, name) for name in names})
+        names = ["beta", "n_samples", "mean", "error", *FLAGS, "settings"]
+        if arguments.keep_samples:
+            names.append("samples")
+        output.print_json({name: getattr(result, name) for name in names})
     else:
-        shared.print_lines([repr(result)])
+        output.print_lines([repr(result)])
     if arguments.output:
         (result.to_csv if arguments.output.lower().endswith(".csv") else result.save)(
             arguments.output
         )
     if arguments.plot:
-        shared.save_plot(result.plot()[0].figure, arguments.plot)
+        output.save_plot(result.plot()[0].figure, arguments.plot)

@@ -12,7 +12,7 @@ from jaxloop.disorder.measure import FLAGS
 from jaxloop.disorder.tally import Tally
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import PathLike, format_csv, write_text
-from jaxloop.tables import format_table
+from jaxloop.text.tables import format_table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,39 +34,27 @@ class Averages:
     _tally: Tally | None = None
 
     @classmethod
-    def _of(cls, tally: Tally) -> "Averages":
-        settings, count = tally.record["settings"], tally.count
-        mean = {name: tally.total[name] / count for name in settings["observables"]}
-        pairs = count * (count - 1) or np.nan
-        error = {name: np.sqrt(tally.spread[name] / pairs) for name in mean}
-        unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
-        beta = np.array(settings["beta"])
-        return cls(
-            beta, count, mean, error, unconverged, unphysical, unstable, tally.samples(), tally
-        )
-
-    @classmethod
     def load(cls, path: PathLike) -> "Averages":
         """Open a saved result or a checkpoint."""
-        return cls._of(Tally.load(path))
+        return averages_of(Tally.load(path))
 
-    def _stored(self) -> Tally:
+    def _checked_tally(self) -> Tally:
         if self._tally is None:
             raise InputError("An average made inside jit or grad cannot be stored or tabulated.")
         return self._tally
 
     def save(self, path: PathLike) -> None:
         """One versioned file with the results and their settings. It is a checkpoint too."""
-        self._stored().save(path)
+        self._checked_tally().save(path)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The ensemble, method, seed, precision and versions."""
-        record = self._stored().record
+        record = self._checked_tally().record
         return record["settings"] | {"versions": record["versions"]}
 
     def _columns(self) -> dict[str, np.ndarray]:
-        self._stored()
+        self._checked_tally()
         columns = {"beta": self.beta.ravel()}
         for name, mean in self.mean.items():
             for index in np.ndindex(mean.shape[self.beta.ndim :]):
@@ -121,6 +109,18 @@ class Averages:
         title = f"{self.n_samples} samples by {self.settings['method']['type']}, per spin"
         ending = "" if flags else "\nNo instance is flagged."
         return f"{title}\n{format_table(['beta', *names, *flags], rows)}{ending}"
+
+
+def averages_of(tally: Tally) -> Averages:
+    settings, count = tally.record["settings"], tally.count
+    mean = {name: tally.total[name] / count for name in settings["observables"]}
+    pairs = count * (count - 1) or np.nan
+    error = {name: np.sqrt(tally.spread[name] / pairs) for name in mean}
+    unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
+    beta = np.array(settings["beta"])
+    return Averages(
+        beta, count, mean, error, unconverged, unphysical, unstable, tally.samples(), tally
+    )
 
 
 def _with_error(mean: Any, error: Any) -> str:

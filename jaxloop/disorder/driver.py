@@ -1,5 +1,6 @@
 """Stream the samples of an ensemble through the solver, chunk by chunk."""
 
+import functools
 import math
 import os
 import time
@@ -15,21 +16,23 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
-from jaxloop.disorder.averages import Averages
+from jaxloop.disorder.averages import Averages, averages_of
 from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Observable, Wanted, measurement
 from jaxloop.disorder.tally import Tally
-from jaxloop.ensembles import Ensemble, sample_keys
+from jaxloop.engine.dispatch import compute_for_model
+from jaxloop.ensembles import Ensemble, draw_models, sample_keys
 from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.io.files import PathLike, as_path
 from jaxloop.methods import as_method, resolve
 from jaxloop.methods.base import Method
+from jaxloop.methods.belief.loopy_bp import LoopyBP
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.tree.tree_ep import TreeEP
 from jaxloop.model import Ising, single_model
-from jaxloop.numerics.arrays import float_dtype, is_traced
+from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced
 from jaxloop.numerics.batching import ceil_div, even_split, tuning
-from jaxloop.problem import checked_beta
-from jaxloop.progress import progress_bar
-from jaxloop.solver import run, solve_quietly
+from jaxloop.text.progress import progress_bar
 
 # (seed, sample indices) -> the models, and zeros that carry the derivative of their log probability
 Source = Callable[[int, np.ndarray], tuple[Ising, Array]]
@@ -82,16 +85,17 @@ def disorder_average(
     names = [*STANDARD, *responses, *(observables or {})]
     source = _as_source(ensemble)
     first = source(seed, np.arange(2))[0]
-    chosen = _choose(method, first)
+    chosen = _choose_method(method, first)
     local = tuple(jax.local_devices() if devices is None else devices)
     if not local:
         raise InputError("devices is empty. Leave it out to use all local devices.")
     limit = (
-        _room(first, betas.size, chosen, local)
+        _chunk_limit(first, betas.size, chosen, local)
         if chunk_size is None
         else check_integer("chunk_size", chunk_size, 1)
     )
     measure = measurement(wanted, local)
+    extras = ("unstable",) if stability else ()
 
     def chunks(start: int, limit: int, n_parts: int, part: int) -> Iterator[tuple[int, Chunk]]:
         """Chunks have one size, so they compile once. The surplus of the last is cut off later."""
@@ -99,12 +103,12 @@ def disorder_average(
         size = len(local) * ceil_div(size, len(local))
         for low in range(start, n_samples, size * n_parts):
             models, score = source(seed, low + part * size + np.arange(size))
-            values = run(
+            values = compute_for_model(
                 measure,
                 models,
                 betas,
                 resolve(chosen, models.graph),
-                *["unstable"] * bool(stability),
+                *extras,
             )
             if not stability:
                 values["unstable"] *= jnp.nan
@@ -117,11 +121,10 @@ def disorder_average(
             raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
         return _differentiable(chunks(0, limit, 1, 0), names, betas, keep_samples)
 
-    member = first[0]
     record = {
         "settings": {
             "ensemble": settings.describe(ensemble),
-            "method": settings.describe(chosen),
+            "method": settings.describe(chosen.as_reported()),
             "seed": seed,
             "beta": np.asarray(beta, float).tolist(),
             "precision": float_dtype().name,
@@ -129,20 +132,18 @@ def disorder_average(
             "stability": bool(stability),
             "keep_samples": bool(keep_samples),
         },
-        "fingerprints": settings.fingerprints(
-            first, wanted, lambda: solve_quietly(member, 1.0, chosen)
-        ),
+        "fingerprints": settings.fingerprints(first, wanted, chosen),
         "versions": settings.versions(),
     }
     tally = _resume(checkpoint, record, n_samples)
-    limit = _agree(tally.count, limit)
+    limit = _agree_on_chunk_size(tally.count, limit)
     if tally.count < n_samples:
         leads = jax.process_index() == 0
         with progress_bar(progress if leads else False, n_samples, "sample", tally.count) as bar:
             stream = chunks(tally.count, limit, jax.process_count(), jax.process_index())
             tally = _accumulate(tally, stream, checkpoint if leads else None, checkpoint_every, bar)
     _warn_if_flagged(tally, chosen, betas.size)
-    return Averages._of(tally)
+    return averages_of(tally)
 
 
 def _checked_observables(
@@ -159,7 +160,7 @@ def _checked_observables(
 
 def _as_source(ensemble: Any) -> Source:
     if isinstance(ensemble, Ensemble):
-        return ensemble._models
+        return functools.partial(draw_models, ensemble)
     if not callable(ensemble):
         raise InputError(
             f"Expected a jl.Ensemble, or a function from a key to a model; got {ensemble!r}."
@@ -168,22 +169,22 @@ def _as_source(ensemble: Any) -> Source:
     return lambda seed, indices: (draw(sample_keys(seed, indices)), jnp.zeros(len(indices)))
 
 
-def _choose(method: str | Method, first: Ising) -> Method:
+def _choose_method(method: str | Method, first: Ising) -> BlockMethod:
     """Among random graphs, "auto" goes by the first, unless its choice needs that very graph."""
     if not isinstance(first.graph, GraphStack):
         return resolve(method, first.graph)
     chosen = resolve(method, first.graph.members[0])
-    return chosen if chosen.name in ("tree_ep", "lbp") else as_method(method)
+    return chosen if isinstance(chosen, TreeEP | LoopyBP) else as_method(method)
 
 
-def _room(first: Ising, n_betas: int, method: Method, devices: tuple[Any, ...]) -> int:
+def _chunk_limit(first: Ising, n_betas: int, method: Method, devices: tuple[Any, ...]) -> int:
     """How many samples fit one chunk."""
     graph = first.graph.members[0] if isinstance(first.graph, GraphStack) else first.graph
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 8 * _HOST_BYTES) // 8
     if devices[0].platform == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         memory = min(_HOST_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
     by_memory = memory // (_BYTES_PER_TERM * (graph.n_spins + graph.n_edges))
-    by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // resolve(method, graph)._footprint(graph)
+    by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // resolve(method, graph).footprint(graph)
     return len(devices) * max(1, min(by_memory, by_time) // n_betas)
 
 
@@ -200,7 +201,7 @@ def _resume(checkpoint: PathLike | None, record: dict[str, Any], n_samples: int)
     return tally
 
 
-def _agree(count: int, limit: int) -> int:
+def _agree_on_chunk_size(count: int, limit: int) -> int:
     """The chunk size that all processes use."""
     if jax.process_count() == 1:
         return limit

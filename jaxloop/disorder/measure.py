@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
-from jaxloop.problem import Problem, by_sample
-from jaxloop.response import heat_of, uniform_response_of
+from jaxloop.analysis.response import heat_of, uniform_response_of
+from jaxloop.engine.moments import solve_at
+from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.solution import Solution
-from jaxloop.solver import solve_at
 
 STANDARD = ("free_energy", "energy", "entropy", "magnetization", "overlap")
 ON_REQUEST = ("specific_heat", "susceptibility")

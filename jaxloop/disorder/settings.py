@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,18 +11,25 @@ import numpy as np
 
 from jaxloop._version import __version__
 from jaxloop.disorder.measure import Wanted
+from jaxloop.engine.solver import solve_quietly
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
-from jaxloop.io.cells import shown
 from jaxloop.io.files import PathLike
+from jaxloop.methods.base import Method, options_of
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
 from jaxloop.solution import Solution
+from jaxloop.text.values import shown
 
 
 def describe(value: Any) -> Any:
     """Plain JSON data. Large things are given by their digest."""
     if isinstance(value, Graph):
         return {"n_spins": value.n_spins, "n_edges": value.n_edges, "edges": describe(value.edges)}
+    if isinstance(value, Method):
+        options = {name: describe(option) for name, option in options_of(value).items()}
+        return options | {"type": type(value).__name__}
     if callable(value):
         return "function"
     if isinstance(value, Solution):
@@ -32,9 +39,17 @@ def describe(value: Any) -> Any:
             field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)
         }
         return {"type": type(value).__name__} | fields
-    if np.ndim(value):
-        return "sha256:" + hashlib.sha256(np.asarray(value, "<f8").tobytes()).hexdigest()[:16]
-    return value.item() if hasattr(value, "item") else value
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping):
+        return {str(name): describe(item) for name, item in value.items()}
+    try:
+        numbers = np.asarray(value, "<f8")
+    except (TypeError, ValueError):  # an option of a user's method, which has a fingerprint too
+        return type(value).__name__
+    if numbers.ndim or not np.isfinite(numbers):
+        return "sha256:" + hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+    return value.item() if hasattr(value, "item") else float(numbers)
 
 
 def _digest(tree: Any) -> list[float]:
@@ -46,20 +61,25 @@ def _digest(tree: Any) -> list[float]:
     return [float(x @ (1.5 + np.cos(np.arange(len(x)))) / max(1, len(x)) ** 0.5) for x in leaves]
 
 
-def fingerprints(
-    models: Ising, wanted: Wanted, solve_one: Callable[[], Solution]
-) -> dict[str, list[float]]:
+def fingerprints(models: Ising, wanted: Wanted, method: BlockMethod) -> dict[str, list[float]]:
     """Functions are recognised by what they return: the first samples, and a made-up solution."""
     prints = {
         "ensemble": _digest((models.J, models.h, models.offset, models.clamped, models.graph.edges))
     }
+
+    def solve_first() -> Solution:
+        return solve_quietly(models[0], 1.0, method)
+
+    if isinstance(method, UserMethod):
+        solution = solve_first()
+        prints["method"] = _digest((solution.log_z, solution.magnetization, solution.correlation))
     if wanted.functions:
 
         def made_up(path: Any, leaf: Any) -> jax.Array:
             phase = sum(path[0].name.encode()) + np.arange(leaf.size).reshape(leaf.shape)
             return jnp.asarray(0.3 + 0.6 * np.sin(phase), leaf.dtype)
 
-        probe = jax.tree.map_with_path(made_up, jax.eval_shape(solve_one))
+        probe = jax.tree.map_with_path(made_up, jax.eval_shape(solve_first))
         prints |= {
             f"observable {name!r}": _digest(function(probe)) for name, function in wanted.functions
         }

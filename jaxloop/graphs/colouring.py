@@ -1,17 +1,14 @@
 """Sweeps that update, at each step, spins that share no edge."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
 from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per_graph
-from jaxloop.graphs.wiring import UNROLLED_ROWS, degree_classes
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.graphs.wiring import degree_classes
+from jaxloop.numerics.arrays import Table
 
 # One more step costs about as much as this many gathered neighbours.
 _STEP_COST = 64
@@ -53,29 +50,3 @@ def _steps(graph: Graph, spins: np.ndarray, colours: np.ndarray) -> Steps:
     neighbour = np.append(matrix.indices, graph.n_spins)[arc]
     edge = np.append(matrix.data - 1, graph.n_edges)[arc]
     return Steps(*(x.astype(np.int32) for x in (spin[:, 0], neighbour, edge)))
-
-
-def sweep_colours(
-    colouring: Colouring,
-    K: Float[Array, " E"] | Float[Array, "E *lanes"],
-    spins: Float[Array, "N+1 *lanes"],
-    choose: Callable[[Array, Array], Array],
-) -> Float[Array, "N+1 *lanes"]:
-    """Set each spin in turn to choose(its index, sum_j K_ij s_j)."""
-    K = jnp.concatenate([K, jnp.zeros((1, *K.shape[1:]), K.dtype)])
-    spread = K.reshape(K.shape + (1,) * (spins.ndim - K.ndim))
-
-    def step(spins: Array, steps: Steps) -> tuple[Array, None]:
-        if len(steps.edge) > UNROLLED_ROWS:
-            pairs = "dn,dn...->n..." if K.ndim == 1 else "dn...,dn...->n..."
-            around = take(spins, steps.neighbour)
-            pull = jnp.einsum(pairs, take(K, steps.edge), around, precision="highest")
-        else:
-            rows = zip(steps.edge, steps.neighbour, strict=True)
-            pull = jnp.asarray(sum(take(spread, edge) * take(spins, other) for edge, other in rows))
-        chosen = choose(jnp.asarray(steps.spin), pull)
-        return spins.at[steps.spin].set(chosen, mode="promise_in_bounds"), None
-
-    for steps in colouring:
-        spins = lax.scan(step, spins, steps)[0]
-    return spins

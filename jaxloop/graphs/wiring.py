@@ -1,23 +1,21 @@
 """Padded index tables that bring the messages on edges to their spins by gathers alone."""
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
 from jaxloop.graphs.graph import Graph, GraphStack, degrees, per_graph
-from jaxloop.numerics.arrays import Table, stored, take
+from jaxloop.numerics.arrays import Table
 
 # Up to this many rows are gathered one by one, which XLA fuses into a single pass.
 UNROLLED_ROWS = 8
 _MAX_PADDING = 1.35
 _FREE_SLOTS = 64
 
-Plan = TypeVar("Plan")
+AnyPlan = TypeVar("AnyPlan")
 
 
 class Wiring(NamedTuple):
@@ -66,7 +64,7 @@ def round_up(size: int, steps: int) -> int:
     return max(1, -(-int(size) // unit) * unit)
 
 
-def stack_plans(plans: Iterable[Plan]) -> Plan:
+def stack_plans(plans: Iterable[AnyPlan]) -> AnyPlan:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *plans)
 
 
@@ -89,27 +87,3 @@ def _wire(
         position = np.argsort(np.concatenate([spins for spins, _ in classes])).astype(np.int32)
     total = np.bincount(ends.ravel(), minlength=n_spins).astype(np.int32)
     return Wiring(ends, tuple(slots), position, total)
-
-
-def with_neutral_edge(couplings: Float[Array, "E W"]) -> Float[Array, "E+1 W"]:
-    return jnp.pad(couplings, ((0, 1), (0, 0)))
-
-
-def collect(
-    wiring: Wiring, messages: Float[Array, "2 E+1 W"], combine: Callable[[Array, Table], Array]
-) -> Float[Array, "N W"]:
-    """Apply combine(flat messages, slots) to each degree class, and return it in spin order."""
-    flat = messages.reshape(-1, messages.shape[-1])
-    if wiring.position is None:
-        return combine(flat, wiring.slots[0])
-    joined = jnp.concatenate([stored(combine(flat, slots)) for slots in wiring.slots])
-    return take(stored(joined), wiring.position)
-
-
-def sum_at_spins(wiring: Wiring, messages: Float[Array, "2 E+1 W"]) -> Float[Array, "N W"]:
-    def add(flat: Array, slots: Table) -> Array:
-        if len(slots) > UNROLLED_ROWS:
-            return take(flat, slots).sum(axis=0)
-        return functools.reduce(jnp.add, [take(flat, row) for row in slots])
-
-    return collect(wiring, messages, add)

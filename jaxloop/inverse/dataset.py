@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxloop.data.moments import Moments
+from jaxloop.data.samples import Samples, as_samples
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, single_graph, spin_names
 from jaxloop.graphs.lattices import complete
-from jaxloop.inverse.data import Moments, Samples, as_samples
 from jaxloop.io.observations import read_samples
 
 # Moments printed with seven digits cannot tell a smaller probability from zero.
@@ -72,7 +73,7 @@ def _moments(graph: Graph, spins: np.ndarray, weights: np.ndarray) -> Float[np.n
     return np.concatenate([means, pair_sums(graph, weights[:, None] * filled, filled)])
 
 
-def load(data: Any) -> Samples | Moments:
+def load_data(data: Any) -> Samples | Moments:
     if isinstance(data, str | os.PathLike):
         return read_samples(data)
     return data if isinstance(data, Moments) else as_samples(data)
@@ -178,8 +179,8 @@ def describe_degeneracy(data: Dataset) -> tuple[np.ndarray, str]:
     perfect = empty.sum(axis=0) > 1
 
     def listed(what: str, items: list[str]) -> list[str]:
-        more = f" and {len(items) - _NAMES_LISTED} more" * (len(items) > _NAMES_LISTED)
-        return [f"{what}: {', '.join(items[:_NAMES_LISTED])}{more}"] * bool(items)
+        more = f" and {len(items) - _NAMES_LISTED} more" if len(items) > _NAMES_LISTED else ""
+        return [f"{what}: {', '.join(items[:_NAMES_LISTED])}{more}"] if items else []
 
     def pairs(flags: np.ndarray) -> list[str]:
         return [f"({names[i]!r}, {names[j]!r})" for i, j in graph.edges[flags.any(axis=0)]]

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.inverse import objective
-from jaxloop.inverse.objective import Evaluation, Own, Shared, Vector
+from jaxloop.inverse.objective import Evaluation, FitConstants, PerDataset, Vector
 from jaxloop.numerics.batching import even_split, tuning
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
@@ -54,11 +54,11 @@ def _select(flag: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
-def _lbfgs_step(own: Own, state: _State, seen: Evaluation) -> _State:
+def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
     """Backtrack, so that a trial where the solver fails is simply refused."""
     move = state.trial - state.x
     promised, rounding = state.here.slope @ move, 8 * jnp.finfo(move.dtype).eps
-    noise = rounding * (1 + jnp.abs(seen.loss) + jnp.abs(state.trial / own.scale).sum())
+    noise = rounding * (1 + jnp.abs(seen.loss) + jnp.abs(state.trial / dataset.scale).sum())
     # Where rounding hides the change of the loss, the slope still tells (Hager and Zhang, 2005).
     flat = (seen.loss <= state.here.loss + noise) & (seen.slope @ move <= -0.8 * promised)
     accepted = seen.sound & ((seen.loss < state.here.loss + 1e-4 * promised) | flat)
@@ -68,7 +68,7 @@ def _lbfgs_step(own: Own, state: _State, seen: Evaluation) -> _State:
     scaled, memory = _select(
         descends, (scaled, memory), _LBFGS.update(seen.slope, _LBFGS.init(move), state.trial)
     )
-    direction = -scaled / jnp.maximum(1, jnp.abs(scaled / own.scale).max())
+    direction = -scaled / jnp.maximum(1, jnp.abs(scaled / dataset.scale).max())
     moved = state._replace(
         x=state.trial, here=seen, direction=direction, memory=memory, rejections=jnp.int32(0)
     )
@@ -77,12 +77,12 @@ def _lbfgs_step(own: Own, state: _State, seen: Evaluation) -> _State:
 
 
 def _optax_step(
-    optimizer: Any, shared: Shared, own: Own, state: _State, seen: Evaluation
+    optimizer: Any, constants: FitConstants, dataset: PerDataset, state: _State, seen: Evaluation
 ) -> _State:
     def loss(x: Vector) -> Array:
-        parameters = objective.to_parameters(shared, own, x)
-        return objective.data_loss(shared, own, parameters)[0] + objective.penalty_value(
-            own, parameters
+        parameters = objective.to_parameters(constants, dataset, x)
+        return objective.data_loss(constants, dataset, parameters)[0] + objective.penalty_value(
+            dataset, parameters
         )
 
     direction, memory = optax.with_extra_args_support(optimizer).update(
@@ -103,15 +103,20 @@ def over_sets(function: Callable[..., Any], footprint: int, *batched: Any) -> An
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step(
-    optimizer: Any, shared: Shared, owns: Own, states: _State, tol: Array, limits: Array
+    optimizer: Any,
+    constants: FitConstants,
+    datasets: PerDataset,
+    states: _State,
+    tol: Array,
+    limits: Array,
 ) -> _State:
-    def advance(own: Own, state: _State, limit: Array) -> _State:
-        seen = objective.evaluate(shared, own, state.trial)
+    def advance(dataset: PerDataset, state: _State, limit: Array) -> _State:
+        seen = objective.evaluate(constants, dataset, state.trial)
         if optimizer is None:
-            new = _lbfgs_step(own, state, seen)
+            new = _lbfgs_step(dataset, state, seen)
         else:
-            new = _optax_step(optimizer, shared, own, state, seen)
-        couplings = (new.x / own.scale)[len(own.centre) :]
+            new = _optax_step(optimizer, constants, dataset, state, seen)
+        couplings = (new.x / dataset.scale)[len(dataset.centre) :]
         stuck = new.rejections >= _MAX_REJECTIONS
         # No probability exceeds 1, so a negative loss is the approximation's doing.
         ran_away = (
@@ -121,22 +126,24 @@ def _step(
         best_x, best = _select(better, (new.x, new.here), (state.best_x, state.best))
         waited = jnp.where(better, 0, state.waited + 1)
         polished = (best.error <= _POLISH * tol) | ((best.error <= tol) & (waited >= _PATIENCE))
-        trial = objective.within_orthant(own, new.x, new.here.slope, new.x + new.direction)
+        trial = objective.within_orthant(dataset, new.x, new.here.slope, new.x + new.direction)
         new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
         return _select(state.done, state, new._replace(done=ran_away | stuck | polished))
 
-    rows = 1 if owns.weights is None else owns.weights.shape[1]
+    rows = 1 if datasets.weights is None else datasets.weights.shape[1]
     footprint = (
-        8 * rows * owns.centre.shape[1] if shared.problem is None else shared.problem.footprint
+        8 * rows * datasets.centre.shape[1]
+        if constants.problem is None
+        else constants.problem.footprint
     )
-    return over_sets(advance, footprint, owns, states, limits)
+    return over_sets(advance, footprint, datasets, states, limits)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _begin(optimizer: Any, shared: Shared, owns: Own, start: Array) -> _State:
-    def begin(own: Own, parameters: Vector) -> _State:
+def _begin(optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array) -> _State:
+    def begin(dataset: PerDataset, parameters: Vector) -> _State:
         x, no, count = (
-            objective.to_coordinates(shared, own, parameters),
+            objective.to_coordinates(constants, dataset, parameters),
             jnp.array(False),
             jnp.int32(0),
         )
@@ -147,35 +154,35 @@ def _begin(optimizer: Any, shared: Shared, owns: Own, start: Array) -> _State:
         )
 
     # Weak types would make the second step compile again.
-    return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(begin)(owns, start))
+    return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(begin)(datasets, start))
 
 
 parameters_of = jax.jit(jax.vmap(objective.to_parameters, in_axes=(None, 0, 0)))
 
 
 def descend(
-    shared: Shared,
-    owns: Own,
+    constants: FitConstants,
+    datasets: PerDataset,
     start: np.ndarray,
     optimizer: Any,
     limits: Limits,
     tick: Callable[..., Any],
 ) -> Outcome:
-    states = _begin(optimizer, shared, owns, objective.on_device(start))
+    states = _begin(optimizer, constants, datasets, objective.on_device(start))
     bounds, trace = objective.on_device((limits.tol, limits.coupling)), []
     for _ in range(limits.max_iter):
-        states = _step(optimizer, shared, owns, states, *bounds)
+        states = _step(optimizer, constants, datasets, states, *bounds)
         trace.append(jax.device_get([states.here.loss, states.here.error]))
         tick(1)
         if np.all(jax.device_get(states.done)):
             break
     error, gradient, target, ran_away = jax.device_get(
-        (states.best.error, states.best.gradient, owns.target, states.ran_away)
+        (states.best.error, states.best.gradient, datasets.target, states.ran_away)
     )
     converged = (error <= limits.tol) & ~ran_away
     return Outcome(
-        np.asarray(parameters_of(shared, owns, states.best_x), float),
-        None if shared.problem is None else gradient + target,
+        np.asarray(parameters_of(constants, datasets, states.best_x), float),
+        None if constants.problem is None else gradient + target,
         converged,
         ran_away,
         np.array(trace, float),

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.dataset import describe_degeneracy, load, make_dataset
+from jaxloop.inverse.dataset import describe_degeneracy, load_data, make_dataset
 from jaxloop.inverse.objective import Penalty
-from jaxloop.inverse.result import Fit, finish
+from jaxloop.inverse.result import Fit, conclude_fit
 from jaxloop.inverse.routes import Route, choose_method
 from jaxloop.inverse.selection import select_penalty
 from jaxloop.methods.base import Method
-from jaxloop.progress import progress_bar
+from jaxloop.text.progress import progress_bar
 
 HELD_OUT = "cv"
 
@@ -46,7 +46,7 @@ def fit(
     optimizer: any optax optimizer, in place of L-BFGS.
     tol: the largest entry of the gradient at convergence; for "mc", its root mean square.
     """
-    data = make_dataset(load(samples), graph, weights)
+    data = make_dataset(load_data(samples), graph, weights)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
@@ -84,14 +84,16 @@ def fit(
     with progress_bar(progress, None, "step") as bar:
         if open_choices:
             held_out = (
-                None if validation is None else make_dataset(load(validation), data.graph, None)
+                None
+                if validation is None
+                else make_dataset(load_data(validation), data.graph, None)
             )
             if held_out is not None and (
                 held_out.spins is None or held_out.batch not in ((), data.batch)
             ):
                 raise InputError("validation must hold samples: one set, or one for each data set.")
             penalty = select_penalty(data, held_out, route, penalty, open_choices[0], bar.update)
-        outcome = route.run(data, penalty, bar.update)
+        outcome = route.fit_parameters(data, penalty, bar.update)
         # Larger sets of spins can be degenerate too, which shows only in the couplings.
         largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
         unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
@@ -102,5 +104,5 @@ def fit(
                 f"A weak penalty, l2={weak.max():.2g}, keeps it finite; l2=0 turns that off."
             )
             penalty = penalty._replace(l2=np.where(unresolved, weak, penalty.l2))
-            outcome = route.run(data, penalty, bar.update)
-    return finish(data, route, penalty, outcome)
+            outcome = route.fit_parameters(data, penalty, bar.update)
+    return conclude_fit(data, route, penalty, outcome)

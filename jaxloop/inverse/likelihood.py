@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxloop.engine.solver import log_z, solve
 from jaxloop.graphs.graph import Graph, count_loops
 from jaxloop.inverse.dataset import Dataset
 from jaxloop.inverse.missing import complete_rows
 from jaxloop.methods.auto import exact_is_cheap, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
-from jaxloop.solver import log_z, solve
 
 
 class LogLikelihood(NamedTuple):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxloop.engine.moments import log_z_problem
+from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.inverse.dataset import Dataset, pair_cells
-from jaxloop.methods.base import Method
+from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, take
 from jaxloop.numerics.ising import log_2cosh
-from jaxloop.problem import Problem, pose
-from jaxloop.solver import log_z_problem
 
 # The L2 penalty on fields is this much weaker: just enough to keep them finite.
 FIELD_PENALTY = 0.01
@@ -27,13 +27,13 @@ class Penalty(NamedTuple):
     l2: Float[np.ndarray, " D"]
 
 
-class Shared(NamedTuple):
+class FitConstants(NamedTuple):
     edges: Int[Array, "E 2"]
     problem: Problem | None  # None for the pseudolikelihood
     spins: Float[Array, "n N"] | None
 
 
-class Own(NamedTuple):
+class PerDataset(NamedTuple):
     """The part that differs between data sets."""
 
     target: Vector
@@ -55,9 +55,9 @@ class Evaluation(NamedTuple):
     sound: Bool[Array, ""]
 
 
-def set_up(
-    data: Dataset, method: Method | None, penalty: Penalty, precondition: bool
-) -> tuple[Shared, Own]:
+def build_objective(
+    data: Dataset, method: BlockMethod | None, penalty: Penalty, precondition: bool
+) -> tuple[FitConstants, PerDataset]:
     graph, n_spins = data.graph, data.graph.n_spins
     is_edge = np.arange(n_spins + graph.n_edges) >= n_spins
     ridge = penalty.l2[:, None] * np.where(is_edge, 1, FIELD_PENALTY)
@@ -71,30 +71,35 @@ def set_up(
     tree = connected / np.prod(scale[:, graph.edges], axis=-1)
     if not precondition:
         m, scale = np.zeros_like(m), np.ones_like(scale)
-    problem = None if method is None else pose(Ising(graph, 0.0), 1.0, method)
+    problem = (
+        None if method is None else build_problem(Ising(graph, 0.0), 1.0, method.resolve(graph))
+    )
     spins = data.spins if method is None else None
     common = spins is not None and len(spins) == 1
-    own = (data.moments, penalty.l1[:, None] * is_edge, ridge, m, scale, tree)
+    dataset = (data.moments, penalty.l1[:, None] * is_edge, ridge, m, scale, tree)
     rows = (data.weights if method is None else None, None if common else spins)
-    shared = Shared(jnp.asarray(graph.edges), problem, on_device(spins[0]) if common else None)  # type: ignore[index]
-    return shared, Own(*on_device((*own, *rows)))
+    common_spins = on_device(spins[0]) if common and spins is not None else None
+    constants = FitConstants(jnp.asarray(graph.edges), problem, common_spins)
+    return constants, PerDataset(*on_device((*dataset, *rows)))
 
 
 def on_device(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(np.asarray(x, float_dtype())), tree)
 
 
-def _centring(shared: Shared, own: Own, parameters: Vector) -> Vector:
-    pushes = parameters[len(own.centre) :, None] * take(own.centre, shared.edges[:, ::-1])
-    return jnp.zeros_like(parameters).at[shared.edges].add(pushes)
+def _centring(constants: FitConstants, dataset: PerDataset, parameters: Vector) -> Vector:
+    pushes = parameters[len(dataset.centre) :, None] * take(
+        dataset.centre, constants.edges[:, ::-1]
+    )
+    return jnp.zeros_like(parameters).at[constants.edges].add(pushes)
 
 
-def to_parameters(shared: Shared, own: Own, x: Vector) -> Vector:
-    return x / own.scale - _centring(shared, own, x / own.scale)
+def to_parameters(constants: FitConstants, dataset: PerDataset, x: Vector) -> Vector:
+    return x / dataset.scale - _centring(constants, dataset, x / dataset.scale)
 
 
-def to_coordinates(shared: Shared, own: Own, parameters: Vector) -> Vector:
-    return (parameters + _centring(shared, own, parameters)) * own.scale
+def to_coordinates(constants: FitConstants, dataset: PerDataset, parameters: Vector) -> Vector:
+    return (parameters + _centring(constants, dataset, parameters)) * dataset.scale
 
 
 def pseudo_losses(
@@ -118,45 +123,51 @@ def at_parameters(problem: Problem, parameters: Vector, tree: Array) -> Problem:
     )
 
 
-def data_loss(shared: Shared, own: Own, parameters: Vector) -> tuple[Array, Array]:
+def data_loss(
+    constants: FitConstants, dataset: PerDataset, parameters: Vector
+) -> tuple[Array, Array]:
     """The loss without penalties, and whether the solver converged."""
-    if shared.problem is None:
-        assert own.weights is not None
-        spins: Any = own.spins if shared.spins is None else shared.spins
-        return (pseudo_losses(shared.edges, parameters, spins) * own.weights).sum(), jnp.array(True)
-    log_z, converged, _ = log_z_problem(at_parameters(shared.problem, parameters, own.tree))
-    return log_z - (parameters * own.target).sum(), converged
+    if constants.problem is None:
+        assert dataset.weights is not None
+        spins: Any = dataset.spins if constants.spins is None else constants.spins
+        return (
+            pseudo_losses(constants.edges, parameters, spins) * dataset.weights
+        ).sum(), jnp.array(True)
+    log_z, converged, _ = log_z_problem(at_parameters(constants.problem, parameters, dataset.tree))
+    return log_z - (parameters * dataset.target).sum(), converged
 
 
-def penalty_value(own: Own, parameters: Vector) -> Array:
-    return (own.ridge * parameters**2 / 2 + own.lasso * jnp.abs(parameters)).sum()
+def penalty_value(dataset: PerDataset, parameters: Vector) -> Array:
+    return (dataset.ridge * parameters**2 / 2 + dataset.lasso * jnp.abs(parameters)).sum()
 
 
 def _steepest(gradient: Vector, x: Vector, lasso: Vector) -> Vector:
     return gradient + jnp.where(x == 0, -jnp.clip(gradient, -lasso, lasso), lasso * jnp.sign(x))
 
 
-def penalized_slope(shared: Shared, own: Own, x: Vector, gradient: Vector) -> tuple[Vector, Array]:
+def penalized_slope(
+    constants: FitConstants, dataset: PerDataset, x: Vector, gradient: Vector
+) -> tuple[Vector, Array]:
     """The steepest subgradient in the optimizer's coordinates, and its size in h and J."""
-    parameters, pull_back = jax.vjp(lambda x: to_parameters(shared, own, x), x)
-    smooth = gradient + own.ridge * parameters
-    error = jnp.abs(_steepest(smooth, parameters, own.lasso)).max()
-    return _steepest(pull_back(smooth)[0], x, own.lasso / own.scale), error
+    parameters, pull_back = jax.vjp(lambda x: to_parameters(constants, dataset, x), x)
+    smooth = gradient + dataset.ridge * parameters
+    error = jnp.abs(_steepest(smooth, parameters, dataset.lasso)).max()
+    return _steepest(pull_back(smooth)[0], x, dataset.lasso / dataset.scale), error
 
 
-def within_orthant(own: Own, x: Vector, slope: Vector, moved: Vector) -> Vector:
+def within_orthant(dataset: PerDataset, x: Vector, slope: Vector, moved: Vector) -> Vector:
     """Under L1 a step stops at zero, which is what makes zeros exact (Andrew and Gao, 2007)."""
     side = jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x))
-    return jnp.where((own.lasso > 0) & (moved * side <= 0), 0, moved)
+    return jnp.where((dataset.lasso > 0) & (moved * side <= 0), 0, moved)
 
 
-def evaluate(shared: Shared, own: Own, x: Vector) -> Evaluation:
-    parameters = to_parameters(shared, own, x)
+def evaluate(constants: FitConstants, dataset: PerDataset, x: Vector) -> Evaluation:
+    parameters = to_parameters(constants, dataset, x)
     (loss, sound), gradient = jax.value_and_grad(data_loss, 2, has_aux=True)(
-        shared, own, parameters
+        constants, dataset, parameters
     )
-    if shared.problem is not None and shared.problem.method._moments_are_gradient:
-        sound &= (jnp.abs(gradient + own.target) <= 1.001).all()
-    slope, error = penalized_slope(shared, own, x, gradient)
+    if constants.problem is not None and constants.problem.method.moments_are_gradient:
+        sound &= (jnp.abs(gradient + dataset.target) <= 1.001).all()
+    slope, error = penalized_slope(constants, dataset, x, gradient)
     sound &= jnp.isfinite(loss) & jnp.isfinite(error)
-    return Evaluation(loss + penalty_value(own, parameters), slope, error, gradient, sound)
+    return Evaluation(loss + penalty_value(dataset, parameters), slope, error, gradient, sound)

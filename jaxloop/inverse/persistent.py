@@ -11,15 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxloop.engine.solver import solve_quietly
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse import objective
 from jaxloop.inverse.descent import Limits, Outcome, over_sets, parameters_of
-from jaxloop.inverse.objective import Own, Shared, Vector
-from jaxloop.methods import tempering
-from jaxloop.methods.monte_carlo import MonteCarlo, conditional_moments
-from jaxloop.methods.tempering import Chains
+from jaxloop.inverse.objective import FitConstants, PerDataset, Vector
+from jaxloop.methods.sampling import tempering
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo, conditional_moments
+from jaxloop.methods.sampling.tempering import Chains
 from jaxloop.model import Ising
-from jaxloop.solver import solve_quietly
 
 DEFAULT_TOL, DEFAULT_STEPS = 0.01, 20_000
 _ROUND, _BURST = 4000, 100
@@ -37,39 +37,46 @@ class _State(NamedTuple):
     stiff: Vector  # the leading eigenvector of the Hessian times its eigenvalue
 
 
-def _target(shared: Shared, own: Own, x: Vector) -> tuple[Any, Array, Array]:
-    assert shared.problem is not None
-    h, J = jnp.split(objective.to_parameters(shared, own, x), [len(own.centre)])
-    return shared.problem.tables.plan, h, J
+def _target(constants: FitConstants, dataset: PerDataset, x: Vector) -> tuple[Any, Array, Array]:
+    assert constants.problem is not None
+    h, J = jnp.split(objective.to_parameters(constants, dataset, x), [len(dataset.centre)])
+    return constants.problem.tables.plan, h, J
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _begin(method: MonteCarlo, optimizer: Any, shared: Shared, owns: Own, start: Array) -> _State:
-    def begin(own: Own, parameters: Vector) -> _State:
-        x = objective.to_coordinates(shared, own, parameters)
-        chains = method._burn_in(*_target(shared, own, x))[0]
+def _begin(
+    method: MonteCarlo, optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array
+) -> _State:
+    def begin(dataset: PerDataset, parameters: Vector) -> _State:
+        x = objective.to_coordinates(constants, dataset, parameters)
+        chains = method.equilibrated_chains(*_target(constants, dataset, x))[0]
         return _State(x, 0 * x, chains, optimizer and optimizer.init(x), jnp.ones_like(x))
 
-    return over_sets(begin, 2**30, owns, start)
+    return over_sets(begin, 2**30, datasets, start)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _burst(
-    optimizer: Any, shared: Shared, owns: Own, states: _State, key: Array, phase: Array
+    optimizer: Any,
+    constants: FitConstants,
+    datasets: PerDataset,
+    states: _State,
+    key: Array,
+    phase: Array,
 ) -> tuple[_State, Float[Array, "D"]]:
     """`phase` runs from 0 to 1 in a round. Its second half is averaged, with smaller steps."""
 
-    def run(own: Own, state: _State) -> tuple[_State, Array]:
+    def run(dataset: PerDataset, state: _State) -> tuple[_State, Array]:
         def step(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
-            plan, h, J = _target(shared, own, state.x)
+            plan, h, J = _target(constants, dataset, state.x)
             target = tempering.split_target(plan, h, J)
             chains, _weight, acceptance = tempering.advance(plan, target, state.chains, key)
             seen = jnp.concatenate(conditional_moments(plan, h, J, chains.spins[:, -1]))
             mean = seen.mean(axis=1)
-            slope = objective.penalized_slope(shared, own, state.x, mean - own.target)[0]
+            slope = objective.penalized_slope(constants, dataset, state.x, mean - dataset.target)[0]
 
             # One step of an online power iteration on the covariance of the chains.
-            linear = functools.partial(objective.to_parameters, shared, own)
+            linear = functools.partial(objective.to_parameters, constants, dataset)
             pushed, pull_back = jax.vjp(linear, state.stiff / jnp.linalg.norm(state.stiff))
             spread = seen - mean[:, None]
             image = pull_back(spread @ (pushed @ spread) / seen.shape[1])[0]
@@ -79,23 +86,25 @@ def _burst(
                 move, memory = -rate * slope, None
             else:
                 move, memory = optimizer.update(slope, state.memory, state.x)
-            x = objective.within_orthant(own, state.x, slope, state.x + move)
+            x = objective.within_orthant(dataset, state.x, slope, state.x + move)
             total = jnp.where(phase >= 0.5, state.total + x / _BURST, 0)
             return _State(x, total, chains, memory, stiff), (mean, acceptance)
 
         state, (means, acceptance) = lax.scan(step, state, length=_BURST)
         ladder = tempering.even_ladder(state.chains.ladder, acceptance.mean(axis=0))
-        error = objective.penalized_slope(shared, own, state.x, means.mean(axis=0) - own.target)[1]
+        error = objective.penalized_slope(
+            constants, dataset, state.x, means.mean(axis=0) - dataset.target
+        )[1]
         return state._replace(chains=state.chains._replace(ladder=ladder)), error
 
-    return over_sets(run, 64 * states.chains.spins[0].size, owns, states)
+    return over_sets(run, 64 * states.chains.spins[0].size, datasets, states)
 
 
 def descend_with_chains(
     graph: Graph,
     method: MonteCarlo,
-    shared: Shared,
-    owns: Own,
+    constants: FitConstants,
+    datasets: PerDataset,
     start: np.ndarray,
     optimizer: Any,
     limits: Limits,
@@ -105,21 +114,21 @@ def descend_with_chains(
     learner = dataclasses.replace(
         method, chains=_CHAINS_PER_COPY * method.chains, seed=method.seed ^ 1
     )
-    states = _begin(learner, optimizer, shared, owns, objective.on_device(start))
+    states = _begin(learner, optimizer, constants, datasets, objective.on_device(start))
     key = jax.random.fold_in(jax.random.key(method.seed), 2)
     bursts, trace = max(2, min(_ROUND, limits.max_iter) // _BURST // 2 * 2), []
-    lasso, ridge, target = jax.device_get((owns.lasso, owns.ridge, owns.target))
+    lasso, ridge, target = jax.device_get((datasets.lasso, datasets.ridge, datasets.target))
     for _ in range(max(1, limits.max_iter // _ROUND)):
         for burst in range(bursts):
             states, error = _burst(
-                optimizer, shared, owns, states, key, objective.on_device(burst / bursts)
+                optimizer, constants, datasets, states, key, objective.on_device(burst / bursts)
             )
             trace.append([np.full(len(start), np.nan), np.asarray(error)])
             tick(_BURST)
         x = states.total / (bursts // 2)
         # A coupling that L1 holds at zero only jitters around it.
         x = jnp.where((lasso > 0) & (jnp.abs(x) <= 2 * jnp.abs(x - states.x)), 0, x)
-        parameters = np.asarray(parameters_of(shared, owns, x), float)
+        parameters = np.asarray(parameters_of(constants, datasets, x), float)
         finite = np.isfinite(parameters).all(axis=1)
         parameters = np.where(finite[:, None], parameters, start)
         h, J = np.split(parameters, [graph.n_spins], axis=1)

@@ -10,10 +10,11 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop import plot
+from jaxloop.engine.solver import solve
 from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse import likelihood, uncertainty
-from jaxloop.inverse.dataset import Dataset, load, make_dataset
+from jaxloop.inverse.dataset import Dataset, load_data, make_dataset
 from jaxloop.inverse.descent import Outcome
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
@@ -23,8 +24,7 @@ from jaxloop.io.models import write
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import random_stream
-from jaxloop.progress import progress_bar
-from jaxloop.solver import solve
+from jaxloop.text.progress import progress_bar
 
 
 class Parameters(NamedTuple):
@@ -122,7 +122,7 @@ class Fit:
         """
         data = self._data
         if samples is not None:
-            data = make_dataset(load(samples), data.graph, weights)
+            data = make_dataset(load_data(samples), data.graph, weights)
             if data.batch not in ((), self._data.batch):
                 raise InputError(
                     f"The data have the batch shape {data.batch}, and the fit {self._data.batch}."
@@ -150,7 +150,9 @@ class Fit:
         # A resample may lack a rare state, and would then have no finite fit.
         penalty = Penalty(np.repeat(self.l1, count), np.maximum(self.l2, data.resolution))
         with progress_bar(progress, None, "step") as bar:
-            return finish(data, self._route, penalty, self._route.run(data, penalty, bar.update))
+            return conclude_fit(
+                data, self._route, penalty, self._route.fit_parameters(data, penalty, bar.update)
+            )
 
     def save(self, path: PathLike) -> None:
         """Write the model, for `jl.read` and `jaxloop solve`. The suffix chooses the format."""
@@ -181,7 +183,7 @@ class Fit:
         return f"Fit({self.model!r}, method={self.method!r}, converged={flags})"
 
 
-def finish(data: Dataset, route: Route, penalty: Penalty, outcome: Outcome) -> Fit:
+def conclude_fit(data: Dataset, route: Route, penalty: Penalty, outcome: Outcome) -> Fit:
     result = Fit(data, route, penalty, outcome)
     if not outcome.converged.all():
         warn(result.message)

@@ -14,13 +14,15 @@ from jaxloop.inverse.dataset import Dataset, pair_cells
 from jaxloop.inverse.descent import Limits, Outcome, descend
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
-from jaxloop.methods import METHODS, resolve
+from jaxloop.methods import METHODS, as_method, resolve
 from jaxloop.methods.auto import Auto, exact_is_cheap, suits_mps
 from jaxloop.methods.base import Method
-from jaxloop.methods.boundary_mps import BoundaryMPS
-from jaxloop.methods.exact import Exact
-from jaxloop.methods.monte_carlo import MonteCarlo
-from jaxloop.methods.spanning_tree import SpanningTree
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
+from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.numerics.arrays import float_dtype
 
 PSEUDOLIKELIHOOD = "pseudolikelihood"
@@ -32,16 +34,18 @@ _MAX_ROUNDS, _SAMPLED_ROUNDS = 200, 40
 _KINK, _KINK_SLOPE = 5e-3, 2e-2
 
 
-def choose_method(method: str | Method, graph: Graph, seed: int) -> Method | None:
+def choose_method(method: str | Method, graph: Graph, seed: int) -> BlockMethod | None:
     """None stands for the pseudolikelihood."""
-    if method in (PSEUDOLIKELIHOOD, "pl"):
+    if isinstance(method, str) and method in (PSEUDOLIKELIHOOD, "pl"):
         return None
     if isinstance(method, str) and method not in METHODS:
         raise InputError(
             f"Unknown method {method!r}. Choose one of: {', '.join([PSEUDOLIKELIHOOD, *METHODS])}."
         )
-    if method not in ("auto", Auto()):
-        return MonteCarlo(seed=seed) if method == "mc" else resolve(method, graph)
+    if isinstance(method, str) and method == "mc":
+        return MonteCarlo(seed=seed)
+    if not isinstance(as_method(method), Auto):
+        return resolve(method, graph)
     if exact_is_cheap(graph, _EXACT_COST):
         return Exact()
     if count_loops(graph) == 0:
@@ -51,7 +55,7 @@ def choose_method(method: str | Method, graph: Graph, seed: int) -> Method | Non
 
 @dataclasses.dataclass(frozen=True)
 class Route:
-    method: Method | None
+    method: BlockMethod | None
     optimizer: Any
     tol: float | None
     max_iter: int | None
@@ -64,14 +68,18 @@ class Route:
     @property
     def is_approximate(self) -> bool:
         """Whether the objective may be unbounded although the data are not degenerate."""
-        return self.name not in (PSEUDOLIKELIHOOD, "exact", "mps", "mc")
+        return not isinstance(self.method, Exact | BoundaryMPS | MonteCarlo | None)
+
+    @property
+    def is_sampled(self) -> bool:
+        return isinstance(self.method, MonteCarlo)
 
     @property
     def tolerance(self) -> float:
         default = 1e-6 if float_dtype() == np.float64 else 1e-4
-        return self.tol or (persistent.DEFAULT_TOL if self.name == "mc" else default)
+        return self.tol or (persistent.DEFAULT_TOL if self.is_sampled else default)
 
-    def run(self, data: Dataset, penalty: Penalty, tick: Callable[..., Any]) -> Outcome:
+    def fit_parameters(self, data: Dataset, penalty: Penalty, tick: Callable[..., Any]) -> Outcome:
         if self.method is None and data.spins is None:
             raise InputError(
                 "The pseudolikelihood needs samples, and these are moments. Use 'auto'."
@@ -82,11 +90,11 @@ class Route:
         )
         if self.method is not None and data.spins is not None:
             tame = penalty._replace(l2=np.maximum(penalty.l2, data.resolution))
-            warm_up = Route(None, None, 1e-2 if self.name != "mc" else 1e-3, 500, self.seed)
-            start = warm_up._from(data, tame, start, tick).parameters
-        return self._from(data, penalty, start, tick)
+            warm_up = Route(None, None, 1e-3 if self.is_sampled else 1e-2, 500, self.seed)
+            start = warm_up._fit_from(data, tame, start, tick).parameters
+        return self._fit_from(data, penalty, start, tick)
 
-    def _from(
+    def _fit_from(
         self, data: Dataset, penalty: Penalty, start: np.ndarray, tick: Callable[..., Any]
     ) -> Outcome:
         limit = self._coupling_limit(data, start)
@@ -127,35 +135,44 @@ class Route:
         limit: np.ndarray,
         tick: Callable[..., Any],
     ) -> Outcome:
-        shared, owns = objective.set_up(data, self.method, penalty, self.optimizer is None)
+        constants, datasets = objective.build_objective(
+            data, self.method, penalty, self.optimizer is None
+        )
         if isinstance(self.method, MonteCarlo):
             limits = Limits(self.tolerance, self.max_iter or persistent.DEFAULT_STEPS, limit)
             return persistent.descend_with_chains(
-                data.graph, self.method, shared, owns, start, self.optimizer, limits, tick
+                data.graph, self.method, constants, datasets, start, self.optimizer, limits, tick
             )
         limits = Limits(self.tolerance, self.max_iter or _MAX_STEPS, limit)
-        if self.method is None or not self.method._per_sample:
-            return descend(shared, owns, start, self.optimizer, limits, tick)
-        return self._in_stages(shared, owns, start, limits, tick)
+        if self.method is None or not self.method.works_per_sample:
+            return descend(constants, datasets, start, self.optimizer, limits, tick)
+        return self._in_stages(constants, datasets, start, limits, tick)
 
     def _in_stages(
-        self, shared: Any, owns: Any, start: np.ndarray, limits: Limits, tick: Callable[..., Any]
+        self,
+        constants: Any,
+        datasets: Any,
+        start: np.ndarray,
+        limits: Limits,
+        tick: Callable[..., Any],
     ) -> Outcome:
         """The tree is fixed within a stage, and chosen again from the couplings after it."""
-        n_spins, lasso, kept, traces = owns.centre.shape[1], owns.lasso, None, []
+        n_spins, lasso, kept, traces = datasets.centre.shape[1], datasets.lasso, None, []
         pinned = np.zeros(start.shape, bool)
         for stage in range(_MAX_STAGES):
             if stage < 2:
                 J = np.abs(start[:, n_spins:])
-                owns = owns._replace(
-                    tree=objective.on_device(np.where(J.any(axis=1, keepdims=True), J, owns.tree))
+                datasets = datasets._replace(
+                    tree=objective.on_device(
+                        np.where(J.any(axis=1, keepdims=True), J, datasets.tree)
+                    )
                 )
-            owns = owns._replace(lasso=lasso + objective.on_device(pinned))
+            datasets = datasets._replace(lasso=lasso + objective.on_device(pinned))
             outcome = descend(
-                shared, owns, np.where(pinned, 0, start), self.optimizer, limits, tick
+                constants, datasets, np.where(pinned, 0, start), self.optimizer, limits, tick
             )
             traces.append(outcome.trace)
-            slope = np.where(pinned, np.abs(outcome.moments - np.asarray(owns.target)), 0)
+            slope = np.where(pinned, np.abs(outcome.moments - np.asarray(datasets.target)), 0)
             outcome = outcome._replace(
                 converged=outcome.converged & (slope.max(axis=1) <= _KINK_SLOPE)
             )
@@ -164,8 +181,9 @@ class Route:
             if stage and (kept.converged | kept.ran_away).all():
                 break
             # CL's optimum may lie on its kink at J = 0, where no gradient vanishes.
-            stalled = ~(outcome.converged | outcome.ran_away) & (self.name == "cl") & (stage > 0)
-            pinned[:, n_spins:] |= stalled[:, None] & (np.abs(start[:, n_spins:]) < _KINK)
+            if stage and isinstance(self.method, CorrelatedLoops):
+                stalled = ~(outcome.converged | outcome.ran_away)
+                pinned[:, n_spins:] |= stalled[:, None] & (np.abs(start[:, n_spins:]) < _KINK)
         assert kept is not None
         return kept._replace(trace=np.concatenate(traces))
 

@@ -14,6 +14,7 @@ from jaxloop.inverse.likelihood import log_likelihood
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
 from jaxloop.inverse.routes import Route
+from jaxloop.methods.exact.elimination import Exact
 from jaxloop.numerics.arrays import random_stream
 
 STRENGTHS = np.logspace(-5, 0, 11)
@@ -49,12 +50,12 @@ def select_penalty(
         raise InputError("Choosing a penalty needs samples, and these are moments. Give a number.")
     if held_out is None:
         data, held_out = _split(data, route.seed)
-    exact = route.name == "exact"
+    exact = isinstance(route.method, Exact)
     trial = Route(route.method if exact else None, None, 1e-3, 300, route.seed)
     scores = []
     for strength in STRENGTHS:
         tried = penalty._replace(**{name: np.full(len(data.size), strength)})
-        parameters = trial.run(data, tried, tick).parameters
+        parameters = trial.fit_parameters(data, tried, tick).parameters
         if exact:
             scores.append(
                 log_likelihood(held_out, parameters, (len(parameters),), route.method).value

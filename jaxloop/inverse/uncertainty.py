@@ -5,16 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxloop.analysis.sampling import sample
 from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse import objective
 from jaxloop.inverse.dataset import Dataset, features
 from jaxloop.inverse.missing import complete_rows, coupling_matrix, expected_data
-from jaxloop.inverse.objective import Own, Penalty, Shared
+from jaxloop.inverse.objective import FitConstants, Penalty, PerDataset
 from jaxloop.inverse.routes import Route
-from jaxloop.methods.monte_carlo import MonteCarlo
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
-from jaxloop.sampling import sample
 
 MAX_PARAMETERS = 10_000
 _ROWS_AT_ONCE = 4096
@@ -23,8 +23,8 @@ Matrix = Float[np.ndarray, "N+E N+E"]
 
 
 @jax.jit
-def _hessian(shared: Shared, own: Own, parameters: jax.Array) -> jax.Array:
-    gradient = jax.grad(lambda x: objective.data_loss(shared, own, x)[0])
+def _hessian(constants: FitConstants, dataset: PerDataset, parameters: jax.Array) -> jax.Array:
+    gradient = jax.grad(lambda x: objective.data_loss(constants, dataset, x)[0])
     directions = jnp.eye(len(parameters), dtype=parameters.dtype)
     return jax.lax.map(
         lambda v: jax.jvp(gradient, (parameters,), (v,))[1], directions, batch_size=8
@@ -86,20 +86,24 @@ def standard_errors(
             f"The Hessian of over {MAX_PARAMETERS} parameters is too large. Use bootstrap()."
         )
     whole = expected_data(data, parameters, route.seed)[0] if data.incomplete else data
-    shared, owns = objective.set_up(whole, route.method, penalty, precondition=False)
-    owns = owns._replace(tree=objective.on_device(np.abs(parameters[:, data.graph.n_spins :])))
+    constants, datasets = objective.build_objective(
+        whole, route.method, penalty, precondition=False
+    )
+    datasets = datasets._replace(
+        tree=objective.on_device(np.abs(parameters[:, data.graph.n_spins :]))
+    )
     errors = np.full(parameters.shape, np.nan)
     for index, x in enumerate(parameters):
-        own = jax.tree.map(lambda leaf, index=index: leaf[index], owns)
+        dataset = jax.tree.map(lambda leaf, index=index: leaf[index], datasets)
         if isinstance(route.method, MonteCarlo):
             curvature = _sampled_hessian(data.graph, x, route.method)
         else:
-            curvature = np.asarray(_hessian(shared, own, objective.on_device(x)), float)
-        curvature = curvature + np.diag(own.ridge)
+            curvature = np.asarray(_hessian(constants, dataset, objective.on_device(x)), float)
+        curvature = curvature + np.diag(dataset.ridge)
         if data.incomplete or route.method is None:
             lost, spread = _score_covariances(data, index, x, route)
             curvature -= lost
-        free = (x != 0) | (np.asarray(own.lasso) == 0)
+        free = (x != 0) | (np.asarray(dataset.lasso) == 0)
         block = np.ix_(free, free)
         if (
             not np.isfinite(curvature).all()
@@ -112,6 +116,6 @@ def standard_errors(
             continue
         covariance = np.linalg.inv(curvature[block])
         if route.method is None:
-            covariance = covariance @ (spread + np.diag(own.ridge))[block] @ covariance.T
+            covariance = covariance @ (spread + np.diag(dataset.ridge))[block] @ covariance.T
         errors[index, free] = np.sqrt(np.diag(covariance) / data.size[index])
     return errors

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxloop.errors import InputError
+from jaxloop.text.values import shown, to_integer, to_number
 
 # A spreadsheet's error value starts like a comment.
 _ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -19,8 +20,6 @@ _BLANK = string.whitespace + '\xa0,;"'
 _SPACED_NUMBERS = re.compile(r"\d\s+[-+\u2212]?[\d.]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
-_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\u2212": "-", "\u2013": "-", "_": "?", ",": "."})
-_PLAIN_NUMBER = "0123456789+-.eE"
 _LINES_INSPECTED = 50
 
 
@@ -86,15 +85,6 @@ def split_rows(lines: list[tuple[int, str]]) -> list[Row]:
     return [Row(number, split(number, line)) for number, line in lines]
 
 
-def to_number(cell: str) -> float | None:
-    """A finite number with a decimal point or comma and an E or D exponent, or None."""
-    try:
-        value = float(cell.translate(_SPELLINGS) if cell.strip(_PLAIN_NUMBER) else cell)
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
-
-
 def to_numbers(
     cells: Sequence[str], lines: Sequence[int], decimal: str | None
 ) -> Float[np.ndarray, " n"]:
@@ -123,19 +113,6 @@ def to_numbers(
         bad = int(np.isnan(values).argmax())
         raise InputError(f"Line {lines[bad]}: {shown(cells[bad])} is not a finite number.")
     return values
-
-
-def to_integer(cell: str) -> int | None:
-    """Also 3.0 and 3e+00, as numpy.savetxt writes them."""
-    if cell.isdecimal() and len(cell) < 100:
-        return int(cell)
-    value = to_number(cell)
-    return int(value) if value is not None and value.is_integer() else None
-
-
-def shown(cell: object) -> str:
-    text = repr(cell)
-    return text if len(text) <= 42 else f"{text[:40]}..."
 
 
 class Tokens:

@@ -8,10 +8,11 @@ from jaxtyping import Float, Int
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, first_repeat, pair_keys, spin_names
-from jaxloop.io.cells import Row, check_limit, shown, to_integer, to_number, to_numbers
+from jaxloop.io.cells import Row, check_limit, to_numbers
 from jaxloop.io.files import format_csv, from_text_cell
 from jaxloop.io.options import ReadOptions
 from jaxloop.model import Ising, merge_terms
+from jaxloop.text.values import shown, to_integer, to_number
 
 _MAX_HEADER_ROWS = 20
 _DAMAGED_VALUE = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|none|[#(\d].*)", re.IGNORECASE)

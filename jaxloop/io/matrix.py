@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from jaxloop.errors import InputError
-from jaxloop.io.cells import Row, to_integer, to_number, to_numbers
+from jaxloop.io.cells import Row, to_numbers
 from jaxloop.io.edge_list import model_from_terms
 from jaxloop.io.files import from_text_cell
 from jaxloop.io.options import ReadOptions
 from jaxloop.model import Ising
+from jaxloop.text.values import to_integer, to_number
 
 # A matrix computed in floating point is rarely symmetric to the last digit.
 _SYMMETRY = 1e-9

@@ -37,7 +37,7 @@ def write_native(model: Ising, path: PathLike) -> None:
         ],
     }
     arrays = {"edges": np.concatenate([member.edges for member in members])}
-    for name in ["J", "h", "offset"] + ["clamped"] * (model.clamped is not None):
+    for name in ("J", "h", "offset", *(() if model.clamped is None else ("clamped",))):
         arrays[name] = np.asarray(getattr(model, name))
     save_archive(path, KIND, VERSION, header, arrays)
 

@@ -6,18 +6,14 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from jaxloop.data.moments import Moments
+from jaxloop.data.samples import Samples, cell_value, samples_from_array, samples_from_cells
 from jaxloop.errors import InputError
-from jaxloop.inverse.data import (
-    Moments,
-    Samples,
-    cell_value,
-    samples_from_array,
-    samples_from_cells,
-)
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array, load_arrays
-from jaxloop.io.cells import Row, content_lines, split_rows, to_number, to_numbers
+from jaxloop.io.cells import Row, content_lines, split_rows, to_numbers
 from jaxloop.io.files import PathLike, decode, from_text_cell, reading
 from jaxloop.io.models import warn_about_code_page
+from jaxloop.text.values import to_number
 
 _UNSEPARATED = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
 _RUN_STARTS = ("00", "01", "10", "11")

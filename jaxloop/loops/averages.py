@@ -10,19 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxloop.engine.clamps import absorb_clamps
+from jaxloop.engine.evaluation import estimate_blocks
+from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import single_graph
 from jaxloop.loops.geometry import TreeChoice
-from jaxloop.methods.base import Block, Estimate, direct, options
-from jaxloop.methods.on_tree import OnTree, split_block
+from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model, spin_index, spin_states
 from jaxloop.numerics.arrays import take
-from jaxloop.problem import Problem, condition, evaluate, pose
 from jaxloop.trees.contract import Fields, NodeValues, tree_fields
 from jaxloop.trees.paths import edge_channels
 from jaxloop.trees.rooted import Rooted
 from jaxloop.trees.scaffold import Scaffold
-from jaxloop.trees.steiner import average, reduce_tree
+from jaxloop.trees.steiner import average_product, reduce_tree
 
 
 def average_over_nodes(
@@ -39,21 +41,21 @@ def average_over_nodes(
     values = jnp.pad(values, ((0, 0), (0, spare), (0, 0), (0, 0)), constant_values=1)[:, :, None]
     terminals = jnp.pad(nodes, (0, spare))[:, None]
     joins, weights = reduce_tree(rooted, edge_channels(K, fields), fields, [terminals])
-    value, log_scale = average(joins[0], weights[0], values[0], values[1])
+    value, log_scale = average_product(joins[0], weights[0], values[0], values[1])
     return (value * jnp.exp(log_scale)[:, None])[0]
 
 
-@options
+@method_options
 class _TreeAverage(OnTree):
     name: ClassVar[str] = "tree"
 
-    def _estimate(self, plan: tuple[Scaffold, Array], block: Block) -> Estimate:
+    def estimate(self, plan: tuple[Scaffold, Array], block: Block) -> Estimate:
         assert block.start is not None
         tree, split = split_block(plan[0], block)
         fields = tree_fields(tree.contraction, split.B, split.K)
         values = block.start.reshape(2, len(plan[1]), 1, block.B.shape[-1])
         nodes = take(tree.rooted.node, plan[1])
-        return direct(average_over_nodes(tree.rooted, split.K, fields, nodes, values)[0])
+        return direct_estimate(average_over_nodes(tree.rooted, split.K, fields, nodes, values)[0])
 
 
 @jax.jit
@@ -70,7 +72,9 @@ def _average(problem: Problem, spins: Int[Array, " T"], values: Float[Array, "2 
             *problem.shape, 2 * len(spins)
         ),
     )
-    return evaluate(problem, *condition(problem, *problem.reduced())[:2], gradient=False).log_z
+    return estimate_blocks(
+        problem, *absorb_clamps(problem, *problem.reduced())[:2], gradient=False
+    ).log_z
 
 
 def tree_average(
@@ -87,7 +91,7 @@ def tree_average(
         raise InputError(f"spins must be a list, such as [0, 5]; got {spins!r}.")
     indices = np.array([spin_index(graph, spin) for spin in spins], np.int32)
     values = np.outer([1.0, -1.0], np.ones(len(indices)))
-    return _average(pose(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)
+    return _average(build_problem(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)
 
 
 def tree_probability(
@@ -102,4 +106,4 @@ def tree_probability(
     wanted = spin_states(single_graph(check_model(model).graph, "tree_probability"), states)
     indices = np.flatnonzero(wanted).astype(np.int32)
     values = (1 + np.outer([1, -1], wanted[indices])) / 2
-    return _average(pose(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)
+    return _average(build_problem(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)

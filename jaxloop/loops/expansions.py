@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxloop.engine.moments import estimate_with_extras
+from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError, check_choice, warn
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops, single_graph
 from jaxloop.loops.averages import average_over_nodes
 from jaxloop.loops.geometry import TreeChoice
-from jaxloop.methods.base import Block, Estimate, direct, options
-from jaxloop.methods.on_tree import OnTree, split_block
+from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import is_traced, take
 from jaxloop.numerics.ising import sign
-from jaxloop.problem import Problem, pose
-from jaxloop.solver import evaluate_with_extras
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.scaffold import Scaffold
 
@@ -65,17 +65,17 @@ def _factorize(table: Float[Array, "configurations W"], ends: Int[Array, "2 L"])
     return jnp.where(single > 0, shared / jnp.where(single > 0, single, 1), 0)
 
 
-@options
+@method_options
 class _Expand(OnTree):
     form: str = "frustration_free"
     factorized: bool = False
 
     name: ClassVar[str] = "expansion"
 
-    def _footprint(self, graph: Graph | GraphStack) -> int:
-        return super()._footprint(graph) + 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
+    def footprint(self, graph: Graph | GraphStack) -> int:
+        return super().footprint(graph) + 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
 
-    def _estimate(self, plan: Scaffold, block: Block) -> Estimate:
+    def estimate(self, plan: Scaffold, block: Block) -> Estimate:
         tree, split = split_block(plan, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         K, n_loops = take(block.K, rooted.loops), len(rooted.loops)
@@ -100,7 +100,7 @@ class _Expand(OnTree):
             -jnp.where(weights < 0, terms, 0).sum(0),
         )
         prefactor = tree_log_z(split.K, fields) + shift.sum(axis=0)
-        estimate = direct(prefactor + jnp.log(even - odd))
+        estimate = direct_estimate(prefactor + jnp.log(even - odd))
         accurate = (even - odd) > jnp.finfo(K.dtype).eps ** 0.5 * jnp.abs(weights).sum(
             axis=0
         ) / 2 ** (n_loops / 2)
@@ -112,7 +112,7 @@ class _Expand(OnTree):
 
 @jax.jit
 def _expand(problem: Problem) -> Expansion:
-    estimate, constant = evaluate_with_extras(problem)
+    estimate, constant = estimate_with_extras(problem)
     result = Expansion(estimate.log_z + constant, **estimate.extras)
     return result._replace(log_prefactor=result.log_prefactor + constant)
 
@@ -143,7 +143,7 @@ def expansion(
             "The cosh_sinh form holds no probabilities to factorize. Use another form."
         )
     method = _Expand(tree=tree, seed=seed, form=form, factorized=bool(factorized))
-    result = _expand(pose(model, beta, method))
+    result = _expand(build_problem(model, beta, method))
     if not is_traced(result) and not result.accurate.all():
         warn(
             f"expansion: in {int((~result.accurate).sum())} of {result.accurate.size} instances "

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxloop.engine.clamps import tree_inputs
+from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, single_graph
-from jaxloop.methods.spanning_tree import SpanningTree
+from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.model import Ising, check_model, single_model
-from jaxloop.problem import Problem, pose, samples_of
 from jaxloop.trees.choose import max_weight_tree
 from jaxloop.trees.rooted import Rooted, common_ancestor, root_tree
 
@@ -23,13 +24,13 @@ _MAX_MATRIX_SIDE = 2**15
 def _posed(model: Ising | Graph, tree: TreeChoice, seed: int) -> Problem:
     model = Ising(model, 1.0) if isinstance(model, Graph) else check_model(model)
     single_graph(model.graph, "Loop geometry")
-    return pose(model, 1.0, SpanningTree(tree=tree, seed=seed))
+    return build_problem(model, 1.0, SpanningTree(tree=tree, seed=seed))
 
 
 @jax.jit
 def _mask(problem: Problem) -> Array:
     chosen = jax.vmap(max_weight_tree, (None, 0))(
-        problem.tables.plan, samples_of(problem).tree_weight
+        problem.tables.plan, tree_inputs(problem).tree_weight
     )
     return chosen[:, : problem.J.shape[-1]].reshape(problem.J.shape)
 
@@ -43,7 +44,7 @@ def spanning_tree(
 
 @jax.jit
 def _root(problem: Problem) -> tuple[Rooted, Array]:
-    plan, sample = problem.tables.plan, samples_of(problem)
+    plan, sample = problem.tables.plan, tree_inputs(problem)
     rooted = root_tree(
         plan, max_weight_tree(plan, sample.tree_weight[0]), sample.antiferromagnetic[0]
     )

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from jaxloop.engine.dispatch import compute_and_warn
+from jaxloop.engine.flags import warn_if_flagged
+from jaxloop.engine.moments import estimate_with_extras
+from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError, check_choice
 from jaxloop.graphs.graph import single_graph
 from jaxloop.loops.expansions import indicator_weights
 from jaxloop.loops.geometry import TreeChoice
-from jaxloop.methods import as_method, loop_bethe
-from jaxloop.methods.base import Block, Estimate, options
-from jaxloop.methods.correlated_loops import CorrelatedLoops, Plan
-from jaxloop.methods.on_tree import split_block
+from jaxloop.methods import as_method
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.tree import loop_bethe
+from jaxloop.methods.tree.correlated_loops import CorrelatedLoops, LoopPlan
+from jaxloop.methods.tree.on_tree import split_block
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import take
-from jaxloop.problem import Problem, pose
-from jaxloop.solution import warn_if_flagged
-from jaxloop.solver import evaluate_with_extras, run_and_warn
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import regauge
 
@@ -36,7 +38,7 @@ class Parts(NamedTuple):
     physical: Bool[Array, "*shape"]  # false where the approximation makes a sum negative
 
 
-@options
+@method_options
 class _EvenOdd(CorrelatedLoops):
     """even, odd = (Z_abs +- Z_signed) / 2. Unlike a local parity rule, it holds on any graph."""
 
@@ -44,19 +46,19 @@ class _EvenOdd(CorrelatedLoops):
 
     name: ClassVar[str] = "even_odd"
 
-    def _estimate(self, plan: Plan, block: Block) -> Estimate:
+    def estimate(self, plan: LoopPlan, block: Block) -> Estimate:
         tree, split = split_block(plan.scaffold, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         shift, weight, product = indicator_weights(self.form, take(block.K, rooted.loops))
         weights = (jnp.ones_like(weight), weight, regauge(rooted, product, *rooted.loop_ends))
-        factors, signed = loop_bethe.prepare(
+        factors, signed = loop_bethe.build_factors(
             plan.wiring, rooted, split.K, fields, weights, jnp.zeros((2, 0), jnp.int32)
         )
 
         def summed(present: Array) -> tuple[Estimate, Array]:
             parameters = signed._replace(present=present)
-            run = self._pass_messages(factors, parameters, block)
-            estimate = self._conclude(loop_bethe.LOOP_BETHE, factors, parameters, run, block)
+            run = self.pass_messages(factors, parameters, block)
+            estimate = self.estimate_at(loop_bethe.LOOP_BETHE, factors, parameters, run, block)
             return estimate, loop_bethe.sum_is_negative(factors, parameters, run.messages)
 
         both, negative = jax.lax.map(summed, jnp.stack([jnp.abs(signed.present), signed.present]))
@@ -75,7 +77,7 @@ class _EvenOdd(CorrelatedLoops):
 
 @jax.jit
 def _even_odd(problem: Problem) -> Parts:
-    estimate, constant = evaluate_with_extras(problem)
+    estimate, constant = estimate_with_extras(problem)
     prefactor, even, odd = (estimate.extras[name] for name in Parts._fields[1:4])
     physical = ~jnp.isnan(estimate.log_z + even + odd)
     return Parts(
@@ -101,14 +103,14 @@ def even_odd(
     check_choice("form", form, ["+", "-"])
     single_graph(check_model(model).graph, "even_odd")
     method = _EvenOdd(form=form, tree=tree, seed=seed, tol=tol, max_iter=max_iter, damping=damping)
-    parts = _even_odd(pose(model, beta, method))
+    parts = _even_odd(build_problem(model, beta, method))
     warn_if_flagged(method, parts.converged, parts.physical)
     return parts
 
 
 @jax.jit
 def _presence(problem: Problem) -> tuple[Array, Array, Array]:
-    estimate = evaluate_with_extras(problem)[0]
+    estimate = estimate_with_extras(problem)[0]
     probability = estimate.extras["loop_probability"]
     return probability, estimate.converged, jnp.isfinite(probability).all(axis=-1)
 
@@ -120,4 +122,4 @@ def presence(
     single_graph(check_model(model).graph, "presence")
     if not isinstance(as_method(method), CorrelatedLoops):
         raise InputError(f"method must be 'cl' or a jl.CorrelatedLoops(...), got {method!r}.")
-    return run_and_warn(_presence, model, beta, method, "loop_probability")
+    return compute_and_warn(_presence, model, beta, method, "loop_probability")

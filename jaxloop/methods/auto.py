@@ -8,13 +8,13 @@ from jaxloop.graphs.cycles import MAX_WEDGES, count_wedges, short_cycles
 from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
 from jaxloop.graphs.layout import open_grid
-from jaxloop.methods.base import Method, options
-from jaxloop.methods.boundary_mps import BoundaryMPS
-from jaxloop.methods.exact import Exact
-from jaxloop.methods.generalized_bp import GeneralizedBP
-from jaxloop.methods.loopy_bp import LoopyBP
-from jaxloop.methods.spanning_tree import SpanningTree
-from jaxloop.methods.tree_ep import TreeEP
+from jaxloop.methods.belief.generalized_bp import GeneralizedBP
+from jaxloop.methods.belief.loopy_bp import LoopyBP
+from jaxloop.methods.blocks import BlockMethod, method_options
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.tree.spanning_tree import SpanningTree
+from jaxloop.methods.tree.tree_ep import TreeEP
 
 EXACT_WIDTH = 20
 _EXACT_COST = 2**29
@@ -23,8 +23,8 @@ _DEGREE_FOR_TREE_EP = 6
 _LARGEST_FOR_TREE_EP = 2**20
 
 
-@options
-class Auto(Method):
+@method_options
+class Auto(BlockMethod):
     """Chooses by the graph, never by the batch; `Solution.method` says what ran.
 
     The rule is in docs/choosing.md.
@@ -32,13 +32,13 @@ class Auto(Method):
 
     name: ClassVar[str] = "auto"
 
-    def _resolve(self, graph: Graph | GraphStack) -> Method:
+    def resolve(self, graph: Graph | GraphStack) -> BlockMethod:
         if isinstance(graph, Graph):
             return _choose(graph)
         chosen = {_choose(member) for member in graph.members}
         return chosen.pop() if len(chosen) == 1 else self
 
-    def _for_member(self, index: int, member: Graph) -> Method:  # type: ignore[override]
+    def for_member(self, index: int, member: Graph) -> BlockMethod:
         return _choose(member)
 
 
@@ -55,7 +55,7 @@ def exact_is_cheap(graph: Graph, cost: float = _EXACT_COST) -> bool:
 
 
 @per_graph
-def _choose(graph: Graph) -> Method:
+def _choose(graph: Graph) -> BlockMethod:
     if count_loops(graph) == 0:
         return SpanningTree()
     if exact_is_cheap(graph):
@@ -65,7 +65,7 @@ def _choose(graph: Graph) -> Method:
     if has_short_cycles(graph):
         return GeneralizedBP()
     is_sparse = 2 * graph.n_edges <= _DEGREE_FOR_TREE_EP * graph.n_spins
-    if is_sparse and TreeEP()._capacity(graph) <= _LARGEST_FOR_TREE_EP:
+    if is_sparse and TreeEP().path_capacity(graph) <= _LARGEST_FOR_TREE_EP:
         return TreeEP()
     return LoopyBP()
 

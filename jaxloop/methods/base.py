@@ -1,135 +1,110 @@
-"""The skeleton that every method shares. Underscored members are not public."""
+"""`Method`: what users subclass, and how any method's options are read and compared."""
 
 import dataclasses
-from collections.abc import Hashable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+import inspect
+from collections.abc import Hashable, Mapping
+from types import ModuleType
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.numerics.arrays import is_traced
+from jaxloop.graphs.graph import Graph
 
-Class = TypeVar("Class", bound=type)
-
-
-class Sample(NamedTuple):
-    """What the lanes of a block share, for methods that work sample by sample."""
-
-    tree_weight: Float[Array, " E"]
-    antiferromagnetic: Bool[Array, " E"]
+_OPAQUE = (type, ModuleType, Graph)  # compared as they are, not by their attributes
 
 
-class Block(NamedTuple):
-    """W instances on one graph, in reduced units."""
-
-    B: Float[Array, "N W"]
-    K: Float[Array, "E W"]
-    start: Float[Array, "M W"] | None
-    sample: Sample | None
-    wanted: frozenset[str]  # extras that cost something, and were asked for
-
-
-class Estimate(NamedTuple):
-    log_z: Float[Array, " W"]
-    converged: Bool[Array, " W"]
-    iterations: Int[Array, " W"]
-    residual: Float[Array, " W"]
-    extras: dict[str, Array]  # lanes last; those named like a field of Solution go there
-    moments: tuple[Float[Array, "N W"], Float[Array, "E W"]] | None = None
-
-
-def direct(log_z: Float[Array, " W"]) -> Estimate:
-    """The estimate of a method that does not iterate."""
-    iterations = jnp.zeros(log_z.shape, jnp.int32)
-    return Estimate(log_z, ~jnp.isnan(log_z), iterations, jnp.zeros_like(log_z), {})
-
-
-@dataclass_transform(kw_only_default=True, frozen_default=True)
-def options(cls: Class) -> Class:
-    """Declare a method's options as immutable keyword arguments."""
-    return dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)  # type: ignore[return-value]
-
-
-@options
 class Method:
-    """A way to compute ln Z. Moments, batching and diagnostics are added by `solve`."""
+    """A way to compute ln Z: the base class of all methods, and of your own.
+
+    A subclass sets `name` and writes `log_z` for one instance. It then has batches, clamps,
+    moments, second derivatives, disorder averages, fits and `compare`. Its options can be
+    dataclass fields or plain attributes.
+
+    Attributes:
+        name: The short name that tables and warnings show.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxloop as jl
+        >>> class Independent(jl.Method):
+        ...     name = "independent"
+        ...
+        ...     def log_z(self, graph, B, K):
+        ...         return jnp.log(2 * jnp.cosh(B)).sum()
+        >>> model = jl.Ising(jl.graphs.chain(3), J=1.0, h=0.5)
+        >>> solution = jl.solve(model, [1.0, 2.0], Independent())
+        >>> print(f"{solution.magnetization[1, 0]:.4f}")  # tanh(2 * 0.5)
+        0.7616
+    """
 
     name: ClassVar[str]
-    _advice: ClassVar[str] = "try float64 or another method"
-    # The lanes of a block must be temperatures of one sample.
-    _per_sample: ClassVar[bool] = False
-    _moments_are_gradient: ClassVar[bool] = True
-    # The estimate holds the gradient already, from samples or from environments.
-    _supplies_gradient: ClassVar[bool] = False
-    _threads_help: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        """Check the options."""
+    def log_z(self, graph: Graph, B: Float[Array, " N"], K: Float[Array, " E"]) -> Float[Array, ""]:
+        """Compute ln Z of one instance, where Z = sum_s exp(sum B_i s_i + sum K_ij s_i s_j).
 
-    @property
-    def _takes_stacks(self) -> bool:
-        """Whether `_plan` pads a stack of graphs to one shape."""
-        return False
+        JAX traces this function and differentiates it for the moments. A clamped spin arrives
+        with B = 0 and with K = 0 on its edges, and must add ln 2, as any free spin does.
 
-    def _resolve(self, graph: Graph | GraphStack) -> "Method":
-        """The method that will run on this graph."""
-        return self
+        Args:
+            graph: The instance's graph. It is concrete, so NumPy and Python can work on it.
+            B: beta times the fields, of shape (N,).
+            K: beta times the couplings, of shape (E,), in the order of `graph.edges`.
 
-    def _plan(self, graph: Any) -> Any:
-        """A pytree of NumPy tables. Built once for each graph, and passed to jit as data."""
-        raise NotImplementedError
-
-    def _footprint(self, graph: Any) -> int:
-        """About how many floats one instance needs, its gradient included."""
-        return 16 * (graph.n_spins + graph.n_edges)
-
-    def _estimate(self, plan: Any, block: Block) -> Estimate:
-        raise NotImplementedError
-
-    # Options that hold arrays travel as data, so that new values do not compile again.
-
-    def _tree_weights(self, graph: Graph | GraphStack) -> Any:
-        return None
-
-    def _warm_messages(self) -> Any:
-        return None
-
-    def _without_arrays(self) -> Self:
-        return self
-
-    def _reported(self) -> Self:
-        """The method as a Solution holds it: static, so without traced arrays."""
-        return self
-
-    def _for_member(self, index: int, member: Graph) -> Self:
-        return self
-
-    def _options(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def _key(self) -> tuple[Any, ...]:
-        return type(self), tuple(_hashable(value) for value in self._options().values())
+        Returns:
+            ln Z, a scalar. NaN flags the instance as failed; the built-in methods return it
+            where they do not converge.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define log_z(graph, B, K).")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Method) and self._key() == other._key()
+        return type(other) is type(self) and options_key(self) == options_key(other)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash((type(self), options_key(self)))
 
     def __repr__(self) -> str:
-        shown = []
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if hasattr(value, "shape") and value.shape:
-                shown.append(f"{field.name}=<array {value.shape}>")
-            elif value != field.default:
-                shown.append(f"{field.name}={value!r}")
+        defaults = {field.name: field.default for field in _fields_of(self)}
+        shown = [
+            f"{name}=<array {value.shape}>" if getattr(value, "shape", ()) else f"{name}={value!r}"
+            for name, value in options_of(self).items()
+            if name not in defaults or hashable(value) != hashable(defaults[name])
+        ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _hashable(value: Any) -> Hashable:
-    if isinstance(value, np.ndarray):
-        return value.shape, value.tobytes()
-    return id(value) if is_traced(value) else value
+def _fields_of(method: Any) -> tuple[dataclasses.Field, ...]:
+    return dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+
+
+def options_of(method: Method) -> dict[str, Any]:
+    """The dataclass fields, and every other attribute of the instance."""
+    slots = [name for cls in type(method).__mro__ for name in vars(cls).get("__slots__", ())]
+    names = [*(field.name for field in _fields_of(method)), *vars(method), *slots]
+    return {name: getattr(method, name) for name in names if hasattr(method, name)}
+
+
+def options_key(method: Any) -> Hashable:
+    return hashable(options_of(method))
+
+
+def hashable(value: Any, depth: int = 8) -> Hashable:
+    """A stand-in that is equal for equal contents, and keeps them if `value` changes later."""
+    if isinstance(value, jax.core.Tracer) or depth == 0:  # objects may refer to each other
+        return id(value)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    if isinstance(value, Mapping):
+        return tuple((name, hashable(item, depth - 1)) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(hashable(item, depth - 1) for item in value)
+    if isinstance(value, set):
+        return frozenset(value)
+    if hasattr(value, "__dict__") and not (inspect.isroutine(value) or isinstance(value, _OPAQUE)):
+        # A callable, such as a partial, may hold more than its attributes.
+        identity: Any = value if callable(value) and isinstance(value, Hashable) else type(value)
+        return identity, hashable(vars(value), depth - 1)
+    return value if isinstance(value, Hashable) else id(value)

@@ -11,15 +11,23 @@ from jax import lax
 
 from jaxloop.errors import InputError, check_choice, check_integer, check_number, check_seed
 from jaxloop.graphs.graph import Graph
-from jaxloop.methods.base import Block, Estimate, Method, options
-from jaxloop.numerics.fixed_point import Messages, Run, Schedule, damped, default_tolerance, iterate
+from jaxloop.methods.base import Method
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
+from jaxloop.numerics.fixed_point import (
+    FixedPoint,
+    Messages,
+    Schedule,
+    damped,
+    default_tolerance,
+    iterate,
+)
 from jaxloop.numerics.implicit import Equations, stationary_value
 from jaxloop.numerics.linear import Operator, spectral_radius
 from jaxloop.solution import Solution
 
 
-@options
-class Iterative(Method):
+@method_options
+class Iterative(BlockMethod):
     """Options of a fixed-point method.
 
     tol: the largest change of a message at convergence. None is 1e-10 in float64 and 5e-6
@@ -34,10 +42,10 @@ class Iterative(Method):
     init: str | Solution = "zero"
     seed: int = 0
 
-    _advice: ClassVar[str] = "raise max_iter or damping, or try another method"
-    _check_every: ClassVar[int] = 1
+    advice: ClassVar[str] = "raise max_iter or damping, or try another method"
+    check_every: ClassVar[int] = 1
     # For methods whose undamped update overshoots even at a minimum of the free energy.
-    _stability_damping: ClassVar[float] = 0.0
+    stability_damping: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,31 +63,31 @@ class Iterative(Method):
                 f"got one of {self.init.method.name!r}."
             )
 
-    def _warm_messages(self) -> Any:
+    def warm_messages(self) -> Any:
         return self.init.messages if isinstance(self.init, Solution) else None
 
     def _cold(self) -> Self:
         return dataclasses.replace(self, init="zero") if isinstance(self.init, Solution) else self
 
-    def _without_arrays(self) -> Self:
-        return super(Iterative, self._cold())._without_arrays()
+    def without_arrays(self) -> Self:
+        return super(Iterative, self._cold()).without_arrays()
 
-    def _reported(self) -> Self:
-        return super(Iterative, self._cold())._reported()
+    def as_reported(self) -> Method:
+        return super(Iterative, self._cold()).as_reported()
 
-    def _for_member(self, index: int, member: Graph) -> Self:
+    def for_member(self, index: int, member: Graph) -> BlockMethod:
         if isinstance(self.init, Solution):
             raise InputError(
                 f"{self!r} solves a stack member by member and cannot warm-start it. "
                 "Solve the members separately."
             )
-        return super()._for_member(index, member)
+        return super().for_member(index, member)
 
-    def _schedule(self, dtype: Any) -> Schedule:
+    def schedule(self, dtype: Any) -> Schedule:
         tol = default_tolerance(dtype) if self.tol is None else float(self.tol)
-        return Schedule(tol, int(self.max_iter), self._check_every)
+        return Schedule(tol, int(self.max_iter), self.check_every)
 
-    def _start(
+    def first_messages(
         self, block: Block, shape: tuple[int, ...], polarized: Callable[[jax.Array], Messages]
     ) -> Messages:
         """The first messages. `polarized` makes them from magnetizations of that shape."""
@@ -98,14 +106,16 @@ class Iterative(Method):
         warm = block.start.reshape(start.shape)
         return jnp.where(jnp.isfinite(block.start).all(axis=0), warm, start)
 
-    def _iterate(self, equations: Equations, tables: Any, parameters: Any, start: Messages) -> Run:
+    def find_fixed_point(
+        self, equations: Equations, tables: Any, parameters: Any, start: Messages
+    ) -> FixedPoint:
         update = functools.partial(equations.update, lax.stop_gradient(tables))
-        return iterate(damped(update, self.damping), parameters, start, self._schedule(start.dtype))
+        return iterate(damped(update, self.damping), parameters, start, self.schedule(start.dtype))
 
-    def _conclude(
-        self, equations: Equations, tables: Any, parameters: Any, run: Run, block: Block
+    def estimate_at(
+        self, equations: Equations, tables: Any, parameters: Any, run: FixedPoint, block: Block
     ) -> Estimate:
-        equations = self._relaxed(equations)
+        equations = self.with_relaxation(equations)
         extras = {"messages": run.messages.reshape(-1, run.messages.shape[-1])}
         log_z = stationary_value(equations, tables, parameters, run.messages)
         converged = run.residual <= (self.tol or default_tolerance(log_z.dtype))
@@ -114,15 +124,15 @@ class Iterative(Method):
         if "leading_eigenvalue" in block.wanted:
             extras["leading_eigenvalue"] = self._growth(update, run.messages, decide=False)
         if "unstable" in block.wanted:
-            extras["unstable"] = self._unstable(update, run.messages, converged)
+            extras["unstable"] = self.is_unstable(update, run.messages, converged)
         return Estimate(log_z, converged & ~jnp.isnan(log_z), run.iterations, run.residual, extras)
 
-    def _relaxed(self, equations: Equations) -> Equations:
+    def with_relaxation(self, equations: Equations) -> Equations:
         return equations._replace(step=1 - self.damping, max_steps=max(200, self.max_iter // 4))
 
     def _growth(self, update: Operator, messages: Messages, decide: bool) -> jax.Array:
-        jacobian, kept = jax.linearize(update, messages)[1], self._stability_damping
+        jacobian, kept = jax.linearize(update, messages)[1], self.stability_damping
         return spectral_radius(lambda x: kept * x + (1 - kept) * jacobian(x), messages, decide)
 
-    def _unstable(self, update: Operator, messages: Messages, converged: jax.Array) -> jax.Array:
+    def is_unstable(self, update: Operator, messages: Messages, converged: jax.Array) -> jax.Array:
         return self._growth(update, messages, decide=True) > 1

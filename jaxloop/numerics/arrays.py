@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_seed
 
@@ -18,7 +19,7 @@ def take(values: Table, index: Table) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def stored(values: Array) -> Array:
+def materialize(values: Array) -> Array:
     """`values`, written to memory. On a CPU, XLA would recompute them for each use in a gather.
 
     It drops optimization barriers before it fuses, but no fusion crosses a scatter.
@@ -64,3 +65,13 @@ def real_array(name: str, value: Any) -> Table:
             "to fix a spin use model.clamp, and for T = 0 use a large finite beta."
         )
     return value if isinstance(value, jax.Array) and value.dtype == array.dtype else array
+
+
+def checked_beta(beta: ArrayLike) -> Any:
+    values = real_array("beta", beta)
+    if not is_traced(values) and (np.asarray(values) < 0).any():
+        raise InputError(
+            f"beta must not be negative, got {np.min(values):g}. It is the inverse temperature; "
+            "to reverse the energy, change the signs of J and h."
+        )
+    return values

@@ -33,3 +33,15 @@ def _with_curvature_jvp(curvature: Curvature, primals: Any, tangents: Any) -> tu
 
     change = lax.custom_linear_solve(unknown, tangents[1], apply, symmetric=True)
     return with_curvature(curvature, *primals), change
+
+
+@jax.custom_jvp
+def with_gradient(value: Array, point: tuple[Array, Array], slope: tuple[Array, Array]) -> Array:
+    """`value`, whose derivative at `point` is known to be `slope`."""
+    return value
+
+
+@with_gradient.defjvp
+def _with_gradient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    slope, change = primals[2], tangents[1]
+    return with_gradient(*primals), (slope[0] * change[0]).sum(-1) + (slope[1] * change[1]).sum(-1)

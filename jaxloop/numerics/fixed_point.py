@@ -16,7 +16,7 @@ Messages = Float[Array, "*rows W"]
 Sweep = Callable[[Any, Messages], tuple[Messages, Float[Array, " W"]]]
 
 
-class Run(NamedTuple):
+class FixedPoint(NamedTuple):
     messages: Messages
     iterations: Int[Array, " W"]
     residual: Float[Array, " W"]
@@ -55,7 +55,7 @@ def iterate(
     start: Messages,
     schedule: Schedule,
     wanted: Bool[Array, " W"] | None = None,
-) -> Run:
+) -> FixedPoint:
     """Sweep each wanted lane until it converges, turns NaN, or reaches max_iter.
 
     All leaves of `parameters` have the lanes last. The result carries no derivative.
@@ -67,14 +67,14 @@ def iterate(
     residual = jnp.full(lanes, jnp.inf, start.dtype)
     if wanted is not None:
         residual = jnp.where(wanted, residual, jnp.nan)
-    run = Run(start, jnp.zeros(lanes, jnp.int32), residual)
+    run = FixedPoint(start, jnp.zeros(lanes, jnp.int32), residual)
 
-    def busy(run: Run) -> Array:
+    def busy(run: FixedPoint) -> Array:
         unsettled = run.residual > schedule.tol if schedule.tol else run.residual >= 0
         return unsettled & (run.iterations < schedule.max_iter)
 
-    def advance(parameters: Any, run: Run, until: Array | int) -> Run:
-        def sweeps(run: Run) -> Run:
+    def advance(parameters: Any, run: FixedPoint, until: Array | int) -> FixedPoint:
+        def sweeps(run: FixedPoint) -> FixedPoint:
             messages = run.messages
             if burst > 1:
                 # Sweeps in pairs alternate between two buffers, which saves a copy.
@@ -83,7 +83,7 @@ def iterate(
                 )
             messages, residual = sweep(parameters, messages)
             moving = busy(run)
-            new = Run(messages, run.iterations + burst, residual)
+            new = FixedPoint(messages, run.iterations + burst, residual)
             return jax.tree.map(lambda a, b: jnp.where(moving, a, b), new, run)
 
         return lax.while_loop(lambda run: busy(run).sum() > until, sweeps, run)
@@ -96,11 +96,11 @@ def iterate(
 
     # A window of lanes is swept at a time and refilled as they finish, so that a slow
     # instance holds up one lane and not the batch.
-    stored = jax.tree.map(_lanes_first, parameters)
+    by_lane = jax.tree.map(_lanes_first, parameters)
 
-    def refill(run: Run) -> Run:
+    def refill(run: FixedPoint) -> FixedPoint:
         chosen = jnp.argsort(~busy(run), stable=True)[:width]
-        own, part = jax.tree.map(lambda x: _lanes_last(take(x, chosen)), (stored, run))
+        own, part = jax.tree.map(lambda x: _lanes_last(take(x, chosen)), (by_lane, run))
         window = advance(own, part, jnp.where(busy(run).sum() > width, 5 * width // 8, 0))
         return jax.tree.map(
             lambda x, part: x.at[chosen].set(_lanes_first(part), unique_indices=True), run, window

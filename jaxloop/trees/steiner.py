@@ -90,7 +90,7 @@ def reduce_tree(
     return [joins for joins, _, _ in plans], weights
 
 
-def average(
+def average_product(
     joins: Joins, weights: Weights, plus: Float[Array, "T n P W"], minus: Float[Array, "T n P W"]
 ) -> tuple[Float[Array, "n P W"], Float[Array, "n W"]]:
     """<prod_t f_t(s_t)> for P choices of f_t = (plus, minus), as (value, log of its scale)."""

@@ -39,7 +39,7 @@ def test_a_version_1_checkpoint_opens_and_extends(tmp_path):
 
 
 def test_a_finished_run_solves_nothing(checkpoint, monkeypatch):
-    monkeypatch.setattr("jaxloop.disorder.driver.run", None)
+    monkeypatch.setattr("jaxloop.disorder.driver.compute_for_model", None)
     assert average(8, checkpoint=checkpoint).n_samples == 8
 
 

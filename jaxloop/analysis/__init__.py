@@ -1,0 +1,1 @@
+"""What is built on `solve`: responses, bounds, comparisons and samples."""

@@ -1,0 +1,153 @@
+"""Several methods on one model, side by side."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxloop.engine.moments import solve_problem
+from jaxloop.engine.problem import build_problem
+from jaxloop.errors import InputError
+from jaxloop.graphs.elimination import best_order
+from jaxloop.graphs.graph import Graph
+from jaxloop.methods import as_method, resolve
+from jaxloop.methods.auto import has_short_cycles, suits_mps
+from jaxloop.methods.base import Method
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.model import Ising, single_model
+from jaxloop.numerics.arrays import checked_beta
+from jaxloop.solution import Solution
+from jaxloop.text.tables import format_table
+
+_REFERENCES = ["exact", "mps", "mc"]
+_EXACT_COST = 2**31
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """Errors are against the reference; those of the moments are root mean squares."""
+
+    method: str
+    log_z: float = math.nan
+    log_z_error: float = math.nan
+    magnetization_error: float = math.nan
+    correlation_error: float = math.nan
+    converged: bool = False
+    physical: bool = False
+    seconds: float = math.nan  # without compilation
+    refusal: str | None = None  # why the method cannot take this model
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    reference: str
+    rows: tuple[Row, ...]
+
+    def __repr__(self) -> str:
+        header = ["method", "ln Z", "error", "RMS m", "RMS c", "flags", "seconds"]
+        cells = [
+            [
+                row.method,
+                f"{row.log_z:.8g}",
+                f"{row.log_z_error:+.1e}",
+                f"{row.magnetization_error:.1e}",
+                f"{row.correlation_error:.1e}",
+                _flags_of(row),
+                f"{row.seconds:.2g}",
+            ]
+            for row in self.rows
+            if row.refusal is None
+        ]
+        refused = [f"{row.method}: {row.refusal}" for row in self.rows if row.refusal]
+        return "\n".join(
+            [format_table(header, cells), *refused, f"Errors are against {self.reference}."]
+        )
+
+
+def _flags_of(row: Row) -> str:
+    passed = {"unconverged": row.converged, "unphysical": row.physical}
+    return ", ".join(flag for flag, is_fine in passed.items() if not is_fine) or "ok"
+
+
+def _label(method: BlockMethod) -> str:
+    """The name alone, unless an option tells this method from others of its class."""
+    return method.name if repr(method).endswith("()") else repr(method)
+
+
+def _default_methods(graph: Graph) -> list[str]:
+    suits = {"gbp": has_short_cycles(graph), "mps": suits_mps(graph)}
+    return ["tree", "il", "is", "cl", "lbp", "tree_ep", *(name for name in suits if suits[name])]
+
+
+def _references(graph: Graph) -> list[str]:
+    order = best_order(graph, Exact.max_width)
+    applies = [
+        order.width <= Exact.max_width and order.cost <= _EXACT_COST,
+        suits_mps(graph),
+        True,
+    ]
+    return [name for name, usable in zip(_REFERENCES, applies, strict=True) if usable]
+
+
+def _timed(model: Ising, beta: Any, method: BlockMethod) -> tuple[Solution, float]:
+    problem = build_problem(model, beta, resolve(method, model.graph))
+    compiled = solve_problem.lower(problem).compile()
+    start = time.perf_counter()
+    return jax.block_until_ready(compiled(problem)), time.perf_counter() - start
+
+
+def _rms(values: Any, truth: Any) -> float:
+    gap = np.asarray(values, float) - np.asarray(truth, float)
+    return math.hypot(*gap) / math.sqrt(max(1, len(gap)))
+
+
+def compare(
+    model: Ising, beta: float = 1.0, methods: Sequence[str | Method] | None = None
+) -> Comparison:
+    """ln Z, errors, flags and time of each method. The reference is exact, mps or mc."""
+    model, graph = single_model(model, "compare")
+    if checked_beta(beta).ndim:
+        raise InputError("compare takes one beta. Call it once for each.")
+    if methods is None:
+        methods = _default_methods(graph)
+    asked = list(map(as_method, [methods] if isinstance(methods, str | Method) else methods))
+    results: dict[BlockMethod, tuple[Solution, float] | InputError] = {}
+
+    def attempt(method: BlockMethod) -> Any:
+        if method not in results:
+            try:
+                results[method] = _timed(model, beta, method)
+            except InputError as error:
+                results[method] = error
+        return results[method]
+
+    candidates = ["exact", *_references(graph)] if Exact() in asked else _references(graph)
+    for name in candidates:
+        reference = as_method(name)
+        if isinstance(attempt(reference), tuple) and attempt(reference)[0].converged:
+            break
+    truth = attempt(reference)[0]
+
+    def row(method: BlockMethod) -> Row:
+        label = _label(method)
+        if isinstance(attempt(method), InputError):
+            return Row(label, refusal=str(attempt(method)))
+        solution, seconds = attempt(method)
+        return Row(
+            label,
+            float(solution.log_z),
+            float(solution.log_z - truth.log_z),
+            _rms(solution.magnetization, truth.magnetization),
+            _rms(solution.correlation, truth.correlation),
+            bool(solution.converged),
+            bool(solution.physical),
+            seconds,
+        )
+
+    name = reference.name if truth.converged else f"{reference.name}, which did not converge"
+    return Comparison(name, tuple(map(row, dict.fromkeys([reference, *asked]))))

@@ -1,0 +1,72 @@
+"""Second derivatives of ln Z."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from jaxloop.engine.dispatch import compute_and_warn, pad_to
+from jaxloop.engine.moments import solve_at
+from jaxloop.engine.problem import Problem
+from jaxloop.methods.base import Method
+from jaxloop.model import Ising
+from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.solution import Solution
+
+
+def susceptibility(
+    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
+) -> Float[Array, "*shape N N"]:
+    """d m_i / d B_j: the connected correlation of every pair of spins."""
+    matrix = compute_and_warn(_susceptibility, model, beta, method)
+    return pad_to(matrix, [*matrix.shape[:-2], model.graph.n_spins, model.graph.n_spins])
+
+
+def specific_heat(
+    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
+) -> Float[Array, "*shape"]:
+    """The total specific heat, beta^2 d^2 ln Z / d beta^2."""
+    return compute_and_warn(_specific_heat, model, beta, method)
+
+
+def _respond(problem: Problem, field: Array, coupling: Array) -> tuple[Solution, Solution]:
+    return jax.jvp(lambda *x: solve_at(problem, *x)[0], problem.reduced(), (field, coupling))
+
+
+def heat_of(problem: Problem) -> tuple[Solution, Float[Array, "*shape"]]:
+    B, K = problem.reduced()
+    solution, change = _respond(problem, B, K)
+    return solution, (B * change.magnetization).sum(-1) + (K * change.correlation).sum(-1)
+
+
+def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
+    """The sum of all entries of the susceptibility, from a single derivative."""
+    B, K = problem.reduced()
+    return _respond(problem, jnp.ones_like(B), jnp.zeros_like(K))[1].magnetization.sum(-1)
+
+
+@jax.jit
+def _specific_heat(problem: Problem) -> tuple[Array, Array, Array]:
+    solution, heat = heat_of(problem)
+    return heat, solution.converged, solution.physical & jnp.isfinite(heat)
+
+
+@jax.jit
+def _susceptibility(problem: Problem) -> tuple[Array, Array, Array]:
+    B, K = problem.reduced()
+    n_spins = B.shape[-1]
+    room = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
+    width = even_split(n_spins, room)
+
+    def column(spin: Array) -> tuple[Array, tuple[Array, Array]]:
+        push = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
+        solution, change = _respond(problem, push.astype(B.dtype), jnp.zeros_like(K))
+        return change.magnetization, (solution.converged, solution.physical)
+
+    spins = jnp.arange(ceil_div(n_spins, width) * width, dtype=jnp.int32).reshape(-1, width)
+    columns, (converged, physical) = lax.map(jax.vmap(column, out_axes=(0, None)), spins)
+    matrix = jnp.moveaxis(columns.reshape(-1, *B.shape)[:n_spins], 0, -1)
+    return matrix, converged[0], physical[0] & jnp.isfinite(matrix).all(axis=(-2, -1))

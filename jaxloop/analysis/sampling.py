@@ -1,0 +1,79 @@
+"""Spin configurations drawn from a model."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int8
+from numpy.typing import ArrayLike
+
+from jaxloop.engine.dispatch import compute_and_warn
+from jaxloop.engine.moments import solve_at
+from jaxloop.engine.problem import Problem
+from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.graph import single_graph
+from jaxloop.methods.base import options_of
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.sampling.tempering import Chains, TemperingPlan
+from jaxloop.model import Ising, check_model
+from jaxloop.numerics.batching import ceil_div
+
+
+@method_options
+class _Sampler(MonteCarlo):
+    count: int = 1
+
+    def _draw(self, plan: TemperingPlan, B: Array, K: Array) -> Int8[Array, "count N"]:
+        chains, advance = self.equilibrated_chains(plan, B, K)
+        rounds = ceil_div(self.count, self.chains)
+
+        def record(chains: Chains, _: None) -> tuple[Chains, Array]:
+            chains = lax.fori_loop(0, self.sweeps // rounds, lambda _, x: advance(x)[0], chains)
+            return chains, chains.spins[:-1, -1].T.astype(jnp.int8)
+
+        return lax.scan(record, chains, length=rounds)[1].reshape(-1, len(B))[: self.count]
+
+    def estimate(self, plan: TemperingPlan, block: Block) -> Estimate:
+        estimate = super().estimate(plan, block)
+        draw = jax.vmap(self._draw, in_axes=(None, -1, -1), out_axes=-1)
+        estimate.extras["samples"] = draw(plan, block.B, block.K)
+        return estimate
+
+
+def sample(
+    model: Ising,
+    beta: ArrayLike = 1.0,
+    n_samples: int = 1000,
+    *,
+    seed: int | None = None,
+    method: MonteCarlo | None = None,
+) -> Int8[Array, "*shape n_samples N"]:
+    """States of +-1, evenly spaced along the chains of `method`, by default MonteCarlo().
+
+    Two states of one chain are at least two sweeps apart. Chains that fail the equilibration
+    check cause a warning.
+    """
+    single_graph(check_model(model).graph, "sample")
+    if method is not None and not isinstance(method, MonteCarlo):
+        raise InputError(f"method must be a jl.MonteCarlo(...), got {method!r}.")
+    sampler = _Sampler(
+        **options_of(method or MonteCarlo()), count=check_integer("n_samples", n_samples, 1)
+    )
+    sweeps = max(sampler.sweeps, 2 * ceil_div(sampler.count, sampler.chains))
+    sampler = dataclasses.replace(
+        sampler, sweeps=sweeps, seed=sampler.seed if seed is None else seed
+    )
+    return compute_and_warn(_sample, model, beta, sampler)
+
+
+@jax.jit
+def _sample(problem: Problem) -> tuple[Array, Array, Array]:
+    problem = lax.stop_gradient(problem)
+    solution, extras = solve_at(problem, *problem.reduced())
+    states = extras["samples"]
+    if problem.clamped is not None:
+        fixed = problem.per_instance(problem.clamped)[..., None, :].astype(jnp.int8)
+        states = jnp.where(fixed == 0, states, fixed)
+    return states, solution.converged, solution.physical

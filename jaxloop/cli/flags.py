@@ -1,0 +1,135 @@
+"""Flags that several commands share."""
+
+import argparse
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.graph import spin_names
+from jaxloop.io.models import Opened, open_model
+from jaxloop.io.options import CONVENTIONS, FORMATS, MAX_SPINS, REPEATS, ReadOptions
+from jaxloop.methods import METHODS, as_method
+from jaxloop.methods.base import Method, options_of
+
+_METHOD_FLAGS: dict[str, dict[str, Any]] = {
+    "tol": {"type": float, "help": "the tolerance of the iteration"},
+    "max_iter": {"type": int, "help": "the most sweeps"},
+    "damping": {"type": float, "help": "the share of the old message that a sweep keeps"},
+    "init": {"choices": ["zero", "ordered", "random"], "help": "the first messages"},
+    "tree": {"choices": ["max_weight", "random", "chain"], "help": "the spanning tree"},
+    "distance": {"type": int, "help": "cl: add the pairs of loops up to this distance"},
+    "cavity": {"action": "store_const", "const": True, "help": "mfl: the cavity form"},
+    "bond_dim": {"type": int, "help": "mps: the bond dimension"},
+    "max_width": {"type": int, "help": "exact: the largest elimination width"},
+    "mean_length": {"type": float, "help": "tree_ep: room for the paths of the loops"},
+    "sweeps": {"type": int, "help": "mc: measured sweeps"},
+    "burn_in": {"type": int, "help": "mc: sweeps before the measurement"},
+    "rungs": {"type": int, "help": "mc: temperatures of parallel tempering"},
+}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method")
+    group.add_argument(
+        "-m", "--method", default="auto", help=f"one of {', '.join(METHODS)} (default: auto)"
+    )
+    group.add_argument("--seed", type=int, default=0, help="for all random choices (default: 0)")
+    for name, settings in _METHOD_FLAGS.items():
+        group.add_argument(_flag(name), **settings)
+
+
+def method_of(arguments: argparse.Namespace) -> Method:
+    method: Any = as_method(arguments.method)
+    given = {
+        name: getattr(arguments, name)
+        for name in _METHOD_FLAGS
+        if getattr(arguments, name) is not None
+    }
+    for name in given.keys() - options_of(method).keys():
+        users = [other for other, cls in METHODS.items() if name in options_of(cls())]
+        raise InputError(
+            f"{_flag(name)} does not apply to {method.name}. "
+            f"It needs --method {' or '.join(users)}."
+        )
+    if "seed" in options_of(method):
+        given["seed"] = arguments.seed
+    return dataclasses.replace(method, **given)
+
+
+def add_temperatures(parser: argparse.ArgumentParser, default: str) -> None:
+    group = parser.add_mutually_exclusive_group()
+    forms = "values, or FIRST:LAST:COUNT"
+    group.add_argument(
+        "-b", "--beta", nargs="+", default=[default], help=f"{forms} (default: {default})"
+    )
+    group.add_argument("-T", "--temperature", nargs="+", help=f"{forms}, in place of --beta")
+
+
+def betas_of(arguments: argparse.Namespace) -> np.ndarray:
+    """One value gives a scalar."""
+    values: list[float] = []
+    for item in ",".join(arguments.temperature or arguments.beta).split(","):
+        try:
+            first, *rest = item.split(":")
+            last, count = rest or (first, "1")
+            if not math.isfinite(float(first) + float(last)):
+                raise ValueError
+            values += np.linspace(
+                float(first), float(last), check_integer("COUNT", int(count), 1, 10**6)
+            ).tolist()
+        except ValueError:
+            raise InputError(
+                f"{item!r} is no finite beta or temperature. Write 0.5, or a range such as 0.2:1:9."
+            ) from None
+    if arguments.temperature and min(values) <= 0:
+        raise InputError("A temperature must be above 0. For ground states use a small one.")
+    return np.squeeze(1 / np.array(values) if arguments.temperature else values)
+
+
+def add_model_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a UAI or .fg file, an edge list, a matrix, or a jaxloop file")
+    group = parser.add_argument_group("reading the file")
+    meanings = "; ".join(f"{name}: {energy}" for name, energy in CONVENTIONS.items())
+    group.add_argument("--convention", choices=CONVENTIONS, default="physics", help=meanings)
+    group.add_argument("--format", choices=FORMATS, help="where the content leaves a doubt")
+    group.add_argument(
+        "--repeats", choices=REPEATS, default="error", help="what a pair listed twice means"
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    group.add_argument("--encoding", help="the code page, such as cp1250")
+    group.add_argument("--max-spins", type=int, default=MAX_SPINS, help="refuse larger models")
+    group.add_argument(
+        "--evidence", default=True, metavar="FILE", help="UAI evidence (default: FILE.evid)"
+    )
+    group.add_argument(
+        "--no-evidence", dest="evidence", action="store_false", help="ignore FILE.evid"
+    )
+    group.add_argument(
+        "--clamp", action="append", default=[], metavar="SPIN=+1", help="fix a spin, by its label"
+    )
+
+
+def model_of(arguments: argparse.Namespace) -> Opened:
+    options = {
+        field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)
+    }
+    opened = open_model(arguments.file, ReadOptions(**options), arguments.evidence)
+    model = opened.model
+    spin_of = (
+        {str(name): k for k, name in enumerate(spin_names(model.graph))} if arguments.clamp else {}
+    )
+    for item in arguments.clamp:
+        name, _, state = item.rpartition("=")
+        if name not in spin_of or state not in ("1", "+1", "-1"):
+            raise InputError(
+                f"--clamp {item}: write a spin's label as in the file, then =+1 or =-1."
+            )
+        model = model.clamp({spin_of[name]: int(state)})
+    return opened._replace(model=model)

@@ -1,0 +1,67 @@
+"""Clamped spins and a stack's padding, turned into fields so that no method has to know them."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.engine.problem import Couplings, Fields, Problem
+from jaxloop.methods.blocks import TreeInputs
+
+
+def _at_ends(problem: Problem, values: Float[Array, "*batch N"]) -> tuple[Array, Array]:
+    edges = jnp.broadcast_to(problem.tables.edges, (*problem.J.shape, 2))
+    first, second = (jnp.take_along_axis(values, edges[..., side], axis=-1) for side in (0, 1))
+    return first, second
+
+
+def _pins(problem: Problem) -> tuple[Array, Array] | None:
+    """Which spins are free, and the values of the others. A stack's padding has the value 0."""
+    if problem.clamped is None and problem.tables.spin_mask is None:
+        return None
+    value = jnp.zeros_like(problem.h) if problem.clamped is None else jnp.sign(problem.clamped)
+    free = value == 0
+    if problem.tables.spin_mask is not None:
+        free &= problem.tables.spin_mask
+    return free, lax.stop_gradient(value)
+
+
+def _free_edges(problem: Problem, free: Array) -> Array:
+    both = jnp.logical_and(*_at_ends(problem, free))
+    return both if problem.tables.edge_mask is None else both & problem.tables.edge_mask
+
+
+def absorb_clamps(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Couplings, Array]:
+    """Turn clamped spins into fields on their neighbours, and return the constant in ln Z.
+
+    Each is left as a lone spin in zero field, so that no method has to know about clamps.
+    """
+    pins = _pins(problem)
+    if pins is None:
+        return B, K, jnp.zeros(problem.shape, B.dtype)
+    spread = problem.per_instance
+    if problem.tables.edge_mask is not None:
+        K = jnp.where(spread(problem.tables.edge_mask), K, 0)
+    free, value = map(spread, pins)
+    constant = (B * value).sum(-1) - math.log(2) * (~free).sum(-1).astype(B.dtype)
+    if problem.clamped is not None:
+        first, second = map(spread, _at_ends(problem, pins[1]))
+        constant += (K * first * second).sum(-1)
+        edges = problem.tables.edges
+        add = jnp.vectorize(lambda b, at, k: b.at[at].add(k), signature="(n),(e),(e)->(n)")
+        for side, other in enumerate((second, first)):
+            at = edges[..., side] if edges.ndim == 2 else spread(edges[..., side])
+            B = add(B, at, K * other)
+    return jnp.where(free, B, 0), jnp.where(spread(_free_edges(problem, pins[0])), K, 0), constant
+
+
+def tree_inputs(problem: Problem) -> TreeInputs:
+    """What the tree of each sample is made from, with one leading axis."""
+    weight, pins = problem.tree, _pins(problem)
+    if weight is None:
+        weight = jnp.abs(problem.J)
+        weight = weight if pins is None else jnp.where(_free_edges(problem, pins[0]), weight, 0)
+    rows = TreeInputs(lax.stop_gradient(weight), problem.J < 0)
+    return jax.tree.map(lambda x: x.reshape(problem.offset.size, x.shape[-1]), rows)

@@ -1,0 +1,65 @@
+"""Run a method block by block, and differentiate its ln Z."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxloop.engine.clamps import tree_inputs
+from jaxloop.engine.problem import Couplings, Fields, Problem
+from jaxloop.methods.blocks import Block, Estimate
+from jaxloop.numerics.batching import map_blocks
+from jaxloop.numerics.curvature import with_gradient
+
+
+def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -> Estimate:
+    """Run the method on conditioned parameters; with `gradient`, differentiate its ln Z."""
+    method, stacked = problem.method, problem.tables.spin_mask is not None
+    n_samples = math.prod(problem.offset.shape) if method.works_per_sample or stacked else 1
+    leading = (n_samples, math.prod(problem.shape) // n_samples)
+
+    def kernel(per_sample: Any, instances: Any) -> Estimate:
+        own_plan, sample = per_sample
+        plan = own_plan if stacked else problem.tables.plan
+
+        def total(fields: Array, couplings: Array) -> tuple[Array, Estimate]:
+            block = Block(
+                fields, couplings, instances[2], sample, problem.extras, problem.constants
+            )
+            estimate = method.estimate(plan, block)
+            return estimate.log_z.sum(), estimate
+
+        if not gradient or method.supplies_gradient:
+            return total(*instances[:2])[1]
+        moments, estimate = jax.grad(total, argnums=(0, 1), has_aux=True)(*instances[:2])
+        return lax.stop_gradient(estimate)._replace(moments=moments)
+
+    sample = tree_inputs(problem) if method.works_per_sample else None
+    result = map_blocks(
+        kernel,
+        (problem.tables.plan if stacked else None, sample),
+        jax.tree.map(lambda x: x.reshape(*leading, x.shape[-1]), (B, K, problem.start)),
+        problem.footprint,
+    )
+    return jax.tree.map(lambda x: x.reshape(problem.shape + x.shape[2:]), result)
+
+
+@jax.custom_jvp
+def estimate_log_z(problem: Problem, B: Fields, K: Couplings) -> tuple[Array, Array]:
+    """ln Z and the convergence flags. A gradient keeps only the moments of each block."""
+    estimate = estimate_blocks(problem, B, K, gradient=False)
+    return estimate.log_z, estimate.converged
+
+
+@estimate_log_z.defjvp
+def _estimate_log_z_jvp(primals: Any, tangents: Any) -> Any:
+    estimate = estimate_blocks(primals[0], primals[1], primals[2], gradient=True)
+    value, change = jax.jvp(
+        lambda point: with_gradient(estimate.log_z, point, estimate.moments),
+        (tuple(primals[1:]),),
+        (tuple(tangents[1:]),),
+    )
+    return (value, estimate.converged), (change, np.zeros(value.shape, jax.dtypes.float0))

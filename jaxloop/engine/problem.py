@@ -1,0 +1,135 @@
+"""A checked request as one pytree."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph, GraphStack, per_graph
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import checked_beta, float_dtype
+
+Fields = Float[Array, "*shape N"]
+Couplings = Float[Array, "*shape E"]
+
+
+class GraphTables(NamedTuple):
+    """What depends on the graph alone. For a stack, every leaf has a leading sample axis."""
+
+    plan: Any
+    edges: Int[Array, "*S E 2"]
+    spin_mask: Bool[Array, "S N"] | None
+    edge_mask: Bool[Array, "S E"] | None
+
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The graph appears only as tables, so graphs of one shape share a compilation."""
+
+    J: Float[Array, "*batch E"]
+    h: Float[Array, "*batch N"]
+    offset: Float[Array, "*batch"]
+    clamped: Float[Array, "*batch N"] | None
+    beta: Float[Array, "*temperatures"]
+    tables: GraphTables
+    tree: Float[Array, "*batch E"] | None
+    start: Float[Array, "*shape M"] | None
+    constants: Any
+    method: BlockMethod = dataclasses.field(metadata=_STATIC)
+    footprint: int = dataclasses.field(metadata=_STATIC)
+    extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.offset.shape + self.beta.shape
+
+    def per_instance(self, x: Array) -> Array:
+        """Give a (*batch, ...) array a unit axis for each axis of beta."""
+        first = self.offset.ndim
+        return jnp.expand_dims(x, tuple(range(first, first + self.beta.ndim)))
+
+    def reduced(self) -> tuple[Fields, Couplings]:
+        """B = beta h and K = beta J."""
+        beta = jnp.where(self.beta >= 0, self.beta, jnp.nan)[..., None]
+        return beta * self.per_instance(self.h), beta * self.per_instance(self.J)
+
+
+def by_sample(problem: Problem, split: Any, whole: Any) -> Problem:
+    """`split` in place of each leaf whose first axis runs over the samples, and else `whole`."""
+    of_tables = whole if problem.tables.spin_mask is None else split
+    tables = jax.tree.map(lambda _: of_tables, problem.tables)
+    constants = jax.tree.map(lambda _: whole, problem.constants)
+    own = jax.tree.map(lambda _: split, problem)
+    return dataclasses.replace(own, beta=whole, tables=tables, constants=constants)
+
+
+@per_graph
+def _tables(graph: Graph | GraphStack, method: BlockMethod, dtype: np.dtype) -> GraphTables:
+    masks = (graph.spin_mask, graph.edge_mask) if isinstance(graph, GraphStack) else (None, None)
+    tables = GraphTables(method.build_plan(graph), graph.edges, *masks)  # type: ignore[arg-type]
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tables)
+
+
+def _as_floats(x: Any, shape: tuple[int, ...]) -> Array:
+    """The test spares a small solve the cost of JAX's dispatch."""
+    if isinstance(x, jax.Array) and (x.shape, x.dtype, x.weak_type) == (
+        shape,
+        float_dtype(),
+        False,
+    ):
+        return x
+    return jnp.broadcast_to(jnp.asarray(x, float_dtype()), shape)
+
+
+def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod, *extras: str) -> Problem:
+    """Check a request and gather its arrays. `method` is already resolved for the graph."""
+    graph, values = model.graph, checked_beta(beta)
+    # Pytree operations can give the leaves any shape, so they are broadcast again.
+    J, h, offset = (_as_floats(x, np.shape(x)) for x in (model.J, model.h, model.offset))
+    if J.shape[-1:] != (graph.n_edges,) or h.shape[-1:] != (graph.n_spins,):
+        raise InputError(f"J {J.shape} and h {h.shape} do not fit {graph}. Rebuild with jl.Ising.")
+    batch = np.broadcast_shapes(J.shape[:-1], h.shape[:-1], offset.shape)
+    if isinstance(graph, GraphStack) and batch != (len(graph.members),):
+        raise InputError(
+            f"A stack of {len(graph.members)} graphs cannot have the batch shape {batch}. "
+            "Solve it whole, without vmap over its samples."
+        )
+    if 0 in batch + values.shape:
+        raise InputError("The batch or beta is empty. Give at least one sample and one beta.")
+
+    def full(x: Any, leading: tuple[int, ...], what: str) -> Any:
+        if x is None:
+            return None
+        try:
+            return _as_floats(x, (*leading, np.shape(x)[-1]))
+        except ValueError:
+            raise InputError(
+                f"{what} has the batch shape {np.shape(x)[:-1]}, which does not fit {leading}."
+            ) from None
+
+    static = method.without_arrays()
+    return Problem(
+        full(J, batch, "J"),
+        full(h, batch, "h"),
+        _as_floats(offset, batch),
+        full(model.clamped, batch, "clamped"),
+        values,
+        _tables(graph, static, float_dtype()),
+        full(method.tree_weights(graph), batch, "The tree mask"),
+        full(method.warm_messages(), batch + values.shape, "The warm start"),
+        method.constants(),
+        static,
+        static.footprint(graph),
+        frozenset(extras),
+    )

@@ -1,0 +1,42 @@
+"""Generalized belief propagation."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxloop.graphs.graph import Graph, per_graph
+from jaxloop.methods.belief.bethe import BetheParameters
+from jaxloop.methods.belief.incoming import with_neutral_edge
+from jaxloop.methods.belief.kikuchi import KIKUCHI, Regions, count_corrections, find_regions
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.iterative import Iterative
+
+_regions = per_graph(find_regions)
+
+
+@method_options
+class GeneralizedBP(Iterative):
+    """The Kikuchi approximation on triangles and plaquettes. Without any, it is LBP."""
+
+    max_iter: int = 10_000
+
+    name: ClassVar[str] = "gbp"
+    check_every: ClassVar[int] = 5
+    stability_damping: ClassVar[float] = 0.5
+
+    def build_plan(self, graph: Graph) -> Regions:
+        return _regions(graph)
+
+    def footprint(self, graph: Graph) -> int:
+        return super().footprint(graph) + 24 * count_corrections(_regions(graph))
+
+    def estimate(self, plan: Regions, block: Block) -> Estimate:
+        parameters = BetheParameters(block.B, with_neutral_edge(block.K))
+        padding = ((0, count_corrections(plan)), (0, 0))
+        start = self.first_messages(
+            block,
+            plan.wiring.ends.shape,
+            lambda m: jnp.pad((m * parameters.K).reshape(-1, m.shape[-1]), padding),
+        )
+        run = self.find_fixed_point(KIKUCHI, plan, parameters, start)
+        return self.estimate_at(KIKUCHI, plan, parameters, run, block)

@@ -1,0 +1,37 @@
+"""Combine the messages that arrive at each spin, by gathers alone."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxloop.graphs.wiring import (
+    UNROLLED_ROWS,
+    Wiring,
+)
+from jaxloop.numerics.arrays import Table, materialize, take
+
+
+def with_neutral_edge(couplings: Float[Array, "E W"]) -> Float[Array, "E+1 W"]:
+    return jnp.pad(couplings, ((0, 1), (0, 0)))
+
+
+def collect(
+    wiring: Wiring, messages: Float[Array, "2 E+1 W"], combine: Callable[[Array, Table], Array]
+) -> Float[Array, "N W"]:
+    """Apply combine(flat messages, slots) to each degree class, and return it in spin order."""
+    flat = messages.reshape(-1, messages.shape[-1])
+    if wiring.position is None:
+        return combine(flat, wiring.slots[0])
+    joined = jnp.concatenate([materialize(combine(flat, slots)) for slots in wiring.slots])
+    return take(materialize(joined), wiring.position)
+
+
+def sum_at_spins(wiring: Wiring, messages: Float[Array, "2 E+1 W"]) -> Float[Array, "N W"]:
+    def add(flat: Array, slots: Table) -> Array:
+        if len(slots) > UNROLLED_ROWS:
+            return take(flat, slots).sum(axis=0)
+        return functools.reduce(jnp.add, [take(flat, row) for row in slots])
+
+    return collect(wiring, messages, add)

@@ -1,0 +1,39 @@
+"""Loopy belief propagation."""
+
+from typing import ClassVar
+
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.methods.belief.bethe import BETHE, BetheParameters, propagate
+from jaxloop.methods.belief.incoming import with_neutral_edge
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.iterative import Iterative
+
+
+@method_options
+class BeliefPropagation(Iterative):
+    check_every: ClassVar[int] = 10
+
+    def bethe_estimate(self, wiring: Wiring, parameters: BetheParameters, block: Block) -> Estimate:
+        start = self.first_messages(block, wiring.ends.shape, lambda m: m * parameters.K)
+        run = propagate(wiring, parameters, start, self.damping, self.schedule(start.dtype))
+        return self.estimate_at(BETHE, wiring, parameters, run, block)
+
+
+@method_options
+class LoopyBP(BeliefPropagation):
+    """The Bethe approximation, by damped parallel belief propagation. Exact on forests."""
+
+    name: ClassVar[str] = "lbp"
+
+    @property
+    def takes_stacks(self) -> bool:
+        return True
+
+    def build_plan(self, graph: Graph | GraphStack) -> Wiring:
+        return wire(graph)
+
+    def estimate(self, plan: Wiring, block: Block) -> Estimate:
+        return self.bethe_estimate(
+            plan, BetheParameters(block.B, with_neutral_edge(block.K)), block
+        )

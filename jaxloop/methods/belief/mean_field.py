@@ -1,0 +1,59 @@
+"""Variational mean field: a lower bound on ln Z."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxloop.graphs.colouring import Colouring, colour
+from jaxloop.graphs.graph import Graph
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.colour_sweep import sweep_colours
+from jaxloop.methods.iterative import Iterative
+from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.implicit import Equations
+
+Magnetizations = Float[Array, "N W"]
+
+
+class MeanFieldPlan(NamedTuple):
+    colouring: Colouring
+    ends: Int[Table, "2 E"]
+
+
+def _sweep(
+    plan: MeanFieldPlan, parameters: tuple[Array, Array], m: Magnetizations
+) -> Magnetizations:
+    """m_i = tanh(B_i + sum_j K_ij m_j), colour by colour, which never lowers the bound."""
+    B, m = (jnp.pad(x, ((0, 1), (0, 0))) for x in (parameters[0], m))
+    return sweep_colours(
+        plan.colouring, parameters[1], m, lambda index, pull: jnp.tanh(take(B, index) + pull)
+    )[:-1]
+
+
+def _functional(plan: MeanFieldPlan, parameters: tuple[Array, Array], m: Magnetizations) -> Array:
+    B, K = parameters
+    entropy = jax.scipy.special.entr((1 + m) / 2) + jax.scipy.special.entr((1 - m) / 2)
+    return (B * m + entropy).sum(0) + (K * take(m, plan.ends[0]) * take(m, plan.ends[1])).sum(0)
+
+
+_MEAN_FIELD = Equations(_sweep, _functional)
+
+
+@method_options
+class MeanField(Iterative):
+    """The best product distribution found from `init`: a lower bound, converged or not."""
+
+    damping: float = 0.0
+
+    name: ClassVar[str] = "mf"
+
+    def build_plan(self, graph: Graph) -> MeanFieldPlan:
+        return MeanFieldPlan(colour(graph), graph.edges.T)
+
+    def estimate(self, plan: MeanFieldPlan, block: Block) -> Estimate:
+        parameters = (block.B, block.K)
+        start = self.first_messages(block, block.B.shape[:1], lambda m: m)
+        run = self.find_fixed_point(_MEAN_FIELD, plan, parameters, start)
+        return self.estimate_at(_MEAN_FIELD, plan, parameters, run, block)

@@ -1,0 +1,82 @@
+"""Tree-reweighted belief propagation (Wainwright, Jaakkola and Willsky, 2005): an upper bound."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.graphs.graph import Graph, find_edges
+from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.methods.belief.bethe import BetheParameters, EdgeFields
+from jaxloop.methods.belief.incoming import sum_at_spins, with_neutral_edge
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.iterative import Iterative
+from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.implicit import Equations
+from jaxloop.numerics.ising import log_2cosh, log_pair, message
+
+_MIN_FORESTS = 12
+
+
+class ReweightedPlan(NamedTuple):
+    wiring: Wiring
+    share: Float[Table, "E+1 1"]  # rho: the share of the forests that hold each edge
+
+
+def _forest_shares(graph: Graph) -> Float[np.ndarray, " E"]:
+    """Add the forest of the least used edges, until every edge is covered."""
+    used, count, rng = np.zeros(graph.n_edges), 0, np.random.default_rng(0)
+    while count < _MIN_FORESTS or not used.all():
+        cost = 1 + used + rng.random(graph.n_edges) / 2
+        matrix = scipy.sparse.csr_array((cost, graph.edges.T), (graph.n_spins,) * 2)
+        used[find_edges(graph, *scipy.sparse.csgraph.minimum_spanning_tree(matrix).nonzero())] += 1
+        count += 1
+    return used / count
+
+
+def _cavities(
+    plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields
+) -> tuple[Array, EdgeFields]:
+    total = parameters.B + sum_at_spins(plan.wiring, u * plan.share)
+    return total, take(total, plan.wiring.ends) - u
+
+
+def _update(plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields) -> EdgeFields:
+    return message(parameters.K / plan.share, _cavities(plan, parameters, u)[1][::-1])
+
+
+def _functional(plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields) -> Array:
+    total, cavity = _cavities(plan, parameters, u)
+    spins = log_2cosh(total)
+    pairs = log_pair(parameters.K / plan.share, cavity[0], cavity[1])
+    return spins.sum(0) + (plan.share * (pairs - take(spins, plan.wiring.ends).sum(0))).sum(0)
+
+
+_REWEIGHTED = Equations(_update, _functional)
+
+
+@method_options
+class TreeReweightedBP(Iterative):
+    """BP on a mixture of spanning forests. Its ln Z is an upper bound, converged or not."""
+
+    damping: float = 0.3
+
+    name: ClassVar[str] = "trw"
+
+    def build_plan(self, graph: Graph) -> ReweightedPlan:
+        return ReweightedPlan(wire(graph), np.append(_forest_shares(graph), 1)[:, None])
+
+    def estimate(self, plan: ReweightedPlan, block: Block) -> Estimate:
+        parameters = BetheParameters(block.B, with_neutral_edge(block.K))
+        start = self.first_messages(
+            block, plan.wiring.ends.shape, lambda m: m * parameters.K / plan.share
+        )
+        run = self.find_fixed_point(_REWEIGHTED, plan, parameters, start)
+        estimate = self.estimate_at(_REWEIGHTED, plan, parameters, run, block)
+        # Off the fixed point, summing out a forest's leaf gains at most twice its message's error.
+        error = jnp.abs(_update(plan, parameters, run.messages) - run.messages).max(axis=0)
+        slack = lax.stop_gradient(2 * (plan.share * error).sum(axis=0))
+        return estimate._replace(log_z=estimate.log_z + slack)

@@ -1,0 +1,140 @@
+"""The private skeleton of the built-in methods, which take a block of instances at a time."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.base import Method
+from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.curvature import with_gradient
+
+Class = TypeVar("Class", bound=type)
+
+
+class TreeInputs(NamedTuple):
+    """What the lanes of a block share, for methods that work sample by sample."""
+
+    tree_weight: Float[Array, " E"]
+    antiferromagnetic: Bool[Array, " E"]
+
+
+class Block(NamedTuple):
+    """W instances on one graph, in reduced units."""
+
+    B: Float[Array, "N W"]
+    K: Float[Array, "E W"]
+    start: Float[Array, "M W"] | None
+    sample: TreeInputs | None
+    wanted: frozenset[str]  # extras that cost something, and were asked for
+    constants: Any  # the method's own `constants()`
+
+
+class Estimate(NamedTuple):
+    log_z: Float[Array, " W"]
+    converged: Bool[Array, " W"]
+    iterations: Int[Array, " W"]
+    residual: Float[Array, " W"]
+    extras: dict[str, Array]  # lanes last; those named like a field of Solution go there
+    moments: tuple[Float[Array, "N W"], Float[Array, "E W"]] | None = None
+
+
+def direct_estimate(log_z: Float[Array, " W"]) -> Estimate:
+    """The estimate of a method that does not iterate."""
+    iterations = jnp.zeros(log_z.shape, jnp.int32)
+    return Estimate(log_z, ~jnp.isnan(log_z), iterations, jnp.zeros_like(log_z), {})
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def method_options(cls: Class) -> Class:
+    """Declare a method's options as immutable keyword arguments."""
+    return dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)  # type: ignore[return-value]
+
+
+class BlockMethod(Method):
+    """A method as the engine runs it, on many instances at once. These hooks are not public."""
+
+    advice: ClassVar[str] = "try float64 or another method"
+    # The lanes of a block must be temperatures of one sample.
+    works_per_sample: ClassVar[bool] = False
+    moments_are_gradient: ClassVar[bool] = True
+    # The estimate holds the gradient already, from samples or from environments.
+    supplies_gradient: ClassVar[bool] = False
+    threads_help: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        """Check the options."""
+
+    @property
+    def takes_stacks(self) -> bool:
+        """Whether `build_plan` pads a stack of graphs to one shape."""
+        return False
+
+    def resolve(self, graph: Graph | GraphStack) -> "BlockMethod":
+        """The method that will run on this graph."""
+        return self
+
+    def for_member(self, index: int, member: Graph) -> "BlockMethod":
+        """The method that will run on one member of a stack that it cannot take whole."""
+        return self
+
+    def build_plan(self, graph: Any) -> Any:
+        """A pytree of NumPy tables. Built once for each graph, and passed to jit as data."""
+        raise NotImplementedError
+
+    def footprint(self, graph: Any) -> int:
+        """About how many floats one instance needs, its gradient included."""
+        return 16 * (graph.n_spins + graph.n_edges)
+
+    def estimate(self, plan: Any, block: Block) -> Estimate:
+        raise NotImplementedError
+
+    # Options that hold arrays travel as data, so that new values do not compile again.
+
+    def tree_weights(self, graph: Graph | GraphStack) -> Any:
+        return None
+
+    def warm_messages(self) -> Any:
+        return None
+
+    def constants(self) -> Any:
+        """A pytree of arrays that every block receives whole."""
+        return None
+
+    def without_arrays(self) -> Self:
+        return self
+
+    def as_reported(self) -> Method:
+        """The method as a Solution holds it: static, so without traced arrays."""
+        return self
+
+    def log_z(self, graph: Graph, B: Float[Array, " N"], K: Float[Array, " E"]) -> Float[Array, ""]:
+        method = self.resolve(graph)
+        B, K = (jnp.asarray(x, float_dtype()) for x in (B, K))
+        if (B.shape, K.shape) != ((graph.n_spins,), (graph.n_edges,)):
+            raise InputError(
+                f"B {B.shape} and K {K.shape} are not one instance on {graph}. "
+                "For a batch, use jl.log_z(model, beta, method)."
+            )
+        weights, start = method.tree_weights(graph), method.warm_messages()
+        weights = jnp.abs(K) if weights is None else jnp.asarray(weights, K.dtype)
+        block = Block(
+            B[:, None],
+            K[:, None],
+            None if start is None else start.reshape(-1, 1),
+            TreeInputs(lax.stop_gradient(weights), K < 0),
+            frozenset(),
+            method.constants(),
+        )
+        estimate = method.estimate(jax.device_put(method.build_plan(graph)), block)
+        value = estimate.log_z
+        if method.supplies_gradient:
+            assert estimate.moments is not None
+            value = with_gradient(value, (B, K), (estimate.moments[0].T, estimate.moments[1].T))
+        # A factor, so that the derivatives are NaN too.
+        return (value * jnp.where(estimate.converged, jnp.ones_like(value), jnp.nan))[0]

@@ -1,0 +1,59 @@
+"""Exact ln Z by variable elimination."""
+
+from typing import ClassVar
+
+from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.elimination import WIDTH_SEARCHED, Order, best_order
+from jaxloop.graphs.graph import Graph
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
+from jaxloop.methods.exact.buckets import Buckets, bucket_log_z, plan_buckets
+from jaxloop.methods.exact.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
+
+# What the gradient of one instance may hold at the default width: 8 GB in float64.
+_MAX_FLOATS = 2**30
+_DEFAULT_WIDTH = 24
+
+
+@method_options
+class Exact(BlockMethod):
+    """Sums out the spins one by one. Time and memory grow like 2^width.
+
+    A graph for which no order within `max_width` is found is refused.
+    """
+
+    max_width: int = _DEFAULT_WIDTH
+
+    name: ClassVar[str] = "exact"
+
+    def __post_init__(self) -> None:
+        check_integer("max_width", self.max_width, 0, WIDTH_SEARCHED)
+
+    def _order(self, graph: Graph) -> Order:
+        order = best_order(graph, self.max_width)
+        if order.width > self.max_width:
+            cause = f"width {order.width}, above max_width={self.max_width}"
+        elif _floats(order) > _MAX_FLOATS * 2 ** max(0, self.max_width - _DEFAULT_WIDTH):
+            cause = f"width {order.width} and needs {8 * _floats(order) / 1e9:.0f} GB"
+        else:
+            return order
+        raise InputError(
+            f"This graph is too wide for 'exact': the best elimination order found has {cause}. "
+            "Use method='auto' or an approximate method, or raise Exact(max_width=...), "
+            "which doubles the memory with each step."
+        )
+
+    def build_plan(self, graph: Graph) -> Sweep | Buckets:
+        order = self._order(graph)
+        return plan_sweep(graph, order) if order.sweep else plan_buckets(graph, order)
+
+    def footprint(self, graph: Graph) -> int:
+        return _floats(self._order(graph))
+
+    def estimate(self, plan: Sweep | Buckets, block: Block) -> Estimate:
+        if isinstance(plan, Sweep):
+            return direct_estimate(sweep_log_z(plan, block.B, block.K))
+        return direct_estimate(bucket_log_z(plan, block.B, block.K))
+
+
+def _floats(order: Order) -> int:
+    return sweep_footprint(order) if order.sweep else int(4 * order.entries)

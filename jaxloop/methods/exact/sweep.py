@@ -1,0 +1,116 @@
+"""Variable elimination with one table over the frontier: a loop that compiles once."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxloop.graphs.elimination import Order
+from jaxloop.graphs.graph import Graph, adjacency
+from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.ising import log_add
+
+# With more table entries than this, a gradient recomputes tables in place of storing them.
+_STORED_ENTRIES = 2**23
+
+
+class Sweep(NamedTuple):
+    """Each spin on the frontier owns one bit of the table's index."""
+
+    spin: Int[Table, " N"]
+    bit: Int[Table, " N"]  # 2^slot of the spin, or 0 if the table does not depend on it
+    edge: Int[Table, "N width"]  # its edge to the owner of each slot, or E
+
+
+def plan_sweep(graph: Graph, order: Order) -> Sweep:
+    matrix, width = adjacency(graph), max(order.width, 1)
+    others, numbers, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    bit = np.zeros(graph.n_spins, np.int32)
+    edge = np.full((graph.n_spins, width), graph.n_edges, np.int32)
+    slot: dict[int, int] = {}
+    free, done = list(range(width)), set()
+    for step, spin in enumerate(order.spins.tolist()):
+        done.add(spin)
+        if spin in slot:
+            bit[step] = 1 << slot[spin]
+            free.append(slot.pop(spin))
+        for k in range(starts[spin], starts[spin + 1]):
+            if others[k] not in done:
+                if others[k] not in slot:
+                    slot[others[k]] = free.pop()
+                edge[step, slot[others[k]]] = numbers[k] - 1
+    return Sweep(order.spins.astype(np.int32), bit, edge)
+
+
+def sweep_footprint(order: Order) -> int:
+    n_spins = len(order.spins)
+    tables = 4 * n_spins if order.entries <= _STORED_ENTRIES else 2 * math.isqrt(n_spins) + 8
+    return tables * 2**order.width + 4 * n_spins * (order.width + 2)
+
+
+def _flip_bit(table: Float[Array, "states W"], bit: Array) -> Array:
+    """Swap the entries that differ in one bit.
+
+    The swap is its own inverse and transpose. Stated as a linear solve, its derivative is
+    the same gather, where autodiff would give a much slower scatter.
+    """
+
+    def swap(x: Array) -> Array:
+        return take(x, jnp.arange(len(x), dtype=jnp.int32) ^ bit)
+
+    return lax.custom_linear_solve(swap, table, lambda _, x: swap(x), symmetric=True)
+
+
+def _spin_values(n_bits: int, dtype: np.dtype) -> Float[Array, "states n_bits"]:
+    states = jnp.arange(2**n_bits, dtype=jnp.int32)[:, None]
+    return (1 - 2 * ((states >> jnp.arange(n_bits, dtype=jnp.int32)) & 1)).astype(dtype)
+
+
+def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Float[Array, " W"]:
+    (n_spins, width), lanes = plan.edge.shape, B.shape[-1]
+    low_bits = width // 2
+    low, high = _spin_values(low_bits, B.dtype), _spin_values(width - low_bits, B.dtype)
+
+    def eliminate(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        bit, field, couplings = step
+        fast = jnp.matmul(low, couplings[:low_bits], precision="highest")
+        slow = jnp.matmul(high, couplings[low_bits:], precision="highest")
+        pull = (slow[:, None] + fast).reshape(-1, lanes)
+        # The spin's own field is kept apart, so that a huge one does not swallow the rest.
+        size, top = lax.stop_gradient((jnp.abs(field), table.max(axis=0)))
+        spin = jnp.where(jnp.arange(len(table), dtype=jnp.int32) & bit == 0, 1, -1)[:, None]
+        spin = spin.astype(table.dtype)
+        own = materialize(table - top + (spin * pull + (spin * field - size)))
+        other = materialize(_flip_bit(table, bit) - top + (-spin * pull + (-spin * field - size)))
+        return log_add(own, other), size + top
+
+    steps = (
+        jnp.asarray(plan.bit),
+        take(B, plan.spin),
+        take(jnp.pad(K, ((0, 1), (0, 0))), plan.edge),
+    )
+    table = jnp.zeros((2**width, lanes), B.dtype)
+    if n_spins * 2**width <= _STORED_ENTRIES:
+        table, shifts = lax.scan(eliminate, table, steps)
+        return table[0] + shifts.sum(axis=0)
+
+    length = math.isqrt(n_spins)
+    padding = ceil_div(n_spins, length) * length - n_spins
+
+    def in_stages(x: Array) -> Array:
+        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1)).reshape(
+            -1, length, *x.shape[1:]
+        )
+
+    @jax.checkpoint
+    def stage(table: Array, steps: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return lax.scan(jax.checkpoint(eliminate), table, steps)
+
+    table, shifts = lax.scan(stage, table, jax.tree.map(in_stages, steps))
+    # Each padding step sums a free spin.
+    return table[0] + shifts.sum(axis=(0, 1)) - padding * math.log(2)

@@ -1,0 +1,1 @@
+"""Contraction of open square lattices as matrix product states."""

@@ -1,0 +1,1 @@
+"""The paper's methods: a spanning tree summed exactly, and a correction for its loops."""

@@ -1,0 +1,100 @@
+"""The correlated-loops approximation."""
+
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxloop.errors import check_integer
+from jaxloop.graphs.graph import Graph, GraphStack, per_graph
+from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.tree import loop_bethe
+from jaxloop.methods.tree.loop_bethe import LOOP_BETHE, Factors, LoopParameters
+from jaxloop.methods.tree.loop_pairs import Candidates, find_candidates, near_pairs
+from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.numerics.fixed_point import FixedPoint, damped, iterate
+from jaxloop.numerics.implicit import implicit
+from jaxloop.numerics.linear import Operator
+from jaxloop.trees.contract import tree_fields, tree_log_z
+from jaxloop.trees.measure import loop_signs, to_edges
+from jaxloop.trees.scaffold import Scaffold, scaffold
+
+_candidates = per_graph(find_candidates)
+
+
+class LoopPlan(NamedTuple):
+    scaffold: Scaffold
+    wiring: Wiring
+    candidates: Candidates | None
+
+
+@method_options
+class CorrelatedLoops(Iterative, OnTree):
+    """The frustration-free loop expansion, summed by belief propagation over the loops.
+
+    Loops that share a spin are averaged together on the tree. `distance` adds the pairs of
+    loops that lie at most that far apart on it. There is a kink at K = 0, where derivatives
+    are those of the ferromagnetic side.
+    """
+
+    distance: int = 0
+    damping: float = 0.0
+
+    name: ClassVar[str] = "cl"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("distance", self.distance, 0)
+
+    @property
+    def takes_stacks(self) -> bool:
+        return self.distance == 0
+
+    def build_plan(self, graph: Graph | GraphStack) -> LoopPlan:
+        candidates = _candidates(graph, self.distance) if self.distance else None  # type: ignore[arg-type]
+        return LoopPlan(scaffold(graph), wire(graph), candidates)
+
+    def footprint(self, graph: Graph | GraphStack) -> int:
+        candidates = self.build_plan(graph).candidates
+        n_pairs = 0 if candidates is None else len(candidates.slots)
+        return 3 * super().footprint(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
+
+    def is_unstable(self, update: Operator, messages: Array, converged: Array) -> Array:
+        """No symmetry holds these messages on an unstable point: undamped, they would leave."""
+        return super().is_unstable(update, messages, converged) if self.damping else ~converged
+
+    def pass_messages(
+        self, factors: Factors, parameters: LoopParameters, block: Block
+    ) -> FixedPoint:
+        shape = (2, factors.position.shape[1] + factors.pairs.shape[1])
+        update = functools.partial(LOOP_BETHE.update, factors)
+        sweep = damped(update, self.damping, loop_bethe.relative_change)
+        start = self.first_messages(block, shape, jnp.exp)
+        return iterate(sweep, parameters, start, self.schedule(start.dtype))
+
+    def estimate(self, plan: LoopPlan, block: Block) -> Estimate:
+        tree, split = split_block(plan.scaffold, block)
+        rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
+        pairs: Array = jnp.zeros((2, 0), jnp.int32)
+        if plan.candidates is not None and len(plan.candidates.slots):
+            numbers = loop_bethe.loop_numbers(rooted, len(block.K))
+            pairs = near_pairs(rooted, plan.candidates, numbers, self.distance)
+        assert block.sample is not None
+        product = loop_signs(rooted, block.sample.antiferromagnetic, block.K.dtype)
+        strength = product * split.loop_K
+        # exp(K s s') = exp(|K|) (absent + present x), with x = 1 where the loop is satisfied.
+        absent = jnp.exp(-2 * strength)
+        weights = (absent, 1 - absent, product)
+        factors, parameters = loop_bethe.build_factors(
+            plan.wiring, rooted, split.K, fields, weights, pairs
+        )
+        run = self.pass_messages(factors, parameters, block)
+        loops = self.estimate_at(LOOP_BETHE, factors, parameters, run, block)
+        if "loop_probability" in block.wanted:
+            ratios = implicit(self.with_relaxation(LOOP_BETHE), factors, parameters, run.messages)
+            present = loop_bethe.presence(factors, parameters, ratios)
+            loops.extras["loop_probability"] = to_edges(rooted.loops, present, len(block.K))
+        return loops._replace(log_z=tree_log_z(split.K, fields) + strength.sum(0) + loops.log_z)

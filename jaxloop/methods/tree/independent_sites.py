@@ -1,0 +1,41 @@
+"""The independent-site approximation."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.methods.belief.bethe import BetheParameters
+from jaxloop.methods.belief.incoming import with_neutral_edge
+from jaxloop.methods.belief.loopy_bp import BeliefPropagation
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.numerics.ising import log_2cosh
+from jaxloop.trees.contract import tree_fields, tree_log_z
+from jaxloop.trees.measure import to_spins
+from jaxloop.trees.scaffold import Scaffold, scaffold
+
+
+@method_options
+class IndependentSites(BeliefPropagation, OnTree):
+    """The loops see independent spins that have the tree's magnetizations tanh H.
+
+    ln Z = ln Z_0 + ln Z_Bethe(loop edges, fields H) - sum ln 2cosh H. This equals the paper's
+    sum over loop configurations, and has no negative weights.
+    """
+
+    name: ClassVar[str] = "is"
+
+    def build_plan(self, graph: Graph | GraphStack) -> tuple[Scaffold, Wiring]:
+        return scaffold(graph), wire(graph)
+
+    def estimate(self, plan: tuple[Scaffold, Wiring], block: Block) -> Estimate:
+        tree, split = split_block(plan[0], block)
+        fields = tree_fields(tree.contraction, split.B, split.K)
+        total = to_spins(tree.rooted, fields.total)
+        is_loop = jnp.zeros((len(block.K), 1), bool).at[tree.rooted.loops].set(True, mode="drop")
+        loop_K = with_neutral_edge(jnp.where(is_loop, block.K, 0))
+        loops = self.bethe_estimate(plan[1], BetheParameters(total, loop_K), block)
+        correction = loops.log_z - log_2cosh(total).sum(axis=0)
+        return loops._replace(log_z=tree_log_z(split.K, fields) + correction)

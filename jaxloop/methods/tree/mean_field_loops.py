@@ -1,0 +1,90 @@
+"""Loops replaced by mean fields."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxloop.errors import InputError
+from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.numerics.arrays import take
+from jaxloop.numerics.implicit import Equations, implicit
+from jaxloop.numerics.ising import checked_log, magnitude, message
+from jaxloop.trees.contract import Fields, tree_fields, tree_log_z
+from jaxloop.trees.measure import Split, Tree, regauge, to_edges, to_spins
+from jaxloop.trees.paths import loop_joint
+from jaxloop.trees.scaffold import Scaffold
+
+LoopFields = Float[Array, "2 L W"]
+
+
+def _fields(tree: Tree, split: Split, added: LoopFields) -> Fields:
+    return tree_fields(tree.contraction, split.B.at[tree.rooted.loop_ends].add(added), split.K)
+
+
+def _naive(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
+    partner = take(_fields(tree, split, added).total, tree.rooted.loop_ends[::-1])
+    return split.loop_K / 2 * jnp.tanh(partner)
+
+
+def _cavity(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
+    joint = loop_joint(tree.rooted, split.K, _fields(tree, split, added))
+    undo = jnp.exp(jnp.stack([-added, added]) - magnitude(added))
+    without = joint * undo[:, None, 0] * undo[None, :, 1]
+    first, second = (without[0] - without[1]).sum(0), (without[:, 0] - without[:, 1]).sum(0)
+    norm = jnp.exp(checked_log(without.sum(axis=(0, 1))))
+    return split.loop_K / 2 * jnp.stack([second, first]) / norm
+
+
+def _log_z(tree: Tree, split: Split, added: LoopFields) -> Array:
+    return tree_log_z(split.K, _fields(tree, split, added))
+
+
+@method_options
+class MeanFieldLoops(Iterative, OnTree):
+    """Each loop (ij) becomes the fields J_ij m_j / 2 on i and J_ij m_i / 2 on j.
+
+    With `cavity`, m_i and m_j are taken without those two fields. ln Z and the moments are
+    the tree's in the self-consistent fields. That ln Z is not stationary, so this is the one
+    method whose moments are not its gradient.
+    """
+
+    cavity: bool = False
+
+    name: ClassVar[str] = "mfl"
+    moments_are_gradient: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.cavity, bool):
+            raise InputError(f"cavity must be True or False, got {self.cavity!r}.")
+
+    def estimate(self, plan: Scaffold, block: Block) -> Estimate:
+        tree, split = split_block(plan, block)
+        rooted, ends = tree.rooted, tree.rooted.loop_ends
+        equations = Equations(_cavity if self.cavity else _naive, _log_z)
+        start = self.first_messages(
+            block, ends.shape, lambda m: split.loop_K / 2 * regauge(rooted, m, ends[::-1])
+        )
+        run = self.find_fixed_point(equations, tree, split, start)
+        added = implicit(self.with_relaxation(equations), tree, split, run.messages)
+        fields = _fields(tree, split, added)
+
+        nodes = jnp.arange(len(rooted.parent), dtype=jnp.int32)
+        above = take(fields.total, rooted.parent) - message(split.K, fields.subtree)
+        on_tree = jnp.tanh(split.K + message(above, fields.subtree))
+        joint = loop_joint(rooted, split.K, fields)
+        on_loops = joint[0, 0] + joint[1, 1] - joint[0, 1] - joint[1, 0]
+        correlation = to_edges(
+            jnp.concatenate([rooted.edge, rooted.loops]),
+            jnp.concatenate(
+                [regauge(rooted, on_tree, nodes, rooted.parent), regauge(rooted, on_loops, *ends)]
+            ),
+            len(block.K),
+        )
+        return self.estimate_at(equations, tree, split, run, block)._replace(
+            log_z=tree_log_z(split.K, fields),
+            moments=(to_spins(rooted, jnp.tanh(fields.total)), correlation),
+        )

@@ -1,0 +1,129 @@
+"""What the methods around a spanning tree share: the choice of the tree."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from jaxloop.errors import InputError, check_choice, check_seed
+from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
+from jaxloop.graphs.layout import lattice_places, snake
+from jaxloop.methods.base import Method, options_of
+from jaxloop.methods.blocks import Block, BlockMethod, method_options
+from jaxloop.numerics.arrays import is_traced, random_stream
+from jaxloop.trees.measure import Split, Tree, build_tree, split_model
+from jaxloop.trees.scaffold import Scaffold, scaffold
+
+
+@method_options
+class OnTree(BlockMethod):
+    """Options of a method that expands around a spanning tree.
+
+    tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree for random
+        weights from `seed`), "chain" (the snake through a lattice), or a boolean mask
+        (..., E) of a spanning forest.
+    """
+
+    tree: str | ArrayLike = "max_weight"
+    seed: int = 0
+
+    works_per_sample: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_seed(self.seed)
+        if isinstance(self.tree, str):
+            check_choice("tree", self.tree, ["max_weight", "random", "chain"])
+            return
+        mask = jnp.asarray(self.tree) if is_traced(self.tree) else np.array(self.tree)
+        if mask.ndim == 0 or (mask.size and mask.dtype != bool):
+            raise InputError(
+                "tree must be 'max_weight', 'random', 'chain', or a boolean mask with one entry "
+                f"for each edge; got {mask.dtype} of shape {mask.shape}."
+            )
+        object.__setattr__(self, "tree", mask.astype(bool))
+
+    @property
+    def takes_stacks(self) -> bool:
+        return True
+
+    def build_plan(self, graph: Graph | GraphStack) -> Any:
+        return scaffold(graph)
+
+    def footprint(self, graph: Graph | GraphStack) -> int:
+        return (20 + 3 * graph.n_spins.bit_length()) * (graph.n_spins + graph.n_edges)
+
+    def tree_weights(self, graph: Graph | GraphStack) -> Any:
+        if isinstance(self.tree, str):
+            return (
+                None if self.tree == "max_weight" else _named_weights(graph, self.tree, self.seed)
+            )
+        mask: Any = self.tree
+        if mask.shape[-1] != graph.n_edges:
+            raise InputError(
+                f"The tree mask has {mask.shape[-1]} entries, but the graph has "
+                f"{graph.n_edges} edges. Give one for each edge, in edge order."
+            )
+        if isinstance(mask, np.ndarray):
+            rows = mask.reshape(int(np.prod(mask.shape[:-1])), graph.n_edges)
+            members = graph.members if isinstance(graph, GraphStack) else [graph] * len(rows)
+            for index, member in enumerate(members):
+                _check_spanning_forest(member, rows[index % len(rows), : member.n_edges])
+        return mask
+
+    def without_arrays(self) -> Self:
+        # A random tree arrives as weights, so only a random start still needs the seed.
+        seed = self.seed if options_of(self).get("init") == "random" else 0
+        return dataclasses.replace(self, tree="max_weight", seed=seed)
+
+    def as_reported(self) -> Method:
+        return dataclasses.replace(self, tree="max_weight") if is_traced(self.tree) else self
+
+    def for_member(self, index: int, member: Graph) -> BlockMethod:
+        mask: Any = self.tree
+        if isinstance(mask, str):
+            return self
+        return dataclasses.replace(
+            self, tree=(mask[index] if mask.ndim > 1 else mask)[: member.n_edges]
+        )
+
+
+def split_block(plan: Scaffold, block: Block) -> tuple[Tree, Split]:
+    assert block.sample is not None
+    tree = build_tree(plan, *block.sample)
+    return tree, split_model(tree.rooted, block.B, block.K)
+
+
+@per_graph
+def _named_weights(graph: Graph | GraphStack, name: str, seed: int) -> Float[np.ndarray, "... E"]:
+    if isinstance(graph, GraphStack):
+        rows = [_named_weights(member, name, seed) for member in graph.members]
+        return np.stack([np.pad(row, (0, graph.n_edges - len(row))) for row in rows])
+    if name == "random":
+        return random_stream(seed, "tree").random(graph.n_edges, np.float32)
+    places = lattice_places(graph)
+    if places is None:
+        raise InputError(
+            "tree='chain' needs a chain, square or cubic lattice, and this graph is none. "
+            "Use 'max_weight', 'random' or a mask."
+        )
+    path, weights = snake(places), np.zeros(graph.n_edges, np.float32)
+    weights[find_edges(graph, path[:-1], path[1:])] = 1
+    return weights
+
+
+def _check_spanning_forest(graph: Graph, mask: Bool[np.ndarray, " E"]) -> None:
+    size = int(mask.sum())
+    links = scipy.sparse.coo_array((np.ones(size), graph.edges[mask].T), (graph.n_spins,) * 2)
+    joined = graph.n_spins - scipy.sparse.csgraph.connected_components(links, directed=False)[0]
+    needed = graph.n_edges - count_loops(graph)
+    if size > joined or size < needed:
+        cause = "its edges form a cycle" if size > joined else "it leaves connected spins apart"
+        raise InputError(
+            f"The tree mask is no spanning forest: {cause}. Mark exactly {needed} edges "
+            f"without a cycle ({size} are marked), or use tree='max_weight'."
+        )

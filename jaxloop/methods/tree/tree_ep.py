@@ -1,0 +1,168 @@
+"""Tree-structured expectation propagation (Minka and Qi, 2004)."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxloop.errors import check_number
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.implicit import Equations
+from jaxloop.numerics.ising import checked_log, log_2cosh, log_pair, message
+from jaxloop.trees.contract import tree_fields, tree_log_z
+from jaxloop.trees.measure import Split, Tree, regauge
+from jaxloop.trees.rings import (
+    STRETCH,
+    Rings,
+    Transfer,
+    lay_out_rings,
+    products_around,
+    products_before,
+    transfer,
+)
+from jaxloop.trees.scaffold import Scaffold, scaffold
+
+# What each loop adds to the couplings and to the fields along its path.
+Corrections = Float[Array, "2 C W"]
+Tables = tuple[Tree, Rings]
+
+
+class TreeEPPlan(NamedTuple):
+    scaffold: Scaffold
+    room: Int[Table, "C 0"]  # only its shape matters
+
+
+class _Paths(NamedTuple):
+    """The tree's beliefs along each path, and the ring without that loop's corrections."""
+
+    log_z: Float[Array, "C W"]  # each entry's share of ln Z of the path alone
+    coupling: Float[Array, "C W"]
+    field: Float[Array, "C W"]
+
+
+def _corrected(rings: Rings, split: Split, corrections: Corrections) -> tuple[Array, Array]:
+    B = split.B.at[rings.node].add(corrections[1], mode="promise_in_bounds")
+    return B, split.K.at[rings.child].add(corrections[0], mode="promise_in_bounds")
+
+
+def _paths(tables: Tables, split: Split, corrections: Corrections) -> _Paths:
+    tree, rings = tables
+    B, K = _corrected(rings, split, corrections)
+    fields = tree_fields(tree.contraction, B, K)
+    upward, downward = message(K, fields.subtree), fields.total - fields.subtree
+    above = take(fields.total, tree.rooted.parent) - upward
+    rising, on_tree = (rings.child == rings.node)[:, None], (rings.child > 0)[:, None]
+    upward, downward = (jnp.where(on_tree, take(x, rings.child), 0) for x in (upward, downward))
+    here, ahead = jnp.where(rising, downward, upward), jnp.where(rising, upward, downward)
+    field = take(fields.total, rings.node) - here - jnp.roll(ahead, 1, axis=0)
+    coupling = jnp.where(on_tree, take(K, rings.child), take(split.loop_K, rings.loop))
+    inner = jnp.where(rings.first[:, None], 0, take(log_2cosh(fields.total), rings.node))
+    log_z = jnp.where(on_tree, take(log_pair(K, fields.subtree, above), rings.child) - inner, 0)
+    return _Paths(log_z, coupling - corrections[0], field - corrections[1])
+
+
+def _update(tables: Tables, split: Split, corrections: Corrections) -> Corrections:
+    """Choose each loop's corrections so that its path has the marginals of the closed ring."""
+    rings = tables[1]
+    _, K, B = _paths(tables, split, corrections)
+    before, after = products_around(transfer(B, K), rings)
+    rest = transfer(jnp.zeros_like(K), K).then(after).rolled(-1).then(before)
+    a, b, c, d = (jnp.log(jnp.where(rings.last[:, None], 1, x)) for x in rest[:4])
+    through, on_near = ((a + d) - (b + c)) / 4, ((a - d) + (c - b)) / 4
+    on_far = jnp.roll(((a - d) + (b - c)) / 4, 1, axis=0)
+    passed = jnp.roll(message(K + through, B + on_near), 1, axis=0)
+    field = jnp.where(rings.first[:, None], on_near, on_near - passed)
+    field = jnp.where(rings.last[:, None], on_far, field)
+    # Padding, and the loops that pad a stack, have no path.
+    return jnp.stack([through, jnp.where((rings.node > 0)[:, None], field, 0)])
+
+
+def _expand(tables: Tables, split: Split, corrections: Corrections) -> tuple:
+    """The paths' beliefs count as free variables, in which ln Z is stationary too."""
+    rings = tables[1]
+    log_z, K, B = _paths(tables, split, corrections)
+    path = Transfer(*(take(x, rings.closing) for x in products_before(transfer(B, K), rings.first)))
+    end = take(B, rings.closing)
+    return corrections, path, end, log_z.sum(axis=0)
+
+
+def _functional(tables: Tables, split: Split, state: tuple) -> Array:
+    """ln Z of the corrected tree, plus for each loop ln Z of its ring minus that of its path."""
+    tree, rings = tables
+    corrections, path, end, paths_log_z = state
+    B, K = _corrected(rings, split, corrections)
+    closed = path.then(transfer(end, split.loop_K))
+    # A loop that pads a stack is a ring of one free spin.
+    spare = (tree.rooted.loop_ends[0] == 0)[:, None]
+    rings_log_z = jnp.where(spare, 0, closed.log_scale + checked_log(closed.a + closed.d))
+    gain = jnp.where(rings.fits, rings_log_z.sum(axis=0) - paths_log_z, jnp.nan)
+    return tree_log_z(K, tree_fields(tree.contraction, B, K)) + gain
+
+
+_TREE_EP = Equations(_update, _functional, _expand)
+
+
+@method_options
+class TreeEP(Iterative, OnTree):
+    """IL made self-consistent: each loop corrects the couplings and fields along its path.
+
+    Exact for one loop. The paths share one array, with room for `mean_length` spins for each
+    loop (by default about 2 sqrt(N)). A sample whose paths do not fit gives NaN, flagged.
+    """
+
+    mean_length: float | None = None
+
+    name: ClassVar[str] = "tree_ep"
+    stability_damping: ClassVar[float] = 0.5
+    advice: ClassVar[str] = "raise max_iter or damping; if ln Z is NaN, raise mean_length"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mean_length is not None:
+            check_number("mean_length", self.mean_length, 1)
+
+    def path_capacity(self, graph: Graph | GraphStack) -> int:
+        n_spins = graph.n_spins
+        n_loops = scaffold(graph).ends.shape[-1] - n_spins
+        wanted = (self.mean_length or 2 * math.sqrt(n_spins)) * n_loops + 4 * n_spins
+        return STRETCH * ceil_div(int(min(wanted, n_loops * n_spins)), STRETCH)
+
+    def build_plan(self, graph: Graph | GraphStack) -> TreeEPPlan:
+        leading = scaffold(graph).ends.shape[:-2]
+        return TreeEPPlan(
+            scaffold(graph), np.zeros((*leading, self.path_capacity(graph), 0), np.int32)
+        )
+
+    def footprint(self, graph: Graph | GraphStack) -> int:
+        return super().footprint(graph) + 60 * self.path_capacity(graph)
+
+    def estimate(self, plan: TreeEPPlan, block: Block) -> Estimate:
+        tree, split = split_block(plan.scaffold, block)
+        if not len(plan.room):
+            return self._without_loops(tree, split, block)
+        rings = lay_out_rings(tree.rooted, len(plan.room))
+
+        def polarized(m: Array) -> Corrections:
+            at_ends = ((rings.first | rings.last) & (rings.node > 0))[:, None]
+            pull = jnp.abs(take(split.loop_K, rings.loop)) * regauge(tree.rooted, m, rings.node)
+            return jnp.stack([jnp.zeros_like(m), jnp.where(at_ends, pull, 0)])
+
+        start = self.first_messages(block, rings.node.shape, polarized)
+        run = self.find_fixed_point(_TREE_EP, (tree, rings), split, start)
+        return self.estimate_at(_TREE_EP, (tree, rings), split, run, block)
+
+    def _without_loops(self, tree: Tree, split: Split, block: Block) -> Estimate:
+        estimate = direct_estimate(
+            tree_log_z(split.K, tree_fields(tree.contraction, split.B, split.K))
+        )
+        estimate.extras["messages"] = block.B[:0]
+        if "leading_eigenvalue" in block.wanted:
+            estimate.extras["leading_eigenvalue"] = estimate.residual
+        return estimate

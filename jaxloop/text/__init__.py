@@ -1,0 +1,1 @@
+"""Plain text that several layers read or show."""

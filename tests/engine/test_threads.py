@@ -1,0 +1,14 @@
+import jax
+import pytest
+
+import jaxloop as jl
+from tests.support import assert_same, random_model
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_batch_solved_in_threads_equals_one_solved_whole(monkeypatch, stacked):
+    graphs = [jl.graphs.chain(4 + k * stacked, periodic=True) for k in range(5)]
+    model = jl.stack([random_model(graph, k) for k, graph in enumerate(graphs)])
+    whole = jax.device_get(jl.solve(model, [0.3, 0.8], "lbp"))
+    monkeypatch.setattr("jaxloop.engine.threads._count_threads", lambda problem: 3)
+    assert_same(jl.solve(model, [0.3, 0.8], "lbp"), whole, 1e-12)
