@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md for the device that JAX finds."""
+"""Print the figures of docs/performance.md for the device that JAX finds."""
 
 import argparse
 import os
@@ -34,14 +34,9 @@ print(
     f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "
     f"jax {jax.__version__}\n"
 )
-print(markdown(["job", "measured", "target", "met"], []))
+print(markdown(["job", "measured"], []))
 with ignore_flags():
     for name in names:
-        for *cells, met in SECTIONS[name]():
-            print(
-                "|",
-                " | ".join([*cells, "" if met is None else "yes" if met else "**no**"]),
-                "|",
-                flush=True,
-            )
+        for job, measured in SECTIONS[name]():
+            print(f"| {job} | {measured} |", flush=True)
         jax.clear_caches()

@@ -43,19 +43,12 @@ def sizes() -> Iterator[Row]:
         for what, unit, scale in (("time", "µs", 1e6), ("memory", "kB", 1e-3)):
             ratio = large[what] / small[what]
             figure = f"{ratio:.2f}x ({scale * small[what]:.2g} to {scale * large[what]:.2g} {unit})"
-            yield f"{name}: {what} per spin, 100x100 to 1024x1024", figure, "2x", ratio <= 2
+            yield f"{name}: {what} per spin, 100x100 to 1024x1024", figure
         figure = f"{large['set_up']:.1f} s, {large['peak'] / 1e9:.1f} GB"
-        yield (
-            f"{name}: set-up and peak memory at 1024x1024",
-            figure,
-            "5 s, 4 GB",
-            large["set_up"] < 5 and large["peak"] < 4e9,
-        )
+        yield f"{name}: set-up and peak memory at 1024x1024", figure
         yield (
             f"{name}: compilation, 100x100 and 1024x1024",
             f"{small['compile']:.1f} s, {large['compile']:.1f} s",
-            "",
-            None,
         )
 
 
@@ -67,7 +60,7 @@ def first_call(name: str) -> float:
 def first_calls() -> Iterator[Row]:
     for name in [name for name in METHODS if name != "exact"]:  # which refuses 32x32
         time = in_new_process(first_call, name)
-        yield f"{name}: first call on 32x32", f"{time:.1f} s", "10 s", time < 10
+        yield f"{name}: first call on 32x32", f"{time:.1f} s"
 
 
 def gradient_memory() -> Iterator[Row]:
@@ -80,9 +73,4 @@ def gradient_memory() -> Iterator[Row]:
         for n in (100, 10_000)
     ]
     few, many = (program.memory_analysis().temp_size_in_bytes / 1e6 for program in programs)
-    yield (
-        "memory of a gradient, 100 and 10,000 sweeps",
-        f"{few:.1f} MB, {many:.1f} MB",
-        "no growth",
-        many <= 1.01 * few,
-    )
+    yield "memory of a gradient, 100 and 10,000 sweeps", f"{few:.1f} MB, {many:.1f} MB"

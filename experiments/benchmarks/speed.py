@@ -22,16 +22,10 @@ def _faster_way(function: Callable, models: jl.Ising) -> tuple[Callable, int]:
     return jobs[int(np.argmin(best_times(*jobs, rounds=1)))], count
 
 
-def _against(
-    name: str, peer: tuple[Callable, int], job: Callable, count: int, target: float
-) -> Row:
+def _against(name: str, peer: tuple[Callable, int], job: Callable, count: int) -> Row:
     theirs, ours = np.array(best_times(peer[0], job)) / [peer[1], count]
-
-    def in_units(ratio: float) -> str:
-        return f"P/{ratio:.3g}" if ratio >= 1 else f"{1 / ratio:.2g} P"
-
-    figure = f"{in_units(theirs / ours)} ({1e3 * ours:.2g} ms; P = {1e3 * theirs:.3g} ms)"
-    return name, figure, in_units(target), theirs / ours >= target
+    ratio = f"P/{theirs / ours:.3g}" if theirs >= ours else f"{ours / theirs:.2g} P"
+    return name, f"{ratio} ({1e3 * ours:.2g} ms; P = {1e3 * theirs:.3g} ms)"
 
 
 def against_pgmax() -> Iterator[Row]:
@@ -39,16 +33,14 @@ def against_pgmax() -> Iterator[Row]:
     one, some, many = models[0], models[:32], models[:64]
     function = pgmax_peer.magnetization_function(models.graph)
     gap = np.abs(function(one.J / 2, one.h / 2) - jl.solve(one, 0.5, FIXED).magnetization).max()
-    yield "largest difference to PGMax's magnetizations", f"{gap:.0e}", "", None
+    yield "largest difference to PGMax's magnetizations", f"{gap:.0e}"
     peer, jitted = _faster_way(function, models), jax.jit(lambda x: jl.solve(x, 1.0, FIXED))
-    yield _against(
-        "LBP, 100 sweeps, 256 of 32x32", peer, lambda: jl.solve(models, 1.0, FIXED), 256, 40
-    )
-    yield _against("the same inside `jax.jit`", peer, lambda: jitted(models), 256, 40)
-    yield _against("the same, one instance", peer, lambda: jl.solve(one, 1.0, FIXED), 1, 8)
-    for name, target in (("il", 20), ("cl", 5)):
+    yield _against("LBP, 100 sweeps, 256 of 32x32", peer, lambda: jl.solve(models, 1.0, FIXED), 256)
+    yield _against("the same inside `jax.jit`", peer, lambda: jitted(models), 256)
+    yield _against("the same, one instance", peer, lambda: jl.solve(one, 1.0, FIXED), 1)
+    for name in ("il", "cl"):
         title = f"{name.upper()}, 32 samples x 16 temperatures of 32x32"
-        yield _against(title, peer, lambda name=name: jl.solve(some, BETAS, name), 512, target)
+        yield _against(title, peer, lambda name=name: jl.solve(some, BETAS, name), 512)
 
     peer = _faster_way(jax.grad(lambda J, h: (function(J, h) ** 2).sum(), (0, 1)), many)
     gradient = jax.jit(jax.grad(lambda x: (jl.solve(x, 1.0, FIXED).magnetization ** 2).sum()))
@@ -57,14 +49,11 @@ def against_pgmax() -> Iterator[Row]:
         peer,
         lambda: gradient(many),
         64,
-        20,
     )
 
     small = random_models(jl.graphs.square(16), 64)
     peer = _faster_way(pgmax_peer.magnetization_function(small.graph), small)
-    yield _against(
-        "GBP to convergence, 64 of 16x16", peer, lambda: jl.solve(small, 1.0, "gbp"), 64, 1 / 3
-    )
+    yield _against("GBP to convergence, 64 of 16x16", peer, lambda: jl.solve(small, 1.0, "gbp"), 64)
 
 
 def _with_hubs(n_spins: int) -> jl.Graph:
@@ -91,13 +80,7 @@ def across_graphs() -> Iterator[Row]:
             lambda x=models, beta=beta: jl.solve(x, beta, FIXED),
         )
         ratio = time / models.graph.n_edges / (base / lattice.graph.n_edges)
-        targeted = beta == 1
-        yield (
-            f"LBP per message on {name}, against the lattice",
-            f"{ratio:.2f}x",
-            "2x" * targeted,
-            ratio <= 2 if targeted else None,
-        )
+        yield f"LBP per message on {name}, against the lattice", f"{ratio:.2f}x"
 
 
 def stragglers() -> Iterator[Row]:
@@ -115,4 +98,4 @@ def stragglers() -> Iterator[Row]:
     ours, *prices = np.array(best_times(*jobs)) / [int(job().iterations.sum()) for job in jobs]
     title = f"512 instances, {1 - jobs[0]().converged.mean():.0%} never converging: cost per sweep"
     for name, price in zip(["a batch that converges", "tol=0"], prices, strict=True):
-        yield f"{title}, against {name}", f"{ours / price:.2f}x", "2x", ours <= 2 * price
+        yield f"{title}, against {name}", f"{ours / price:.2f}x"

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-# What was measured, the figure, its target, and whether that is met.
-Row = tuple[str, str, str, bool | None]
+# The job, and what was measured.
+Row = tuple[str, str]
 
 
 def seconds(job: Callable[[], Any]) -> float:

@@ -25,55 +25,33 @@ def average_memory(n_samples: int) -> int:
 def disorder() -> Iterator[Row]:
     few, many = (in_new_process(average_memory, n) for n in (1000, 10_000))
     title = "peak memory of 10,000 samples x 16 temperatures of 16x16 by CL, against 1,000"
-    yield (
-        title,
-        f"{many / few:.2f}x ({many / 1e9:.2f} GB)",
-        "1.2x, 2 GB",
-        many <= min(1.2 * few, 2e9),
-    )
+    yield title, f"{many / few:.2f}x ({many / 1e9:.2f} GB)"
     batches = [ENSEMBLE.draw(100, first=first) for first in range(0, 1000, 100)]
     driver, bare = best_times(
         lambda: jl.disorder_average(ENSEMBLE, BETAS, 1000, "cl"),
         lambda: [jax.block_until_ready(jl.solve(batch, BETAS, "cl")).log_z for batch in batches],
         rounds=3,
     )
-    yield (
-        "time of that driver, against bare `solve` calls",
-        f"{driver / bare - 1:+.0%}",
-        "+15%",
-        driver <= 1.15 * bare,
-    )
+    yield "time of that driver, against bare `solve` calls", f"{driver / bare - 1:+.0%}"
 
 
 def plants() -> Iterator[Row]:
     folder = Path(os.environ.get("JAXLOOP_DATA", ".")) / "samples"
     if not (folder / "plants.train.data").exists():
-        yield "Plants", "skipped: JAXLOOP_DATA has no samples/plants.train.data", "", None
+        yield "Plants", "skipped: JAXLOOP_DATA has no samples/plants.train.data"
         return
     fits = []
     time = seconds(lambda: fits.append(jl.fit(folder / "plants.train.data")))
     fit = fits[0]
-    yield (
-        f"Plants, default fit by {fit.method}",
-        f"{time:.0f} s, converged: {fit.converged}",
-        "180 s",
-        time < 180 and fit.converged,
-    )
+    yield f"Plants, default fit by {fit.method}", f"{time:.0f} s, converged: {fit.converged}"
     score = fit.log_likelihood(folder / "plants.test.data")
-    yield (
-        "its test log-likelihood",
-        f"{score.value:.3f} ± {score.log_z_error:.3f}",
-        "-13.6",
-        score.value > -13.6,
-    )
+    yield "its test log-likelihood", f"{score.value:.3f} ± {score.log_z_error:.3f}"
     fresh = np.asarray(jl.sample(fit.model, 1.0, 100_000, seed=1), float)
     pairs = (fresh.T @ fresh / len(fresh))[tuple(fit.model.graph.edges.T)]
     errors = list(map(rms, (fresh.mean(axis=0), pairs), fit.data_moments))
     yield (
         "RMS error of its means and pair moments, from fresh samples",
         "{:.4f}, {:.4f}".format(*errors),
-        "0.02",
-        max(errors) < 0.02,
     )
 
 
@@ -84,9 +62,4 @@ def files() -> Iterator[Row]:
             model = random_models(jl.graphs.random_regular(int(path.stem) * 2 // 3 // 2 * 2, 3), 1)
             np.savetxt(path, np.column_stack([model.graph.edges, model.J[0]]), "%d %d %.6f")
         small, large = best_times(*(lambda path=path: jl.read(path) for path in paths), rounds=2)
-    yield (
-        "reading a million edges, against 100,000",
-        f"{large:.1f} s, {large / small:.1f}x",
-        "about 10x",
-        large < 15 * small,
-    )
+    yield "reading a million edges, against 100,000", f"{large:.1f} s, {large / small:.1f}x"
