@@ -65,7 +65,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
-def run(draw: Callable[[bool], Any], name: str, argv: list[str] | None = None) -> None:
+def save_figure(draw: Callable[[bool], Any], name: str, argv: list[str] | None = None) -> None:
     """Save draw(quick) as NAME.png, in double precision."""
     parser = argparse.ArgumentParser(description=f"Draw {name}.png")
     parser.add_argument("--quick", action="store_true", help="small sizes, for a test")

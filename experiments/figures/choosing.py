@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import COLOURS, markdown, panels, random_models, rms, run
+from experiments.common import COLOURS, markdown, panels, random_models, rms, save_figure
 
 METHODS = ["il", "is", "cl", "lbp", "tree_ep", "gbp", "mps", "mc"]
 TEMPERATURES = [2.0, 1.0, 0.5]
@@ -133,4 +133,4 @@ def draw(quick: bool) -> Any:
 
 
 if __name__ == "__main__":
-    run(draw, "choosing")
+    save_figure(draw, "choosing")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import panels, run
+from experiments.common import panels, save_figure
 
 
 def draw(quick: bool) -> Any:
@@ -50,4 +50,4 @@ def draw(quick: bool) -> Any:
 
 
 if __name__ == "__main__":
-    run(draw, "fig3")
+    save_figure(draw, "fig3")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import COLOURS, panels, run
+from experiments.common import COLOURS, panels, save_figure
 from jaxloop.ensembles import PlusMinus
 
 
@@ -38,4 +38,4 @@ def draw(quick: bool) -> Any:
 
 
 if __name__ == "__main__":
-    run(draw, "fig4")
+    save_figure(draw, "fig4")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import panels, plot_errors, random_models, rms, run
+from experiments.common import panels, plot_errors, random_models, rms, save_figure
 
 TEMPERATURES = np.array([0.5, 0.75, 1, 1.5, 2, 3, 4])
 
@@ -38,4 +38,4 @@ def draw(quick: bool) -> Any:
 
 
 if __name__ == "__main__":
-    run(draw, "fig5")
+    save_figure(draw, "fig5")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import panels, plot_errors, rms, run
+from experiments.common import panels, plot_errors, rms, save_figure
 from experiments.figures.fig5 import TEMPERATURES, lattice
 
 
@@ -36,4 +36,4 @@ def draw(quick: bool) -> Any:
 
 
 if __name__ == "__main__":
-    run(draw, "fig6")
+    save_figure(draw, "fig6")

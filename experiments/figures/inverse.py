@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import COLOURS, panels, random_models, rms, run
+from experiments.common import COLOURS, panels, random_models, rms, save_figure
 
 METHODS = [
     "exact",
@@ -86,4 +86,4 @@ def draw(quick: bool) -> Any:
 
 
 if __name__ == "__main__":
-    run(draw, "inverse")
+    save_figure(draw, "inverse")

@@ -31,7 +31,7 @@ def code_cells(path):
 )
 def test_figure(name, tmp_path):
     module = importlib.import_module(f"experiments.figures.{name}")
-    module.run(module.draw, name, ["--quick"])
+    module.save_figure(module.draw, name, ["--quick"])
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
     assert pyplot.gcf().axes[0].lines
 
