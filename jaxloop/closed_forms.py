@@ -26,7 +26,15 @@ def _reduced(beta: ArrayLike, J: float) -> tuple[Array, Array, Array]:
 
 
 def onsager_free_energy(beta: ArrayLike, J: float = 1.0) -> Float[Array, "*shape"]:
-    """The free energy per spin of the infinite lattice (Onsager, 1944)."""
+    """Compute the free energy of the infinite square lattice in zero field (Onsager, 1944).
+
+    Args:
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        J: The coupling of every edge, at least 0.
+
+    Returns:
+        The free energy per spin, in the shape of beta.
+    """
     K, _, t = _reduced(beta, J)
     nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
     sines = jnp.asarray(np.sin(math.pi / 4 * (nodes + 1)), K.dtype)
@@ -38,9 +46,18 @@ def onsager_free_energy(beta: ArrayLike, J: float = 1.0) -> Float[Array, "*shape
 def kaufman_log_z(
     size: int | Sequence[int], beta: ArrayLike, J: float = 1.0
 ) -> Float[Array, "*shape"]:
-    """ln Z of jl.graphs.square(size, periodic=True) (Kaufman, 1949).
+    """Compute ln Z of a finite square torus in zero field (Kaufman, 1949).
 
-    Z is half the sum of four products over the modes, each of terms a^(m/2) +- b^(m/2).
+    The graph is `jl.graphs.square(size, periodic=True)`. Z is half the sum of four products over
+    the modes, each of terms a^(m/2) +- b^(m/2).
+
+    Args:
+        size: One side, or (rows, cols). Each is at least 3.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        J: The coupling of every edge, at least 0.
+
+    Returns:
+        ln Z of the whole torus, in the shape of beta.
     """
     rows, cols = side_lengths(size, 2)
     if min(rows, cols) < 3:

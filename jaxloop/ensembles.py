@@ -66,7 +66,12 @@ def _chance(key: Array, size: int, p: Any) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class PlusMinus(_Node):
-    """+scale with probability p, and -scale otherwise."""
+    """The distribution that gives +scale with probability p, and -scale otherwise.
+
+    Args:
+        p: The probability of the positive value.
+        scale: The magnitude, at least 0.
+    """
 
     p: float = 0.5
     scale: float = 1.0
@@ -82,6 +87,13 @@ class PlusMinus(_Node):
 
 @dataclasses.dataclass(frozen=True)
 class Gaussian(_Node):
+    """The normal distribution.
+
+    Args:
+        mean: Its mean.
+        std: Its standard deviation, at least 0.
+    """
+
     mean: float = 0.0
     std: float = 1.0
 
@@ -97,6 +109,13 @@ class Gaussian(_Node):
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(_Node):
+    """The uniform distribution on an interval.
+
+    Args:
+        low: The lower end.
+        high: The upper end, at least `low`.
+    """
+
     low: float = -1.0
     high: float = 1.0
 
@@ -111,7 +130,12 @@ class Uniform(_Node):
 
 @dataclasses.dataclass(frozen=True)
 class RandomRegular:
-    """A new random regular graph for each sample."""
+    """A new random regular graph for each sample of an `Ensemble`.
+
+    Args:
+        n_spins: The number of spins, N.
+        degree: The number of neighbours of each spin, below N. N times the degree must be even.
+    """
 
     n_spins: int
     degree: int
@@ -129,7 +153,12 @@ class RandomRegular:
 
 @dataclasses.dataclass(frozen=True)
 class ErdosRenyi:
-    """A new Erdos-Renyi graph for each sample."""
+    """A new Erdos-Renyi graph for each sample of an `Ensemble`.
+
+    Args:
+        n_spins: The number of spins, N.
+        mean_degree: The expected number of neighbours, at most N - 1.
+    """
 
     n_spins: int
     mean_degree: float
@@ -152,10 +181,21 @@ Distribution = PlusMinus | Gaussian | Uniform | Callable[[Array, tuple[int]], Ar
 
 @dataclasses.dataclass(frozen=True)
 class Ensemble(_Node):
-    """Independent couplings and fields on a fixed or random graph.
+    """Random models, with independent couplings and fields on a fixed or random graph.
 
-    Each of J and h is a distribution of this module, fixed values, or a function of
-    (key, shape). `dilution` is the probability that a coupling is set to zero.
+    Args:
+        graph: A `Graph`; or a `RandomRegular` or `ErdosRenyi`, for a new graph in each sample.
+        J: The couplings: a `PlusMinus`, `Gaussian` or `Uniform` from `jl.ensembles`; fixed values,
+            a scalar or of shape (E,); or a function of (key, shape). The default is +-1 with equal
+            probability.
+        h: The fields, in the same forms. Fixed values are a scalar or of shape (N,).
+        dilution: The probability that a coupling is set to zero. None keeps all.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> ensemble = jl.Ensemble(jl.graphs.square(3), J=jl.ensembles.Gaussian(), h=0.1)
+        >>> ensemble.draw(5)
+        Ising(9 spins, 12 edges, batch (5,))
     """
 
     graph: Graph | RandomRegular | ErdosRenyi
@@ -177,7 +217,16 @@ class Ensemble(_Node):
             self._number("dilution", 0, 1)
 
     def draw(self, n_samples: int, seed: int = 0, first: int = 0) -> Ising:
-        """The batch of samples `first`, `first` + 1, ..., as `disorder_average` sees them."""
+        """Draw a batch of samples, the same that `disorder_average` sees.
+
+        Args:
+            n_samples: The number of samples.
+            seed: The seed. Sample k depends on (seed, k) alone.
+            first: The index k of the first sample.
+
+        Returns:
+            A model with the batch shape (n_samples,). On random graphs it is a padded stack.
+        """
         start = check_integer("first", first, 0, 2**30)
         indices = start + np.arange(check_integer("n_samples", n_samples, 1, 2**30))
         return draw_models(self, check_seed(seed), indices)[0]
@@ -236,6 +285,16 @@ _compiled_draw = jax.jit(_draw_batch, static_argnums=3)
 def sherrington_kirkpatrick(
     n_spins: int, mean: float = 0.0, std: float = 1.0, h: Distribution = 0.0
 ) -> Ensemble:
-    """All pairs, with Gaussian couplings of mean `mean` / N and deviation `std` / sqrt(N)."""
+    """Make the Sherrington-Kirkpatrick ensemble: all pairs, with Gaussian couplings.
+
+    Args:
+        n_spins: The number of spins, N.
+        mean: The couplings have the mean `mean` / N.
+        std: They have the standard deviation `std` / sqrt(N).
+        h: The fields, in any form that `Ensemble` takes.
+
+    Returns:
+        An `Ensemble` on the complete graph.
+    """
     graph = complete(n_spins)
     return Ensemble(graph, Gaussian(mean / n_spins, std / math.sqrt(n_spins)), h)

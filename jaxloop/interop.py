@@ -22,7 +22,19 @@ def _labelled_graph(labels: list[Any], pairs: list[tuple[Any, Any]]) -> Graph:
 
 
 def from_networkx(network: Any, coupling: str = "weight", field: str = "h") -> Ising:
-    """Nodes become labels. Without its attribute an edge has J = 1, and a node h = 0."""
+    """Convert a networkx graph to a model.
+
+    The node attribute "clamped" gives the clamps, and the graph's attribute "offset" the offset.
+
+    Args:
+        network: An undirected `networkx.Graph` without parallel edges.
+        coupling: The edge attribute that holds J. Every edge needs it, unless no edge has any
+            attribute; then J = 1.
+        field: The node attribute that holds h. A node without it has h = 0.
+
+    Returns:
+        One model, with the nodes as its labels.
+    """
     networkx = import_extra("networkx", "networkx")
     if not isinstance(network, networkx.Graph) or network.is_directed() or network.is_multigraph():
         raise InputError("Expected an undirected networkx.Graph without parallel edges.")
@@ -42,7 +54,17 @@ def from_networkx(network: Any, coupling: str = "weight", field: str = "h") -> I
 
 
 def to_networkx(model: Ising, coupling: str = "weight", field: str = "h") -> Any:
-    """Clamps go to the node attribute "clamped", and the offset to the graph's "offset"."""
+    """Convert a model to a networkx graph.
+
+    Args:
+        model: One model, not a batch.
+        coupling: The edge attribute that receives J.
+        field: The node attribute that receives h.
+
+    Returns:
+        A `networkx.Graph` whose nodes are the labels, or else the indices. Clamps go to the node
+        attribute "clamped", and the offset to the graph's "offset".
+    """
     model, graph = single_model(model, "to_networkx")
     names = spin_names(graph)
     network = import_extra("networkx", "networkx").Graph(offset=float(model.offset))
@@ -60,7 +82,19 @@ def to_networkx(model: Ising, coupling: str = "weight", field: str = "h") -> Any
 def from_scipy(
     matrix: Any, h: ArrayLike = 0.0, convention: str = "physics", *, repeats: str = "error"
 ) -> Ising:
-    """A symmetric or triangular matrix, sparse or dense. Its diagonal is added to `h`."""
+    """Convert a matrix of couplings to a model.
+
+    Args:
+        matrix: A symmetric or triangular matrix of shape (N, N), sparse or dense.
+        h: The fields, a scalar or of shape (..., N). The matrix's diagonal is added to them.
+        convention: "physics" for E = -sum J s s - sum h s, or "plus" for the opposite signs. It
+            applies to `h` too.
+        repeats: With "sum", the entries (i, j) and (j, i) add up to the coupling. Otherwise, with
+            "error" or "once", a symmetric matrix holds each coupling twice.
+
+    Returns:
+        A model with an edge for each coupled pair.
+    """
     options = ReadOptions(convention=convention, repeats=repeats)
     model = model_from_matrix(
         matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix), None, options
@@ -70,7 +104,14 @@ def from_scipy(
 
 
 def to_scipy(model: Ising) -> scipy.sparse.csr_array:
-    """The symmetric matrix of couplings, with the fields on the diagonal."""
+    """Convert a model to a sparse matrix.
+
+    Args:
+        model: One model, without an offset or clamps.
+
+    Returns:
+        The symmetric matrix of couplings, of shape (N, N), with the fields on the diagonal.
+    """
     model, graph = single_model(model, "to_scipy")
     if model.offset != 0 or model.clamped is not None:
         raise InputError(
@@ -82,7 +123,16 @@ def to_scipy(model: Ising) -> scipy.sparse.csr_array:
 
 
 def from_dimod(bqm: Any) -> Ising:
-    """The model with the same energies: dimod's signs are reversed, and x = (1 + s) / 2."""
+    """Convert a dimod model to the model with the same energies.
+
+    dimod's signs are the opposite of ours, and a binary variable is x = (1 + s) / 2.
+
+    Args:
+        bqm: A `dimod.BinaryQuadraticModel` of either vartype.
+
+    Returns:
+        One model, with the variables as its labels.
+    """
     dimod = import_extra("dimod", "dimod")
     if not isinstance(bqm, dimod.BinaryQuadraticModel):
         raise InputError(f"Expected a dimod.BinaryQuadraticModel, got {type(bqm).__name__}.")
@@ -93,7 +143,15 @@ def from_dimod(bqm: Any) -> Ising:
 
 
 def to_dimod(model: Ising, vartype: str = "SPIN") -> Any:
-    """A "SPIN" or "BINARY" model with the same energies. Clamped spins are fixed and left out."""
+    """Convert a model to the dimod model with the same energies.
+
+    Args:
+        model: One model, not a batch.
+        vartype: "SPIN", or "BINARY" for x = (1 + s) / 2.
+
+    Returns:
+        A `dimod.BinaryQuadraticModel`. Clamped spins are fixed and left out.
+    """
     dimod = import_extra("dimod", "dimod")
     model, graph = single_model(model, "to_dimod")
     if vartype not in ("SPIN", "BINARY", dimod.SPIN, dimod.BINARY):

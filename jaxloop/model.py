@@ -18,11 +18,35 @@ _LEAVES = ("J", "h", "offset", "clamped")
 
 @jax.tree_util.register_pytree_with_keys_class
 class Ising:
-    """H = -sum_i h_i s_i - sum_edges J_ij s_i s_j + offset, with s = +-1.
+    """An Ising model: a graph with couplings and fields, for one sample or a batch.
 
-    J is (..., E), h is (..., N) and offset is (...). Scalars broadcast, and leading axes are
-    the batch. `clamped` is None or (..., N): +1 or -1 for a fixed spin, and 0 for a free one.
-    The model is a pytree whose graph is static.
+    The energy is `H = -sum_i h_i s_i - sum_edges J_ij s_i s_j + offset`, with s = +-1. Scalars
+    broadcast, and so do the leading axes, which are the batch. The model is an immutable pytree
+    whose graph is static.
+
+    Args:
+        graph: A `Graph` of N spins and E edges.
+        J: The couplings, of shape (..., E), in the order of `graph.edges`.
+        h: The fields, of shape (..., N).
+        offset: A constant added to the energy, of shape (...).
+        clamped: +1 or -1 for a fixed spin and 0 for a free one, of shape (..., N). None leaves all
+            spins free.
+
+    Attributes:
+        graph: The graph. After `stack` it may stand for several, and `model[k].graph` is one of
+            them.
+        J: The couplings, of shape batch + (E,).
+        h: The fields, of shape batch + (N,).
+        offset: The constant, of shape batch.
+        clamped: The fixed spins, of shape batch + (N,), or None.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> models = jl.Ising(jl.graphs.chain(3), J=[[1.0, -1.0], [0.5, 0.5]], h=0.1)
+        >>> models
+        Ising(3 spins, 2 edges, batch (2,))
+        >>> models[1].clamp({0: +1})
+        Ising(3 spins, 2 edges, with clamps)
     """
 
     graph: Graph | GraphStack
@@ -74,12 +98,18 @@ class Ising:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch, which is () for a single model."""
         return np.shape(self.h)[:-1]
 
     def clamp(self, evidence: Mapping[Any, int]) -> "Ising":
-        """Fix spins, as in {3: +1}. Z then sums only the states that agree.
+        """Fix spins, so that Z sums only the states that agree.
 
-        An integer key is a spin's index. Any other key is looked up among the labels.
+        Args:
+            evidence: The state of each spin to fix, as in {3: +1}. An integer key is a spin's
+                index. Any other key is looked up among the labels.
+
+        Returns:
+            A model with the same spins, edges and batch, and with these clamps added to its own.
         """
         values = spin_states(self.graph, evidence)
         if isinstance(self.graph, GraphStack) and (~self.graph.spin_mask & (values != 0)).any():
@@ -96,7 +126,14 @@ class Ising:
         return Ising(self.graph, self.J, self.h, self.offset, clamped=clamped)
 
     def __getitem__(self, index: Any) -> "Ising":
-        """Index the batch. One member of a stack comes back without its padding."""
+        """Pick samples from the batch.
+
+        Args:
+            index: A NumPy index into the batch axes.
+
+        Returns:
+            The model of those samples. One member of a stack comes back without its padding.
+        """
         if not self.batch_shape:
             raise InputError("This model has no batch axis to index.")
         picked = np.arange(np.prod(self.batch_shape)).reshape(self.batch_shape)[index]
@@ -199,10 +236,26 @@ def single_model(model: object, purpose: str) -> tuple[Ising, Graph]:
 
 
 def stack(models: Sequence[Ising], *, n_spins: int = 1, n_edges: int = 0) -> Ising:
-    """One batch from single models, whose graphs may differ.
+    """Make one batch from single models, whose graphs may differ.
 
-    Arrays are padded with zeros to the largest model, or to `n_spins` and `n_edges` if those
-    are larger. Padding adds nothing to ln Z, and its moments are 0.
+    Arrays are padded with zeros to the largest model, or to `n_spins` and `n_edges` if those are
+    larger. Padding adds nothing to ln Z, and its moments are 0.
+
+    Args:
+        models: S models, none of them a batch.
+        n_spins: The least number of spins to pad to.
+        n_edges: The least number of edges to pad to.
+
+    Returns:
+        A model with the batch shape (S,).
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> models = jl.stack([jl.Ising(jl.graphs.chain(n), J=1.0) for n in (2, 4)])
+        >>> models.J.tolist()
+        [[1.0, 0.0, 0.0], [1.0, 1.0, 1.0]]
+        >>> models[0]
+        Ising(2 spins, 1 edges)
     """
     models = list(models)
     if not models:

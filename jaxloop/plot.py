@@ -48,7 +48,21 @@ def graph(
     positions: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:
-    """A graph with its spanning tree drawn solid, and its loops dashed."""
+    """Draw a graph, with its spanning tree solid and its loops dashed.
+
+    Args:
+        model: One model, or a `Graph`, which counts as J = 1.
+        tree: The spanning tree: "max_weight" (by |J|), "random" (the heaviest tree for random
+            weights), "chain" (the snake through a lattice), or a boolean mask of a spanning forest,
+            of shape (E,).
+        seed: The seed of `tree="random"`.
+        positions: The place of each spin, of shape (N, 2). None takes the graph's lattice, or else
+            a circle.
+        ax: The matplotlib axes to draw into. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
     network = model if isinstance(model, Graph) else single_model(model, "plot.graph")[1]
     points = _positions(network) if positions is None else np.asarray(positions, float)
     if points.shape != (network.n_spins, 2):
@@ -81,7 +95,16 @@ def graph(
 
 
 def magnetization(model: Ising | Graph, solution: Solution | ArrayLike, *, ax: Any = None) -> Any:
-    """The magnetizations of one instance: an image on a square lattice, and dots otherwise."""
+    """Draw the magnetizations of one instance: an image on a square lattice, and else dots.
+
+    Args:
+        model: The model, or its graph.
+        solution: The `Solution` of one instance, or magnetizations of shape (N,).
+        ax: The matplotlib axes to draw into. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
     network = single_graph(model.graph if isinstance(model, Ising) else model, "plot.magnetization")
     m = np.asarray(solution.magnetization if isinstance(solution, Solution) else solution)
     if m.shape != (network.n_spins,):
@@ -102,7 +125,15 @@ def magnetization(model: Ising | Graph, solution: Solution | ArrayLike, *, ax: A
 
 
 def couplings(model: Ising, ax: Any = None) -> Any:
-    """The coupling matrix."""
+    """Draw the matrix of couplings, with the spins' labels if there are at most 40.
+
+    Args:
+        model: One model, not a batch.
+        ax: The matplotlib axes to draw into. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
     model, network = single_model(model, "plot.couplings")
     matrix, ax = np.zeros((network.n_spins,) * 2), ax or _subplots(size=(5.2, 4.2))
     matrix[tuple(network.edges.T)] = model.J
@@ -117,7 +148,16 @@ def couplings(model: Ising, ax: Any = None) -> Any:
 
 
 def moments(data: Sequence[ArrayLike], model: Sequence[ArrayLike], ax: Any = None) -> Any:
-    """A model's (magnetization, correlation) against the data's."""
+    """Plot a model's moments against those of the data.
+
+    Args:
+        data: The data's (magnetization, correlation), of shapes (..., N) and (..., E).
+        model: The model's, in the same shapes.
+        ax: The matplotlib axes to draw into. None makes a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = ax or _subplots()
     for x, y, label in zip(data[::-1], model[::-1], ("pairs", "means"), strict=True):
         ax.plot(np.ravel(x), np.ravel(y), ".", label=label)
@@ -134,7 +174,19 @@ def averages(
     axes: Any = None,
     label: str | None = None,
 ) -> Any:
-    """Disorder averages with error bands. Crosses mark temperatures with flagged samples."""
+    """Plot disorder averages against temperature, with bands of one standard error.
+
+    Crosses mark temperatures with flagged samples. If a beta is 0, the axis shows beta.
+
+    Args:
+        result: An `Averages`.
+        names: The observables to show. None takes all that are one number at each beta.
+        axes: The matplotlib axes to draw into, one for each observable. None makes a new figure.
+        label: The name of these curves in a legend. None adds no legend.
+
+    Returns:
+        The axes, one for each observable.
+    """
     scalars = [name for name, mean in result.mean.items() if mean.shape == result.beta.shape]
     names = [names] if isinstance(names, str) else names or scalars
     if axes is None:

@@ -13,9 +13,33 @@ from jaxloop.numerics.arrays import is_traced
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution:
-    """Results with the shape `model's batch shape + beta's shape`. Totals, not per spin.
+    """The results of `solve`, as a pytree.
 
-    Fields that a method does not provide are None.
+    Each field has the shape batch + beta's shape, written (...) below. Values are totals, not per
+    spin. Fields that a method does not provide are None.
+
+    Attributes:
+        log_z: ln Z.
+        free_energy: -ln Z / beta, which is -inf at beta = 0.
+        energy: The mean energy.
+        entropy: ln Z + beta times the energy.
+        magnetization: `<s_i>`, of shape (..., N).
+        correlation: `<s_i s_j>` on the edges, of shape (..., E).
+        converged: Whether the method reached its own answer. That answer may still be inaccurate.
+        iterations: The number of sweeps, or 0 for a method that does not iterate.
+        residual: The largest change of a message, before damping. `BoundaryMPS` and `MonteCarlo`
+            state their own.
+        physical: False if a value is not finite, or a moment leaves [-1, 1] by more than rounding.
+        method: The `Method` object that ran.
+        messages: The fixed point, for warm starts, of shape (..., M). Its layout is private to the
+            method.
+        leading_eigenvalue: With `stability=True`, the modulus of the update's largest eigenvalue.
+            Above 1, the fixed point is unstable.
+        log_z_error: Monte Carlo's standard error of `log_z`.
+        energy_error: The same for `energy`.
+        magnetization_error: The same for `magnetization`, of shape (..., N).
+        correlation_error: The same for `correlation`, of shape (..., E).
+        truncation_error: The weight that the boundary MPS discarded.
     """
 
     log_z: Float[Array, "*shape"]
@@ -30,20 +54,17 @@ class Solution:
     physical: Bool[Array, "*shape"]
     # A jl.Method, which is a layer above this one.
     method: Any = dataclasses.field(metadata={"static": True})
-    # The fixed point, for warm starts. Its layout is private to the method.
     messages: Float[Array, "*shape M"] | None = None
-    # With solve(..., stability=True): above 1, the fixed point is unstable.
     leading_eigenvalue: Float[Array, "*shape"] | None = None
-    # Standard errors of Monte Carlo.
     log_z_error: Float[Array, "*shape"] | None = None
     energy_error: Float[Array, "*shape"] | None = None
     magnetization_error: Float[Array, "*shape N"] | None = None
     correlation_error: Float[Array, "*shape E"] | None = None
-    # The weight that the boundary MPS discarded.
     truncation_error: Float[Array, "*shape"] | None = None
 
     @property
     def stable(self) -> Bool[Array, "*shape"] | None:
+        """Whether `leading_eigenvalue` is below 1, in its shape; None if it was not computed."""
         return None if self.leading_eigenvalue is None else self.leading_eigenvalue < 1
 
     def __repr__(self) -> str:

@@ -15,7 +15,15 @@ from jaxloop.numerics.arrays import is_traced
 
 
 class Bounds(NamedTuple):
-    """lower <= ln Z <= upper, up to rounding. A bound that has not converged is only looser."""
+    """Bounds on ln Z, as `bounds` returns them: lower <= ln Z <= upper, up to rounding.
+
+    Each field has the shape batch + beta's shape.
+
+    Attributes:
+        lower: The bound from mean field.
+        upper: The bound from tree-reweighted BP.
+        converged: Whether both converged. A bound that has not converged is only looser.
+    """
 
     lower: Float[Array, "*shape"]
     upper: Float[Array, "*shape"]
@@ -23,7 +31,26 @@ class Bounds(NamedTuple):
 
 
 def bounds(model: Ising, beta: ArrayLike = 1.0, *, max_iter: int = 2000) -> Bounds:
-    """ln Z from below by mean field (the best of three starts), and from above by reweighted BP."""
+    """Bound ln Z from below and from above.
+
+    The lower bound is mean field's, the best of three starts. The upper one is from tree-reweighted
+    BP.
+
+    Args:
+        model: One model, or a batch of them.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        max_iter: The most sweeps of each iteration. The bounds hold for any number.
+
+    Returns:
+        `Bounds(lower, upper, converged)`, each of shape batch + beta's shape.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.square(2), J=1.0, h=0.1)
+        >>> lower, upper, converged = jl.bounds(model, beta=0.3)
+        >>> print(f"{lower:.2f} <= ln Z <= {upper:.2f}")
+        2.78 <= ln Z <= 3.01
+    """
     starts = [MeanField(init=init, max_iter=max_iter) for init in ("zero", "ordered", "random")]
     below = [solve_quietly(model, beta, method) for method in starts]
     above = solve_quietly(model, beta, TreeReweightedBP(max_iter=max_iter))

@@ -30,7 +30,20 @@ _EXACT_COST = 2**31
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """Errors are against the reference; those of the moments are root mean squares."""
+    """One method's line in a `Comparison`. Errors are against the reference.
+
+    Attributes:
+        method: The method's name, or its repr if it has options that are not the defaults.
+        log_z: Its ln Z.
+        log_z_error: Its ln Z minus the reference's.
+        magnetization_error: The root mean square error of the magnetizations.
+        correlation_error: The root mean square error of the edge correlations.
+        converged: The flag of its `Solution`.
+        physical: The flag of its `Solution`.
+        seconds: The time of one solve, without compilation.
+        refusal: Why the method cannot take this model, or None if it can. After a refusal the
+            numbers are NaN.
+    """
 
     method: str
     log_z: float = math.nan
@@ -39,12 +52,20 @@ class Row:
     correlation_error: float = math.nan
     converged: bool = False
     physical: bool = False
-    seconds: float = math.nan  # without compilation
-    refusal: str | None = None  # why the method cannot take this model
+    seconds: float = math.nan
+    refusal: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
+    """Several methods on one model, as `compare` returns them. It prints as a table.
+
+    Attributes:
+        reference: The name of the method that errors are measured against, with a remark if it did
+            not converge.
+        rows: One `Row` for each method, with the reference first.
+    """
+
     reference: str
     rows: tuple[Row, ...]
 
@@ -109,7 +130,29 @@ def _rms(values: Any, truth: Any) -> float:
 def compare(
     model: Ising, beta: float = 1.0, methods: Sequence[str | Method] | None = None
 ) -> Comparison:
-    """ln Z, errors, flags and time of each method. The reference is exact, mps or mc."""
+    """Run several methods on one model, and report ln Z, errors, flags and time of each.
+
+    The reference is the first of "exact", "mps" and "mc" that is affordable and converges. A method
+    that refuses the model gets a row that says why.
+
+    Args:
+        model: One model, not a batch.
+        beta: One inverse temperature.
+        methods: Names or `Method` objects. None takes "tree", "il", "is", "cl", "lbp" and
+            "tree_ep", with "gbp" and "mps" where they suit the graph.
+
+    Returns:
+        A `Comparison`, which prints as a table.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.square(2), J=1.0, h=0.1)
+        >>> comparison = jl.compare(model, beta=0.5, methods=["lbp"])
+        >>> for row in comparison.rows:
+        ...     print(f"{row.method} {row.log_z:.3f} {row.log_z_error:+.3f}")
+        exact 3.310 +0.000
+        lbp 3.267 -0.043
+    """
     model, graph = single_model(model, "compare")
     if checked_beta(beta).ndim:
         raise InputError("compare takes one beta. Call it once for each.")

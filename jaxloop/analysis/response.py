@@ -20,7 +20,24 @@ from jaxloop.solution import Solution
 def susceptibility(
     model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
 ) -> Float[Array, "*shape N N"]:
-    """d m_i / d B_j: the connected correlation of every pair of spins."""
+    """Compute the connected correlation of every pair of spins, d m_i / d B_j with B = beta h.
+
+    Args:
+        model: One model, or a batch of them.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+
+    Returns:
+        The matrix, of shape batch + beta's shape + (N, N).
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.chain(3), J=1.0)
+        >>> matrix = jl.susceptibility(model, 0.5, "exact")
+        >>> print(matrix.shape, f"{matrix[0, 2]:.3f}")  # tanh(0.5)^2
+        (3, 3) 0.214
+    """
     matrix = compute_and_warn(_susceptibility, model, beta, method)
     return pad_to(matrix, [*matrix.shape[:-2], model.graph.n_spins, model.graph.n_spins])
 
@@ -28,7 +45,23 @@ def susceptibility(
 def specific_heat(
     model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
 ) -> Float[Array, "*shape"]:
-    """The total specific heat, beta^2 d^2 ln Z / d beta^2."""
+    """Compute the specific heat, beta^2 d^2 ln Z / d beta^2.
+
+    Args:
+        model: One model, or a batch of them.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+
+    Returns:
+        The total over all spins, of shape batch + beta's shape.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.chain(2), J=1.0)
+        >>> print(f"{jl.specific_heat(model, 0.5, 'exact'):.4f}")  # (0.5 / cosh 0.5)^2
+        0.1966
+    """
     return compute_and_warn(_specific_heat, model, beta, method)
 
 

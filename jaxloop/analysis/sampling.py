@@ -50,10 +50,27 @@ def sample(
     seed: int | None = None,
     method: MonteCarlo | None = None,
 ) -> Int8[Array, "*shape n_samples N"]:
-    """States of +-1, evenly spaced along the chains of `method`, by default MonteCarlo().
+    """Draw spin configurations from a model by Monte Carlo.
 
-    Two states of one chain are at least two sweeps apart. Chains that fail the equilibration
-    check cause a warning.
+    The states are evenly spaced along the chains, and two of one chain are at least two sweeps
+    apart. Chains that fail the equilibration check cause a warning.
+
+    Args:
+        model: One model, or a batch on one graph.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        n_samples: The number of states for each instance.
+        seed: The seed of the chains. None takes that of `method`.
+        method: A `MonteCarlo` with the sampler's options. None is `MonteCarlo()`.
+
+    Returns:
+        States of +-1 in int8, of shape batch + beta's shape + (n_samples, N).
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.chain(3), J=0.5)
+        >>> states = jl.sample(model, beta=1.0, n_samples=100, seed=1)
+        >>> states.shape, sorted(set(states.ravel().tolist()))
+        ((100, 3), [-1, 1])
     """
     single_graph(check_model(model).graph, "sample")
     if method is not None and not isinstance(method, MonteCarlo):

@@ -11,9 +11,15 @@ from jaxloop.errors import InputError, check_number
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Moments:
-    """Means <s_i>, (..., N), and raw pair moments <s_i s_j>, (..., E) or (..., N, N).
+    """Observations reduced to their means and pair moments, for `fit`.
 
-    `n_samples`, the size of the data behind them, is needed for standard errors.
+    Leading axes are a batch of data sets.
+
+    Args:
+        magnetization: The means `<s_i>` of spins +-1, of shape (..., N).
+        correlation: The raw pair moments `<s_i s_j>`, not covariances. The shape is (..., E), on
+            the edges that are fitted, or (..., N, N).
+        n_samples: The size of the data behind them. With None, the fit has no standard errors.
     """
 
     magnetization: ArrayLike
@@ -36,7 +42,16 @@ class Moments:
     def from_frequencies(
         cls, single: ArrayLike, pair: ArrayLike, n_samples: float | None = None
     ) -> "Moments":
-        """From P(x_i = 1), (N,), and P(x_i = x_j = 1) of all pairs i < j, row by row."""
+        """Make the moments of spins from frequencies of x = (1 + s) / 2, which is 0 or 1.
+
+        Args:
+            single: P(x_i = 1), of shape (N,).
+            pair: P(x_i = x_j = 1) of all pairs i < j, row by row, of shape (N (N - 1) / 2,).
+            n_samples: The size of the data behind them, or None if it is unknown.
+
+        Returns:
+            `Moments` whose `correlation` has the shape (N, N).
+        """
         p, both = np.asarray(single, float), np.asarray(pair, float)
         if p.ndim != 1 or both.shape != (math.comb(len(p), 2),):
             raise InputError(

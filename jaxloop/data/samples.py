@@ -20,7 +20,14 @@ _WORDS = (
 
 
 class Samples(np.ndarray):
-    """An array (n, N) of +-1, with NaN for missing cells and the spins' `names`."""
+    """Observed spins, as `read_samples` returns them.
+
+    It is a NumPy array of shape (n, N), which holds +-1, and NaN for missing cells. A selection of
+    rows keeps the names; any other index, and arithmetic, give a plain array.
+
+    Attributes:
+        names: The N names of the columns, or None.
+    """
 
     names: tuple[Hashable, ...] | None = None
 

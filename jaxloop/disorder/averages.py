@@ -17,10 +17,23 @@ from jaxloop.text.tables import format_table
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Averages:
-    """Means over the samples, and their standard errors, by name. All are per spin.
+    """Means over disorder and their standard errors, as `disorder_average` returns them.
 
-    `unconverged`, `unphysical` and `unstable` are the shares of such samples at each beta.
-    They are part of the means.
+    It prints as a table. The observables are "free_energy", "energy", "entropy", "magnetization"
+    and "overlap" (the mean of m_i^2), with "specific_heat" and "susceptibility" if they were asked
+    for. All these are per spin. Your own are averaged as they are. Flagged samples are part of the
+    means.
+
+    Attributes:
+        beta: The inverse temperatures, of shape () or (T,).
+        n_samples: The number of samples, S.
+        mean: The mean of each observable by name, of beta's shape + the observable's own.
+        error: The standard errors of those means, with the same names and shapes.
+        unconverged: The share of the samples that did not converge, in beta's shape.
+        unphysical: The share of those that are unphysical.
+        unstable: The share of those on an unstable fixed point; NaN with `stability=False`.
+        samples: With `keep_samples=True`, each sample's observables and flags by name, with a first
+            axis of length S. Otherwise None.
     """
 
     beta: Float[np.ndarray, "*T"]
@@ -30,12 +43,19 @@ class Averages:
     unconverged: Float[np.ndarray, "*T"]
     unphysical: Float[np.ndarray, "*T"]
     unstable: Float[np.ndarray, "*T"]
-    samples: dict[str, Float[np.ndarray, "S *shape"]] | None = None  # with keep_samples=True
+    samples: dict[str, Float[np.ndarray, "S *shape"]] | None = None
     _tally: Tally | None = None
 
     @classmethod
     def load(cls, path: PathLike) -> "Averages":
-        """Open a saved result or a checkpoint."""
+        """Open a saved result or a checkpoint.
+
+        Args:
+            path: A file from `save`, or from `disorder_average(..., checkpoint=path)`.
+
+        Returns:
+            The averages over the samples that the file holds.
+        """
         return averages_of(Tally.load(path))
 
     def _checked_tally(self) -> Tally:
@@ -44,12 +64,16 @@ class Averages:
         return self._tally
 
     def save(self, path: PathLike) -> None:
-        """One versioned file with the results and their settings. It is a checkpoint too."""
+        """Write the results and their settings to one versioned file, which is a checkpoint too.
+
+        Args:
+            path: The file, which is replaced atomically.
+        """
         self._checked_tally().save(path)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The ensemble, method, seed, precision and versions."""
+        """The ensemble, method, seed, precision and versions, as plain data."""
         record = self._checked_tally().record
         return record["settings"] | {"versions": record["versions"]}
 
@@ -64,14 +88,30 @@ class Averages:
         return columns | {name: np.ravel(getattr(self, name)) for name in FLAGS}
 
     def to_csv(self, path: PathLike) -> None:
+        """Write a table of means, errors and shares of flagged samples, with a row for each beta.
+
+        Args:
+            path: The CSV file.
+        """
         columns = self._columns()
         write_text(path, format_csv([list(columns), *np.array(list(columns.values())).T.tolist()]))
 
     def to_pandas(self) -> Any:
-        """A data frame with one row for each beta."""
+        """Convert to a pandas data frame. This needs the `tables` extra.
+
+        Returns:
+            A frame indexed by beta, with the columns NAME and NAME_error for each observable, and
+            the shares of flagged samples.
+        """
         return import_extra("pandas", "tables").DataFrame(self._columns()).set_index("beta")
 
     def to_xarray(self) -> Any:
+        """Convert to an xarray data set. This needs the `tables` extra.
+
+        Returns:
+            A data set over beta, with NAME and NAME_error for each observable, NAME_samples if
+            samples were kept, and the shares of flagged samples.
+        """
         variables = {name: (("beta",)[: self.beta.ndim], getattr(self, name)) for name in FLAGS}
         for name, mean in self.mean.items():
             own = (f"{name}_{axis}" for axis in range(mean.ndim - self.beta.ndim))
@@ -92,7 +132,17 @@ class Averages:
         axes: Any = None,
         label: str | None = None,
     ) -> Any:
-        """One panel for each observable against temperature, with a band of one standard error."""
+        """Plot each observable against temperature, with a band of one standard error.
+
+        Args:
+            names: The observables to show. None takes all that are one number at each beta.
+            axes: The matplotlib axes to draw into, one for each observable. None makes a new
+                figure.
+            label: The name of these curves in a legend. None adds no legend.
+
+        Returns:
+            The axes, one for each observable.
+        """
         return plot.averages(self, names, axes=axes, label=label)
 
     def __repr__(self) -> str:

@@ -61,15 +61,45 @@ def disorder_average(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Averages:
-    """Quenched averages at each beta. Sample k depends on (seed, k) alone.
+    """Compute quenched averages over an ensemble of random models, at each beta.
 
-    ensemble: an Ensemble, or a function from a JAX key to one model on a fixed graph.
-    observables: further functions of the Solution of one instance, by name.
-    stability: test each fixed point. Without it, `unstable` is NaN.
-    checkpoint: a file, rewritten at most every `checkpoint_every` seconds. A rerun resumes
-        from it or extends it, and one with other settings is refused.
-    chunk_size: the samples that one process solves at a time; by default sized to the memory.
-    devices: by default all local ones. Under jax.distributed, every process makes this call.
+    Sample k depends on (seed, k) alone, so chunks and devices change the result only by rounding.
+    Flagged samples stay in the means. Those that are unconverged or unphysical cause one warning.
+
+    Args:
+        ensemble: An `Ensemble`, or a function from a JAX key to one model on a fixed graph.
+        beta: One inverse temperature, or a list of T.
+        n_samples: The number of samples.
+        method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+        seed: The seed of the samples. A method has its own.
+        specific_heat: Whether to add the specific heat per spin.
+        susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.
+        observables: Further observables by name. Each is a JAX function from the `Solution` of one
+            instance to a number or an array.
+        stability: Whether to test each fixed point. Without it, `unstable` is NaN.
+        keep_samples: Whether to keep each sample's values. Without them, memory does not grow with
+            the number of samples.
+        checkpoint: A file for the progress, or None for none. A rerun resumes from it or extends
+            it, and one with other settings is refused.
+        checkpoint_every: The least number of seconds between two periodic writes of that file.
+        chunk_size: The samples that one process solves at a time. None sizes it to the memory.
+        devices: The JAX devices to use. None takes all local ones. Under `jax.distributed`, every
+            process makes this call.
+        progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
+            the job has run a little.
+
+    Returns:
+        An `Averages`. Its `mean[name]` and `error[name]` have the shape of beta, followed by the
+        observable's own.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> ensemble = jl.Ensemble(jl.graphs.square(2), J=jl.ensembles.PlusMinus(p=0.5))
+        >>> result = jl.disorder_average(ensemble, beta=[0.5, 1.0], n_samples=100)
+        >>> mean, error = result.mean["energy"], result.error["energy"]
+        >>> print(mean.shape, f"{mean[1]:.2f} +- {error[1]:.2f}")
+        (2,) -0.67 +- 0.02
     """
     n_samples, seed = check_integer("n_samples", n_samples, 1, 2**30), check_seed(seed)
     check_number("checkpoint_every", checkpoint_every)

@@ -17,11 +17,30 @@ from jaxloop.solution import Solution
 def solve(
     model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto", *, stability: bool = False
 ) -> Solution:
-    """ln Z, thermodynamics and moments of every sample of `model` at every `beta`.
+    """Compute ln Z, thermodynamics and moments of every sample of a model at every beta.
 
-    `method` is a name or a method object. `stability=True` adds the leading eigenvalue of
-    the fixed point, for methods that have one. Instances that fail are flagged in the result,
-    and outside jit they also cause one warning.
+    Instances that fail are flagged in the result, and outside jit they also cause one warning.
+
+    Args:
+        model: One model, or a batch of them.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+        stability: Whether to add `leading_eigenvalue` and `stable`, for methods that have a fixed
+            point.
+
+    Returns:
+        A `Solution`. Its totals and flags have the shape batch + beta's shape. `magnetization` has
+        a further axis of length N, and `correlation` one of length E.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.square(2), J=1.0, h=0.1)
+        >>> solution = jl.solve(model, beta=[0.2, 0.5, 1.0])
+        >>> solution.method.name, solution.magnetization.shape
+        ('exact', (3, 4))
+        >>> print(f"{solution.log_z[1]:.3f} {solution.magnetization[1, 0]:.3f}")
+        3.310 0.123
     """
     solution = solve_quietly(model, beta, method, stability)
     warn_if_flagged(as_method(solution.method), solution.converged, solution.physical)
@@ -41,5 +60,28 @@ def solve_quietly(
 def log_z(
     model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
 ) -> Float[Array, "*shape"]:
-    """ln Z alone: the function to put under jax.grad, jax.hessian, jit and vmap."""
+    """Compute the log partition function.
+
+    This is the function to put under `jax.grad`, `jax.hessian`, `jit` and `vmap`, with respect to
+    the model or to beta. Outside jit, instances that fail cause one warning.
+
+    Args:
+        model: One model, or a batch of them.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+
+    Returns:
+        ln Z, of shape batch + beta's shape.
+
+    Examples:
+        >>> import jax
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.chain(2), J=1.0)
+        >>> print(f"{jl.log_z(model, 0.5, 'exact'):.4f}")  # ln(4 cosh 0.5)
+        1.5064
+        >>> gradient = jax.grad(jl.log_z)(model, 0.5, "exact")
+        >>> print(f"{gradient.J[0]:.4f}")  # beta <s_0 s_1> = 0.5 tanh 0.5
+        0.2311
+    """
     return compute_and_warn(log_z_problem, model, beta, method)

@@ -20,8 +20,22 @@ MAX_SIZE = 2**29
 class Graph:
     """A simple undirected graph on the spins 0 .. n_spins - 1.
 
-    The order of `edges` is kept, and is the order of the couplings J. `labels` are optional
-    names of the spins; 0 .. n_spins - 1 in order count as none.
+    Graphs are immutable, and are equal if their spins, edges and labels are.
+
+    Args:
+        n_spins: The number of spins, N.
+        edges: Pairs of spin indices, of shape (E, 2), without self-loops or repeats. Their order is
+            kept, and is the order of the couplings J.
+        labels: N distinct names for the spins. None gives no names, and so does 0 .. N - 1 in
+            order.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> graph = jl.Graph(3, [(0, 1), (2, 1)], labels=["a", "b", "c"])
+        >>> graph
+        Graph(3 spins, 2 edges)
+        >>> graph.edges.tolist(), graph.labels
+        ([[0, 1], [2, 1]], ('a', 'b', 'c'))
     """
 
     def __init__(
@@ -36,18 +50,22 @@ class Graph:
 
     @property
     def n_spins(self) -> int:
+        """The number of spins, N."""
         return self._n_spins
 
     @property
     def n_edges(self) -> int:
+        """The number of edges, E."""
         return len(self._edges)
 
     @property
     def edges(self) -> Int[np.ndarray, "E 2"]:
+        """The two spins of each edge, as a read-only array of shape (E, 2)."""
         return self._edges
 
     @property
     def labels(self) -> tuple[Hashable, ...] | None:
+        """The N names of the spins, or None."""
         return self._labels
 
     def __eq__(self, other: object) -> bool:

@@ -14,31 +14,71 @@ Periodic = bool | Sequence[bool]
 
 
 def chain(n_spins: int, periodic: bool = False) -> Graph:
-    """A line of spins, or a ring."""
+    """Make a line of spins, or a ring.
+
+    Args:
+        n_spins: The number of spins.
+        periodic: Whether to join the two ends. With 1 or 2 spins that adds no edge.
+
+    Returns:
+        The graph, with spins and edges in order along the line.
+    """
     return _hypercubic(side_lengths(n_spins, 1), periodic)
 
 
 def square(size: Sides, periodic: Periodic = False) -> Graph:
-    """A square lattice of side `size`, or of shape (rows, cols).
+    """Make a square lattice.
 
-    `periodic` is one flag, or one for each axis. A periodic side of 1 or 2 adds no edge.
+    Args:
+        size: One side, or (rows, cols).
+        periodic: Whether the boundaries wrap around: one flag, or one for each axis. A periodic
+            side of 1 or 2 adds no edge along it.
+
+    Returns:
+        The graph of rows x cols spins, numbered row by row.
     """
     return _hypercubic(side_lengths(size, 2), periodic)
 
 
 def cubic(size: Sides, periodic: Periodic = False) -> Graph:
-    """A cubic lattice of side `size`, or with three given sides."""
+    """Make a cubic lattice.
+
+    Args:
+        size: One side, or all three.
+        periodic: Whether the boundaries wrap around: one flag, or one for each axis. A periodic
+            side of 1 or 2 adds no edge along it.
+
+    Returns:
+        The graph, with spins numbered so that the last axis runs fastest.
+    """
     return _hypercubic(side_lengths(size, 3), periodic)
 
 
 def triangular(size: Sides, periodic: Periodic = False) -> Graph:
-    """A square lattice with one diagonal in each cell."""
+    """Make a triangular lattice: a square one with one diagonal in each cell.
+
+    Args:
+        size: One side, or (rows, cols).
+        periodic: Whether the boundaries wrap around: one flag, or one for each axis. A periodic
+            side of 1 or 2 adds no edge along it.
+
+    Returns:
+        The graph of rows x cols spins, numbered row by row.
+    """
     shape = side_lengths(size, 2)
     return Graph(math.prod(shape), lattice_edges(shape, [(0, 1), (1, 0), (1, 1)], periodic))
 
 
 def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
-    """A honeycomb lattice of rows x cols unit cells. Cell c holds the spins 2c and 2c + 1."""
+    """Make a honeycomb lattice.
+
+    Args:
+        size: The number of unit cells along each side, or (rows, cols).
+        periodic: Whether the boundaries wrap around: one flag, or one for each axis.
+
+    Returns:
+        The graph of 2 x rows x cols spins. Cell c holds the spins 2c and 2c + 1.
+    """
     shape = side_lengths(size, 2)
     cells = np.arange(math.prod(shape))
     links = [np.stack([cells, cells], axis=1)]
@@ -47,7 +87,14 @@ def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
 
 
 def complete(n_spins: int) -> Graph:
-    """All pairs i < j, in the order of the upper triangle read by rows."""
+    """Make the graph of all pairs.
+
+    Args:
+        n_spins: The number of spins, N.
+
+    Returns:
+        The graph of the N (N - 1) / 2 pairs i < j, in the order of the upper triangle read by rows.
+    """
     n_spins = check_integer("n_spins", n_spins, 1, math.isqrt(MAX_SIZE))
     return Graph(n_spins, np.stack(np.triu_indices(n_spins, 1), axis=1))
 

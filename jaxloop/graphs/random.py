@@ -15,10 +15,18 @@ _MAX_DEGREE_FOR_REJECTION = 4
 
 
 def random_regular(n_spins: int, degree: int, seed: Seed = 0) -> Graph:
-    """A random graph in which every spin has `degree` neighbours.
+    """Draw a random graph in which every spin has the same number of neighbours.
 
-    Uniform up to degree 4. Above that, defects of a random pairing are removed by edge
-    swaps, which is close to uniform.
+    It is uniform up to degree 4. Above that, defects of a random pairing are removed by edge swaps,
+    which is close to uniform.
+
+    Args:
+        n_spins: The number of spins, N.
+        degree: The number of neighbours, below N. N times the degree must be even.
+        seed: An integer, or a NumPy generator to draw from.
+
+    Returns:
+        A graph of N x degree / 2 edges.
     """
     n_spins = check_integer("n_spins", n_spins, 1)
     degree = check_integer("degree", degree, 0, n_spins - 1)
@@ -41,7 +49,17 @@ def random_regular(n_spins: int, degree: int, seed: Seed = 0) -> Graph:
 
 
 def erdos_renyi(n_spins: int, mean_degree: float, seed: Seed = 0) -> Graph:
-    """Each pair is an edge with probability mean_degree / (n_spins - 1)."""
+    """Draw a random graph with independent edges.
+
+    Args:
+        n_spins: The number of spins, N.
+        mean_degree: The expected number of neighbours. Each pair is an edge with probability
+            mean_degree / (N - 1).
+        seed: An integer, or a NumPy generator to draw from.
+
+    Returns:
+        A graph, whose number of edges varies from draw to draw.
+    """
     n_spins = check_integer("n_spins", n_spins, 1)
     mean_degree = check_number("mean_degree", mean_degree, 0, n_spins - 1)
     rng = _generator(seed)

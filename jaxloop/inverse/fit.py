@@ -33,18 +33,51 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Fit:
-    """Learn h and J, at beta = 1, from observed spins.
+    """Learn the fields h and couplings J of a model, at beta = 1, from observed spins.
 
-    samples: an array (..., n, N), a data frame, a path, or Moments. Leading axes of it or of
-        `weights`, (..., n), are a batch of data sets. NaN marks a missing cell.
-    graph: the edges that may have a coupling; None for all pairs.
-    method: "pseudolikelihood", or the method for ln Z. "auto" is exact where that is
-        affordable, the MPS on open lattices, and otherwise Monte Carlo.
-    l1, l2: add l1 sum |J| + l2 / 2 sum J^2 to the mean negative log-likelihood. "cv" chooses
-        one of them on `validation`, or on a held-out fifth of the rows. By default l2 is 0,
-        or 1 / n, with a warning, if the data allow no finite fit.
-    optimizer: any optax optimizer, in place of L-BFGS.
-    tol: the largest entry of the gradient at convergence; for "mc", its root mean square.
+    A fit that does not converge causes a warning, and its `message` gives advice.
+
+    Args:
+        samples: An array of shape (..., n, N), with n observations of N spins as +-1 or 0/1; a
+            pandas data frame; a path for `read_samples`; or `Moments`. NaN marks a missing cell.
+            Leading axes are a batch of data sets, which are fitted together.
+        graph: The edges that may have a coupling. None takes all pairs.
+        method: "pseudolikelihood", which is fast, or the method for the likelihood's ln Z: a name
+            as in `solve`, or a `Method` object. "auto" is exact on forests and wherever that is
+            affordable (about 20 fully coupled spins), the MPS on open lattices, and otherwise Monte
+            Carlo.
+        weights: The weight of each row, of shape (..., n). Whole numbers count as repeated
+            observations, and leading axes are a batch. None weights all rows alike.
+        l1: Adds l1 sum |J| to the mean negative log-likelihood, which gives exact zeros. "cv"
+            chooses the strength on held-out rows.
+        l2: Adds l2 / 2 sum J^2, and a hundredth of that penalty on the fields. "cv" chooses the
+            strength, for only one of l1 and l2. None is 0, unless the data allow no finite fit;
+            then it is 1 / n (at most 0.1), with a warning.
+        validation: The samples on which "cv" scores each strength. None holds out a fifth of the
+            rows.
+        optimizer: Any optax optimizer. None is L-BFGS, or averaged gradient descent for "mc".
+        tol: The largest entry of the gradient at convergence. None is 1e-6 in float64 and 1e-4 in
+            float32. For "mc" it is 0.01, and the root mean square of the gradient beyond two
+            standard errors must be below half of it.
+        max_iter: The most steps of one descent. None is 2000, or 20,000 for "mc".
+        seed: The seed of the held-out rows, of drawn missing cells, and of Monte Carlo unless
+            `method` is an object.
+        progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
+            the job has run a little.
+
+    Returns:
+        A `Fit`. Its `model` is an `Ising`, with h of shape batch + (N,) and J of shape batch + (E,)
+        in the order of `model.graph.edges`. It also has `converged`, `standard_errors()`,
+        `log_likelihood()` and `save(path)`.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> samples = [[1, 1]] * 30 + [[-1, -1]] * 30 + [[1, -1]] * 10 + [[-1, 1]] * 10
+        >>> result = jl.fit(samples)
+        >>> result.message
+        'Converged, by exact.'
+        >>> print(f"J = {result.model.J[0]:.2f} +- {result.standard_errors().J[0]:.2f}")
+        J = 0.55 +- 0.13
     """
     data = make_dataset(load_data(samples), graph, weights)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

@@ -15,11 +15,20 @@ from jaxloop.model import Ising
 
 
 class LogLikelihood(NamedTuple):
-    """The mean of ln P over the rows, and how ln Z was obtained."""
+    """The likelihood of data under a `Fit`, and how its ln Z was obtained.
+
+    For a single fit, `float()` of it is its `value`.
+
+    Attributes:
+        value: The mean of ln P over the rows, of shape batch.
+        log_z_method: The name of the method that gave ln Z.
+        log_z_error: Monte Carlo's standard error of ln Z, of shape batch; otherwise None.
+        converged: Whether that method converged, of shape batch.
+    """
 
     value: Float[np.ndarray, "*batch"]
     log_z_method: str
-    log_z_error: Float[np.ndarray, "*batch"] | None  # the standard error of Monte Carlo
+    log_z_error: Float[np.ndarray, "*batch"] | None
     converged: Bool[np.ndarray, "*batch"]
 
     def __float__(self) -> float:

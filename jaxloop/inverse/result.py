@@ -28,22 +28,58 @@ from jaxloop.text.progress import progress_bar
 
 
 class Parameters(NamedTuple):
+    """One value for each field and coupling of a `Fit`.
+
+    Attributes:
+        h: For the fields, of shape batch + (N,).
+        J: For the couplings, of shape batch + (E,), in the order of the edges.
+    """
+
     h: Float[np.ndarray, "*batch N"]
     J: Float[np.ndarray, "*batch E"]
 
 
 class MomentValues(NamedTuple):
+    """One value for each mean and pair moment of a `Fit`.
+
+    Attributes:
+        magnetization: For `<s_i>`, of shape batch + (N,).
+        correlation: For `<s_i s_j>`, of shape batch + (E,), in the order of the edges.
+    """
+
     magnetization: Float[np.ndarray, "*batch N"]
     correlation: Float[np.ndarray, "*batch E"]
 
 
 class Trace(NamedTuple):
-    loss: Float[np.ndarray, "*batch steps"]  # NaN for Monte Carlo, which has no cheap ln Z
-    gradient: Float[np.ndarray, "*batch steps"]  # its largest entry
+    """The course of a `Fit`, with an entry for each step; for Monte Carlo, for each 100 steps.
+
+    Attributes:
+        loss: The penalized objective, of shape batch + (entries,). It is NaN for Monte Carlo, which
+            has no cheap ln Z.
+        gradient: The largest entry of its gradient, in the same shape.
+    """
+
+    loss: Float[np.ndarray, "*batch steps"]
+    gradient: Float[np.ndarray, "*batch steps"]
 
 
 class Fit:
-    """A fitted `model` at beta = 1. For a batch of data sets, results have its shape."""
+    """A fitted model with its diagnostics, as `fit` returns it. Only `fit` constructs one.
+
+    For a batch of data sets, the results have its shape, written batch below.
+
+    Attributes:
+        model: The fitted `Ising`, at beta = 1.
+        method: The name of the method that ran, or "pseudolikelihood".
+        converged: Whether the fit converged, of shape batch.
+        ran_away: Whether an approximate likelihood proved unbounded or the solver failed, of shape
+            batch. Such a fit has not converged.
+        l1: The strength of the L1 penalty that was used, of shape batch.
+        l2: The same for the L2 penalty.
+        trace: The `Trace` of the loss and the gradient.
+        names: The N names of the spins, or else their indices.
+    """
 
     def __init__(self, data: Dataset, route: Route, penalty: Penalty, outcome: Outcome) -> None:
         self._data, self._route, self._penalty, self._outcome = data, route, penalty, outcome
@@ -51,8 +87,9 @@ class Fit:
         self.method: str = route.name
         self.converged: Bool[np.ndarray, "*batch"] = self._shaped(outcome.converged)
         self.ran_away: Bool[np.ndarray, "*batch"] = self._shaped(outcome.ran_away)
-        self.l1, self.l2 = map(self._shaped, penalty)
-        self.trace = Trace(*(self._shaped(x.T) for x in outcome.trace.swapaxes(0, 1)))
+        self.l1: Float[np.ndarray, "*batch"] = self._shaped(penalty.l1)
+        self.l2: Float[np.ndarray, "*batch"] = self._shaped(penalty.l2)
+        self.trace: Trace = Trace(*(self._shaped(x.T) for x in outcome.trace.swapaxes(0, 1)))
         self.names: Sequence[Hashable] = tuple(spin_names(data.graph))
 
     def _shaped(self, values: np.ndarray) -> Any:
@@ -82,7 +119,7 @@ class Fit:
 
     @functools.cached_property
     def data_moments(self) -> MomentValues:
-        """Missing cells count with their expectation under the fitted model."""
+        """The data's moments. Missing cells count with their expectation under the model."""
         data = self._data
         if data.incomplete:
             data = expected_data(data, self._outcome.parameters, self._route.seed)[0]
@@ -90,7 +127,10 @@ class Fit:
 
     @functools.cached_property
     def model_moments(self) -> MomentValues:
-        """By the fit's own method; after a pseudolikelihood fit, exact or by Monte Carlo."""
+        """The model's moments, by the fit's own method.
+
+        After a pseudolikelihood fit they are exact, or from the MPS or Monte Carlo.
+        """
         if self._outcome.moments is not None:
             return MomentValues(*self._split(self._outcome.moments))
         solution = solve(self.model, 1.0, likelihood.reference_method(self._data.graph))
@@ -98,12 +138,12 @@ class Fit:
 
     @property
     def moment_errors(self) -> MomentValues:
-        """Model minus data."""
+        """The model's moments minus the data's."""
         return MomentValues(*map(np.subtract, self.model_moments, self.data_moments))
 
     @property
     def binary_parameters(self) -> Parameters:
-        """For x = (1 + s) / 2: P(x) is proportional to exp(sum h x + sum J x x)."""
+        """The parameters for x = (1 + s) / 2: P(x) is proportional to exp(sum h x + sum J x x)."""
         n_spins = self._data.graph.n_spins
         h, J = 2 * self._outcome.parameters[:, :n_spins], self._outcome.parameters[:, n_spins:]
         np.subtract.at(h.T, self._data.graph.edges, 2 * J.T[:, None])
@@ -116,9 +156,18 @@ class Fit:
         *,
         weights: ArrayLike | None = None,
     ) -> likelihood.LogLikelihood:
-        """The mean log-likelihood of new data, or of the fitted data.
+        """Compute the mean log-likelihood of new data, or of the fitted data.
 
-        By default ln Z is exact where that is cheap, and otherwise from the MPS or Monte Carlo.
+        Args:
+            samples: Data in any form that `fit` takes: one set, or one for each fit of a batch.
+                Missing cells are summed over. None takes the fitted data with their weights.
+            method: The method for ln Z. None is exact where that is cheap, and otherwise the MPS or
+                Monte Carlo.
+            weights: The weight of each row of `samples`, of shape (..., n). None weights all rows
+                alike.
+
+        Returns:
+            A `LogLikelihood`, whose `value` has the shape batch.
         """
         data = self._data
         if samples is not None:
@@ -130,14 +179,36 @@ class Fit:
         return likelihood.log_likelihood(data, self._outcome.parameters, self._data.batch, method)
 
     def standard_errors(self) -> Parameters:
-        """From the Hessian. They are NaN for the couplings that L1 holds at zero."""
+        """Estimate the standard errors of h and J from the Hessian, for up to 10,000 parameters.
+
+        The information in missing cells is taken off. A pseudolikelihood fit uses the sandwich
+        estimate.
+
+        Returns:
+            `Parameters(h, J)`, of shapes batch + (N,) and batch + (E,). They are NaN for the
+            couplings that L1 holds at zero, and all NaN, with a warning, if the Hessian is not
+            positive.
+        """
         inputs = (self._data, self._route, self._penalty, self._outcome.parameters)
         return Parameters(*self._split(uncertainty.standard_errors(*inputs)))
 
     def bootstrap(
         self, n_resamples: int = 100, seed: int = 0, *, progress: bool | None = None
     ) -> "Fit":
-        """One batch of fits to resampled rows: .model.J.std(axis=0) estimates the error of J."""
+        """Fit again to resampled rows, in one batch.
+
+        This needs the samples of one data set. The fits use an l2 of at least 1 / n.
+
+        Args:
+            n_resamples: The number of resampled data sets, at least 2.
+            seed: The seed of the resampling.
+            progress: Whether to show a progress bar. None shows one in a terminal or a notebook,
+                once the job has run a little.
+
+        Returns:
+            A `Fit` with the batch shape (n_resamples,). Its `model.J.std(axis=0)` estimates the
+            error of J.
+        """
         data, count = self._data, check_integer("n_resamples", n_resamples, 2)
         if data.batch or data.spins is None:
             raise InputError("The bootstrap needs the samples of one data set.")
@@ -155,11 +226,19 @@ class Fit:
             )
 
     def save(self, path: PathLike) -> None:
-        """Write the model, for `jl.read` and `jaxloop solve`. The suffix chooses the format."""
+        """Write the model, for `jl.read` and `jaxloop solve`.
+
+        Args:
+            path: The file. Its suffix chooses the format, as in `write`.
+        """
         write(self.model, path)
 
     def to_csv(self, path: PathLike) -> None:
-        """A table of the parameters in both bases. A row without a second spin is a field."""
+        """Write a table of the parameters of a single fit, for spins +-1 and for 0/1.
+
+        Args:
+            path: The CSV file. A row without a second spin is a field.
+        """
         graph = single_model(self.model, "to_csv")[1]
         pairs = [(name, "") for name in self.names]
         pairs += [(self.names[i], self.names[j]) for i, j in graph.edges.tolist()]
@@ -168,10 +247,25 @@ class Fit:
         write_text(path, format_csv([("spin", "other_spin", "value", "value_binary"), *rows]))
 
     def plot_moments(self, ax: Any = None) -> Any:
-        """The model's moments against the data's."""
+        """Plot the model's moments against the data's.
+
+        Args:
+            ax: The matplotlib axes to draw into. None makes a new figure.
+
+        Returns:
+            The axes.
+        """
         return plot.moments(self.data_moments, self.model_moments, ax)
 
     def plot_couplings(self, ax: Any = None) -> Any:
+        """Draw the matrix of couplings of a single fit.
+
+        Args:
+            ax: The matplotlib axes to draw into. None makes a new figure.
+
+        Returns:
+            The axes.
+        """
         return plot.couplings(self.model, ax)
 
     def __repr__(self) -> str:

@@ -43,13 +43,32 @@ def read(
     encoding: str | None = None,
     max_spins: int = MAX_SPINS,
 ) -> Ising:
-    """Read a UAI or libDAI file, an edge list, a coupling matrix, or jaxloop's own format.
+    r"""Read a model from a UAI or libDAI file, an edge list, a matrix, or jaxloop's own format.
 
-    convention: "physics", or "plus" for E = +sum J s s + sum h s. For edge lists and matrices.
-    format: "uai", "fg", "edges", "matrix" or "jaxloop", where the content leaves a doubt.
-    evidence: for UAI, a file of evidence; True takes PATH.evid if it exists, False none.
-    repeats: a pair listed twice is an "error", counts "once", or its values "sum".
-    decimal: the decimal mark, "." or ",", for numbers such as 1,234.
+    Args:
+        path: The file. Its content, not its name, tells the format.
+        convention: For edge lists and matrices: "physics" for E = -sum J s s - sum h s, or "plus"
+            for E = +sum J s s + sum h s.
+        format: "uai", "fg", "edges", "matrix" or "jaxloop", where the content leaves a doubt. None
+            goes by the content.
+        evidence: For UAI, a file of evidence. True takes PATH.evid if it exists, and False none.
+        repeats: What a pair listed twice means: it is an "error", it counts "once", or its values
+            "sum".
+        decimal: The decimal mark, "." or ",", for numbers such as 1,234. With None, a file that
+            leaves a doubt is refused.
+        encoding: The code page of a text file. None takes UTF-8 or UTF-16, or else Windows-1252.
+        max_spins: The most spins that a file may declare.
+
+    Returns:
+        The model. Only jaxloop's own format can give a batch.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import jaxloop as jl
+        >>> _ = Path("model.txt").write_text("a b 1.0\nb c -0.5\na a 0.25\n")
+        >>> model = jl.read("model.txt")
+        >>> model.graph.labels, model.J.tolist(), model.h.tolist()
+        (('a', 'b', 'c'), [1.0, -0.5], [0.25, 0.0, 0.0])
     """
     options = ReadOptions(
         convention=convention,
@@ -140,11 +159,26 @@ def write(
     *,
     format: str | None = None,
 ) -> None:
-    """Write a model, in the format that the suffix names.
+    """Write a model to a file, in the format that the suffix names.
 
-    .uai and .fg give those formats; .txt, .edges, .dat, .csv and .tsv an edge list; and any
-    other suffix jaxloop's own format, which alone keeps everything. A Solution goes to the
-    UAI result formats .PR and .MAR.
+    .uai and .fg give those formats; .txt, .edges, .dat, .csv and .tsv an edge list; and any other
+    suffix jaxloop's own format, which alone keeps everything. A model that the format cannot hold
+    is refused.
+
+    Args:
+        model: The model; or the `Solution` of one instance, for the UAI result formats .PR and
+            .MAR.
+        path: The file, which is replaced atomically.
+        convention: For an edge list: "physics" for E = -sum J s s - sum h s, or "plus" for the
+            opposite signs.
+        format: "jaxloop", "uai", "fg" or "edges"; for a `Solution`, "PR" or "MAR". None goes by the
+            suffix.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> jl.write(jl.Ising(jl.graphs.chain(3), J=[1.0, -0.5]), "model.npz")
+        >>> jl.read("model.npz").J.tolist()
+        [1.0, -0.5]
     """
     suffix, sign = as_path(path).suffix.lower(), ReadOptions(convention=convention).sign
     if is_traced(model):

@@ -28,14 +28,28 @@ def read_samples(
     encoding: str | None = None,
     key: str | None = None,
 ) -> Samples | Moments:
-    """Observations of spins, one row each, as `fit` takes them.
+    r"""Read observations of spins, one row each, as `fit` takes them.
 
-    The result is an (n, N) array of +-1 with NaN for missing cells, and the header in `.names`.
-    A file of N frequencies followed by those of the pairs i < j gives Moments.
+    Cells are 0/1, +-1, true/false, yes/no or the like. Empty cells, NA, NaN and ? are missing.
 
-    header: whether the first row holds names; by default the content decides.
-    missing: further values that mark a missing cell, such as [-1] or [9].
-    key: the array to take from an .npz file that has several.
+    Args:
+        path: A text table, or an .npy or .npz file.
+        header: Whether the first row holds names. With None, the content decides.
+        missing: Further values that mark a missing cell, such as [-1] or [9].
+        encoding: The code page of a text file. None takes UTF-8 or UTF-16, or else Windows-1252.
+        key: The array to take from an .npz file. None takes its only table, or else "samples".
+
+    Returns:
+        `Samples`: an (n, N) array of +-1, with NaN for missing cells and the header in `.names`. A
+        file of N frequencies followed by those of the pairs i < j gives `Moments`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import jaxloop as jl
+        >>> _ = Path("votes.csv").write_text("ann,bob\nyes,no\nno,NA\n")
+        >>> samples = jl.read_samples("votes.csv")
+        >>> samples.names, samples.tolist()
+        (('ann', 'bob'), [[1.0, -1.0], [-1.0, nan]])
     """
     if isinstance(missing, str | int | float):
         missing = [missing]

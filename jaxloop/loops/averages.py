@@ -85,7 +85,20 @@ def tree_average(
     *,
     seed: int = 0,
 ) -> Float[Array, "*shape"]:
-    """<prod_i s_i>_0 over `spins`, given by index or label: the average without the loops."""
+    """Compute `<prod_i s_i>_0`, the average of a product of spins on the tree without the loops.
+
+    Args:
+        model: One model, or a batch on one graph.
+        spins: The spins of the product, by index or label.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        The average, of shape batch + beta's shape.
+    """
     graph = single_graph(check_model(model).graph, "tree_average")
     if isinstance(spins, str) or not isinstance(spins, Iterable):
         raise InputError(f"spins must be a list, such as [0, 5]; got {spins!r}.")
@@ -102,7 +115,20 @@ def tree_probability(
     *,
     seed: int = 0,
 ) -> Float[Array, "*shape"]:
-    """The tree's probability that the spins have the given states, as in {3: +1, 7: -1}."""
+    """Compute the probability of given spin states on the tree without the loops.
+
+    Args:
+        model: One model, or a batch on one graph.
+        states: The state of each chosen spin, by index or label, as in {3: +1, 7: -1}.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        The probability, of shape batch + beta's shape.
+    """
     wanted = spin_states(single_graph(check_model(model).graph, "tree_probability"), states)
     indices = np.flatnonzero(wanted).astype(np.int32)
     values = (1 + np.outer([1, -1], wanted[indices])) / 2

@@ -26,10 +26,19 @@ MAX_LOOPS = 16
 
 
 class Expansion(NamedTuple):
-    """ln Z = log_prefactor + ln(even - odd). Only the difference is Z, not the even part.
+    """A loop expansion with all its terms, as `expansion` returns it.
 
-    `even` and `odd` sum the configurations with an even and an odd number of negative weights.
-    Bit k of an index into `terms` says whether loop k is present.
+    ln Z = log_prefactor + ln(even - odd). Only the difference is Z, not the even part. Each field
+    has the shape batch + beta's shape, written (...) below.
+
+    Attributes:
+        log_z: ln Z.
+        log_prefactor: The tree's ln Z_0, plus the log of the factor that the form takes out.
+        even: The sum of the configurations with an even number of negative weights.
+        odd: Minus the sum of those with an odd number.
+        terms: The signed terms, of shape (..., 2^L). Bit k of an index says whether loop k is
+            present.
+        accurate: False where cancellation has cost half of the digits.
     """
 
     log_z: Float[Array, "*shape"]
@@ -37,7 +46,7 @@ class Expansion(NamedTuple):
     even: Float[Array, "*shape"]
     odd: Float[Array, "*shape"]
     terms: Float[Array, "*shape configurations"]
-    accurate: Bool[Array, "*shape"]  # false where cancellation has cost half of the digits
+    accurate: Bool[Array, "*shape"]
 
 
 def indicator_weights(form: str, K: Float[Array, "L W"]) -> tuple[Array, Array, Array]:
@@ -126,10 +135,23 @@ def expansion(
     seed: int = 0,
     factorized: bool = False,
 ) -> Expansion:
-    """Sum an exact expansion term by term, for up to 16 loops.
+    """Sum an exact loop expansion term by term, for up to 16 loops.
 
-    form: "cosh_sinh", "+", "-" or "frustration_free".
-    factorized: approximate each configuration's probability by its stars, as `even_odd` does.
+    Args:
+        model: One model, or a batch on one graph.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        form: How each loop's factor is split into "absent" and "present": "cosh_sinh", "+", "-", or
+            "frustration_free", which has no negative term.
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+        factorized: Whether to approximate each configuration's probability by its stars, as
+            `even_odd` does. "cosh_sinh" has no probabilities, and refuses this.
+
+    Returns:
+        An `Expansion`. Its fields have the shape batch + beta's shape, and `terms` has a further
+        axis of length 2^L, for L loops.
     """
     check_choice("form", form, FORMS)
     n_loops = count_loops(single_graph(check_model(model).graph, "expansion"))

@@ -38,7 +38,18 @@ def _mask(problem: Problem) -> Array:
 def spanning_tree(
     model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
 ) -> Bool[Array, "*batch E"]:
-    """The mask of the tree that a method with these options uses. The other edges are the loops."""
+    """Find the tree that a method with these options uses.
+
+    Args:
+        model: One model, a batch on one graph, or a `Graph`, which counts as J = 1.
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        A boolean mask of shape batch + (E,), true on the tree. The other edges are the loops.
+    """
     return _mask(_posed(model, tree, seed))
 
 
@@ -61,7 +72,18 @@ def _rooted(model: Ising | Graph, tree: TreeChoice, seed: int) -> tuple[Rooted, 
 def lengths(
     model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
 ) -> Int[np.ndarray, " L"]:
-    """l_ij: the number of tree edges between the ends of each loop, in edge order."""
+    """Count the tree edges between the two ends of each loop, l_ij.
+
+    Args:
+        model: One model, or a `Graph`, which counts as J = 1.
+        tree: The spanning tree: "max_weight" (by |J|), "random" (the heaviest tree for random
+            weights), "chain" (the snake through a lattice), or a boolean mask of a spanning forest,
+            of shape (E,).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        The lengths of the L loops in edge order, of shape (L,).
+    """
     return _rooted(model, tree, seed)[1]
 
 
@@ -86,7 +108,19 @@ def _distance_rows(rooted: Rooted) -> Iterator[Int[np.ndarray, " later"]]:
 def distances(
     model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
 ) -> Int[np.ndarray, "L L"]:
-    """d_ij,kl: the least tree distance between the ends of two loops; -1 across components."""
+    """Find the least tree distance between the ends of each two loops, d_ij,kl.
+
+    Args:
+        model: One model, or a `Graph`, which counts as J = 1.
+        tree: The spanning tree: "max_weight" (by |J|), "random" (the heaviest tree for random
+            weights), "chain" (the snake through a lattice), or a boolean mask of a spanning forest,
+            of shape (E,).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        A matrix of shape (L, L), for up to 32,768 loops in edge order. It holds -1 for loops in
+        different components.
+    """
     rooted = _rooted(model, tree, seed)[0]
     n_loops = len(rooted.loops)
     if n_loops > _MAX_MATRIX_SIDE:
@@ -104,14 +138,38 @@ def _normalized(counts: np.ndarray) -> Float[np.ndarray, " n"]:
 def length_distribution(
     model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
 ) -> Float[np.ndarray, " n"]:
-    """P(l), indexed by l."""
+    """Compute P(l), the share of the loops that have each length.
+
+    Args:
+        model: One model, or a `Graph`, which counts as J = 1.
+        tree: The spanning tree: "max_weight" (by |J|), "random" (the heaviest tree for random
+            weights), "chain" (the snake through a lattice), or a boolean mask of a spanning forest,
+            of shape (E,).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        A vector indexed by l, up to the greatest length.
+    """
     return _normalized(np.bincount(lengths(model, tree, seed=seed)))
 
 
 def distance_distribution(
     model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
 ) -> Float[np.ndarray, " n"]:
-    """P(d), indexed by d, over all pairs of loops in one component. Its memory is linear in N."""
+    """Compute P(d), the share of the pairs of loops that lie at each distance.
+
+    Only pairs within one component count. The memory is linear in N.
+
+    Args:
+        model: One model, or a `Graph`, which counts as J = 1.
+        tree: The spanning tree: "max_weight" (by |J|), "random" (the heaviest tree for random
+            weights), "chain" (the snake through a lattice), or a boolean mask of a spanning forest,
+            of shape (E,).
+        seed: The seed of `tree="random"`.
+
+    Returns:
+        A vector indexed by d, up to the greatest distance.
+    """
     rooted = _rooted(model, tree, seed)[0]
     counts = np.zeros(2 * int(rooted.depth.max()) + 2, np.int64)
     for row in _distance_rows(rooted):

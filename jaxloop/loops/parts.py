@@ -28,14 +28,26 @@ from jaxloop.trees.measure import regauge
 
 
 class Parts(NamedTuple):
-    """ln Z = log_prefactor + ln(even - odd). Only the difference is Z, not the even part."""
+    """The even and odd parts of a loop expansion, as `even_odd` returns them.
+
+    ln Z = log_prefactor + ln(even - odd). Only the difference is Z, not the even part. Each field
+    has the shape batch + beta's shape.
+
+    Attributes:
+        log_z: ln Z.
+        log_prefactor: The tree's ln Z_0, plus the log of the factor that the form takes out.
+        log_even: The log of the sum of the configurations with an even number of negative weights.
+        log_odd: The log of minus the sum of those with an odd number.
+        converged: Whether the messages converged.
+        physical: False where the approximation makes a sum negative.
+    """
 
     log_z: Float[Array, "*shape"]
     log_prefactor: Float[Array, "*shape"]
     log_even: Float[Array, "*shape"]
     log_odd: Float[Array, "*shape"]
     converged: Bool[Array, "*shape"]
-    physical: Bool[Array, "*shape"]  # false where the approximation makes a sum negative
+    physical: Bool[Array, "*shape"]
 
 
 @method_options
@@ -96,9 +108,26 @@ def even_odd(
     max_iter: int = 2000,
     damping: float = 0.0,
 ) -> Parts:
-    """The even and odd parts of the "+" or "-" expansion, by belief propagation over the loops.
+    """Estimate the even and odd parts of a loop expansion, by belief propagation over the loops.
 
-    It equals `expansion(..., factorized=True)` where the loops form a forest.
+    It works at any size, and equals `expansion(..., factorized=True)` where the loops form a
+    forest.
+
+    Args:
+        model: One model, or a batch on one graph.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        form: The expansion, "+" or "-".
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+        tol: The largest relative change of a message at convergence. None is 1e-10 in float64 and
+            5e-6 in float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+
+    Returns:
+        `Parts`, whose fields have the shape batch + beta's shape.
     """
     check_choice("form", form, ["+", "-"])
     single_graph(check_model(model).graph, "even_odd")
@@ -118,7 +147,16 @@ def _presence(problem: Problem) -> tuple[Array, Array, Array]:
 def presence(
     model: Ising, beta: ArrayLike = 1.0, method: str | CorrelatedLoops = "cl"
 ) -> Float[Array, "*shape E"]:
-    """<s_ij> under CL: the probability that each loop is present. Tree edges have 0."""
+    """Compute `<s_ij>`, the probability that each loop is present, with correlated loops.
+
+    Args:
+        model: One model, or a batch on one graph.
+        beta: The inverse temperature, at least 0: a number, or an array of any shape.
+        method: "cl", or a `CorrelatedLoops` with options.
+
+    Returns:
+        The probabilities, of shape batch + beta's shape + (E,). Tree edges have 0.
+    """
     single_graph(check_model(model).graph, "presence")
     if not isinstance(as_method(method), CorrelatedLoops):
         raise InputError(f"method must be 'cl' or a jl.CorrelatedLoops(...), got {method!r}.")

@@ -25,9 +25,12 @@ _LARGEST_FOR_TREE_EP = 2**20
 
 @method_options
 class Auto(BlockMethod):
-    """Chooses by the graph, never by the batch; `Solution.method` says what ran.
+    """The default method, "auto", which chooses another by the graph.
 
-    The rule is in docs/choosing.md.
+    The first that suits the graph runs: "tree" on a forest, "exact" where it is cheap, "mps" on an
+    open square lattice, "gbp" where short cycles cover the edges, "tree_ep" on sparse graphs, and
+    else "lbp". The batch, the couplings and beta never matter. `Solution.method` says what ran, and
+    the manual's page "Choosing a method" has the thresholds.
     """
 
     name: ClassVar[str] = "auto"

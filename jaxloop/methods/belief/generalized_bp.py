@@ -16,7 +16,19 @@ _regions = per_graph(find_regions)
 
 @method_options
 class GeneralizedBP(Iterative):
-    """The Kikuchi approximation on triangles and plaquettes. Without any, it is LBP."""
+    """Generalized belief propagation, "gbp": the Kikuchi approximation on short cycles.
+
+    The regions are triangles and plaquettes. Without any, it is LBP.
+
+    Args:
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps. Convergence is tested after every 5.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        seed: The seed of `init="random"`.
+    """
 
     max_iter: int = 10_000
 

@@ -22,7 +22,19 @@ class BeliefPropagation(Iterative):
 
 @method_options
 class LoopyBP(BeliefPropagation):
-    """The Bethe approximation, by damped parallel belief propagation. Exact on forests."""
+    """Loopy belief propagation, "lbp": the Bethe approximation, by damped parallel updates.
+
+    It is exact on forests.
+
+    Args:
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps. Convergence is tested after every 10.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        seed: The seed of `init="random"`.
+    """
 
     name: ClassVar[str] = "lbp"
 

@@ -43,7 +43,19 @@ _MEAN_FIELD = Equations(_sweep, _functional)
 
 @method_options
 class MeanField(Iterative):
-    """The best product distribution found from `init`: a lower bound, converged or not."""
+    """Mean field, "mf": the best product distribution that is found from `init`.
+
+    Its ln Z is a lower bound, converged or not. Its messages are the magnetizations.
+
+    Args:
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        seed: The seed of `init="random"`.
+    """
 
     damping: float = 0.0
 

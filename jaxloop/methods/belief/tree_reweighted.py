@@ -60,7 +60,19 @@ _REWEIGHTED = Equations(_update, _functional)
 
 @method_options
 class TreeReweightedBP(Iterative):
-    """BP on a mixture of spanning forests. Its ln Z is an upper bound, converged or not."""
+    """Tree-reweighted belief propagation, "trw": BP on a mixture of spanning forests.
+
+    Its ln Z is an upper bound, converged or not.
+
+    Args:
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        seed: The seed of `init="random"`.
+    """
 
     damping: float = 0.3
 

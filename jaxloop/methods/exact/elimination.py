@@ -16,9 +16,13 @@ _DEFAULT_WIDTH = 24
 
 @method_options
 class Exact(BlockMethod):
-    """Sums out the spins one by one. Time and memory grow like 2^width.
+    """Variable elimination, "exact", which sums out the spins one by one.
 
-    A graph for which no order within `max_width` is found is refused.
+    Time and memory grow like 2^width, for the best elimination order that is found.
+
+    Args:
+        max_width: The largest width to accept, at most 30. A wider graph is refused, and so is one
+            that needs over 8 GB. That limit doubles with each step above 24.
     """
 
     max_width: int = _DEFAULT_WIDTH

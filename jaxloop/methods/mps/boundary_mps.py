@@ -29,11 +29,15 @@ class Grid(NamedTuple):
 
 @method_options
 class BoundaryMPS(BlockMethod):
-    """Contracts an open square lattice row by row, keeping `bond_dim` states on each bond.
+    """The boundary matrix product state, "mps", which contracts an open square lattice row by row.
 
-    `truncation_error` is the total share of squared singular values that was dropped.
-    `residual` is the largest difference between two estimates of one moment, and `converged`
-    says that it is below `tol`. Second derivatives are central differences of the moments.
+    The solution's `truncation_error` is the total share of squared singular values that was
+    dropped, and its `residual` the largest difference between two estimates of one moment. Second
+    derivatives are central differences of the moments.
+
+    Args:
+        bond_dim: The number of states kept on each bond, at most 1024.
+        tol: The largest `residual` that counts as converged.
     """
 
     bond_dim: int = 16

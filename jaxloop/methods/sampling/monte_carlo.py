@@ -52,12 +52,19 @@ def _standard_error(per_chain: Float[Array, "... C"]) -> Array:
 
 @method_options
 class MonteCarlo(BlockMethod):
-    """Heat-bath sampling with parallel tempering, in `chains` independent copies.
+    """Monte Carlo, "mc": heat-bath sampling with parallel tempering.
 
-    Each runs `burn_in` sweeps and then `sweeps` measured ones, on `rungs` temperatures (by
-    default about 1.5 sqrt(N)). The spread between chains gives the standard errors. `residual`
-    is the largest split R-hat minus 1; `converged` needs it below `tol`, no drift of the
-    energy, and swaps between all rungs. All instances of a batch use the same random numbers.
+    The spread between independent chains gives the standard errors. The solution's `residual` is
+    the largest split R-hat minus 1. All instances of a batch use the same random numbers.
+
+    Args:
+        seed: The seed of the chains.
+        sweeps: The number of measured sweeps.
+        burn_in: The number of sweeps before those.
+        chains: The number of independent chains, at least 2.
+        rungs: The number of temperatures of each chain. None is about 1.5 sqrt(N), from 6 to 128.
+        tol: The largest `residual` that counts as converged. Convergence also needs no drift of the
+            energy, and swaps between all rungs.
     """
 
     seed: int = 0

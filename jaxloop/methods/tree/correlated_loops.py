@@ -33,11 +33,24 @@ class LoopPlan(NamedTuple):
 
 @method_options
 class CorrelatedLoops(Iterative, OnTree):
-    """The frustration-free loop expansion, summed by belief propagation over the loops.
+    """Correlated loops, "cl": the frustration-free expansion, summed by BP over the loops.
 
-    Loops that share a spin are averaged together on the tree. `distance` adds the pairs of
-    loops that lie at most that far apart on it. There is a kink at K = 0, where derivatives
-    are those of the ferromagnetic side.
+    Loops that share a spin are averaged together on the tree. It is exact for one loop. There is a
+    kink at K = 0, where derivatives are those of the ferromagnetic side.
+
+    Args:
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"` and of `init="random"`.
+        tol: The largest relative change of a message at convergence. None is 1e-10 in float64 and
+            5e-6 in float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        distance: Also average together the pairs of loops that lie at most this far apart on the
+            tree. 0 adds none.
     """
 
     distance: int = 0

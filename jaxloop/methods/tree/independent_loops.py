@@ -14,7 +14,17 @@ from jaxloop.trees.scaffold import Scaffold
 
 @method_options
 class IndependentLoops(OnTree):
-    """ln Z = ln Z_0 + sum over loops of ln(cosh K + sinh K <s_i s_j>_0). Exact for one loop."""
+    """Independent loops, "il": the tree's Z times each loop's own average on the tree.
+
+    `ln Z = ln Z_0 + sum over loops of ln(cosh K + sinh K <s_i s_j>_0)`, which is exact for one
+    loop.
+
+    Args:
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+    """
 
     name: ClassVar[str] = "il"
 

@@ -19,10 +19,23 @@ from jaxloop.trees.scaffold import Scaffold, scaffold
 
 @method_options
 class IndependentSites(BeliefPropagation, OnTree):
-    """The loops see independent spins that have the tree's magnetizations tanh H.
+    """Independent sites, "is": the loops see independent spins with the tree's magnetizations.
 
-    ln Z = ln Z_0 + ln Z_Bethe(loop edges, fields H) - sum ln 2cosh H. This equals the paper's
-    sum over loop configurations, and has no negative weights.
+    `ln Z = ln Z_0 + ln Z_Bethe(loop edges, fields H) - sum ln 2cosh H`, where tanh H are those
+    magnetizations. This equals the paper's sum over loop configurations, and has no negative
+    weights.
+
+    Args:
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"` and of `init="random"`.
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps. Convergence is tested after every 10.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
     """
 
     name: ClassVar[str] = "is"

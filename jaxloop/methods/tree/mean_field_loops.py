@@ -44,11 +44,24 @@ def _log_z(tree: Tree, split: Split, added: LoopFields) -> Array:
 
 @method_options
 class MeanFieldLoops(Iterative, OnTree):
-    """Each loop (ij) becomes the fields J_ij m_j / 2 on i and J_ij m_i / 2 on j.
+    """Mean-field loops, "mfl": the tree, in fields that replace the loops.
 
-    With `cavity`, m_i and m_j are taken without those two fields. ln Z and the moments are
-    the tree's in the self-consistent fields. That ln Z is not stationary, so this is the one
+    Each loop (ij) becomes the fields J_ij m_j / 2 on i and J_ij m_i / 2 on j. ln Z and the moments
+    are the tree's in the self-consistent fields. That ln Z is not stationary, so this is the one
     method whose moments are not its gradient.
+
+    Args:
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"` and of `init="random"`.
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        cavity: Whether m_i and m_j are taken without the loop's own two fields.
     """
 
     cavity: bool = False

@@ -10,7 +10,16 @@ from jaxloop.trees.scaffold import Scaffold
 
 @method_options
 class SpanningTree(OnTree):
-    """ln Z_0: the model without its loop edges, whose correlations are therefore 0."""
+    """The spanning tree alone, "tree": ln Z_0 of the model without its loop edges.
+
+    The correlations of those edges are therefore 0. It is exact on forests.
+
+    Args:
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"`.
+    """
 
     name: ClassVar[str] = "tree"
 

@@ -111,10 +111,23 @@ _TREE_EP = Equations(_update, _functional, _expand)
 
 @method_options
 class TreeEP(Iterative, OnTree):
-    """IL made self-consistent: each loop corrects the couplings and fields along its path.
+    """Tree expectation propagation, "tree_ep": independent loops made self-consistent.
 
-    Exact for one loop. The paths share one array, with room for `mean_length` spins for each
-    loop (by default about 2 sqrt(N)). A sample whose paths do not fit gives NaN, flagged.
+    Each loop corrects the couplings and fields along its path. It is exact for one loop.
+
+    Args:
+        tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
+            for random weights), "chain" (the snake through a lattice), or a boolean mask of a
+            spanning forest, of shape (..., E).
+        seed: The seed of `tree="random"` and of `init="random"`.
+        tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
+            float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
+        max_iter: The most sweeps.
+        damping: The share of the old message that each sweep keeps, from 0 to below 1.
+        init: The first messages: "zero", "ordered" (all spins up), "random", or an earlier
+            `Solution` of the same method.
+        mean_length: The paths share one array, with room for this many spins for each loop. None is
+            about 2 sqrt(N). A sample whose paths do not fit gives NaN, flagged.
     """
 
     mean_length: float | None = None
