@@ -162,7 +162,7 @@ def disorder_average(
             "stability": bool(stability),
             "keep_samples": bool(keep_samples),
         },
-        "fingerprints": settings.fingerprints(first, wanted, chosen),
+        "fingerprints": settings.fingerprints(first, betas, wanted, chosen),
         "versions": settings.versions(),
     }
     tally = _resume(checkpoint, record, n_samples)

@@ -61,17 +61,15 @@ def _digest(tree: Any) -> list[float]:
     return [float(x @ (1.5 + np.cos(np.arange(len(x)))) / max(1, len(x)) ** 0.5) for x in leaves]
 
 
-def fingerprints(models: Ising, wanted: Wanted, method: BlockMethod) -> dict[str, list[float]]:
+def fingerprints(
+    models: Ising, beta: Any, wanted: Wanted, method: BlockMethod
+) -> dict[str, list[float]]:
     """Functions are recognised by what they return: the first samples, and a made-up solution."""
     prints = {
         "ensemble": _digest((models.J, models.h, models.offset, models.clamped, models.graph.edges))
     }
-
-    def solve_first() -> Solution:
-        return solve_quietly(models[0], 1.0, method)
-
     if isinstance(method, UserMethod):
-        solution = solve_first()
+        solution = solve_quietly(models, beta, method)
         prints["method"] = _digest((solution.log_z, solution.magnetization, solution.correlation))
     if wanted.functions:
 
@@ -79,7 +77,8 @@ def fingerprints(models: Ising, wanted: Wanted, method: BlockMethod) -> dict[str
             phase = sum(path[0].name.encode()) + np.arange(leaf.size).reshape(leaf.shape)
             return jnp.asarray(0.3 + 0.6 * np.sin(phase), leaf.dtype)
 
-        probe = jax.tree.map_with_path(made_up, jax.eval_shape(solve_first))
+        shapes = jax.eval_shape(lambda: solve_quietly(models[0], 1.0, method))
+        probe = jax.tree.map_with_path(made_up, shapes)
         prints |= {
             f"observable {name!r}": _digest(function(probe)) for name, function in wanted.functions
         }

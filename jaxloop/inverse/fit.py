@@ -52,7 +52,8 @@ def fit(
             chooses the strength on held-out rows.
         l2: Adds l2 / 2 sum J^2, and a hundredth of that penalty on the fields. "cv" chooses the
             strength, for only one of l1 and l2. None is 0, unless the data allow no finite fit;
-            then it is 1 / n (at most 0.1), with a warning.
+            then it is 1 / n (at most 0.1), with a warning. Where only growing couplings show this,
+            an approximate method or one of your own is flagged `ran_away` instead.
         validation: The samples on which "cv" scores each strength. None holds out a fifth of the
             rows.
         optimizer: Any optax optimizer. None is L-BFGS, or averaged gradient descent for "mc".

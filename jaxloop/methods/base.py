@@ -58,11 +58,16 @@ class Method:
         """
         raise NotImplementedError(f"{type(self).__name__} does not define log_z(graph, B, K).")
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # `dataclass` keeps an __eq__ that it finds in the class. Its own fails on arrays.
+        cls.__eq__ = cls.__eq__  # type: ignore[method-assign]
+
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and options_key(self) == options_key(other)
+        return type(other) is type(self) and _options_key(self) == _options_key(other)
 
     def __hash__(self) -> int:
-        return hash((type(self), options_key(self)))
+        return hash((type(self), _options_key(self)))
 
     def __repr__(self) -> str:
         defaults = {field.name: field.default for field in _fields_of(self)}
@@ -85,7 +90,7 @@ def options_of(method: Method) -> dict[str, Any]:
     return {name: getattr(method, name) for name in names if hasattr(method, name)}
 
 
-def options_key(method: Any) -> Hashable:
+def _options_key(method: Any) -> Hashable:
     return hashable(options_of(method))
 
 

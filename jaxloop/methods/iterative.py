@@ -57,7 +57,11 @@ class Iterative(BlockMethod):
             raise InputError("With damping=1 no message would ever change. Choose it below 1.")
         if not isinstance(self.init, Solution):
             check_choice("init", self.init, ["zero", "ordered", "random"])
-        elif self.init.messages is None or self.init.method.name != self.name:
+        elif self.init.messages is None and self.init.method.name == self.name:
+            raise InputError(
+                "This Solution has no messages: a class with its own log_z keeps none."
+            )
+        elif self.init.method.name != self.name:
             raise InputError(
                 f"A warm start of {self.name!r} needs a Solution of the same method, "
                 f"got one of {self.init.method.name!r}."

@@ -2,12 +2,15 @@
 
 Its `log_z` is traced at each call, and a compiled program is shared only between equal traces.
 No option, attribute or global variable that it reads can then be mistaken for an earlier value.
+A trace that calls back into the user's code later does not show all it reads, and is never shared.
 """
 
 import copy
 import dataclasses
 import math
+import os
 from collections.abc import Hashable, Iterator
+from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -17,12 +20,11 @@ from jaxtyping import Array
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.base import Method, hashable, options_key
+from jaxloop.methods.base import Method, hashable
 from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate
 from jaxloop.numerics.arrays import float_dtype
 
-# These run Python after the trace, so the trace does not show all that they read.
-_OPAQUE_OPERATIONS = ("custom_jvp", "custom_vjp", "custom_vmap", "callback")
+_LIBRARIES = tuple(str(Path(file).parents[1]) + os.sep for file in (jax.numpy.__file__, __file__))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,10 +58,9 @@ class UserMethod(BlockMethod):
         # Rules for derivatives run later, and must not see later changes of the attributes.
         snapshot = copy.copy(self.original)
         closed = _trace_log_z(snapshot, graph)
-        text = str(closed.jaxpr)
-        key: tuple = (type(snapshot), self.name, text, hashable(list(_embedded(closed.jaxpr))))
-        if any(operation in text for operation in _OPAQUE_OPERATIONS):
-            key += (graph, options_key(snapshot), _class_values(snapshot), hashable(closed.consts))
+        key: Hashable = object()
+        if not any(map(_runs_later, _equations(closed.jaxpr))):
+            key = (self.name, str(closed.jaxpr), hashable(list(_embedded(closed.jaxpr))))
         arrays = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts)
         return UserMethod(self.original, graph, closed.jaxpr, arrays, key)
 
@@ -79,7 +80,7 @@ class UserMethod(BlockMethod):
         return dataclasses.replace(self, graph=None, arrays=())
 
     def as_reported(self) -> Method:
-        return self.original
+        return copy.copy(self.original)
 
     def estimate(self, plan: None, block: Block) -> Estimate:
         def one_instance(B: Array, K: Array) -> Array:
@@ -146,9 +147,29 @@ def _count_floats(trace: Any) -> int:
     return total
 
 
-def _class_values(method: Method) -> Hashable:
-    classes = [cls for cls in type(method).__mro__ if not cls.__module__.startswith("jaxloop.")]
-    return hashable([{k: x for k, x in vars(cls).items() if k[:2] != "__"} for cls in classes])
+def _equations(trace: Any) -> Iterator[Any]:
+    for equation in trace.eqns:
+        yield equation
+        for inner in _inner_traces(equation):
+            yield from _equations(getattr(inner, "jaxpr", inner))
+
+
+def _source_of(traced: Any) -> str:
+    """The file and line of a traced function, or nothing if JAX does not tell."""
+    origin = getattr(getattr(traced, "debug_info", None), "func_src_info", "")
+    return (origin or "").partition(" at ")[2]
+
+
+def _runs_later(equation: Any) -> bool:
+    """Whether this is a callback, or has a custom rule from outside JAX and jaxloop."""
+    name = equation.primitive.name
+    if name != "custom_jvp_call":
+        return "callback" in name or name.startswith(("custom_vjp", "custom_vmap"))
+    rule = _source_of(equation.params.get("jvp_jaxpr_fun"))
+    if "custom_derivatives" in rule:  # `defjvps` hides its rules, so only ours are known
+        function = equation.params["call_jaxpr"]
+        return not _source_of(getattr(function, "jaxpr", function)).startswith(_LIBRARIES[1])
+    return not rule.startswith(_LIBRARIES)
 
 
 @jax.custom_jvp

@@ -124,12 +124,50 @@ def test_a_global_variable_may_change(monkeypatch):
         assert_scaled(FromGlobal(), scale)
 
 
+def test_a_rule_or_a_callback_may_be_redefined():
+    helpers = {}
+
+    class Ruled(Independent):
+        def log_z(self, graph, B, K):
+            total = jax.custom_jvp(lambda B: B.sum())
+            total.defjvp(lambda x, dx: (x[0].sum(), helpers["slope"](x[0]) @ dx[0]))
+            return total(B)
+
+    def on_host(B):
+        return helpers["slope"](B).sum()
+
+    class Hosted(Independent):
+        def log_z(self, graph, B, K):
+            return jax.pure_callback(on_host, B[0], B, vmap_method="sequential")
+
+    for slope in (jnp.sin, jnp.tanh):
+        helpers["slope"] = slope
+        close(jl.solve(MODEL, 1.0, Ruled()).magnetization, slope(MODEL.h))
+        helpers["slope"] = getattr(np, slope.__name__)
+        close(jl.log_z(MODEL, 1.0, Hosted()), slope(MODEL.h).sum())
+
+
+def test_a_solution_keeps_its_method_and_passes_through_jit():
+    energy = jax.jit(lambda solution: solution.energy)
+    for scale in (0.25, 0.5):
+        method = Mutable(np.full(4, scale))
+        solution = jl.solve(MODEL, 1.0, method)
+        method.scale = 9.0
+        close(solution.method.scale, scale)
+        close(energy(solution), -scale * np.tanh(scale * MODEL.h) @ MODEL.h)
+
+
 def test_equal_options_and_graphs_of_one_shape_compile_once(compilations):
     first, second = (random_model(jl.graphs.random_regular(6, 2, seed)) for seed in (0, 1))
     assert first.graph != second.graph
-    jl.solve(first, 1.0, Enumeration())
+
+    class WithLibraryRules(Enumeration):
+        def log_z(self, graph, B, K):
+            return jnp.logaddexp(super().log_z(graph, B, K), -1000.0)
+
+    jl.solve(first, 1.0, WithLibraryRules())
     before = len(compilations)
-    solution = jl.solve(second, 1.0, Enumeration())
+    solution = jl.solve(second, 1.0, WithLibraryRules())
     assert len(compilations) == before
     assert_same(solution, enumerate_model(second))
 
@@ -172,6 +210,20 @@ def test_a_checkpoint_knows_the_options(tmp_path):
     edited.log_z = Independent().log_z
     with pytest.raises(jl.InputError, match="the method gives other values"):
         average(edited, 6)
+
+
+def test_a_checkpoint_tries_the_method_at_its_own_temperatures(tmp_path):
+    class Capped(Independent):
+        cap = 2.0
+
+        def log_z(self, graph, B, K):
+            return super().log_z(graph, jnp.minimum(B, self.cap), K)
+
+    ensemble, path = jl.Ensemble(GRAPH, 0.0, 1.0), tmp_path / "run.npz"
+    jl.disorder_average(ensemble, 3.0, 2, Capped(), checkpoint=path)
+    Capped.cap = 5.0
+    with pytest.raises(jl.InputError, match="the method gives other values"):
+        jl.disorder_average(ensemble, 3.0, 4, Capped(), checkpoint=path)
 
 
 def test_a_fit_whatever_the_name():
