@@ -48,6 +48,7 @@ nav:
   - Manual:
       - conventions.md
       - methods.md
+      - sampling.md
       - choosing.md
       - theory.md
       - batching.md

@@ -1,7 +1,5 @@
 """Spin configurations drawn from a model."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,32 +12,18 @@ from jaxloop.engine.problem import Problem
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import single_graph
 from jaxloop.methods.base import options_of
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.blocks import Request, method_options
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.sampling.tempering import Chains, TemperingPlan
+from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising, check_model
-from jaxloop.numerics.batching import ceil_div
 
 
 @method_options
-class _Sampler(MonteCarlo):
+class _Drawing(MonteCarlo):
     count: int = 1
 
-    def _draw(self, plan: TemperingPlan, B: Array, K: Array) -> Int8[Array, "count N"]:
-        chains, advance = self.equilibrated_chains(plan, B, K)
-        rounds = ceil_div(self.count, self.chains)
-
-        def record(chains: Chains, _: None) -> tuple[Chains, Array]:
-            chains = lax.fori_loop(0, self.sweeps // rounds, lambda _, x: advance(x)[0], chains)
-            return chains, chains.spins[:-1, -1].T.astype(jnp.int8)
-
-        return lax.scan(record, chains, length=rounds)[1].reshape(-1, len(B))[: self.count]
-
-    def estimate(self, plan: TemperingPlan, block: Block) -> Estimate:
-        estimate = super().estimate(plan, block)
-        draw = jax.vmap(self._draw, in_axes=(None, -1, -1), out_axes=-1)
-        estimate.extras["samples"] = draw(plan, block.B, block.K)
-        return estimate
+    def for_request(self, request: Request) -> Sampler:
+        return self.build_sampler(request, n_draws=self.count)
 
 
 def sample(
@@ -75,14 +59,9 @@ def sample(
     single_graph(check_model(model).graph, "sample")
     if method is not None and not isinstance(method, MonteCarlo):
         raise InputError(f"method must be a jl.MonteCarlo(...), got {method!r}.")
-    sampler = _Sampler(
-        **options_of(method or MonteCarlo()), count=check_integer("n_samples", n_samples, 1)
-    )
-    sweeps = max(sampler.sweeps, 2 * ceil_div(sampler.count, sampler.chains))
-    sampler = dataclasses.replace(
-        sampler, sweeps=sweeps, seed=sampler.seed if seed is None else seed
-    )
-    return compute_and_warn(_sample, model, beta, sampler)
+    options = options_of(method or MonteCarlo()) | ({} if seed is None else {"seed": seed})
+    drawing = _Drawing(**options, count=check_integer("n_samples", n_samples, 1))
+    return compute_and_warn(_sample, model, beta, drawing)
 
 
 @jax.jit

@@ -28,6 +28,10 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "sweeps": {"type": int, "help": "mc: measured sweeps"},
     "burn_in": {"type": int, "help": "mc: sweeps before the measurement"},
     "rungs": {"type": int, "help": "mc: temperatures of parallel tempering"},
+    "chains": {"type": int, "help": "mc: independent chains for each instance"},
+    "target": {"type": float, "help": "mc: sample until this RMS error of the moments"},
+    "max_sweeps": {"type": int, "help": "mc: the budget for --target"},
+    "interval": {"type": int, "help": "mc: sweeps between swaps and measurements"},
 }
 
 

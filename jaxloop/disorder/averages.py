@@ -29,7 +29,8 @@ class Averages:
         n_samples: The number of samples, S.
         mean: The mean of each observable by name, of beta's shape + the observable's own.
         error: The standard errors of those means, with the same names and shapes.
-        unconverged: The share of the samples that did not converge, in beta's shape.
+        unconverged: The share of the samples that did not converge, in beta's shape. It is 1 where
+            Monte Carlo's mean energy still drifts.
         unphysical: The share of those that are unphysical.
         unstable: The share of those on an unstable fixed point; NaN with `stability=False`.
         samples: With `keep_samples=True`, each sample's observables and flags by name, with a first
@@ -164,13 +165,14 @@ class Averages:
 def averages_of(tally: Tally) -> Averages:
     settings, count = tally.record["settings"], tally.count
     mean = {name: tally.total[name] / count for name in settings["observables"]}
-    pairs = count * (count - 1) or np.nan
-    error = {name: np.sqrt(tally.spread[name] / pairs) for name in mean}
+    error = {name: tally.error(name) for name in mean}
     unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
+    unconverged = np.maximum(unconverged, tally.drifting())
+    samples = tally.samples()
+    if samples is not None:
+        samples = {name: x for name, x in samples.items() if name in (*mean, *FLAGS)}
     beta = np.array(settings["beta"])
-    return Averages(
-        beta, count, mean, error, unconverged, unphysical, unstable, tally.samples(), tally
-    )
+    return Averages(beta, count, mean, error, unconverged, unphysical, unstable, samples, tally)
 
 
 def _with_error(mean: Any, error: Any) -> str:

@@ -2,9 +2,8 @@
 
 import functools
 import math
-import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,8 +16,10 @@ from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.averages import Averages, averages_of
+from jaxloop.disorder.chunks import Chunk, chunk_limit, packed_chunks, plain_chunks
 from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Observable, Wanted, measurement
-from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.sampled import sampler_for
+from jaxloop.disorder.tally import Tally, Values
 from jaxloop.engine.dispatch import compute_for_model
 from jaxloop.ensembles import Ensemble, draw_models, sample_keys
 from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
@@ -28,19 +29,14 @@ from jaxloop.methods import as_method, resolve
 from jaxloop.methods.base import Method
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.tree_ep import TreeEP
 from jaxloop.model import Ising, single_model
-from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced
-from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced, is_tracing
 from jaxloop.text.progress import progress_bar
 
 # (seed, sample indices) -> the models, and zeros that carry the derivative of their log probability
 Source = Callable[[int, np.ndarray], tuple[Ising, Array]]
-Chunk = tuple[dict[str, Array], Array]
-
-_BYTES_PER_TERM = 48  # for each spin and edge of an instance: inputs, moments and their copies
-_HOST_BYTES = 2**26  # larger chunks are no faster on a CPU
-_BLOCKS_PER_CHUNK = 32  # keeps the progress and the checkpoints of slow methods frequent
 
 
 def disorder_average(
@@ -72,7 +68,7 @@ def disorder_average(
         n_samples: The number of samples.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
             "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
-        seed: The seed of the samples. A method has its own.
+        seed: The seed of the samples. A method has its own; Monte Carlo's noise depends on both.
         specific_heat: Whether to add the specific heat per spin.
         susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.
         observables: Further observables by name. Each is a JAX function from the `Solution` of one
@@ -84,6 +80,7 @@ def disorder_average(
             it, and one with other settings is refused.
         checkpoint_every: The least number of seconds between two periodic writes of that file.
         chunk_size: The samples that one process solves at a time. None sizes it to the memory.
+            Monte Carlo on +-J models rounds it to a multiple of 32.
         devices: The JAX devices to use. None takes all local ones. Under `jax.distributed`, every
             process makes this call.
         progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
@@ -119,37 +116,38 @@ def disorder_average(
     local = tuple(jax.local_devices() if devices is None else devices)
     if not local:
         raise InputError("devices is empty. Leave it out to use all local devices.")
+    traced = is_traced((betas, first, ensemble if isinstance(ensemble, Ensemble) else None))
+    traced = traced or is_tracing()
+    if traced and checkpoint is not None:
+        raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
+    stored = _stored_tally(checkpoint)
+    if isinstance(chosen, MonteCarlo):
+        # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
+        singly = traced or (stored is not None and stored.noise == "common")
+        chosen = sampler_for(chosen, ensemble, first, betas, seed, wanted, singly)
+    is_packed = chosen.samples_together > 1
     limit = (
-        _chunk_limit(first, betas.size, chosen, local)
+        chunk_limit(first, betas.size, chosen, local)
         if chunk_size is None
         else check_integer("chunk_size", chunk_size, 1)
     )
     measure = measurement(wanted, local)
     extras = ("unstable",) if stability else ()
 
-    def chunks(start: int, limit: int, n_parts: int, part: int) -> Iterator[tuple[int, Chunk]]:
-        """Chunks have one size, so they compile once. The surplus of the last is cut off later."""
-        size = even_split(ceil_div(n_samples - start, n_parts), limit)
-        size = len(local) * ceil_div(size, len(local))
-        for low in range(start, n_samples, size * n_parts):
-            models, score = source(seed, low + part * size + np.arange(size))
-            values = compute_for_model(
-                measure,
-                models,
-                betas,
-                resolve(chosen, models.graph),
-                *extras,
-            )
-            if not stability:
-                values["unstable"] *= jnp.nan
-            yield min(size * n_parts, n_samples - low), (values, score)
+    def solve_samples(indices: np.ndarray) -> tuple[dict[str, Array], Array]:
+        models, score = source(seed, indices)
+        method = resolve(chosen, models.graph)
+        values = compute_for_model(measure, models, betas, method, *extras, index=indices)
+        if not stability:
+            values["unstable"] *= jnp.nan
+        return values, score
 
-    if is_traced(
-        (betas, first, ensemble if isinstance(ensemble, Ensemble) else None, jnp.zeros(()) + 0)
-    ):
-        if checkpoint is not None:
-            raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
-        return _differentiable(chunks(0, limit, 1, 0), names, betas, keep_samples)
+    if traced:
+        calls = [
+            chunk.calls[0, 0] for chunk in plain_chunks(range(n_samples), limit, len(local), 1)
+        ]
+        joined = jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *map(solve_samples, calls))
+        return _differentiable(joined[0], joined[1], names, betas, keep_samples)
 
     record = {
         "settings": {
@@ -164,13 +162,19 @@ def disorder_average(
         },
         "fingerprints": settings.fingerprints(first, betas, wanted, chosen),
         "versions": settings.versions(),
+        "noise": "grouped" if is_packed else "independent",
     }
-    tally = _resume(checkpoint, record, n_samples)
+    if stored is not None:
+        _check_resumes(checkpoint, stored, record, n_samples)
+    tally = stored or Tally(record)
     limit = _agree_on_chunk_size(tally.count, limit)
     if tally.count < n_samples:
         leads = jax.process_index() == 0
+        chunks = (packed_chunks if is_packed else plain_chunks)(
+            range(tally.count, n_samples), limit, len(local), jax.process_count()
+        )
         with progress_bar(progress if leads else False, n_samples, "sample", tally.count) as bar:
-            stream = chunks(tally.count, limit, jax.process_count(), jax.process_index())
+            stream = (_solve_chunk(chunk, solve_samples) for chunk in chunks)
             tally = _accumulate(tally, stream, checkpoint if leads else None, checkpoint_every, bar)
     _warn_if_flagged(tally, chosen, betas.size)
     return averages_of(tally)
@@ -207,28 +211,19 @@ def _choose_method(method: str | Method, first: Ising) -> BlockMethod:
     return chosen if isinstance(chosen, TreeEP | LoopyBP) else as_method(method)
 
 
-def _chunk_limit(first: Ising, n_betas: int, method: Method, devices: tuple[Any, ...]) -> int:
-    """How many samples fit one chunk."""
-    graph = first.graph.members[0] if isinstance(first.graph, GraphStack) else first.graph
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 8 * _HOST_BYTES) // 8
-    if devices[0].platform == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        memory = min(_HOST_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
-    by_memory = memory // (_BYTES_PER_TERM * (graph.n_spins + graph.n_edges))
-    by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // resolve(method, graph).footprint(graph)
-    return len(devices) * max(1, min(by_memory, by_time) // n_betas)
+def _stored_tally(checkpoint: PathLike | None) -> Tally | None:
+    return (
+        Tally.load(checkpoint) if checkpoint is not None and as_path(checkpoint).exists() else None
+    )
 
 
-def _resume(checkpoint: PathLike | None, record: dict[str, Any], n_samples: int) -> Tally:
-    if checkpoint is None or not as_path(checkpoint).exists():
-        return Tally(record)
-    tally = Tally.load(checkpoint)
+def _check_resumes(checkpoint: Any, tally: Tally, record: dict[str, Any], n_samples: int) -> None:
     settings.check_continues(checkpoint, tally.record, record)
     if tally.count > n_samples:
         raise InputError(
             f"The checkpoint {checkpoint} holds {tally.count} samples, more than the {n_samples} "
             "asked for. Ask for at least as many, or open it with jl.Averages.load."
         )
-    return tally
 
 
 def _agree_on_chunk_size(count: int, limit: int) -> int:
@@ -246,9 +241,18 @@ def _agree_on_chunk_size(count: int, limit: int) -> int:
     return int(limits.min())
 
 
+def _solve_chunk(chunk: Chunk, solve_samples: Callable[[np.ndarray], Any]) -> Values:
+    """Each process solves its share, and all get the values of the wanted samples."""
+    parts = []
+    for call in chunk.calls:
+        arrays = jax.device_get(solve_samples(call[jax.process_index()])[0])
+        parts.append(process_allgather(arrays, tiled=True) if len(call) > 1 else arrays)
+    return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)
+
+
 def _accumulate(
     tally: Tally,
-    stream: Iterable[tuple[int, Chunk]],
+    stream: Iterable[Values],
     checkpoint: PathLike | None,
     every: float,
     bar: Any,
@@ -256,12 +260,9 @@ def _accumulate(
     # The first chunk is saved at once, so that a bad path shows early.
     saved, due = tally, -math.inf
     try:
-        for size, (values, _) in stream:
-            arrays = jax.device_get(values)
-            if jax.process_count() > 1:
-                arrays = process_allgather(arrays, tiled=True)
-            tally = tally.add({name: np.asarray(x)[:size] for name, x in arrays.items()})
-            bar.update(size)
+        for values in stream:
+            tally = tally.add(values)
+            bar.update(len(values["energy"]))
             if checkpoint is not None and time.monotonic() >= due:
                 saved = tally
                 tally.save(checkpoint)
@@ -272,12 +273,8 @@ def _accumulate(
     return tally
 
 
-def _differentiable(
-    stream: Iterable[tuple[int, Chunk]], names: list[str], beta: Any, keep: bool
-) -> Averages:
+def _differentiable(values: Any, score: Array, names: list[str], beta: Any, keep: bool) -> Averages:
     """Discrete choices, such as the signs of +-J, enter by the score function, with a baseline."""
-    parts = [jax.tree.map(lambda x, size=size: x[:size], chunk) for size, chunk in stream]
-    values, score = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
     count, mean = len(score), {}
     for name in names:
         deviation = values[name] - lax.stop_gradient(values[name].mean(axis=0))
@@ -299,4 +296,16 @@ def _warn_if_flagged(tally: Tally, method: Method, n_betas: int) -> None:
         warn(
             f"{method.name}: of {tally.count * n_betas} instances, {listed}. They are part of the "
             "averages; .unconverged and .unphysical give their share at each beta."
+        )
+    drifting = tally.drifting()
+    if drifting.any():
+        warn(
+            f"{method.name}: at {drifting.sum()} of {n_betas} temperatures the mean energy still "
+            "drifts, so the samples are not in equilibrium, and all count as unconverged. "
+            "Raise burn_in and sweeps."
+        )
+    if tally.noise == "common":
+        warn(
+            f"{method.name}: this checkpoint was begun by a release in which all samples shared "
+            "their noise, and the errors omit that noise. Where samples hardly differ, start anew."
         )

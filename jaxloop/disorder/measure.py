@@ -11,13 +11,15 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from jaxloop.analysis.response import heat_of, uniform_response_of
-from jaxloop.engine.moments import solve_at
+from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.solution import Solution
 
 STANDARD = ("free_energy", "energy", "entropy", "magnetization", "overlap")
 ON_REQUEST = ("specific_heat", "susceptibility")
 FLAGS = ("unconverged", "unphysical", "unstable")
+DRIFT = "energy_drift"  # from the first half of a Monte Carlo run to the second
 
 Observable = Callable[[Solution], Any]
 
@@ -27,10 +29,37 @@ class Wanted(NamedTuple):
     functions: tuple[tuple[str, Observable], ...]
 
 
+def _sampled_totals(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, "..."]]:
+    """From Monte Carlo's own totals, which spares it the moments of each spin and edge."""
+    (estimate, constant), beta = estimate_with_extras(problem), problem.beta
+    log_z, totals = estimate.log_z + constant, estimate.extras
+    temperature = 1 / jnp.where(beta > 0, beta, 1)
+    energy = problem.per_instance(problem.offset) - temperature * totals["log_weight"]
+    values = {name: totals[name] for name in ("magnetization", "overlap", *wanted.responses)} | {
+        "free_energy": jnp.where(beta > 0, -temperature * log_z, -jnp.inf),
+        "energy": energy,
+        "entropy": log_z + beta * energy,
+        DRIFT: -temperature * totals["log_weight_drift"],
+    }
+    physical = jnp.isfinite(jnp.asarray(sum(values[x] for x in values if x != "free_energy")))
+    values = {name: total / problem.h.shape[-1] for name, total in values.items()}
+    return _with_flags(values, ~estimate.converged, ~physical, jnp.zeros_like(physical))
+
+
+def _with_flags(values: dict[str, Array], *flags: Array) -> dict[str, Array]:
+    dtype = values["energy"].dtype
+    return values | {name: flag.astype(dtype) for name, flag in zip(FLAGS, flags, strict=True)}
+
+
 def _observe(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, "..."]]:
+    if isinstance(problem.method, Sampler) and problem.method.design.totals_only:
+        return _sampled_totals(wanted, problem)
     solution, extras = solve_at(problem, *problem.reduced())
     m = solution.magnetization
-    totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), (m**2).sum(-1))
+    # The noise of a sampled m adds to its square.
+    noise = 0 if solution.magnetization_error is None else solution.magnetization_error
+    overlap = (m**2 - noise**2).sum(-1)
+    totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)
     values = dict(zip(STANDARD, totals, strict=True))
     plain = dataclasses.replace(problem, extras=frozenset())
     if "specific_heat" in wanted.responses:
@@ -45,8 +74,8 @@ def _observe(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, "..."]]
         for _ in problem.shape:
             function = jax.vmap(function)
         values[name] = jnp.asarray(function(solution), m.dtype)
-    flags = (~solution.converged, ~physical, extras.get("unstable", jnp.zeros_like(physical)))
-    return values | {name: flag.astype(m.dtype) for name, flag in zip(FLAGS, flags, strict=True)}
+    unstable = extras.get("unstable", jnp.zeros_like(physical))
+    return _with_flags(values, ~solution.converged, ~physical, unstable)
 
 
 def _observe_sharded(

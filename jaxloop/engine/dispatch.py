@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.flags import warn_if_flagged
-from jaxloop.engine.problem import Problem, build_problem
+from jaxloop.engine.problem import Problem, build_problem, checked_request
 from jaxloop.engine.threads import in_threads
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import resolve
@@ -26,11 +26,17 @@ def compute_for_model(
     beta: ArrayLike,
     method: BlockMethod,
     *extras: str,
+    index: Any = None,
 ) -> Any:
-    """compute(problem) for a model; member by member for a stack that `method` cannot pad."""
+    """compute(problem) for a model; member by member for a stack that `method` cannot pad.
+
+    `index` numbers the samples, if they are part of a longer run.
+    """
     graph = model.graph
     if not isinstance(graph, GraphStack) or method.takes_stacks:
-        return in_threads(compute, build_problem(model, beta, method, *extras))
+        method = method.for_request(checked_request(model, beta))
+        problem = build_problem(model, beta, method, *extras, index=index)
+        return in_threads(compute, problem, method.effort(graph))
     results = [
         compute(build_problem(model[index], beta, method.for_member(index, member), *extras))
         for index, member in enumerate(graph.members)

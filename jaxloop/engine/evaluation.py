@@ -4,20 +4,31 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxloop.engine.clamps import tree_inputs
 from jaxloop.engine.problem import Couplings, Fields, Problem
-from jaxloop.methods.blocks import Block, Estimate
+from jaxloop.methods.blocks import Batch, Block, Estimate
 from jaxloop.numerics.batching import map_blocks
 from jaxloop.numerics.curvature import with_gradient
+
+
+def _estimate_whole_batch(problem: Problem, B: Fields, K: Couplings) -> Estimate:
+    assert problem.index is not None
+    B, K = (x.reshape(problem.offset.size, problem.beta.size, x.shape[-1]) for x in (B, K))
+    batch = Batch(B, K, problem.beta.ravel(), jnp.ravel(problem.index), problem.constants)
+    result = problem.method.estimate_batch(problem.tables.plan, batch)
+    return jax.tree.map(lambda x: x.reshape(problem.shape + x.shape[2:]), result)
 
 
 def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -> Estimate:
     """Run the method on conditioned parameters; with `gradient`, differentiate its ln Z."""
     method, stacked = problem.method, problem.tables.spin_mask is not None
+    if method.takes_whole_batch:
+        return _estimate_whole_batch(problem, B, K)
     n_samples = math.prod(problem.offset.shape) if method.works_per_sample or stacked else 1
     leading = (n_samples, math.prod(problem.shape) // n_samples)
 

@@ -44,7 +44,7 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, dict[str, 
     if "magnetization_error" in extras:
         errors = (extras["magnetization_error"], extras["correlation_error"], 0 * constant)
         extras["magnetization_error"], extras["correlation_error"] = map(abs, pull_back(errors))
-        extras["energy_error"] /= jnp.where(beta > 0, beta, jnp.nan)
+        extras["energy_error"] /= jnp.where(beta > 0, beta, 1)
     value += constant
     energy = -(spread(problem.h) * m).sum(-1) - (spread(problem.J) * c).sum(-1)
     entropy = value + beta * energy

@@ -1,6 +1,7 @@
 """A checked request as one pytree."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.blocks import BlockMethod, Request
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import checked_beta, float_dtype
+from jaxloop.numerics.arrays import Table, checked_beta, float_dtype
 
 Fields = Float[Array, "*shape N"]
 Couplings = Float[Array, "*shape E"]
@@ -44,6 +45,7 @@ class Problem:
     tables: GraphTables
     tree: Float[Array, "*batch E"] | None
     start: Float[Array, "*shape M"] | None
+    index: Int[Table, "*batch"] | None  # of each sample, for a method that draws noise for it
     constants: Any
     method: BlockMethod = dataclasses.field(metadata=_STATIC)
     footprint: int = dataclasses.field(metadata=_STATIC)
@@ -92,11 +94,13 @@ def _as_floats(x: Any, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(jnp.asarray(x, float_dtype()), shape)
 
 
-def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod, *extras: str) -> Problem:
-    """Check a request and gather its arrays. `method` is already resolved for the graph."""
+def checked_request(model: Ising, beta: ArrayLike) -> Request:
+    """J and h have the whole batch shape. Arrays that are not traced stay so inside `jit`."""
     graph, values = model.graph, checked_beta(beta)
     # Pytree operations can give the leaves any shape, so they are broadcast again.
-    J, h, offset = (_as_floats(x, np.shape(x)) for x in (model.J, model.h, model.offset))
+    J, h, offset = (
+        x if hasattr(x, "shape") else jnp.asarray(x) for x in (model.J, model.h, model.offset)
+    )
     if J.shape[-1:] != (graph.n_edges,) or h.shape[-1:] != (graph.n_spins,):
         raise InputError(f"J {J.shape} and h {h.shape} do not fit {graph}. Rebuild with jl.Ising.")
     batch = np.broadcast_shapes(J.shape[:-1], h.shape[:-1], offset.shape)
@@ -107,6 +111,20 @@ def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod, *extras: s
         )
     if 0 in batch + values.shape:
         raise InputError("The batch or beta is empty. Give at least one sample and one beta.")
+    with jax.ensure_compile_time_eval():
+        J, h = (_as_floats(x, (*batch, x.shape[-1])) for x in (J, h))
+    return Request(graph, J, h, values, model.clamped is not None)
+
+
+def build_problem(
+    model: Ising, beta: ArrayLike, method: BlockMethod, *extras: str, index: Any = None
+) -> Problem:
+    """Gather the arrays of a request. `method` is already resolved for the graph."""
+    request = checked_request(model, beta)
+    graph, J, h, values, _ = request
+    batch, method = h.shape[:-1], method.for_request(request)
+    if index is None:
+        index = np.arange(math.prod(batch))
 
     def full(x: Any, leading: tuple[int, ...], what: str) -> Any:
         if x is None:
@@ -120,14 +138,15 @@ def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod, *extras: s
 
     static = method.without_arrays()
     return Problem(
-        full(J, batch, "J"),
-        full(h, batch, "h"),
-        _as_floats(offset, batch),
+        J,
+        h,
+        _as_floats(model.offset, batch),
         full(model.clamped, batch, "clamped"),
         values,
         _tables(graph, static, float_dtype()),
         full(method.tree_weights(graph), batch, "The tree mask"),
         full(method.warm_messages(), batch + values.shape, "The warm start"),
+        np.reshape(index, batch).astype(np.uint32) if method.takes_whole_batch else None,
         method.constants(),
         static,
         static.footprint(graph),

@@ -12,21 +12,29 @@ import jax.experimental
 import jax.numpy as jnp
 
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.numerics.arrays import is_traced
-from jaxloop.numerics.batching import ceil_div, even_split, pad_leading, tuning
+from jaxloop.numerics.arrays import is_traced, is_tracing
+from jaxloop.numerics.batching import ceil_div, pad_leading, tuning
 
-_MIN_FLOATS = 2**21  # the footprint of a part that is worth a thread
+_MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
 _MAX_BLOCKS = 16  # in memory at once
 
 
-def _count_threads(problem: Problem) -> int:
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not (one_cpu and problem.offset.ndim and problem.method.threads_help) or is_traced(problem):
+def count_cores() -> int:
+    """Those that a batch can be split over. A device other than one CPU fills itself."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    by_work = math.prod(problem.shape) * problem.footprint // _MIN_FLOATS
+    return cores or 1
+
+
+def _count_threads(problem: Problem, effort: int) -> int:
+    if not (problem.offset.ndim and problem.method.threads_help):
+        return 1
+    n_parts = ceil_div(len(problem.offset), problem.method.samples_together)
+    by_work = math.prod(problem.shape) * effort // _MIN_FLOATS
     by_memory = _MAX_BLOCKS * tuning().block_floats // max(problem.footprint, tuning().block_floats)
-    return max(1, min(cores or 1, len(problem.offset), by_work, by_memory))
+    count = min(count_cores(), n_parts, by_work, by_memory)
+    return count if count > 1 and not is_traced(problem) and not is_tracing() else 1
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -40,13 +48,14 @@ def _join(parts: list[Any], n_samples: int) -> Any:
     return jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *parts)
 
 
-def in_threads(compute: Callable[[Problem], Any], problem: Problem) -> Any:
+def in_threads(compute: Callable[[Problem], Any], problem: Problem, effort: int) -> Any:
     """compute(problem), where every result has the samples on its first axis."""
-    count = _count_threads(problem)
+    count = _count_threads(problem, effort)
     if count == 1:
         return compute(problem)
     n_samples = len(problem.offset)
-    size = even_split(n_samples, ceil_div(n_samples, count))
+    together = problem.method.samples_together
+    size = together * ceil_div(ceil_div(n_samples, together), count)
     leaves, structure = jax.tree.flatten(problem)
     is_split = jax.tree.leaves(by_sample(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]

@@ -6,12 +6,13 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per_graph
-from jaxloop.graphs.wiring import degree_classes
+from jaxloop.graphs.graph import Graph, GraphStack, adjacency, degrees, neighbour_lists, per_graph
+from jaxloop.graphs.wiring import degree_classes, round_up
 from jaxloop.numerics.arrays import Table
 
 # One more step costs about as much as this many gathered neighbours.
 _STEP_COST = 64
+_STEPS_IN_A_STACK = 16  # more would cost steps, and fewer would cost padding
 
 
 class Steps(NamedTuple):
@@ -25,28 +26,55 @@ class Steps(NamedTuple):
 Colouring = tuple[Steps, ...]
 
 
-@per_graph
-def colour(graph: Graph) -> Colouring:
-    matrix, neighbours = adjacency(graph), neighbour_lists(graph)
-    colours = [-1] * graph.n_spins
+def _colours(graph: Graph) -> Int[np.ndarray, " N"]:
+    neighbours, colours = neighbour_lists(graph), [-1] * graph.n_spins
     # In breadth-first order, greedy colouring gives a bipartite graph two colours.
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)[::-1]
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)[::-1]
     for spin in order.tolist():
         taken = {colours[other] for other in neighbours[spin]}
         colours[spin] = min(set(range(len(taken) + 1)) - taken)
-    classes = degree_classes(degrees(graph))
-    return tuple(_steps(graph, spins, np.array(colours)[spins]) for spins in classes)
+    return np.array(colours)
 
 
-def _steps(graph: Graph, spins: np.ndarray, colours: np.ndarray) -> Steps:
-    matrix, degree = adjacency(graph), np.append(degrees(graph), 0)
+@per_graph
+def colour(graph: Graph) -> Colouring:
+    colours, degree, colouring = _colours(graph), degrees(graph), []
+    for spins in degree_classes(degree):
+        sizes, height = np.unique(colours[spins], return_counts=True)[1], degree[spins].max() or 1
+        costs = {n: (-(-sizes // n)).sum() * (n * height + _STEP_COST) for n in sorted(set(sizes))}
+        visits = _visits(spins, colours[spins], min(costs, key=costs.__getitem__), graph.n_spins)
+        colouring.append(_steps(graph, graph, visits, height))
+    return tuple(colouring)
+
+
+def colour_stack(stack: GraphStack) -> list[Colouring]:
+    """One shape for all members. The order of a member's updates does not depend on the others."""
+    spins, size = np.arange(stack.n_spins), max(4, stack.n_spins // _STEPS_IN_A_STACK)
+    visits = [
+        _visits(spins, np.pad(_colours(member), (0, len(spins) - member.n_spins)), size, len(spins))
+        for member in stack.members
+    ]
+    # Four colours always fit, so that similar stacks compile once.
+    usual, needed = -(-len(spins) // size) + 3, max(map(len, visits))
+    count = usual if needed <= usual else round_up(needed, steps=2)
+    height = round_up(max(degrees(member).max() for member in stack.members), steps=2)
+    padded = (np.pad(x, ((0, count - len(x)), (0, 0)), constant_values=len(spins)) for x in visits)
+    pairs = zip(stack.members, padded, strict=True)
+    return [(_steps(member, stack, visits, height),) for member, visits in pairs]
+
+
+def _visits(spins: np.ndarray, colours: np.ndarray, size: int, spare: int) -> np.ndarray:
+    """Rows of `size` spins of one colour each."""
     groups = [spins[colours == value] for value in np.unique(colours)]
-    sizes, height = np.array([len(group) for group in groups]), max(1, degree[spins].max())
-    size = min(set(sizes), key=lambda n: ((-(-sizes // n)).sum() * (n * height + _STEP_COST), n))
-    padded = [np.pad(g, (0, -len(g) % size), constant_values=graph.n_spins) for g in groups]
-    spin = np.concatenate(padded).reshape(-1, 1, size)
-    rank = np.arange(height)[:, None]
+    padded = [np.pad(group, (0, -len(group) % size), constant_values=spare) for group in groups]
+    return np.concatenate(padded).reshape(-1, size)
+
+
+def _steps(graph: Graph, frame: Graph | GraphStack, visits: np.ndarray, height: int) -> Steps:
+    """`frame` has the sizes at which the spare spin and edge lie."""
+    matrix, degree = adjacency(graph), np.append(degrees(graph), 0)
+    spin, rank = np.minimum(visits, graph.n_spins)[:, None], np.arange(height)[:, None]
     arc = np.where(rank < degree[spin], matrix.indptr[spin] + rank, -1)
-    neighbour = np.append(matrix.indices, graph.n_spins)[arc]
-    edge = np.append(matrix.data - 1, graph.n_edges)[arc]
-    return Steps(*(x.astype(np.int32) for x in (spin[:, 0], neighbour, edge)))
+    neighbour = np.append(matrix.indices, frame.n_spins)[arc]
+    edge = np.append(matrix.data - 1, frame.n_edges)[arc]
+    return Steps(*(x.astype(np.int32) for x in (visits, neighbour, edge)))

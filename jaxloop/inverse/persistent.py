@@ -1,6 +1,5 @@
 """Maximum likelihood by stochastic gradients from persistent, tempered Monte Carlo chains."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,9 +15,20 @@ from jaxloop.graphs.graph import Graph
 from jaxloop.inverse import objective
 from jaxloop.inverse.descent import Limits, Outcome, over_sets, parameters_of
 from jaxloop.inverse.objective import FitConstants, PerDataset, Vector
-from jaxloop.methods.sampling import tempering
-from jaxloop.methods.sampling.monte_carlo import MonteCarlo, conditional_moments
-from jaxloop.methods.sampling.tempering import Chains
+from jaxloop.methods.sampling.design import Design
+from jaxloop.methods.sampling.ladder import (
+    Ladder,
+    Rungs,
+    count_rungs_blindly,
+    measured_lengths,
+    place_rungs,
+)
+from jaxloop.methods.sampling.measuring import NO_PROBE
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.sampling.noise import Stream, open_stream
+from jaxloop.methods.sampling.real import RealKernel, real_kernel
+from jaxloop.methods.sampling.stages import Schedule, run_stages
+from jaxloop.methods.sampling.tempering import Chains, at_requested, tempering_round
 from jaxloop.model import Ising
 
 DEFAULT_TOL, DEFAULT_STEPS = 0.01, 20_000
@@ -33,26 +43,38 @@ class _State(NamedTuple):
     x: Vector
     total: Vector  # of the x that are averaged
     chains: Chains
+    ladder: Ladder
+    stream: Stream
     memory: Any
     stiff: Vector  # the leading eigenvector of the Hessian times its eigenvalue
 
 
-def _target(constants: FitConstants, dataset: PerDataset, x: Vector) -> tuple[Any, Array, Array]:
+def _kernel(constants: FitConstants, dataset: PerDataset, x: Vector) -> RealKernel:
     assert constants.problem is not None
     h, J = jnp.split(objective.to_parameters(constants, dataset, x), [len(dataset.centre)])
-    return constants.problem.tables.plan, h, J
+    return real_kernel(constants.problem.tables.plan, h, J)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _begin(
-    method: MonteCarlo, optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array
+    design: Design,
+    optimizer: Any,
+    schedule: Schedule,
+    constants: FitConstants,
+    datasets: PerDataset,
+    start: Array,
 ) -> _State:
-    def begin(dataset: PerDataset, parameters: Vector) -> _State:
+    def begin(dataset: PerDataset, parameters: Vector, index: Array) -> _State:
         x = objective.to_coordinates(constants, dataset, parameters)
-        chains = method.equilibrated_chains(*_target(constants, dataset, x))[0]
-        return _State(x, 0 * x, chains, optimizer and optimizer.init(x), jnp.ones_like(x))
+        # These streams are not those of the chains that check the result.
+        stream = open_stream(schedule.seed, ~index, design.n_lanes)
+        kernel, requested = _kernel(constants, dataset, x), jnp.ones(1, jnp.float32)
+        run = run_stages(kernel, NO_PROBE, stream, requested, design, schedule)
+        memory = optimizer and optimizer.init(x)
+        return _State(x, 0 * x, run.chains, run.ladder, stream, memory, jnp.ones_like(x))
 
-    return over_sets(begin, 2**30, datasets, start)
+    footprint = 8 * design.n_lanes * datasets.centre.shape[1]
+    return over_sets(begin, footprint, datasets, start, jnp.arange(len(start), dtype=jnp.uint32))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -61,17 +83,19 @@ def _burst(
     constants: FitConstants,
     datasets: PerDataset,
     states: _State,
-    key: Array,
     phase: Array,
 ) -> tuple[_State, Float[Array, "D"]]:
     """`phase` runs from 0 to 1 in a round. Its second half is averaged, with smaller steps."""
+    n_chains = states.chains.spins.shape[-1] // states.ladder.scale.shape[-1]
 
     def run(dataset: PerDataset, state: _State) -> tuple[_State, Array]:
         def step(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
-            plan, h, J = _target(constants, dataset, state.x)
-            target = tempering.split_target(plan, h, J)
-            chains, _weight, acceptance = tempering.advance(plan, target, state.chains, key)
-            seen = jnp.concatenate(conditional_moments(plan, h, J, chains.spins[:, -1]))
+            kernel, ladder = _kernel(constants, dataset, state.x), state.ladder
+            chains, swaps = tempering_round(kernel, ladder, state.stream)(state.chains, 1)
+            spins, unscaled = at_requested(ladder, chains.spins), jnp.ones(1, jnp.float32)
+            observed = kernel.observe(spins, (unscaled, unscaled), edges=True)
+            seen = jnp.concatenate(kernel.moments(observed, unscaled), axis=1)[0]
+            seen = seen.astype(state.x.dtype)
             mean = seen.mean(axis=1)
             slope = objective.penalized_slope(constants, dataset, state.x, mean - dataset.target)[0]
 
@@ -88,16 +112,19 @@ def _burst(
                 move, memory = optimizer.update(slope, state.memory, state.x)
             x = objective.within_orthant(dataset, state.x, slope, state.x + move)
             total = jnp.where(phase >= 0.5, state.total + x / _BURST, 0)
-            return _State(x, total, chains, memory, stiff), (mean, acceptance)
+            state = state._replace(x=x, total=total, chains=chains, memory=memory, stiff=stiff)
+            return state, (mean, swaps.gains[1] - swaps.gains[0])
 
-        state, (means, acceptance) = lax.scan(step, state, length=_BURST)
-        ladder = tempering.even_ladder(state.chains.ladder, acceptance.mean(axis=0))
+        state, (means, divergences) = lax.scan(step, state, length=_BURST)
+        divergence = divergences.reshape(_BURST, -1, n_chains).mean(axis=(0, 2))
+        ladder = place_rungs(state.ladder.scale[-1:], measured_lengths(state.ladder, divergence))
         error = objective.penalized_slope(
             constants, dataset, state.x, means.mean(axis=0) - dataset.target
         )[1]
-        return state._replace(chains=state.chains._replace(ladder=ladder)), error
+        return state._replace(ladder=ladder), error
 
-    return over_sets(run, 64 * states.chains.spins[0].size, datasets, states)
+    footprint = 4 * states.chains.spins[0].size + 4 * n_chains * states.x.shape[1]
+    return over_sets(run, footprint, datasets, states)
 
 
 def descend_with_chains(
@@ -111,17 +138,18 @@ def descend_with_chains(
     tick: Callable[..., Any],
 ) -> Outcome:
     """Rounds of descent, until fresh chains confirm that the moments match."""
-    learner = dataclasses.replace(
-        method, chains=_CHAINS_PER_COPY * method.chains, seed=method.seed ^ 1
-    )
-    states = _begin(learner, optimizer, constants, datasets, objective.on_device(start))
-    key = jax.random.fold_in(jax.random.key(method.seed), 2)
+    # The couplings change as the fit goes on, so the ladder is that of a cold model.
+    rungs = Rungs(method.rungs or count_rungs_blindly(graph.n_spins, 1))
+    design = Design(rungs, _CHAINS_PER_COPY * method.chains, has_target=False)
+    assert constants.problem is not None
+    burn_in = constants.problem.constants._replace(half=np.int32(0))
+    states = _begin(design, optimizer, burn_in, constants, datasets, objective.on_device(start))
     bursts, trace = max(2, min(_ROUND, limits.max_iter) // _BURST // 2 * 2), []
     lasso, ridge, target = jax.device_get((datasets.lasso, datasets.ridge, datasets.target))
     for _ in range(max(1, limits.max_iter // _ROUND)):
         for burst in range(bursts):
             states, error = _burst(
-                optimizer, constants, datasets, states, key, objective.on_device(burst / bursts)
+                optimizer, constants, datasets, states, objective.on_device(burst / bursts)
             )
             trace.append([np.full(len(start), np.nan), np.asarray(error)])
             tick(_BURST)

@@ -35,6 +35,26 @@ class Block(NamedTuple):
     constants: Any  # the method's own `constants()`
 
 
+class Request(NamedTuple):
+    """What a method may look at to suit its program to a call. Any array may be traced."""
+
+    graph: Graph | GraphStack
+    J: Float[Array, "*batch E"]
+    h: Float[Array, "*batch N"]
+    beta: Any
+    is_clamped: bool
+
+
+class Batch(NamedTuple):
+    """All S samples at all T temperatures, for a method that makes its own blocks."""
+
+    B: Float[Array, "S T N"]
+    K: Float[Array, "S T E"]
+    beta: Float[Array, " T"]
+    numbers: Int[Array, " S"]  # of the samples in the whole run
+    constants: Any
+
+
 class Estimate(NamedTuple):
     log_z: Float[Array, " W"]
     converged: Bool[Array, " W"]
@@ -66,6 +86,7 @@ class BlockMethod(Method):
     # The estimate holds the gradient already, from samples or from environments.
     supplies_gradient: ClassVar[bool] = False
     threads_help: ClassVar[bool] = True
+    takes_whole_batch: ClassVar[bool] = False  # by `estimate_batch`
 
     def __post_init__(self) -> None:
         """Check the options."""
@@ -75,8 +96,17 @@ class BlockMethod(Method):
         """Whether `build_plan` pads a stack of graphs to one shape."""
         return False
 
+    @property
+    def samples_together(self) -> int:
+        """A batch is cut only at multiples of this."""
+        return 1
+
     def resolve(self, graph: Graph | GraphStack) -> "BlockMethod":
         """The method that will run on this graph."""
+        return self
+
+    def for_request(self, request: Request) -> "BlockMethod":
+        """The method that will run on these values."""
         return self
 
     def for_member(self, index: int, member: Graph) -> "BlockMethod":
@@ -91,7 +121,15 @@ class BlockMethod(Method):
         """About how many floats one instance needs, its gradient included."""
         return 16 * (graph.n_spins + graph.n_edges)
 
+    def effort(self, graph: Any) -> int:
+        """The time of one instance, as the footprint of message passing that takes as long."""
+        return self.footprint(graph)
+
     def estimate(self, plan: Any, block: Block) -> Estimate:
+        raise NotImplementedError
+
+    def estimate_batch(self, plan: Any, batch: Batch) -> Estimate:
+        """Here each leaf of the estimate starts with (S, T), and holds its gradient."""
         raise NotImplementedError
 
     # Options that hold arrays travel as data, so that new values do not compile again.
@@ -114,13 +152,13 @@ class BlockMethod(Method):
         return self
 
     def log_z(self, graph: Graph, B: Float[Array, " N"], K: Float[Array, " E"]) -> Float[Array, ""]:
-        method = self.resolve(graph)
         B, K = (jnp.asarray(x, float_dtype()) for x in (B, K))
         if (B.shape, K.shape) != ((graph.n_spins,), (graph.n_edges,)):
             raise InputError(
                 f"B {B.shape} and K {K.shape} are not one instance on {graph}. "
                 "For a batch, use jl.log_z(model, beta, method)."
             )
+        method = self.resolve(graph).for_request(Request(graph, K, B, 1.0, is_clamped=False))
         weights, start = method.tree_weights(graph), method.warm_messages()
         weights = jnp.abs(K) if weights is None else jnp.asarray(weights, K.dtype)
         block = Block(

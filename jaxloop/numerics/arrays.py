@@ -48,6 +48,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether a caller's `jit` is recording, so that even concrete inputs give traced results."""
+    return is_traced(jnp.zeros(()) + 0)
+
+
 def real_array(name: str, value: Any) -> Table:
     """`value` in the working precision. Concrete values are checked to be finite."""
     try:

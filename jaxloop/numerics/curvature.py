@@ -7,32 +7,45 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-Point = tuple[Float[Array, "N W"], Float[Array, "E W"]]
+Point = tuple[Array, Array]  # values on the spins, and on the edges
 # (tables, point, moments, direction) -> the Hessian of ln Z times the direction
 Curvature = Callable[[Any, Point, Point, Point], Point]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_curvature(curvature: Curvature, tables: Any, point: Point, moments: Point) -> Point:
-    """`moments`, whose derivative at `point` is given by `curvature`. The next one is NaN."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_curvature(
+    curvature: Curvature, axis: int, tables: Any, point: Point, moments: Point
+) -> Point:
+    """`moments`, whose derivative at `point` is given by `curvature`. The next one is NaN.
+
+    The spins and the edges lie along `axis`.
+    """
     return moments
 
 
 @with_curvature.defjvp
-def _with_curvature_jvp(curvature: Curvature, primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _with_curvature_jvp(
+    curvature: Curvature, axis: int, primals: Any, tangents: Any
+) -> tuple[Point, Point]:
     # A Hessian is its own transpose. Declared as a symmetric solve, `curvature` serves
     # reverse mode too, however it is computed. The matrix is only used by a further derivative.
-    def unknown(vector: Point) -> Point:
-        return jax.tree.map(lambda x, p: jnp.where(x == 0, x, jnp.nan) * p, vector, primals[1])
+    # Both halves of a direction form one vector, so that either alone can be differentiated.
+    def unknown(vector: Array) -> Array:
+        return jnp.where(vector == 0, vector, jnp.nan) * jnp.concatenate(primals[1], axis)
 
-    def apply(_: Any, direction: Point) -> Point:
+    def halves(vector: Array) -> Point:
+        fields, couplings = jnp.split(vector, [primals[1][0].shape[axis]], axis)
+        return fields, couplings
+
+    def apply(_: Any, direction: Array) -> Array:
         tables, point, moments = lax.stop_gradient(primals)
-        return curvature(tables, point, moments, direction)
+        return jnp.concatenate(curvature(tables, point, moments, halves(direction)), axis)
 
-    change = lax.custom_linear_solve(unknown, tangents[1], apply, symmetric=True)
-    return with_curvature(curvature, *primals), change
+    direction = jnp.concatenate(tangents[1], axis)
+    change = lax.custom_linear_solve(unknown, direction, apply, symmetric=True)
+    return with_curvature(curvature, axis, *primals), halves(change)
 
 
 @jax.custom_jvp

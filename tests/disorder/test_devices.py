@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from tests.support import close, output_of, python
+from tests.support import close, output_of, python, slow
 
 JOB = """
 import json, jax, jaxloop as jl
@@ -54,3 +54,17 @@ def test_two_processes(on_one_device):
     finally:
         for process in processes:
             process.kill()
+
+
+@slow
+def test_monte_carlo_on_three_devices():
+    job = """
+import json, jax, jaxloop as jl
+jax.config.update("jax_num_cpu_devices", {count})
+values = []
+for J in (jl.ensembles.PlusMinus(), jl.ensembles.Gaussian()):
+    result = jl.disorder_average(jl.Ensemble(jl.graphs.square(4), J), 1.0, 50, "mc")
+    values += [result.mean["energy"].tolist(), result.error["energy"].tolist()]
+print(json.dumps(values))
+"""
+    close(*(finish(python("-c", job.format(count=count))) for count in (1, 3)), 1e-7)

@@ -54,6 +54,18 @@ def tolerance(method):
     return 0.05 if method.name == "mc" else 1e-8
 
 
+def assert_same_sample(method, whole, alone, index):
+    """Monte Carlo gives each sample of a batch its own noise, and all betas one ladder."""
+    for name in ("log_z", "magnetization", "correlation"):
+        expected = np.asarray(getattr(alone, name))
+        actual = np.asarray(getattr(whole, name))[index]
+        actual = actual[: len(expected)] if expected.ndim else actual
+        if method.name == "mc":
+            assert (abs(actual - expected) <= 7 * getattr(alone, f"{name}_error")).all()
+        else:
+            close(actual, expected)
+
+
 def batch(seed=0):
     return random_model(GRID, seed, (3,))
 
@@ -70,7 +82,7 @@ def test_a_batch_equals_a_loop(method):
     assert whole.magnetization.shape == (3, 2, N)
     for sample, k in np.ndindex(3, 2):
         alone = jl.solve(model[sample], BETAS[k], method)
-        assert_same(whole, alone, index=(sample, k))
+        assert_same_sample(method, whole, alone, (sample, k))
         assert whole.iterations[sample, k] == alone.iterations
 
 
@@ -222,9 +234,7 @@ def test_clamps_and_stacks(method):
     assert stacked.magnetization[0, 5] == -1
     for k, model in enumerate(models):
         alone = jl.solve(model, 0.5, method)
-        close(stacked.log_z[k], alone.log_z)
-        close(stacked.magnetization[k, : model.graph.n_spins], alone.magnetization)
-        close(stacked.correlation[k, : model.graph.n_edges], alone.correlation)
+        assert_same_sample(method, stacked, alone, k)
         close(stacked.magnetization[k, model.graph.n_spins :], 0)
 
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.colouring import Colouring, colour
 from jaxloop.graphs.graph import Graph
+from jaxloop.methods.belief.colour_sweep import sweep_colours
 from jaxloop.methods.blocks import Block, Estimate, method_options
-from jaxloop.methods.colour_sweep import sweep_colours
 from jaxloop.methods.iterative import Iterative
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.implicit import Equations

@@ -109,5 +109,5 @@ class BoundaryMPS(BlockMethod):
         estimate = self._solve(plan, lax.stop_gradient(point))
         assert estimate.moments is not None
         return estimate._replace(
-            moments=with_curvature(self._difference, plan, point, estimate.moments)
+            moments=with_curvature(self._difference, 0, plan, point, estimate.moments)
         )

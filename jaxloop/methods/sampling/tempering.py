@@ -1,121 +1,139 @@
-"""Parallel tempering of one instance: C independent chains, each with R rungs.
+"""Parallel tempering: sweeps, then a flip of all spins and swaps between neighbouring rungs."""
 
-Rung r samples exp(untempered fields + ladder[r] * everything else). The first rung, at 0,
-draws independent spins, and the last, at 1, is the model.
-"""
-
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, UInt32
 
-from jaxloop.graphs.colouring import Colouring
-from jaxloop.methods.colour_sweep import sweep_colours
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.methods.sampling.clusters import cluster_mover
+from jaxloop.methods.sampling.design import ClusterMove
+from jaxloop.methods.sampling.kernel import Kernel, Scales, Spins, Sweeper, Weights, per_lane
+from jaxloop.methods.sampling.ladder import Ladder
+from jaxloop.methods.sampling.noise import Stream
+from jaxloop.methods.sampling.real import RealKernel
+from jaxloop.numerics.arrays import materialize
 
-_LADDER_ROUNDS = 5
-
-
-class TemperingPlan(NamedTuple):
-    colouring: Colouring
-    ends: Int[Table, "2 E"]
-
-
-class Target(NamedTuple):
-    tempered: Float[Array, " N"]
-    untempered: Float[Array, " N"]
-    K: Float[Array, " E"]
+_HOT_SWEEPS = 2
 
 
 class Chains(NamedTuple):
-    spins: Float[Array, "N+1 R C"]
-    ladder: Float[Array, " R"]
-    time: Int[Array, ""]
+    spins: Spins
+    time: UInt32[Array, ""]  # the sweeps so far
 
 
-def split_target(plan: TemperingPlan, B: Float[Array, " N"], K: Float[Array, " E"]) -> Target:
-    """The part of a field that its couplings cannot outweigh is summed exactly, at rung 0."""
-    reach = jnp.zeros_like(B).at[plan.ends].add(jnp.abs(K)[None])
-    tempered = jnp.clip(B, -reach, reach)
-    return Target(tempered, B - tempered, K)
+class Seen(NamedTuple):
+    """What one round of swaps shows about the states, for each sample."""
+
+    # What the log weight gains from each rung to the next: of the lower state, and of the upper.
+    gains: tuple[Float[Array, "S L-C"], Float[Array, "S L-C"]]
+    weights: Weights  # after the swaps
 
 
-def start_chains(target: Target, n_rungs: int, n_chains: int, key: Array) -> Chains:
-    n_spins, dtype = len(target.tempered), target.K.dtype
-    spins = jax.random.bernoulli(key, jnp.float32(0.5), (n_spins + 1, n_rungs, n_chains))
-    # Even steps while the couplings are weak, and a geometric series beyond.
-    scale = 1e-3 + jnp.sqrt(((target.K**2).sum() + (target.tempered**2).sum()) / n_spins)
-    ladder = jnp.sinh(jnp.linspace(0, 1, n_rungs, dtype=dtype) * jnp.arcsinh(scale)) / scale
-    return Chains(2 * spins.astype(dtype) - 1, ladder.at[-1].set(1), jnp.int32(0))
+def start_chains(kernel: Kernel, stream: Stream) -> Chains:
+    return Chains(kernel.random_spins(stream), jnp.uint32(0))
 
 
-def bonds(plan: TemperingPlan, spins: Float[Array, "N+1 *lanes"]) -> Float[Array, "E *lanes"]:
-    return take(spins, plan.ends[0]) * take(spins, plan.ends[1])
+def at_requested(ladder: Ladder, values: Array) -> Array:
+    """Of the lanes on the last axis, those at the requested temperatures: (..., T C)."""
+    n_chains = values.shape[-1] // len(ladder.scale)
+    by_rung = values.reshape(*values.shape[:-1], len(ladder.scale), n_chains)
+    chosen = by_rung.at[..., ladder.position, :].get(mode="promise_in_bounds")
+    return materialize(chosen.reshape(*values.shape[:-1], len(ladder.position) * n_chains))
 
 
-def log_weight(
-    plan: TemperingPlan, target: Target, spins: Float[Array, "N+1 R C"]
-) -> Float[Array, "R C"]:
-    """The part of the log weight that the ladder scales."""
-    weighted = functools.partial(jnp.tensordot, axes=1, precision="highest")
-    n_spins = len(target.tempered)
-    if n_spins**2 > 16 * len(target.K):
-        return weighted(target.tempered, spins[:-1]) + weighted(target.K, bonds(plan, spins))
-    matrix = jnp.zeros((n_spins, n_spins), spins.dtype).at[tuple(plan.ends)].set(target.K)
-    terms = spins[:-1] * (target.tempered[:, None, None] + weighted(matrix, spins[:-1]))
-    return weighted(jnp.ones_like(target.tempered), terms)
+def _shifted_lanes(values: Array, distance: int) -> Callable[[int], Array]:
+    """The function from an offset to `values`, with each lane taken from that much further on.
 
-
-def advance(
-    plan: TemperingPlan, target: Target, chains: Chains, key: Array
-) -> tuple[Chains, Float[Array, "R C"], Float[Array, " R-1"]]:
-    """A heat-bath sweep, then swaps of even or odd pairs of rungs, in turn.
-
-    Also returns the tempered log weights before the swaps, and each pair's acceptance.
+    Lanes beyond the ends come from other rows, and are never used. In return, each result is a
+    plain slice.
     """
-    spins, ladder, time = chains
-    # The noise has the same values in both precisions. The spare spin's row decides the swaps.
-    noise = jax.random.uniform(jax.random.fold_in(key, time), spins.shape, jnp.float32)
-    noise = noise.astype(spins.dtype)
-    tempered, untempered = (jnp.pad(x, (0, 1))[:, None, None] for x in target[:2])
-
-    def heat_bath(index: Array, pull: Array) -> Array:
-        field = take(untempered, index) + ladder[:, None] * (take(tempered, index) + pull)
-        is_up = take(noise, index) * (1 + jnp.exp(-2 * field)) < 1
-        return jnp.where(is_up, jnp.ones_like(field), -1)
-
-    spins = sweep_colours(plan.colouring, target.K, spins, heat_bath)
-    weight = log_weight(plan, target, spins)
-    acceptance = jnp.exp(jnp.minimum(-jnp.diff(ladder)[:, None] * jnp.diff(weight, axis=0), 0))
-    turn = (jnp.arange(len(ladder) - 1, dtype=jnp.int32) + time) % 2 == 0
-    swap = turn[:, None] & (noise[-1, 1:] < acceptance)
-    from_below = jnp.where(jnp.pad(swap, ((1, 0), (0, 0))), jnp.roll(spins, 1, axis=1), spins)
-    spins = jnp.where(jnp.pad(swap, ((0, 1), (0, 0))), jnp.roll(spins, -1, axis=1), from_below)
-    return Chains(spins, ladder, time + 1), weight, acceptance.mean(axis=1)
+    # XLA would turn a copy into plain zeros into padding, which it does not vectorize.
+    room = materialize(jnp.zeros(values.size + 2 * distance, values.dtype))
+    flat = lax.dynamic_update_slice(room, materialize(values).ravel(), (distance,))
+    flat = materialize(flat)
+    return lambda offset: flat[distance + offset :][: values.size].reshape(values.shape)
 
 
-def even_ladder(ladder: Float[Array, " R"], acceptance: Float[Array, " R-1"]) -> Array:
-    """Move the rungs so that all swaps are refused equally often (Syed et al., 2022)."""
-    barrier = jnp.pad(jnp.cumsum(1.001 - acceptance), (1, 0))
-    even = jnp.linspace(0, 1, len(ladder), dtype=ladder.dtype) * barrier[-1]
-    return jnp.interp(even, barrier, ladder).at[-1].set(1)
+def _sweeper(kernel: Kernel, scales: Scales, stream: Stream, n_hot: int) -> Sweeper:
+    """The first `n_hot` lanes take part only in the last few sweeps."""
+    sweep_all = kernel.sweeper(scales, stream)
+    if not n_hot:
+        return sweep_all
+    sweep_cold = kernel.sweeper(*jax.tree.map(lambda x: x[n_hot:], (scales, stream)))
+
+    def sweeps(spins: Spins, start: Array, end: Array) -> Spins:
+        joining = end - jnp.minimum(end - start, _HOT_SWEEPS)
+        cold = sweep_cold(spins[:, n_hot:], start, joining)
+        return sweep_all(lax.dynamic_update_slice_in_dim(spins, cold, n_hot, 1), joining, end)
+
+    return sweeps
 
 
-def equilibrate(
-    plan: TemperingPlan, target: Target, chains: Chains, sweeps: int, key: Array
-) -> Chains:
-    """Run `sweeps` sweeps, and tune the ladder during the first half."""
-    period = max(1, sweeps // (2 * _LADDER_ROUNDS))
+def tempering_round(
+    kernel: Kernel, ladder: Ladder, stream: Stream, n_hot: int = 0, move: ClusterMove | None = None
+) -> Callable[[Chains, Any], tuple[Chains, Seen]]:
+    """The function that runs a given number of sweeps, and then moves whole states.
 
-    def sweep(state: tuple[Chains, Array], count: Array) -> tuple[tuple[Chains, Array], None]:
-        chains, _, acceptance = advance(plan, target, state[0], key)
-        mean = state[1] + acceptance / period
-        due = (count % period == 0) & (2 * count <= sweeps)
-        ladder = jnp.where(due, even_ladder(chains.ladder, mean), chains.ladder)
-        return (chains._replace(ladder=ladder), jnp.where(due, 0, mean)), None
+    The first `n_hot` rungs forget their state quickly, and are spared most of the sweeps. A
+    cluster `move` needs a sparse kernel.
+    """
+    n_lanes = len(stream.first)
+    n_chains = n_lanes // len(ladder.scale)
+    scale, excess_scale = per_lane(jnp.stack([ladder.scale, ladder.excess_scale]), n_lanes)
+    sweep = _sweeper(kernel, (scale, excess_scale), stream, n_hot * n_chains)
+    mover = move and cluster_mover(
+        move, cast(RealKernel, kernel), ladder, (scale, excess_scale), stream
+    )
+    step, excess_step = (x[n_chains:] - x[:-n_chains] for x in (scale, excess_scale))
+    turns = np.arange(n_lanes - n_chains) // n_chains % 2 == np.arange(2)[:, None]
 
-    counts = jnp.arange(1, sweeps + 1, dtype=jnp.int32)
-    return lax.scan(sweep, (chains, jnp.zeros_like(chains.ladder[1:])), counts)[0][0]
+    def gains_of(weights: Weights) -> tuple[Array, Array]:
+        tempered = weights.bonds + weights.fields
+        lower, upper = (
+            step * tempered[:, lanes] + excess_step * weights.excess[:, lanes]
+            for lanes in (slice(None, -n_chains), slice(n_chains, None))
+        )
+        return lower, upper
+
+    def flip_all(spins: Spins, weights: Weights, noise: Array) -> tuple[Spins, Weights]:
+        """It carries an ordered state across to its mirror image in a weak field."""
+        mirror = Weights(weights.bonds, -weights.fields, -weights.excess - 2 * kernel.excess_total)
+        gain = scale * (mirror.fields - weights.fields)
+        flips = noise < jnp.exp(gain + excess_scale * (mirror.excess - weights.excess))
+        weights = jax.tree.map(lambda a, b: jnp.where(flips, a, b), mirror, weights)
+        return kernel.select(flips, -spins, spins), weights
+
+    def swap(carried: Array, is_due: Array, noise: Array) -> Array:
+        lower, upper = gains_of(Weights(*carried[:3]))
+        # Metropolis's rule; 1 / (1 + noise) is uniform.
+        swaps = is_due & ((1 + noise[:, n_chains:]) * jnp.exp(lower - upper) > 1)
+        ups, downs = (jnp.pad(swaps, ((0, 0), ends)) for ends in ((0, n_chains), (n_chains, 0)))
+        stayed = jnp.where(downs, jnp.roll(carried, n_chains, axis=-1), carried)
+        return jnp.where(ups, jnp.roll(carried, -n_chains, axis=-1), stayed)
+
+    def advance(chains: Chains, sweeps: Any) -> tuple[Chains, Seen]:
+        end = chains.time + jnp.asarray(sweeps).astype(jnp.uint32)
+        spins = sweep(chains.spins, chains.time, end)
+        spins = mover(spins, end) if mover else spins
+        weights = kernel.weights(spins)
+        noise = stream.decisions(2 * kernel.n_samples, end).reshape(2, -1, n_lanes)
+        if kernel.has_fields:
+            spins, weights = flip_all(spins, weights, noise[1])
+        gains = gains_of(weights)
+
+        # The even pairs and then the odd ones decide, and the spins follow in one pass.
+        lanes = jnp.broadcast_to(np.arange(n_lanes, dtype=np.float32), weights.bonds.shape)
+        carried = jnp.stack([*weights, lanes])
+        *swapped, origin = lax.scan(lambda x, due: (swap(x, due, noise[0]), None), carried, turns)[
+            0
+        ]
+        moved = _shifted_lanes(spins, 2 * n_chains)
+        for offset in (-2 * n_chains, -n_chains, n_chains, 2 * n_chains):
+            spins = kernel.select(origin == lanes + offset, moved(offset), spins)
+        return Chains(spins, end), Seen(gains, Weights(*swapped))
+
+    return advance

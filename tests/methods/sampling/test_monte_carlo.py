@@ -1,8 +1,11 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
 
 import jaxloop as jl
+from jaxloop.engine.problem import checked_request
 from tests.support import close, enumerate_model, model_of, random_model, reference, rms, slow
 
 GRAPH = jl.graphs.triangular(3)
@@ -11,19 +14,179 @@ FIELDS = ["log_z", "energy", "magnetization", "correlation"]
 
 
 def scores(model, beta, method):
-    sampled, exact = jl.solve(model, beta, method), jl.solve(model, beta, "exact")
-    return {
-        name: np.ravel(
-            (getattr(sampled, name) - getattr(exact, name)) / getattr(sampled, f"{name}_error")
+    """(sampled - exact) / error, for all values that are not claimed to be exact."""
+    sampled, exact = jax.device_get([jl.solve(model, beta, x) for x in (method, "exact")])
+    found = {}
+    for name in FIELDS:
+        gap, error = (
+            getattr(sampled, name) - getattr(exact, name),
+            getattr(sampled, f"{name}_error"),
         )
-        for name in FIELDS
-    }
+        close(gap[error == 0], 0, 1e-5)
+        found[name] = gap[error > 0] / error[error > 0]
+    return found
+
+
+def assert_covered(found):
+    for name, z in found.items():
+        assert not len(z) or np.mean(abs(z) < 2) > 0.89, name
+        assert not len(z) or 0.7 < np.sqrt(np.mean(z**2)) < 1.3, name
 
 
 def test_error_bars_are_honest():
     for name, z in scores(random_model(GRAPH, batch=(40,)), 1.2, QUICK).items():
         assert np.mean(abs(z) < 2) > 0.85, name
         assert 0.6 < z.std() < 1.4, name
+
+
+def plus_minus(graph, **options):
+    return jl.Ensemble(graph, jl.ensembles.PlusMinus(0.7, 0.8), **options).draw(70)
+
+
+def design_for(model, beta=1.0, method=QUICK):
+    return method.for_request(checked_request(model, beta)).design
+
+
+KERNELS = [
+    pytest.param(random_model(jl.graphs.complete(10), batch=(50,), field=4), "real", id="dense"),
+    pytest.param(plus_minus(jl.graphs.square(3, True)), "packed regular", id="odd torus"),
+    pytest.param(plus_minus(jl.graphs.square(3), dilution=0.3), "packed", id="diluted", marks=slow),
+    pytest.param(plus_minus(jl.graphs.chain(8, True)), "packed regular", id="ring", marks=slow),
+    pytest.param(
+        plus_minus(jl.graphs.honeycomb(2, True)), "packed regular", id="honey", marks=slow
+    ),
+    pytest.param(plus_minus(jl.graphs.square(4), h=0.1), "real", id="in a field", marks=slow),
+    pytest.param(
+        random_model(jl.Graph(30, [(0, k) for k in range(1, 30)]), batch=(50,)),
+        "real",
+        id="hub",
+        marks=slow,
+    ),
+]
+
+
+@pytest.mark.parametrize(("model", "kernel"), KERNELS)
+def test_each_kernel_on_one_ladder_for_all_betas(model, kernel):
+    assert design_for(model).kernel == kernel
+    assert_covered(scores(model, [0.7, 0.0, 0.2, 0.45, 0.2], QUICK))
+
+
+@slow
+@pytest.mark.parametrize("J", [1.0, -1.0])
+def test_coverage_over_seeds_on_uniform_lattices(J, bits):
+    model = jl.Ising(jl.graphs.triangular(4, periodic=True), J, 0.02)
+    runs = [scores(model, [0.15, 0.4], jl.MonteCarlo(seed=seed)) for seed in range(150)]
+    for name in FIELDS:
+        assert 0.91 < np.mean(abs(np.concatenate([run[name] for run in runs])) < 2) < 0.98, name
+
+
+def test_seeds_and_lengths_are_data_and_equal_samples_get_their_own_noise(compilations):
+    one = random_model(GRAPH)
+    model = jl.Ising(GRAPH, np.tile(one.J, (40, 1)), one.h)
+    first = jax.device_get(jl.solve(model, 1.2, QUICK))
+    before = len(compilations)
+    second = jax.device_get(jl.solve(model, 1.2, jl.MonteCarlo(seed=1, sweeps=250, burn_in=77)))
+    assert len(compilations) == before
+    assert (first.iterations[0], second.iterations[0]) == (400, 327)
+    assert abs(np.corrcoef(first.energy, second.energy)[0, 1]) < 0.5
+    assert 0.7 < first.energy.std() / first.energy_error.mean() < 1.4
+
+
+def test_symmetry_weak_fields_and_huge_fields():
+    fields = np.zeros((40, 9))
+    fields[1], fields[2, 0] = 0.02, 1e8
+    model = jl.Ising(GRAPH, 2.0, fields)
+    solution = jax.device_get(jl.solve(model, 1.2, QUICK))
+    assert not solution.magnetization[0].any()
+    assert not solution.magnetization_error[0].any()
+    close(solution.magnetization[1], np.tanh(1.2 * 0.18), 0.03)
+    close(solution.magnetization[2], 1, 1e-3)
+    gap = solution.log_z[2] - enumerate_model(model[2], 1.2).log_z
+    assert abs(gap) < 4 * solution.log_z_error[2] < 0.2
+
+
+def test_a_target_is_met_or_flagged():
+    models = jl.Ising(GRAPH, np.array([[0.01], [1.0]]) * random_model(GRAPH).J, 0.2)
+    solution = jl.solve(models, 1.0, jl.MonteCarlo(target=4e-3, sweeps=100, burn_in=100))
+    assert solution.iterations[0] == 200 < solution.iterations[1]
+    for k, name in itertools.product(range(2), FIELDS[2:]):
+        assert rms(getattr(solution, f"{name}_error")[k], 0) < 4e-3
+        assert rms(getattr(solution, name)[k], getattr(enumerate_model(models[k]), name)) < 8e-3
+    short = jl.MonteCarlo(target=1e-3, sweeps=100, burn_in=100, max_sweeps=700)
+    with pytest.warns(jl.JaxloopWarning, match="1 of 2 .* target 0.001; raise max_sweeps"):
+        solution = jl.solve(models, 1.0, short)
+    assert solution.iterations[1] == 800
+    assert solution.converged.tolist() == [True, False]
+
+
+def test_a_stack_of_graphs_is_one_program(compilations):
+    def models(seed):
+        sizes = [(10, 3), (8, 3), (6, 2)]
+        return [random_model(jl.graphs.random_regular(*x, seed), seed) for x in sizes]
+
+    jl.solve(jl.stack(models(0)), 0.8, QUICK)
+    before = len(compilations)
+    solution = jax.device_get(jl.solve(jl.stack(models(1)), 0.8, QUICK))
+    assert len(compilations) == before
+    for k, model in enumerate(models(1)):
+        exact = enumerate_model(model, 0.8)
+        assert abs(solution.log_z[k] - exact.log_z) < 4 * solution.log_z_error[k]
+        m = np.pad(exact.magnetization, (0, 10 - model.graph.n_spins))
+        assert (abs(solution.magnetization[k] - m) <= 4.5 * solution.magnetization_error[k]).all()
+
+
+@slow
+def test_the_moments_have_a_gradient_by_the_couplings_alone():
+    model = random_model(GRAPH)
+
+    def total(J, method):
+        return jl.solve(jl.Ising(GRAPH, J, model.h), 0.7, method).magnetization[0]
+
+    close(
+        jax.grad(total)(model.J, jl.MonteCarlo(target=3e-3)),
+        jax.grad(total)(model.J, "exact"),
+        0.02,
+    )
+
+
+@slow
+@pytest.mark.parametrize("case", reference("standard_models"), ids=lambda case: case["name"])
+def test_the_target_on_the_standard_models(case):
+    solution = jl.solve(model_of(case), case["beta"], jl.MonteCarlo(target=5e-3))
+    for name in FIELDS[2:]:
+        assert (rms(getattr(solution, f"{name}_error"), 0) <= 5e-3).all()
+        assert (rms(getattr(solution, name), case[name]) < 1e-2).all()
+    for name in FIELDS[:2]:
+        error = np.hypot(getattr(solution, f"{name}_error"), np.array(case[f"{name}_error"]))
+        assert (abs(getattr(solution, name) - np.array(case[name])) < 4 * error).all()
+    jax.clear_caches()
+
+
+LATTICE = jl.graphs.square(16, periodic=True)
+GLASS = jl.Ensemble(LATTICE, jl.ensembles.Gaussian()).draw(1)[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "beta", "move"),
+    [
+        (jl.Ising(LATTICE, 1.0), 0.44, "swendsen-wang"),
+        (jl.Ising(LATTICE, -1.0), 0.44, "swendsen-wang"),
+        (jl.Ising(LATTICE, 1.0), 0.1, None),
+        (jl.Ising(jl.graphs.triangular(15, periodic=True), -1.0), 0.3, None),
+        (GLASS, 2.0, "houdayer"),
+        (GLASS, 0.44, None),
+    ],
+)
+def test_cluster_moves_are_chosen_where_they_pay(model, beta, move):
+    assert design_for(model, beta).cluster_move == move
+
+
+@pytest.mark.parametrize("move", ["swendsen-wang", pytest.param("houdayer", marks=slow)])
+def test_cluster_moves_keep_the_distribution(move, monkeypatch):
+    """Both are valid for any couplings and fields."""
+    monkeypatch.setattr("jaxloop.methods.sampling.monte_carlo.cluster_move_for", lambda *_: move)
+    model = random_model(jl.graphs.square((2, 4)), batch=(60,), field=1.5)
+    assert_covered(scores(model, [0.6, 1.2], QUICK))
 
 
 @slow

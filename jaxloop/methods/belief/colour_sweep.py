@@ -13,22 +13,20 @@ from jaxloop.numerics.arrays import take
 
 def sweep_colours(
     colouring: Colouring,
-    K: Float[Array, " E"] | Float[Array, "E *lanes"],
-    spins: Float[Array, "N+1 *lanes"],
+    K: Float[Array, "E W"],
+    spins: Float[Array, "N+1 W"],
     choose: Callable[[Array, Array], Array],
-) -> Float[Array, "N+1 *lanes"]:
+) -> Float[Array, "N+1 W"]:
     """Set each spin in turn to choose(its index, sum_j K_ij s_j)."""
-    K = jnp.concatenate([K, jnp.zeros((1, *K.shape[1:]), K.dtype)])
-    spread = K.reshape(K.shape + (1,) * (spins.ndim - K.ndim))
+    K = jnp.pad(K, ((0, 1), (0, 0)))
 
     def step(spins: Array, steps: Steps) -> tuple[Array, None]:
         if len(steps.edge) > UNROLLED_ROWS:
-            pairs = "dn,dn...->n..." if K.ndim == 1 else "dn...,dn...->n..."
             around = take(spins, steps.neighbour)
-            pull = jnp.einsum(pairs, take(K, steps.edge), around, precision="highest")
+            pull = jnp.einsum("dnw,dnw->nw", take(K, steps.edge), around, precision="highest")
         else:
             rows = zip(steps.edge, steps.neighbour, strict=True)
-            pull = jnp.asarray(sum(take(spread, edge) * take(spins, other) for edge, other in rows))
+            pull = jnp.asarray(sum(take(K, edge) * take(spins, other) for edge, other in rows))
         chosen = choose(jnp.asarray(steps.spin), pull)
         return spins.at[steps.spin].set(chosen, mode="promise_in_bounds"), None
 

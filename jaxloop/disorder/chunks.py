@@ -1,0 +1,81 @@
+"""Which samples are solved together."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxloop.engine.threads import count_cores
+from jaxloop.graphs.graph import GraphStack
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.sampling.layout import is_dense
+from jaxloop.methods.sampling.packed import WORD
+from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.model import Ising
+from jaxloop.numerics.batching import ceil_div, even_split, tuning
+
+_BYTES_PER_TERM = 48  # for each spin and edge of an instance: inputs, moments and their copies
+_HOST_BYTES = 2**26  # larger chunks are no faster on a CPU
+_BLOCKS_PER_CHUNK = 32  # keeps the progress and the checkpoints of slow methods frequent
+# Packed samples are dealt out to this many words in turn. The samples of a word share their
+# noise, so this way even a short run has enough independent groups for its errors.
+_WORDS_IN_TURN = 32
+_DEAL = _WORDS_IN_TURN * WORD
+
+
+class Chunk(NamedTuple):
+    """Calls have one size, so they compile once. They may solve samples that are not wanted."""
+
+    calls: Int[np.ndarray, "calls processes size"]  # the indices of the samples
+    wanted: Int[np.ndarray, " n"]  # where the next n samples of the run stand among all these
+
+
+def chunk_limit(first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...]) -> int:
+    """How many samples fit one call."""
+    graph = first.graph
+    if isinstance(graph, GraphStack) and not isinstance(method, Sampler):
+        graph = graph.members[0]
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 8 * _HOST_BYTES) // 8
+    if devices[0].platform == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        memory = min(_HOST_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
+    by_memory = memory // (_BYTES_PER_TERM * (graph.n_spins + graph.n_edges))
+    by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // method.resolve(graph).effort(graph)
+    if not isinstance(method, Sampler):
+        return len(devices) * max(1, min(by_memory, by_time) // n_betas)
+    # However long the runs, a call must fill the device.
+    filling = method.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
+    filling *= method.samples_together * (count_cores() if len(devices) == 1 else 1)
+    by_memory //= 1 if method.design.totals_only else n_betas
+    return len(devices) * max(filling, min(by_memory, by_time // n_betas))
+
+
+def word_of(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    return samples // _DEAL * _WORDS_IN_TURN + samples % _WORDS_IN_TURN
+
+
+def _call_size(count: int, limit: int, n_devices: int, n_processes: int) -> int:
+    return n_devices * ceil_div(even_split(ceil_div(count, n_processes), limit), n_devices)
+
+
+def plain_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
+    step = n_processes * _call_size(len(samples), limit, n_devices, n_processes)
+    for low in samples[::step]:
+        calls = (low + np.arange(step)).reshape(1, n_processes, -1)
+        yield Chunk(calls, np.arange(min(step, samples.stop - low)))
+
+
+def packed_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
+    """Words are always solved whole, so that a sample has the same company in every run."""
+    span = _DEAL * max(1, limit * n_processes // _DEAL)
+    most_words = min(len(samples), span // WORD, _WORDS_IN_TURN * ceil_div(len(samples), _DEAL))
+    step = n_processes * _call_size(most_words, limit // WORD, n_devices, n_processes)
+    for low in range(samples.start // _DEAL * _DEAL, samples.stop, span):
+        wanted = np.arange(max(low, samples.start), min(low + span, samples.stop))
+        words, places = np.unique(word_of(wanted), return_inverse=True)
+        words = np.pad(words, (0, -len(words) % step), mode="edge")
+        firsts = words // _WORDS_IN_TURN * _DEAL + words % _WORDS_IN_TURN
+        calls = firsts[:, None] + _WORDS_IN_TURN * np.arange(WORD)
+        bits = wanted % _DEAL // _WORDS_IN_TURN
+        yield Chunk(calls.reshape(len(words) // step, n_processes, -1), WORD * places + bits)

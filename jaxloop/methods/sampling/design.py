@@ -1,0 +1,134 @@
+"""What a compiled sampler is fixed to, and how the values of a request decide it."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Float
+
+from jaxloop.graphs.graph import Graph, GraphStack, degrees
+from jaxloop.graphs.layout import lattice_places
+from jaxloop.methods.blocks import Request
+from jaxloop.methods.sampling.ladder import Rungs
+from jaxloop.methods.sampling.layout import is_dense
+from jaxloop.methods.sampling.packed import MAX_DEGREE, WORD
+from jaxloop.numerics.arrays import is_traced
+
+_POWER_STEPS = 12
+# Cluster moves pay from this size up, and up to this degree.
+_CLUSTER_SPINS, _CLUSTER_DEGREE = 200, 8
+# Of beta times the couplings' largest eigenvalue: critical lattices lie from 1.3 to 2.
+_CRITICAL = (1.1, 2.3)
+_COLD_GLASS = 2.75  # beta times the RMS field from the neighbours
+_PAIRED_CHAINS = 16  # fewer would leave too few independent pairs for the errors
+
+ClusterMove = Literal["swendsen-wang", "houdayer"]
+# The regular kernel is for graphs of one degree without a zero coupling.
+KernelName = Literal["real", "packed", "packed regular"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What a compiled program is fixed to."""
+
+    rungs: Rungs
+    n_chains: int
+    has_target: bool
+    kernel: KernelName = "real"
+    has_fields: bool = True
+    cluster_move: ClusterMove | None = None
+    # Only the totals of a disorder average are wanted, and no moments of single spins or edges.
+    totals_only: bool = False
+    total_spin: bool = False
+    n_draws: int = 0
+
+    @property
+    def n_lanes(self) -> int:
+        return self.rungs.total * self.n_chains
+
+    @property
+    def n_samples(self) -> int:
+        return 1 if self.kernel == "real" else WORD
+
+
+class Example(NamedTuple):
+    """The most strongly coupled sample of a request, on the host."""
+
+    couplings: scipy.sparse.csr_array
+    h: Float[np.ndarray, " N"]
+    betas: Float[np.ndarray, " T"]
+    eigenvalue: float  # about the largest of the couplings, in size
+
+
+def known_values(request: Request) -> list[Any]:
+    """J, h and beta, in NumPy unless they are traced. Under `grad` alone they are still known."""
+    given = (request.J, request.h, request.beta)
+    values = [lax.stop_gradient(x) if is_traced(x) else x for x in given]
+    return [x if is_traced(x) else np.asarray(x) for x in values]
+
+
+def find_example(request: Request) -> Example | None:
+    """None if the values are not known. Those that are not finite are flagged in the result."""
+    graph, (J, h, beta) = request.graph, known_values(request)
+    if is_traced((J, h, beta)):
+        return None
+    n_samples = h.size // graph.n_spins
+    J, h = J.reshape(n_samples, graph.n_edges), h.reshape(n_samples, graph.n_spins)
+    k = int(np.nan_to_num(np.einsum("se,se->s", J, J), posinf=0).argmax())
+    edges = graph.edges[k] if isinstance(graph, GraphStack) else graph.edges
+    upper = scipy.sparse.csr_array((J[k].astype(float), edges.T), (graph.n_spins,) * 2)
+    couplings = upper + upper.T
+    mode = 0.5 + np.random.default_rng(0).standard_normal(graph.n_spins)
+    for _ in range(_POWER_STEPS):
+        mode = couplings @ (mode / (np.linalg.norm(mode) or 1))
+    return Example(couplings, h[k].astype(float), np.ravel(beta), float(np.linalg.norm(mode)))
+
+
+def typical_pulls(example: Example) -> Float[np.ndarray, " N"]:
+    """The size of each local field: the RMS one, or more where the couplings add up coherently."""
+    squares, reach = (example.couplings**2).sum(axis=1), abs(example.couplings).sum(axis=1)
+    coherent = np.square(example.eigenvalue) / 4 * squares / (squares.max() or 1)
+    return np.sqrt(np.maximum(squares, coherent) + 2 * np.minimum(np.abs(example.h), reach) ** 2)
+
+
+def kernel_for(graph: Graph | GraphStack, strengths: np.ndarray) -> KernelName:
+    """The kernel for models in zero field whose |J| take these values."""
+    if not isinstance(graph, Graph) or is_dense(graph) or not graph.n_edges:
+        return "real"
+    degree, strongest = degrees(graph), strengths.max()
+    is_strongest = strengths == strongest
+    if degree.max() > MAX_DEGREE or not 0 < strongest < np.inf:
+        return "real"
+    if is_strongest.all() and degree.min() == degree.max():
+        return "packed regular"
+    return "packed" if (is_strongest | (strengths == 0)).all() else "real"
+
+
+def cluster_move_for(
+    graph: Graph | GraphStack, example: Example, n_chains: int
+) -> ClusterMove | None:
+    """The move that pays, if one does: on critical ferromagnets, and on cold 2D glasses."""
+    if not isinstance(graph, Graph) or graph.n_spins < _CLUSTER_SPINS:
+        return None
+    if degrees(graph).max() > _CLUSTER_DEGREE:
+        return None
+    if _is_unfrustrated(example.couplings):
+        growth = example.betas * example.eigenvalue
+        return (
+            "swendsen-wang" if ((_CRITICAL[0] < growth) & (growth < _CRITICAL[1])).any() else None
+        )
+    pull = example.betas.max() * np.sqrt((example.couplings**2).sum() / graph.n_spins)
+    if not pull > _COLD_GLASS or degrees(graph).max() > 4 or n_chains < _PAIRED_CHAINS:
+        return None
+    places = lattice_places(graph)
+    return "houdayer" if places is not None and places.ndim == 2 and n_chains % 2 == 0 else None
+
+
+def _is_unfrustrated(couplings: scipy.sparse.csr_array) -> bool:
+    """Whether one state satisfies all couplings: no path leads from a spin to its opposite."""
+    same, opposite = couplings > 0, couplings < 0
+    states = scipy.sparse.block_array([[same, opposite], [opposite, same]])
+    up, down = np.split(scipy.sparse.csgraph.connected_components(states, directed=False)[1], 2)
+    return bool((up != down).all())

@@ -1,0 +1,128 @@
+"""The ladder of temperatures: how many rungs it needs, and where they stand.
+
+A rung's `scale` is its beta as a share of the largest one asked for. Distances along the ladder
+are thermodynamic lengths: the change of beta times the standard deviation of the energy.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxloop.numerics.arrays import take
+
+SPACING = 1.5  # at this distance about 30% of the swaps succeed
+# Short ladders cost little, and few sizes keep compilations rare and vectors full.
+_MIN_RUNGS, _RUNG_MULTIPLE = 8, 4
+_MAX_SPARE_RUNGS = 128
+_COLD_PULL = 4.5  # assumed where the couplings are traced
+_HOT_PULL = 1.6  # up to this local field, a few sweeps renew a state
+
+
+class Rungs(NamedTuple):
+    total: int
+    n_hot: int = 0  # of the first rungs, which are hot and never a requested one
+
+
+class Lengths(NamedTuple):
+    """The distance from beta = 0 at some scales."""
+
+    scale: Float[Array, " R"]
+    length: Float[Array, " R"]
+
+
+class Ladder(NamedTuple):
+    scale: Float[Array, " R"]  # rising from 0 to 1
+    position: Int[Array, " T"]  # the rung of each requested temperature, hottest first
+
+    @property
+    def excess_scale(self) -> Float[Array, " R"]:
+        """The part of a field that no neighbours can outweigh need not fade towards rung 0."""
+        return jnp.maximum(self.scale, take(self.scale, self.position[0]))
+
+
+def _length_per_spin(pull: np.ndarray) -> np.ndarray:
+    """A model of the length up to beta = 1, for a spin whose local field is about `pull`."""
+    return math.sqrt(2) * (np.arctan(pull / 2) + 0.1 * np.arcsinh(pull / 2))
+
+
+def count_rungs(
+    pulls: Float[np.ndarray, " N"], betas: Float[np.ndarray, " T"], spacing: float
+) -> Rungs:
+    """One rung at beta = 0, one at each beta, and those that the gaps between them need."""
+    typical = np.quantile(pulls, np.linspace(0, 1, 65)[1::2])
+
+    def steps_to(beta: np.ndarray) -> np.ndarray:
+        per_spin = _length_per_spin(beta[..., None] * typical)
+        return np.sqrt(len(pulls) * (per_spin**2).mean(axis=-1)) / spacing
+
+    spare = np.maximum(np.round(np.diff(steps_to(np.sort(betas)), prepend=0)) - 1, 0)
+    count = _rounded(len(betas), spare.sum())
+    hot_beta, hottest = (
+        np.array(_HOT_PULL / typical.mean()),
+        betas.min(where=betas > 0, initial=np.inf),
+    )
+    n_hot = count - len(betas) - spare[1:].sum()
+    if not hottest <= hot_beta or not betas.all():
+        n_hot = min(n_hot, steps_to(np.minimum(hot_beta, hottest)))
+    return Rungs(count, int(np.fmax(n_hot, 0)) // _RUNG_MULTIPLE * _RUNG_MULTIPLE)
+
+
+def count_rungs_blindly(n_spins: int, n_betas: int) -> int:
+    """For couplings or temperatures that are not known yet: enough for a cold model."""
+    length = math.sqrt(n_spins) * _length_per_spin(np.array(_COLD_PULL))
+    return _rounded(n_betas, math.ceil(length / SPACING) - 1)
+
+
+def _rounded(n_betas: int, spare: float) -> int:
+    count = max(_MIN_RUNGS, 1 + n_betas + int(np.fmin(spare, _MAX_SPARE_RUNGS)))
+    return count + -count % _RUNG_MULTIPLE
+
+
+def first_lengths(pull: Array, n_rungs: int) -> Lengths:
+    """A guess: even steps while the couplings are weak, and a geometric series beyond."""
+    lengths = jnp.linspace(0, 1, n_rungs, dtype=jnp.float32)
+    knots = jnp.sinh(lengths * jnp.arcsinh(1e-3 + pull))
+    return Lengths(knots / knots[-1], lengths)
+
+
+def measured_lengths(ladder: Ladder, divergence: Float[Array, " R-1"]) -> Lengths:
+    """The divergence between two rungs is their squared distance."""
+    distances = jnp.sqrt(jnp.maximum(divergence, 0))
+    # Noise must not make a gap look empty.
+    distances += 0.05 * distances.mean() + 1e-6
+    return Lengths(ladder.scale, sum_before(jnp.pad(distances, (0, 1))))
+
+
+def sum_before(values: Array) -> Array:
+    """For each entry of the last axis, the sum of the earlier ones."""
+    is_earlier = np.tri(values.shape[-1], k=-1, dtype=bool)
+    return jnp.where(is_earlier, values[..., None, :], 0).sum(axis=-1, dtype=values.dtype)
+
+
+def _interpolate(x: Array, knots: Array, values: Array) -> Array:
+    """From values[0] = 0. Unlike jnp.interp, it compiles no search loop."""
+    widths = jnp.diff(knots)
+    passed = jnp.clip((x[:, None] - knots[:-1]) / jnp.maximum(widths, 1e-30), 0, 1)
+    return (passed * jnp.diff(values)).sum(axis=1)
+
+
+def place_rungs(requested: Float[Array, " T"], along: Lengths, n_hot: int = 0) -> Ladder:
+    """A rung at each of the rising `requested`, and each spare one where the steps are longest."""
+    knots, lengths = along
+    least = np.array([max(1, n_hot)] + [1] * (len(requested) - 1), np.int32)
+    n_spare = len(knots) - 1 - int(least.sum())
+    levels = jnp.pad(_interpolate(requested, knots, lengths), (1, 0))
+    counts = jnp.asarray(least)
+    if n_spare:
+        steps = jnp.diff(levels)[:, None] / (least[:, None] + np.arange(n_spare)).astype("f")
+        gaps = lax.top_k(steps.ravel(), n_spare)[1] // n_spare
+        numbers = np.arange(len(requested), dtype=np.int32)[:, None]
+        counts += (gaps == numbers).sum(axis=1, dtype=jnp.int32)
+    pinned = sum_before(counts) + counts
+    rungs = jnp.arange(len(knots), dtype=jnp.float32)
+    even = _interpolate(rungs, jnp.pad(pinned, (1, 0)).astype(jnp.float32), levels)
+    return Ladder(_interpolate(even, lengths, knots).at[pinned].set(requested), pinned)

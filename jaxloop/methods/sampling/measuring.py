@@ -1,0 +1,174 @@
+"""Rounds of tempering on a fixed ladder, reduced to their means."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.methods.sampling.design import Design
+from jaxloop.methods.sampling.kernel import Kernel, Spins, per_lane
+from jaxloop.methods.sampling.ladder import Ladder
+from jaxloop.methods.sampling.noise import Stream
+from jaxloop.methods.sampling.tempering import Chains, Seen, at_requested, tempering_round
+from jaxloop.numerics.arrays import float_dtype, take
+from jaxloop.numerics.ising import log_add
+
+# Sums this short fit the packed kernel's bytes, and keep their digits in float32.
+_BIN = 255
+
+
+class Probe(NamedTuple):
+    """What a run measures besides the energy, on the states at the requested temperatures."""
+
+    observe: Callable[[Spins], Any]  # what one measurement adds to a sum
+    average: Callable[[Any, Array], Any]  # (sum, count) -> means, with the samples first
+    total_spin: bool
+
+
+NO_PROBE = Probe(lambda spins: None, lambda sums, count: None, total_spin=False)
+
+
+class Means(NamedTuple):
+    """Over the measurements of one stage. Each leaf starts with the samples."""
+
+    acceptance: Float[Array, "S R-1 C"]
+    divergence: Float[Array, "S R-1 C"]
+    # The log weight and, if wanted, the total spin: less their centres.
+    totals: Float[Array, "S totals T C"]
+    squares: Float[Array, "S totals T C"]
+    probed: Any
+    # ln of the mean weight that carries each rung half way up, and the next half way down.
+    upward: Float[Array, "S R-1 C"]
+    downward: Float[Array, "S R-1 C"]
+
+
+class Centres(NamedTuple):
+    """Typical values, taken off before summing so that squares keep their digits."""
+
+    totals: Float[Array, "S totals T"]
+    gain: Float[Array, "S R-1"]
+
+
+def merge_means(old: Means, new: Means, share: Array) -> Means:
+    """The means of both, where `new` has this share of the measurements."""
+    new = jax.tree.map(lambda a, b: b.astype(a.dtype), old, new)
+    return jax.tree.map(lambda a, b: a + share * (b - a), old, new)._replace(
+        upward=merge_logs(old.upward, new.upward, share),
+        downward=merge_logs(old.downward, new.downward, share),
+    )
+
+
+def merge_pairs(means: Means) -> Means:
+    """Chains that exchange clusters are not independent, and so count as one."""
+    first, second = (
+        jax.tree.map(lambda x, k=k: jnp.split(x, 2, axis=-1)[k], means) for k in (0, 1)
+    )
+    return merge_means(first, second, jnp.asarray(0.5, float_dtype()))
+
+
+def merge_logs(old: Array, new: Array, share: Array) -> Array:
+    return log_add(old + jnp.log1p(-share), new + jnp.log(share))
+
+
+def _zeros(shapes: Any, dtype: Any = None) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, dtype or x.dtype), shapes)
+
+
+class Meter:
+    """Advances chains on one ladder, and measures after each round of swaps."""
+
+    def __init__(
+        self, kernel: Kernel, probe: Probe, stream: Stream, ladder: Ladder, design: Design
+    ) -> None:
+        self.kernel, self.probe, self.ladder = kernel, probe, ladder
+        self.advance = tempering_round(
+            kernel, ladder, stream, design.rungs.n_hot, design.cluster_move
+        )
+        self.lanes = (len(ladder.position), design.n_chains)
+
+    def no_centres(self) -> Centres:
+        n_samples, n_totals = self.kernel.n_samples, 2 if self.probe.total_spin else 1
+        shapes = (n_samples, n_totals, self.lanes[0]), (n_samples, len(self.ladder.scale) - 1)
+        return Centres(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
+
+    def _no_sums(self, chains: Chains) -> Means:
+        """Sums keep the lanes flat, since a last axis of few chains would not be vectorized."""
+        totals, gain = ((*x.shape[:-1], x.shape[-1] * self.lanes[1]) for x in self.no_centres())
+        per_gap, per_total = jnp.zeros(gain, jnp.float32), jnp.zeros(totals, jnp.float32)
+        probed = _zeros(jax.eval_shape(self._observe, chains))
+        return Means(per_gap, per_gap, per_total, per_total, probed, *(per_gap - jnp.inf,) * 2)
+
+    def no_means(self, chains: Chains) -> Means:
+        shapes = jax.eval_shape(lambda: self._average(self._no_sums(chains), jnp.float32(1)))
+        return _zeros(shapes, float_dtype())
+
+    def _observe(self, chains: Chains) -> Any:
+        return self.probe.observe(at_requested(self.ladder, chains.spins))
+
+    def _totals(self, chains: Chains, seen: Seen) -> Float[Array, "S totals T*C"]:
+        scale = take(self.ladder.scale, self.ladder.position)
+        weight = at_requested(self.ladder, jnp.asarray(sum(seen.weights)))
+        totals = [weight * per_lane(scale, weight.shape[-1])]
+        if self.probe.total_spin:
+            totals.append(self.kernel.total_spin(at_requested(self.ladder, chains.spins)))
+        return jnp.stack(totals, axis=1)
+
+    def _add(self, sums: Means, chains: Chains, seen: Seen, centres: Centres) -> Means:
+        (lower, upper), totals = seen.gains, self._totals(chains, seen) - centres.totals
+        return Means(
+            sums.acceptance + jnp.exp(jnp.minimum(lower - upper, 0)),
+            sums.divergence + (upper - lower),
+            sums.totals + totals,
+            sums.squares + totals**2,
+            sums.probed,
+            log_add(sums.upward, (lower - centres.gain) / 2),
+            log_add(sums.downward, (centres.gain - upper) / 2),
+        )
+
+    def _average(self, sums: Means, count: Array) -> Means:
+        plain = jax.tree.map(
+            lambda x: x.reshape(*x.shape[:-1], -1, self.lanes[1]), sums._replace(probed=None)
+        )
+        return jax.tree.map(lambda x: x / count, plain)._replace(
+            probed=self.probe.average(sums.probed, count),
+            upward=plain.upward - jnp.log(count),
+            downward=plain.downward - jnp.log(count),
+        )
+
+    def measure(
+        self, chains: Chains, centres: Centres, sweeps: Array, interval: Array, probing: Array
+    ) -> tuple[Chains, Means, Array]:
+        """The chains after `sweeps` sweeps, the means on the way, and the measurements' count."""
+        count = (sweeps + interval - 1) // interval
+        centres = Centres(*(jnp.repeat(x, self.lanes[1], axis=-1) for x in centres))
+
+        def add_round(number: Array, state: tuple[Chains, Means]) -> tuple[Chains, Means]:
+            chains, seen = self.advance(state[0], jnp.minimum(interval, sweeps - number * interval))
+            sums = self._add(state[1], chains, seen, centres)
+            if not jax.tree.leaves(sums.probed):
+                return chains, sums
+
+            def probe(_: Array, probed: Any) -> Any:
+                return jax.tree.map(jnp.add, probed, self._observe(chains))
+
+            # A loop of one trip or none adds in place, where a branch would copy.
+            trips = probing.astype(jnp.int32)
+            return chains, sums._replace(probed=lax.fori_loop(0, trips, probe, sums.probed))
+
+        def add_bin(number: Array, state: tuple[Chains, Means]) -> tuple[Chains, Means]:
+            first, last = number * _BIN, jnp.minimum(count, (number + 1) * _BIN)
+            chains, sums = lax.fori_loop(
+                first, last, add_round, (state[0], self._no_sums(state[0]))
+            )
+            means = self._average(sums, (last - first).astype(jnp.float32))
+            share = (last - first).astype(float_dtype()) / last.astype(float_dtype())
+            return chains, merge_means(state[1], means, share)
+
+        n_bins = (count + _BIN - 1) // _BIN
+        chains, means = lax.fori_loop(
+            jnp.int32(0), n_bins, add_bin, (chains, self.no_means(chains))
+        )
+        return chains, means, count

@@ -1,0 +1,175 @@
+"""The kernel for couplings 0 and +-J in zero field: 32 samples in the bits of each word.
+
+A bit is 1 where the spin is down. The update is Metropolis's, made lazy: in a fixed order, a
+flip that costs nothing must not be certain, or chains and small lattices would not mix.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxloop.methods.sampling.kernel import (
+    Neighbours,
+    Scales,
+    Spins,
+    Sweeper,
+    Weights,
+    stepwise_sweeper,
+)
+from jaxloop.methods.sampling.layout import Layout
+from jaxloop.methods.sampling.noise import Stream, scramble, tickets
+from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.batching import ceil_div, even_split
+
+WORD = 32
+MAX_DEGREE = 12
+
+_FREE_FLIPS = 28  # of the 32 samples, at most this many flip at once
+_NIBBLES, _LOW_NIBBLES, _BYTES = (np.uint32(x) for x in (0x11111111, 0x0F0F0F0F, 0x01010101))
+_ALL = np.uint32(2**32 - 1)
+
+
+def pack(flags: Bool[Array, "32 *shape"]) -> UInt32[Array, "*shape"]:
+    bits = (flag.astype(jnp.uint32) << np.uint32(k) for k, flag in enumerate(flags))
+    return materialize(functools.reduce(jnp.bitwise_or, bits))
+
+
+def _shifted(words: Array, shifts: range) -> Array:
+    """A new first axis, with the words shifted down by each amount."""
+    return words >> np.array(shifts, np.uint32).reshape(-1, *[1] * words.ndim)
+
+
+def _unpack_bytes(counters: UInt32[Array, "8 *shape"]) -> Int[Array, "32 *shape"]:
+    counts = (_shifted(counters, range(0, WORD, 8)) & 255).astype(jnp.int32)
+    return counts.reshape(WORD, *counters.shape[1:])
+
+
+def _in_passes(table: Table) -> Array:
+    """(a, b, rest), so that a <= 15 bits add up in a nibble, and b <= 17 nibbles in a byte."""
+    first = even_split(len(table), 15)
+    second = even_split(ceil_div(len(table), first), 17)
+    padded = jnp.pad(table, (0, -len(table) % (first * second)))
+    return materialize(padded).reshape(first, second, -1)
+
+
+def _added(terms: list[Array]) -> Array:
+    return materialize(functools.reduce(jnp.add, terms))
+
+
+def _count_bits(words: UInt32[Array, "a b rest L"]) -> Float[Array, "32 L"]:
+    """How many of the words have each bit set, with several small counters in each word."""
+    nibbles = _added([_shifted(x, range(4)) & _NIBBLES for x in materialize(words)])
+    passes = jnp.unstack(nibbles, axis=1)
+    counters = _added([_shifted(x, range(0, 8, 4)) & _LOW_NIBBLES for x in passes])
+    counts = materialize(_unpack_bytes(counters.reshape(8, *words.shape[2:])))
+    return counts.sum(axis=1, dtype=jnp.int32).astype(jnp.float32)
+
+
+def _lucky_samples(unlucky: Any, bits: UInt32[Array, "n L"]) -> UInt32[Array, "n L"]:
+    """31 - `unlucky` neighbouring bits, turned round the word by a random angle."""
+    run, angle = np.uint32(2**31 - 1) >> unlucky, bits >> 27
+    return (run << angle) | (run >> ((32 - angle) & 31))
+
+
+class PackedKernel:
+    """The samples of a word share one random number for each update, and take turns at it.
+
+    It gives each of them its own 32nd of the unit interval. Each sample alone is then a correct
+    chain, and their noise tends to cancel, where one common threshold would make it add up.
+    """
+
+    n_samples = WORD
+    has_fields = False
+
+    def __init__(self, layout: Layout, K: Float[Array, "32 E"], is_regular: bool) -> None:
+        """`is_regular` says that no coupling is zero, and that all degrees are equal."""
+        self.layout, self.is_regular = layout, is_regular
+        self.excess_total = jnp.float32(0)
+        self.strength = jnp.abs(K).max().astype(jnp.float32)
+        self.n_bonds = (K != 0).sum(axis=1, keepdims=True).astype(jnp.float32)
+        self.negative, self.present = pack(K < 0), pack(K != 0)
+        self.tables = [self._step_tables(steps) for steps in layout.steps]
+
+    def _step_tables(self, steps: Any) -> tuple:
+        """Every second absent bond counts as broken, which leaves at most one to mind."""
+        negative, present = (
+            take(jnp.pad(x, (0, 1)), steps.edge) for x in (self.negative, self.present)
+        )
+        if self.is_regular:
+            return negative, None, None, None
+        odd, fillers = jnp.zeros_like(present[:, 0]), []
+        for exists in jnp.unstack(present, axis=1):
+            fillers.append(~exists & odd)
+            odd ^= ~exists
+        return negative, present, jnp.stack(fillers, axis=1), odd
+
+    def typical_pull(self) -> Array:
+        return self.strength * jnp.sqrt(self.n_bonds.mean() / len(self.layout.row))
+
+    def random_spins(self, stream: Stream) -> Spins:
+        return scramble(stream.bits(tickets(self.layout.spin, jnp.uint32(0))))
+
+    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+        largest = max(steps.edge.shape[1] for steps in self.layout.steps)
+        costs = 2 * self.strength * scales[0]
+        # By the number of satisfied bonds minus that of broken ones; in units of 2^-32.
+        surpluses = np.arange(largest + 1, dtype=np.float32)[:, None]
+        chances = _FREE_FLIPS * 2.0**27 * jnp.exp(-surpluses * costs)
+        refusals = materialize(~chances.astype(jnp.uint32))
+
+        def update(around: Neighbours, own: Spins, ticket: Array, *tables: Any) -> Spins:
+            (spins, neighbour), (negative, present, filler, odd) = around, tables
+            bits, degree = stream.bits(ticket), len(neighbour)
+            at_least = [_ALL] + [np.uint32(0)] * ceil_div(degree, 2)  # so many broken bonds
+            for k in range(degree):
+                broken = own ^ take(spins, neighbour[k]) ^ negative[k][:, None]
+                if present is not None:
+                    broken = (broken & present[k][:, None]) | filler[k][:, None]
+                for count in range(len(at_least) - 1, 0, -1):
+                    at_least[count] |= at_least[count - 1] & broken
+
+            def accepted(surplus: int) -> Array:
+                if surplus <= 0:
+                    return _lucky_samples(np.uint32(31 - _FREE_FLIPS), bits)
+                return _lucky_samples((refusals[surplus] - (bits & (2**27 - 1))) >> 27, bits)
+
+            flips = jnp.zeros_like(own)
+            for count, holds in enumerate(at_least):
+                lucky = accepted(degree - 2 * count)
+                if odd is not None:
+                    lucky |= odd[:, None] & accepted(degree - 2 * count - 1)
+                flips |= holds & lucky
+            return own ^ flips
+
+        return stepwise_sweeper(self.layout, self.tables, update)
+
+    def weights(self, spins: Spins) -> Weights:
+        first, second, negative, present = map(
+            _in_passes, (*self.layout.ends, self.negative, self.present)
+        )
+        broken = take(spins, first) ^ take(spins, second) ^ negative[..., None]
+        bonds = self.strength * (self.n_bonds - 2 * _count_bits(broken & present[..., None]))
+        return Weights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
+
+    def select(self, flags: Bool[Array, "32 L"], chosen: Spins, other: Spins) -> Spins:
+        return other ^ (pack(flags) & (chosen ^ other))
+
+    def total_spin(self, spins: Spins) -> Float[Array, "32 L"]:
+        rows = self.layout.row
+        is_spin = _in_passes(jnp.full(len(rows), _ALL))
+        return len(rows) - 2 * _count_bits(take(spins, _in_passes(rows)) & is_spin[..., None])
+
+    def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
+        """Whether the ends of each edge differ, in a byte for each sample."""
+        if not edges:
+            return None
+        differ = materialize(take(spins, self.layout.ends[0]) ^ take(spins, self.layout.ends[1]))
+        return _shifted(differ, range(8)) & _BYTES
+
+    def moments(self, observed: Any, count: Array) -> tuple[Array | None, Array | None]:
+        if observed is None:
+            return None, None
+        return None, 1 - _unpack_bytes(observed).astype(jnp.float32) * (2 / count)

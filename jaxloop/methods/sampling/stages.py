@@ -1,0 +1,133 @@
+"""A run in stages: tune the ladder, rest, measure two halves, and double until done."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.methods.sampling.design import Design
+from jaxloop.methods.sampling.kernel import Kernel
+from jaxloop.methods.sampling.ladder import (
+    Ladder,
+    Lengths,
+    first_lengths,
+    measured_lengths,
+    place_rungs,
+)
+from jaxloop.methods.sampling.measuring import Centres, Means, Meter, Probe, merge_pairs
+from jaxloop.methods.sampling.noise import Stream
+from jaxloop.methods.sampling.tempering import (
+    Chains,
+    start_chains,
+)
+
+# The shares of the burn-in after which the ladder is tuned. In the other half it stays fixed.
+_TUNING_DIVISORS = (16, 16, 8, 4)
+_FIRST_HALF = len(_TUNING_DIVISORS) + 1
+
+
+class Schedule(NamedTuple):
+    """The options that are data, and so cause no compilation. Each is a scalar."""
+
+    seed: Any
+    burn_in: Any
+    half: Any  # of the measured sweeps
+    interval: Any
+    max_sweeps: Any
+    target: Any
+    tol: Any
+
+
+class Run(NamedTuple):
+    chains: Chains
+    ladder: Ladder
+    centres: Centres
+    halves: tuple[Means, Means]
+    counts: tuple[Int[Array, " S"], Int[Array, " S"]]  # of the measurements in each half
+    sweeps: Int[Array, " S"]  # all that led to these halves
+    done: Bool[Array, " S"]
+
+
+class _Progress(NamedTuple):
+    stage: Int[Array, ""]
+    measured: Int[Array, ""]  # the sweeps since the burn-in
+    goes_on: Bool[Array, ""]
+    lengths: Lengths  # from which the next stage's ladder is made
+    run: Run
+
+
+def _select(flags: Array, chosen: Any, other: Any) -> Any:
+    """`flags` is a scalar, or has an entry for each sample."""
+
+    def pick(a: Array, b: Array) -> Array:
+        return jnp.where(flags.reshape(flags.shape + (1,) * (a.ndim - flags.ndim)), a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
+def _stage_length(schedule: Schedule, stage: Array, measured: Array) -> Array:
+    tuning = [schedule.burn_in // divisor for divisor in _TUNING_DIVISORS]
+    doubling = jnp.minimum(measured, schedule.max_sweeps - measured)
+    lengths = [*tuning, schedule.burn_in - sum(tuning), schedule.half, schedule.half, doubling]
+    return jnp.stack(lengths)[jnp.minimum(stage, len(lengths) - 1)]
+
+
+def _recentred(centres: Centres, means: Means) -> Centres:
+    shifts = (means.totals, means.upward - means.downward)
+    pairs = zip(centres, shifts, strict=True)
+    return Centres(*(x + shift.mean(axis=-1).astype(x.dtype) for x, shift in pairs))
+
+
+def run_stages(
+    kernel: Kernel,
+    probe: Probe,
+    stream: Stream,
+    requested: Float[Array, " T"],
+    design: Design,
+    schedule: Schedule,
+    is_done: Callable[[Run], Bool[Array, " S"]] | None = None,
+    axis_name: str | None = None,
+) -> Run:
+    """One loop serves all stages, so that the sweep compiles once.
+
+    While a sample is not done, its run doubles, and its first quarter counts as burn-in. Samples
+    that are vmapped under `axis_name` go on together; those that are done keep their means.
+    """
+    lengths = first_lengths(kernel.typical_pull(), design.rungs.total)
+    ladder = Ladder(lengths.scale, jnp.zeros(len(requested), jnp.int32))  # until the first stage
+    chains, meter = start_chains(kernel, stream), Meter(kernel, probe, stream, ladder, design)
+    empty, none = meter.no_means(chains), jnp.zeros(kernel.n_samples, jnp.int32)
+    start = Run(chains, ladder, meter.no_centres(), (empty, empty), (none, none), none, none > 0)
+
+    def by_independent_chain(run: Run) -> Run:
+        if design.cluster_move != "houdayer":
+            return run
+        return run._replace(halves=(merge_pairs(run.halves[0]), merge_pairs(run.halves[1])))
+
+    def run_stage(state: _Progress) -> _Progress:
+        stage, measured, _, lengths, run = state
+        sweeps, is_measured = _stage_length(schedule, stage, measured), stage >= _FIRST_HALF
+        ladder = place_rungs(requested, lengths, design.rungs.n_hot)
+        chains, means, count = Meter(kernel, probe, stream, ladder, design).measure(
+            run.chains, run.centres, sweeps, schedule.interval, is_measured
+        )
+        tuned = measured_lengths(ladder, means.divergence.mean(axis=(0, 2)).astype(jnp.float32))
+        lengths = _select((stage < len(_TUNING_DIVISORS)) & (count > 0), tuned, lengths)
+        centres = _select(is_measured, run.centres, _recentred(run.centres, means))
+        latest = ((run.halves[1], means), (run.counts[1], none + count), run.sweeps + sweeps)
+        halves, counts, total = _select(run.done, (run.halves, run.counts, run.sweeps), latest)
+        run = Run(chains, ladder, centres, halves, counts, total, run.done)
+        measured += jnp.where(is_measured, sweeps, 0)
+        goes_on = stage <= _FIRST_HALF
+        if is_done is not None:
+            run = run._replace(done=run.done | (~goes_on & is_done(by_independent_chain(run))))
+            n_waiting = (~run.done).sum(dtype=jnp.int32)
+            n_waiting = n_waiting if axis_name is None else lax.psum(n_waiting, axis_name)
+            goes_on |= (n_waiting > 0) & (schedule.max_sweeps - measured >= (measured + 1) // 2)
+        return _Progress(stage + 1, measured, goes_on, lengths, run)
+
+    first = _Progress(jnp.int32(0), jnp.int32(0), jnp.array(True), lengths, start)
+    return by_independent_chain(lax.while_loop(lambda state: state.goes_on, run_stage, first).run)

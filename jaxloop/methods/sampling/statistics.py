@@ -1,0 +1,125 @@
+"""From the means of a run to values, their standard errors, and the tests of equilibrium."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxloop.methods.sampling.ladder import sum_before
+from jaxloop.methods.sampling.measuring import merge_logs
+from jaxloop.methods.sampling.stages import Run
+
+_MIN_ACCEPTANCE = 0.02
+_FALSE_ALARMS = 5e-7  # the chance that the energy of a resting run seems to drift
+
+
+class Measured(NamedTuple):
+    value: Float[Array, "*shape"]
+    error: Float[Array, "*shape"]
+
+
+def standard_error(per_chain: Float[Array, "... C"]) -> Array:
+    return per_chain.std(axis=-1, ddof=1) / math.sqrt(per_chain.shape[-1])
+
+
+def product_of_means(first: Float[Array, "... C"], second: Float[Array, "... C"]) -> Array:
+    """<a> <b> from different chains. The product of the plain means is biased by their noise."""
+    means = first.mean(axis=-1), second.mean(axis=-1)
+    shared = ((first - means[0][..., None]) * (second - means[1][..., None])).mean(axis=-1)
+    return means[0] * means[1] - shared / (first.shape[-1] - 1)
+
+
+def _per_sample(values: Array, like: Array) -> Array:
+    return values.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _later_share(run: Run, like: Array) -> Array:
+    earlier, later = (_per_sample(count, like) for count in run.counts)
+    return later / jnp.maximum(earlier + later, 1)
+
+
+def pooled(run: Run, halves: Any) -> Any:
+    """The means of each chain over both halves."""
+    return jax.tree.map(lambda a, b: a + _later_share(run, a) * (b - a), *halves)
+
+
+def _resolution(run: Run, per_chain: Array) -> Array:
+    """The chance of a state that the run would meet only once. No spread can show rarer ones."""
+    return 1 / (_per_sample(jnp.add(*run.counts), per_chain[..., 0]) * per_chain.shape[-1])
+
+
+def moment(run: Run, per_chain: Float[Array, "S ... C"]) -> Measured:
+    error = jnp.hypot(standard_error(per_chain), _resolution(run, per_chain))
+    return Measured(per_chain.mean(axis=-1), error)
+
+
+def weight_error(run: Run, per_chain: Float[Array, "S T C"]) -> Float[Array, "S T"]:
+    """The error of a mean log weight. A state of chance p costs about -ln p."""
+    rare = _resolution(run, per_chain)
+    return jnp.hypot(standard_error(per_chain), rare * jnp.log(rare))
+
+
+def _up_to_requested(run: Run, per_gap: Float[Array, "... R-1"]) -> Float[Array, "... T"]:
+    before = sum_before(jnp.pad(per_gap, [(0, 0)] * (per_gap.ndim - 1) + [(0, 1)]))
+    return before[..., run.ladder.position]
+
+
+def log_z_gain(run: Run) -> Measured:
+    """ln Z at each requested rung minus that at rung 0, by bridge sampling: (S, T)."""
+    earlier, later = (jnp.stack([half.upward, half.downward], axis=1) for half in run.halves)
+    bridge = merge_logs(earlier, later, _later_share(run, later))
+    whole = jax.nn.logsumexp(bridge, axis=-1)
+    gains = whole[:, 0] - whole[:, 1] + run.centres.gain.astype(bridge.dtype)
+    # To first order, each chain moves the result by its share of each sum.
+    shares = bridge.shape[-1] * jnp.exp(bridge - whole[..., None])
+    per_chain = _up_to_requested(run, (shares[:, 0] - shares[:, 1]).swapaxes(1, 2)).swapaxes(1, 2)
+    value = _up_to_requested(run, gains)
+    rounding = 2 * float(np.finfo(np.float32).eps) * jnp.abs(value)
+    return Measured(value, jnp.hypot(moment(run, per_chain).error, rounding))
+
+
+def totals(run: Run) -> tuple[Float[Array, "S totals T C"], Float[Array, "S totals T"]]:
+    """Each chain's mean of the totals, and their variances in the model."""
+    first, second = pooled(run, [(half.totals, half.squares) for half in run.halves])
+    centres = run.centres.totals.astype(first.dtype)[..., None]
+    return first + centres, second.mean(axis=-1) - product_of_means(first, first)
+
+
+def weight_drift(run: Run) -> Float[Array, "S T C"]:
+    return run.halves[1].totals[:, 0] - run.halves[0].totals[:, 0]
+
+
+def _between_chains(halves: Float[Array, "2 ... C"]) -> Array:
+    return halves.var(axis=(0, -1))
+
+
+def diagnose(
+    run: Run, moments: list[Float[Array, "2 S items T C"]], on_average: bool
+) -> tuple[Float[Array, "S T"], Bool[Array, "S T"]]:
+    """Split R-hat minus 1, and whether the chains mix and rest.
+
+    R-hat is the largest over the energy and the moments. With `on_average` the moments count
+    together, since the largest of many is mere noise where the chains are few.
+    """
+    weight = jnp.stack([half.totals[:, 0] for half in run.halves])
+    square = jnp.stack([half.squares[:, 0] for half in run.halves])
+    variance = square.mean(axis=(0, -1)) - weight.mean(axis=(0, -1)) ** 2
+    # The floors keep one rare flip of a frozen spin from counting as disagreement.
+    share = _between_chains(weight) / (0.01 + variance)
+    for halves in moments:
+        between, whole = _between_chains(halves), 1.01 - halves.mean(axis=(0, -1)) ** 2
+        if on_average:
+            between, whole = (x.sum(axis=1, keepdims=True) for x in (between, whole))
+        share = jnp.maximum(share, (between / whole).max(axis=1, initial=0))
+
+    drift = weight_drift(run)
+    limit = float(scipy.special.stdtrit(drift.shape[-1] - 1, 1 - _FALSE_ALARMS))
+    at_rest = jnp.abs(drift.mean(axis=-1)) <= limit * standard_error(drift) + 0.01
+    acceptance = pooled(run, [half.acceptance for half in run.halves]).mean(axis=-1)
+    n_barriers = _up_to_requested(run, (~(acceptance >= _MIN_ACCEPTANCE)).astype(jnp.int32))
+    return lax.rsqrt(1 - share) - 1, at_rest & (n_barriers == 0)

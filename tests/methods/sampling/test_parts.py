@@ -1,0 +1,63 @@
+"""The generator, the ladder and the packed counts, each on its own."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxloop as jl
+from jaxloop.engine.problem import checked_request
+from jaxloop.methods.sampling.ladder import Lengths, place_rungs
+from jaxloop.methods.sampling.layout import lay_out
+from jaxloop.methods.sampling.noise import log2_odds, open_stream, tickets
+from jaxloop.methods.sampling.packed import PackedKernel
+from tests.support import close
+
+
+def test_the_noise_is_logistic_at_both_ends():
+    bits = np.unique(np.geomspace(2, 2**31, 5000).astype(np.uint32) | 3)
+    bits = np.concatenate([bits, ~bits | 3])
+    u = (bits >> 1) / 2**31
+    np.testing.assert_allclose(log2_odds(jnp.asarray(bits)), np.log2(u / (1 - u)), atol=3e-6)
+
+
+def test_neighbouring_seeds_samples_lanes_sites_and_times_are_independent():
+    def top_bits(seed=0, sample=0, time=1):
+        stream = open_stream(np.uint32(seed), np.uint32(sample), 256)
+        return np.asarray(stream.bits(tickets(np.arange(1024), np.uint32(time))) >> 27)
+
+    x = top_bits()
+    others = [top_bits(seed=1), top_bits(sample=1), top_bits(time=2)]
+    pairs = [(x, y) for y in others] + [(x[::2], x[1::2]), (x[:, ::2], x[:, 1::2])]
+    for first, second in pairs:
+        counts = np.bincount((32 * first + second).ravel())
+        assert 1e-4 < scipy.stats.chisquare(counts).pvalue < 1 - 1e-4
+
+
+def test_rungs_stand_at_the_requested_temperatures_and_evenly_between():
+    even = jnp.linspace(0, 1, 10, dtype=jnp.float32)
+    ladder = place_rungs(jnp.array([0.25, 0.25, 1], jnp.float32), Lengths(even, even))
+    close(ladder.scale, np.array([0, 1, 2, 2, 3, 4, 5, 6, 7, 8]) / 8, 1e-6)
+    assert ladder.position.tolist() == [2, 3, 9]
+
+
+def test_further_temperatures_take_the_place_of_spare_rungs():
+    model = jl.Ising(jl.graphs.square(32, periodic=True), 1.0)
+    hot, cold, eight = (
+        jl.MonteCarlo().for_request(checked_request(model, beta)).design.rungs.total
+        for beta in (0.1, 1.0, np.linspace(0.2, 1, 8))
+    )
+    assert 3 * hot <= cold <= eight <= cold + 4
+
+
+@pytest.mark.parametrize("graph", [jl.graphs.chain(2), jl.graphs.cubic(5, True)], ids=repr)
+def test_packed_counts_equal_plain_ones(graph):
+    rng, layout = np.random.default_rng(0), lay_out(graph)
+    K = rng.choice([-0.5, 0, 0.5], (32, graph.n_edges))
+    words = rng.integers(0, 2**32, (len(layout.spin), 3), np.uint32)
+    K[0], words[:, 0] = -0.5, 2**32 - 1  # every counter of one sample is full
+    spins = 1 - 2.0 * (words[layout.row] >> np.arange(32, dtype=np.uint32)[:, None, None] & 1)
+    kernel = PackedKernel(layout, jnp.asarray(K), is_regular=False)
+    bonds = np.einsum("se,sel->sl", K, spins[:, graph.edges].prod(axis=2))
+    close(kernel.weights(jnp.asarray(words)).bonds, bonds)
+    close(kernel.total_spin(jnp.asarray(words)), spins.sum(axis=1))
