@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from experiments.benchmarks import scaling, speed, workflows
+from experiments.benchmarks import sampling, scaling, speed, workflows
 from experiments.common import ignore_flags, markdown
 
 # Sections that start other processes share the device with this one.
@@ -19,6 +19,10 @@ SECTIONS = {
     "gradient": scaling.gradient_memory,
     "sizes": scaling.sizes,
     "first": scaling.first_calls,
+    "peapods": sampling.against_peapods,
+    "temperatures": sampling.temperatures,
+    "generator": sampling.generator,
+    "standard": sampling.standard_models,
     "disorder": workflows.disorder,
     "plants": workflows.plants,
     "files": workflows.files,

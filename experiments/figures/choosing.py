@@ -18,7 +18,7 @@ from experiments.common import COLOURS, markdown, panels, random_models, rms, sa
 METHODS = ["il", "is", "cl", "lbp", "tree_ep", "gbp", "mps", "mc"]
 TEMPERATURES = [2.0, 1.0, 0.5]
 COUNT = 3
-SAMPLED = jl.MonteCarlo(seed=1, sweeps=6000)
+SAMPLED = jl.MonteCarlo(seed=1, sweeps=20_000)
 
 Family = tuple[str, jl.Ising, list[float], str | jl.Method]
 
