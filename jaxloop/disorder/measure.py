@@ -56,9 +56,7 @@ def _observe(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, "..."]]
         return _sampled_totals(wanted, problem)
     solution, extras = solve_at(problem, *problem.reduced())
     m = solution.magnetization
-    # The noise of a sampled m adds to its square.
-    noise = 0 if solution.magnetization_error is None else solution.magnetization_error
-    overlap = (m**2 - noise**2).sum(-1)
+    overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
     totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)
     values = dict(zip(STANDARD, totals, strict=True))
     plain = dataclasses.replace(problem, extras=frozenset())

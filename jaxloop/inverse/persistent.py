@@ -113,11 +113,14 @@ def _burst(
             x = objective.within_orthant(dataset, state.x, slope, state.x + move)
             total = jnp.where(phase >= 0.5, state.total + x / _BURST, 0)
             state = state._replace(x=x, total=total, chains=chains, memory=memory, stiff=stiff)
-            return state, (mean, swaps.gains[1] - swaps.gains[0])
+            return state, (mean, swaps.acceptance)
 
-        state, (means, divergences) = lax.scan(step, state, length=_BURST)
-        divergence = divergences.reshape(_BURST, -1, n_chains).mean(axis=(0, 2))
-        ladder = place_rungs(state.ladder.scale[-1:], measured_lengths(state.ladder, divergence))
+        state, (means, acceptances) = lax.scan(step, state, length=_BURST)
+        acceptance = acceptances.reshape(_BURST, -1, n_chains).mean(axis=(0, 2))
+        pull = _kernel(constants, dataset, state.x).typical_pull()
+        ladder = place_rungs(
+            state.ladder.scale[-1:], measured_lengths(pull, state.ladder, acceptance)
+        )
         error = objective.penalized_slope(
             constants, dataset, state.x, means.mean(axis=0) - dataset.target
         )[1]

@@ -10,6 +10,7 @@ from tests.support import ROOT, slow, tolerate_flags
 pyplot = pytest.importorskip("matplotlib.pyplot")
 
 EXPERIMENTS = ROOT / "experiments"
+FIGURES = [path.stem for path in sorted(EXPERIMENTS.glob("figures/[a-z]*.py"))]
 NOTEBOOKS = sorted(EXPERIMENTS.glob("notebooks/*.ipynb"))
 
 
@@ -27,7 +28,8 @@ def code_cells(path):
 
 @pytest.mark.xdist_group("figures")
 @pytest.mark.parametrize(
-    "name", [path.stem for path in sorted(EXPERIMENTS.glob("figures/[a-z]*.py"))]
+    "name",
+    [name if name in ("fig2", "choosing") else pytest.param(name, marks=slow) for name in FIGURES],
 )
 def test_figure(name, tmp_path):
     module = importlib.import_module(f"experiments.figures.{name}")

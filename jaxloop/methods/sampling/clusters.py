@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, UInt8
 
 from jaxloop.methods.sampling.design import ClusterMove
-from jaxloop.methods.sampling.kernel import Scales, Spins
+from jaxloop.methods.sampling.kernel import Scales, Spins, all_steps
 from jaxloop.methods.sampling.ladder import Ladder
 from jaxloop.methods.sampling.layout import Layout
 from jaxloop.methods.sampling.noise import Stream, scramble, tickets
@@ -37,10 +37,7 @@ def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> 
     """Whether the largest label of each row's cluster is odd."""
     masks = jnp.where(joined, np.uint8(255), np.uint8(0))
     masks = materialize(jnp.concatenate([materialize(masks), jnp.zeros_like(labels[:1])]))
-    tables = [
-        [materialize(jnp.swapaxes(x, 0, 1).reshape(x.shape[1], -1)) for x in steps[1:]]
-        for steps in layout.steps
-    ]
+    tables = [(all_steps(steps.neighbour), all_steps(steps.edge)) for steps in layout.steps]
 
     def spread(_: Array, labels: Array) -> Array:
         parts = [

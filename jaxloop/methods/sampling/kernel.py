@@ -120,5 +120,10 @@ def _alternating_sweeper(steps: Steps, tables: tuple, update: Callable[..., Spin
     return sweeps
 
 
+def all_steps(table: Shaped[Table, "S D n"]) -> Shaped[Array, "D S*n"]:
+    """The table of a degree class, as if its steps were one."""
+    return materialize(jnp.swapaxes(table, 0, 1).reshape(table.shape[1], -1))
+
+
 def per_lane(values: Float[Array, "... R"], n_lanes: int) -> Float[Array, "... L"]:
     return materialize(jnp.repeat(values, n_lanes // values.shape[-1], axis=-1))

@@ -19,6 +19,7 @@ SPACING = 1.5  # at this distance about 30% of the swaps succeed
 _MIN_RUNGS, _RUNG_MULTIPLE = 8, 4
 _MAX_SPARE_RUNGS = 128
 _COLD_PULL = 4.5  # assumed where the couplings are traced
+_LEAST_PULL = 1e-3  # keeps the ladder defined without couplings
 _HOT_PULL = 1.6  # up to this local field, a few sweeps renew a state
 
 
@@ -28,9 +29,14 @@ class Rungs(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """The distance from beta = 0 at some scales."""
+    """The distance from beta = 0 at some scales.
 
-    scale: Float[Array, " R"]
+    Between them it is linear in asinh(pull scale): even while the couplings are weak, and
+    logarithmic beyond.
+    """
+
+    pull: Float[Array, ""]
+    knots: Float[Array, " R"]  # in that coordinate
     length: Float[Array, " R"]
 
 
@@ -83,18 +89,15 @@ def _rounded(n_betas: int, spare: float) -> int:
 
 
 def first_lengths(pull: Array, n_rungs: int) -> Lengths:
-    """A guess: even steps while the couplings are weak, and a geometric series beyond."""
-    lengths = jnp.linspace(0, 1, n_rungs, dtype=jnp.float32)
-    knots = jnp.sinh(lengths * jnp.arcsinh(1e-3 + pull))
-    return Lengths(knots / knots[-1], lengths)
+    pull, lengths = jnp.maximum(pull, _LEAST_PULL), jnp.linspace(0, 1, n_rungs, dtype=jnp.float32)
+    return Lengths(pull, lengths * jnp.arcsinh(pull), lengths)
 
 
-def measured_lengths(ladder: Ladder, divergence: Float[Array, " R-1"]) -> Lengths:
-    """The divergence between two rungs is their squared distance."""
-    distances = jnp.sqrt(jnp.maximum(divergence, 0))
-    # Noise must not make a gap look empty.
-    distances += 0.05 * distances.mean() + 1e-6
-    return Lengths(ladder.scale, sum_before(jnp.pad(distances, (0, 1))))
+def measured_lengths(pull: Array, ladder: Ladder, acceptance: Float[Array, " R-1"]) -> Lengths:
+    """For Gaussian energies, the share erfc(distance / 2) of the swaps succeeds."""
+    distances = 2 * lax.erf_inv(jnp.clip(1 - acceptance, 0.01, 1 - 1e-5))
+    pull, lengths = jnp.maximum(pull, _LEAST_PULL), sum_before(jnp.pad(distances, (0, 1)))
+    return Lengths(pull, jnp.arcsinh(pull * ladder.scale), lengths)
 
 
 def sum_before(values: Array) -> Array:
@@ -112,10 +115,10 @@ def _interpolate(x: Array, knots: Array, values: Array) -> Array:
 
 def place_rungs(requested: Float[Array, " T"], along: Lengths, n_hot: int = 0) -> Ladder:
     """A rung at each of the rising `requested`, and each spare one where the steps are longest."""
-    knots, lengths = along
+    pull, knots, lengths = along
     least = np.array([max(1, n_hot)] + [1] * (len(requested) - 1), np.int32)
     n_spare = len(knots) - 1 - int(least.sum())
-    levels = jnp.pad(_interpolate(requested, knots, lengths), (1, 0))
+    levels = jnp.pad(_interpolate(jnp.arcsinh(pull * requested), knots, lengths), (1, 0))
     counts = jnp.asarray(least)
     if n_spare:
         steps = jnp.diff(levels)[:, None] / (least[:, None] + np.arange(n_spare)).astype("f")
@@ -125,4 +128,5 @@ def place_rungs(requested: Float[Array, " T"], along: Lengths, n_hot: int = 0) -
     pinned = sum_before(counts) + counts
     rungs = jnp.arange(len(knots), dtype=jnp.float32)
     even = _interpolate(rungs, jnp.pad(pinned, (1, 0)).astype(jnp.float32), levels)
-    return Ladder(_interpolate(even, lengths, knots).at[pinned].set(requested), pinned)
+    scale = jnp.sinh(_interpolate(even, lengths, knots)) / pull
+    return Ladder(scale.at[pinned].set(requested), pinned)

@@ -14,10 +14,12 @@ from jaxloop.methods.sampling.ladder import Ladder
 from jaxloop.methods.sampling.noise import Stream
 from jaxloop.methods.sampling.tempering import Chains, Seen, at_requested, tempering_round
 from jaxloop.numerics.arrays import float_dtype, take
-from jaxloop.numerics.ising import log_add
 
 # Sums this short fit the packed kernel's bytes, and keep their digits in float32.
 _BIN = 255
+_LARGEST_EXPONENT = 60.0
+# Across a wide cold gap, the lower rung's excitations would drag the midpoint far too low.
+_LARGEST_LEAD = 3.0
 
 
 class Probe(NamedTuple):
@@ -35,30 +37,34 @@ class Means(NamedTuple):
     """Over the measurements of one stage. Each leaf starts with the samples."""
 
     acceptance: Float[Array, "S R-1 C"]
-    divergence: Float[Array, "S R-1 C"]
     # The log weight and, if wanted, the total spin: less their centres.
     totals: Float[Array, "S totals T C"]
     squares: Float[Array, "S totals T C"]
     probed: Any
-    # ln of the mean weight that carries each rung half way up, and the next half way down.
+    # Bennett's sums: how far the states of each rung, and those of the next, belong to the other.
+    # They are bounded, so that a stray state cannot outweigh all others.
     upward: Float[Array, "S R-1 C"]
     downward: Float[Array, "S R-1 C"]
+    balance: Float[Array, "S R-1 C"]  # the gain at which a state belongs to both rungs alike
 
 
 class Centres(NamedTuple):
-    """Typical values, taken off before summing so that squares keep their digits."""
+    """Typical values, from the stage before."""
 
-    totals: Float[Array, "S totals T"]
-    gain: Float[Array, "S R-1"]
+    totals: Float[Array, "S totals T"]  # taken off before summing, so that squares keep digits
+    gain: Float[Array, "S R-1"]  # the balance of Bennett's sums
+
+
+class Measurement(NamedTuple):
+    chains: Chains
+    means: Means
+    n_rounds: Array
+    balance: Float[Array, "S R-1"]  # for the next stage, from the last states
 
 
 def merge_means(old: Means, new: Means, share: Array) -> Means:
     """The means of both, where `new` has this share of the measurements."""
-    new = jax.tree.map(lambda a, b: b.astype(a.dtype), old, new)
-    return jax.tree.map(lambda a, b: a + share * (b - a), old, new)._replace(
-        upward=merge_logs(old.upward, new.upward, share),
-        downward=merge_logs(old.downward, new.downward, share),
-    )
+    return jax.tree.map(lambda a, b: a + share * (b.astype(a.dtype) - a), old, new)
 
 
 def merge_pairs(means: Means) -> Means:
@@ -69,8 +75,9 @@ def merge_pairs(means: Means) -> Means:
     return merge_means(first, second, jnp.asarray(0.5, float_dtype()))
 
 
-def merge_logs(old: Array, new: Array, share: Array) -> Array:
-    return log_add(old + jnp.log1p(-share), new + jnp.log(share))
+def _logistic(x: Array) -> Array:
+    """Never 0, so that a ladder with a gap still gives a number beside its flag."""
+    return 1 / (1 + jnp.exp(jnp.minimum(-x, _LARGEST_EXPONENT)))
 
 
 def _zeros(shapes: Any, dtype: Any = None) -> Any:
@@ -99,10 +106,13 @@ class Meter:
         totals, gain = ((*x.shape[:-1], x.shape[-1] * self.lanes[1]) for x in self.no_centres())
         per_gap, per_total = jnp.zeros(gain, jnp.float32), jnp.zeros(totals, jnp.float32)
         probed = _zeros(jax.eval_shape(self._observe, chains))
-        return Means(per_gap, per_gap, per_total, per_total, probed, *(per_gap - jnp.inf,) * 2)
+        return Means(per_gap, per_total, per_total, probed, per_gap, per_gap, per_gap)
 
     def no_means(self, chains: Chains) -> Means:
-        shapes = jax.eval_shape(lambda: self._average(self._no_sums(chains), jnp.float32(1)))
+        sums = self._no_sums(chains)
+        shapes = jax.eval_shape(
+            self._average, sums, jnp.float32(1), Centres(sums.totals, sums.balance)
+        )
         return _zeros(shapes, float_dtype())
 
     def _observe(self, chains: Chains) -> Any:
@@ -119,56 +129,57 @@ class Meter:
     def _add(self, sums: Means, chains: Chains, seen: Seen, centres: Centres) -> Means:
         (lower, upper), totals = seen.gains, self._totals(chains, seen) - centres.totals
         return Means(
-            sums.acceptance + jnp.exp(jnp.minimum(lower - upper, 0)),
-            sums.divergence + (upper - lower),
+            sums.acceptance + seen.acceptance,
             sums.totals + totals,
             sums.squares + totals**2,
             sums.probed,
-            log_add(sums.upward, (lower - centres.gain) / 2),
-            log_add(sums.downward, (centres.gain - upper) / 2),
+            sums.upward + _logistic(lower - centres.gain),
+            sums.downward + _logistic(centres.gain - upper),
+            sums.balance,
         )
 
-    def _average(self, sums: Means, count: Array) -> Means:
-        plain = jax.tree.map(
-            lambda x: x.reshape(*x.shape[:-1], -1, self.lanes[1]), sums._replace(probed=None)
+    def _average(self, sums: Means, count: Array, centres: Centres) -> Means:
+        means = jax.tree.map(lambda x: x / count, sums._replace(probed=None))
+        means = jax.tree.map(
+            lambda x: x.reshape(*x.shape[:-1], -1, self.lanes[1]),
+            means._replace(balance=centres.gain),
         )
-        return jax.tree.map(lambda x: x / count, plain)._replace(
-            probed=self.probe.average(sums.probed, count),
-            upward=plain.upward - jnp.log(count),
-            downward=plain.downward - jnp.log(count),
-        )
+        return means._replace(probed=self.probe.average(sums.probed, count))
+
+    def _balance(self, gains: tuple[Array, Array]) -> Float[Array, "S R-1"]:
+        """About ln Z of each rung minus that of the one before. Medians ignore a stuck chain."""
+        by_chain = jnp.stack(gains).reshape(2, self.kernel.n_samples, -1, self.lanes[1])
+        lower, upper = jnp.median(by_chain, axis=-1)
+        return upper - jnp.clip((upper - lower) / 2, 0, _LARGEST_LEAD)
 
     def measure(
         self, chains: Chains, centres: Centres, sweeps: Array, interval: Array, probing: Array
-    ) -> tuple[Chains, Means, Array]:
-        """The chains after `sweeps` sweeps, the means on the way, and the measurements' count."""
+    ) -> Measurement:
         count = (sweeps + interval - 1) // interval
         centres = Centres(*(jnp.repeat(x, self.lanes[1], axis=-1) for x in centres))
 
-        def add_round(number: Array, state: tuple[Chains, Means]) -> tuple[Chains, Means]:
+        def add_round(number: Array, state: tuple) -> tuple:
             chains, seen = self.advance(state[0], jnp.minimum(interval, sweeps - number * interval))
             sums = self._add(state[1], chains, seen, centres)
-            if not jax.tree.leaves(sums.probed):
-                return chains, sums
 
             def probe(_: Array, probed: Any) -> Any:
                 return jax.tree.map(jnp.add, probed, self._observe(chains))
 
-            # A loop of one trip or none adds in place, where a branch would copy.
-            trips = probing.astype(jnp.int32)
-            return chains, sums._replace(probed=lax.fori_loop(0, trips, probe, sums.probed))
+            if jax.tree.leaves(sums.probed):
+                # A loop of one trip or none adds in place, where a branch would copy.
+                probed = lax.fori_loop(0, probing.astype(jnp.int32), probe, sums.probed)
+                sums = sums._replace(probed=probed)
+            return chains, sums, seen.gains
 
-        def add_bin(number: Array, state: tuple[Chains, Means]) -> tuple[Chains, Means]:
+        def add_bin(number: Array, state: tuple) -> tuple:
             first, last = number * _BIN, jnp.minimum(count, (number + 1) * _BIN)
-            chains, sums = lax.fori_loop(
-                first, last, add_round, (state[0], self._no_sums(state[0]))
-            )
-            means = self._average(sums, (last - first).astype(jnp.float32))
+            start = (state[0], self._no_sums(state[0]), state[2])
+            chains, sums, gains = lax.fori_loop(first, last, add_round, start)
+            means = self._average(sums, (last - first).astype(jnp.float32), centres)
             share = (last - first).astype(float_dtype()) / last.astype(float_dtype())
-            return chains, merge_means(state[1], means, share)
+            return chains, merge_means(state[1], means, share), gains
 
         n_bins = (count + _BIN - 1) // _BIN
-        chains, means = lax.fori_loop(
-            jnp.int32(0), n_bins, add_bin, (chains, self.no_means(chains))
-        )
-        return chains, means, count
+        start = (chains, self.no_means(chains), (centres.gain, centres.gain))
+        chains, means, gains = lax.fori_loop(jnp.int32(0), n_bins, add_bin, start)
+        return Measurement(chains, means, count, self._balance(gains))

@@ -22,6 +22,7 @@ from jaxloop.methods.sampling.stages import Schedule
 from jaxloop.numerics.arrays import is_traced
 
 _MAX_INTERVAL = 10
+_SETTLING = 40  # ln Z needs typical states before its sums begin, even without a burn-in
 _BUDGET = 256  # times `sweeps`
 _LARGEST_PACKED_UNIT = 2**27  # floats
 
@@ -53,9 +54,9 @@ class MonteCarlo(BlockMethod):
     Args:
         seed: The seed of the chains. Each sample of a batch gets its own stream from it.
         sweeps: The number of measured sweeps; with a `target`, the least number.
-        burn_in: The number of sweeps before those.
-        chains: The number of independent chains, at least 2. Unless you set it, a disorder average
-            uses 4 for each sample where that is enough.
+        burn_in: The number of sweeps before those. Below 40, it borrows up to 5% of them.
+        chains: The number of independent chains, at least 2; few widen the errors. Unless you set
+            it, a disorder average uses 4 for each sample where that is enough.
         rungs: The number of temperatures from beta = 0 to the largest beta; each further beta adds
             one. None takes as many as the model and the betas need.
         tol: The largest `residual` that counts as converged. Convergence also needs no drift of the
@@ -138,23 +139,27 @@ class MonteCarlo(BlockMethod):
 
     def build_sampler(self, request: Request, **design: Any) -> Sampler:
         """`design` sets further fields of the `Design`."""
-        n_betas, half = np.size(request.beta), self.sweeps // 2
+        borrowed = min(self.sweeps // 40, max(0, _SETTLING - self.burn_in) // 2)
+        burn_in, half = self.burn_in + 2 * borrowed, self.sweeps // 2 - borrowed
         effort = _FOR_AVERAGES if design.get("totals_only") else _FOR_INSTANCES
         with np.errstate(all="ignore"):
             example = find_example(request)
             rungs = self._count_rungs(request, example, effort)
             if example and effort.moves_clusters and design.get("kernel", "real") == "real":
                 design["cluster_move"] = cluster_move_for(request.graph, example, self.chains)
-        interval = self.interval or np.clip(self.sweeps // effort.measurements, 1, _MAX_INTERVAL)
+        intervals = (
+            self.interval or np.clip(sweeps // effort.measurements, 1, _MAX_INTERVAL)
+            for sweeps in (self.sweeps, 2 * self.burn_in)
+        )
         budget = self.max_sweeps or min(_BUDGET * self.sweeps, 2**29)
         schedule = Schedule(
             np.uint32(self.seed),
-            *(np.int32(x) for x in (self.burn_in, half, interval, budget)),
+            *(np.int32(x) for x in (burn_in, half, *intervals, budget)),
             *(np.float32(x) for x in (self.target or 0, min(self.tol, 1e30))),
         )
         return Sampler(
             design=Design(rungs, int(self.chains), self.target is not None, **design),
-            n_betas=int(n_betas),
+            n_betas=int(np.size(request.beta)),
             schedule=schedule,
             reported=self,
         )

@@ -16,6 +16,7 @@ from jaxloop.methods.sampling.kernel import (
     Spins,
     Sweeper,
     Weights,
+    all_steps,
     overwrite_rows,
     repeat_sweeps,
     stepwise_sweeper,
@@ -143,15 +144,12 @@ class SparseKernel(RealKernel):
     def pulls(self, spins: Spins) -> Float[Array, "P L"]:
         by_class = []
         for K, steps in zip(self.couplings, self.layout.steps, strict=True):
-            K, rows = (
-                materialize(jnp.swapaxes(x, 0, 1).reshape(x.shape[1], -1))
-                for x in (K, steps.neighbour)
-            )
-            by_class.append(_gather_pulls(Neighbours(spins, rows), K))
+            around = Neighbours(spins, all_steps(steps.neighbour))
+            by_class.append(_gather_pulls(around, all_steps(K)))
         return by_class[0] if len(by_class) == 1 else jnp.vstack(list(map(materialize, by_class)))
 
     def bond_weight(self, spins: Spins) -> Float[Array, " L"]:
-        padding = (0, -len(self.K) % _EDGES_IN_ONE_PASS or _EDGES_IN_ONE_PASS * (not len(self.K)))
+        padding = (0, _EDGES_IN_ONE_PASS - len(self.K) % _EDGES_IN_ONE_PASS)
         K, first, second = (
             materialize(jnp.pad(x, padding)).reshape(_EDGES_IN_ONE_PASS, -1)
             for x in (self.K, *self.layout.ends)

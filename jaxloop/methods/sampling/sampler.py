@@ -63,7 +63,7 @@ class Sampler(BlockMethod):
         if design.kernel != "real":
             per_lane = 4 * n_spins + 2 * n_edges + 30 * design.n_samples
         else:
-            per_lane = 3 * n_spins if dense else 2 * n_spins + n_edges // 8
+            per_lane = 3 * n_spins + (0 if dense else n_edges // 8)
         n_moments = n_spins * design.has_fields + n_edges * (not design.totals_only)
         per_chain = design.rungs.total * per_lane + 6 * design.n_samples * self.n_betas * n_moments
         couplings = 3 * n_spins**2 if dense else 8 * n_edges

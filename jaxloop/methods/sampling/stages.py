@@ -36,6 +36,7 @@ class Schedule(NamedTuple):
     burn_in: Any
     half: Any  # of the measured sweeps
     interval: Any
+    burn_in_interval: Any
     max_sweeps: Any
     target: Any
     tol: Any
@@ -75,12 +76,6 @@ def _stage_length(schedule: Schedule, stage: Array, measured: Array) -> Array:
     return jnp.stack(lengths)[jnp.minimum(stage, len(lengths) - 1)]
 
 
-def _recentred(centres: Centres, means: Means) -> Centres:
-    shifts = (means.totals, means.upward - means.downward)
-    pairs = zip(centres, shifts, strict=True)
-    return Centres(*(x + shift.mean(axis=-1).astype(x.dtype) for x, shift in pairs))
-
-
 def run_stages(
     kernel: Kernel,
     probe: Probe,
@@ -97,7 +92,7 @@ def run_stages(
     that are vmapped under `axis_name` go on together; those that are done keep their means.
     """
     lengths = first_lengths(kernel.typical_pull(), design.rungs.total)
-    ladder = Ladder(lengths.scale, jnp.zeros(len(requested), jnp.int32))  # until the first stage
+    ladder = Ladder(lengths.length, jnp.zeros(len(requested), jnp.int32))  # until the first stage
     chains, meter = start_chains(kernel, stream), Meter(kernel, probe, stream, ladder, design)
     empty, none = meter.no_means(chains), jnp.zeros(kernel.n_samples, jnp.int32)
     start = Run(chains, ladder, meter.no_centres(), (empty, empty), (none, none), none, none > 0)
@@ -110,13 +105,17 @@ def run_stages(
     def run_stage(state: _Progress) -> _Progress:
         stage, measured, _, lengths, run = state
         sweeps, is_measured = _stage_length(schedule, stage, measured), stage >= _FIRST_HALF
+        interval = jnp.where(is_measured, schedule.interval, schedule.burn_in_interval)
         ladder = place_rungs(requested, lengths, design.rungs.n_hot)
-        chains, means, count = Meter(kernel, probe, stream, ladder, design).measure(
-            run.chains, run.centres, sweeps, schedule.interval, is_measured
+        chains, means, count, balance = Meter(kernel, probe, stream, ladder, design).measure(
+            run.chains, run.centres, sweeps, interval, is_measured
         )
-        tuned = measured_lengths(ladder, means.divergence.mean(axis=(0, 2)).astype(jnp.float32))
+        acceptance = means.acceptance.mean(axis=(0, 2)).astype(jnp.float32)
+        tuned = measured_lengths(lengths.pull, ladder, acceptance)
         lengths = _select((stage < len(_TUNING_DIVISORS)) & (count > 0), tuned, lengths)
-        centres = _select(is_measured, run.centres, _recentred(run.centres, means))
+        # Measured halves share the centres of their totals.
+        shift = jnp.where(is_measured, 0, means.totals.mean(axis=-1)).astype(jnp.float32)
+        centres = Centres(run.centres.totals + shift, balance)
         latest = ((run.halves[1], means), (run.counts[1], none + count), run.sweeps + sweeps)
         halves, counts, total = _select(run.done, (run.halves, run.counts, run.sweeps), latest)
         run = Run(chains, ladder, centres, halves, counts, total, run.done)

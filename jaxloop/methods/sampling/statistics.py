@@ -11,11 +11,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxloop.methods.sampling.ladder import sum_before
-from jaxloop.methods.sampling.measuring import merge_logs
+from jaxloop.methods.sampling.measuring import Means
 from jaxloop.methods.sampling.stages import Run
 
 _MIN_ACCEPTANCE = 0.02
-_FALSE_ALARMS = 5e-7  # the chance that the energy of a resting run seems to drift
+_MIN_OVERLAP = 0.005  # of Bennett's sums, which are about 0.3 on a good ladder
+_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+_LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than 1%
+# The chances that a resting run seems to drift one way. ln Z is the only witness of the spare
+# rungs, and so is tested more keenly.
+_RARELY, _SELDOM = 5e-7, 1e-4
 
 
 class Measured(NamedTuple):
@@ -23,8 +28,19 @@ class Measured(NamedTuple):
     error: Float[Array, "*shape"]
 
 
-def standard_error(per_chain: Float[Array, "... C"]) -> Array:
+def _spread(per_chain: Float[Array, "... C"]) -> Array:
     return per_chain.std(axis=-1, ddof=1) / math.sqrt(per_chain.shape[-1])
+
+
+def standard_error(per_chain: Float[Array, "... C"]) -> Array:
+    """Widened by Student's factor, so that two of them cover 95% however few the chains."""
+    widening = scipy.special.stdtrit(per_chain.shape[-1] - 1, scipy.special.ndtr(2)) / 2
+    return float(widening) * _spread(per_chain)
+
+
+def _is_noise(change: Float[Array, "... C"], floor: Any, false_alarms: float) -> Array:
+    limit = float(scipy.special.stdtrit(change.shape[-1] - 1, 1 - false_alarms))
+    return jnp.abs(change.mean(axis=-1)) <= limit * _spread(change) + floor
 
 
 def product_of_means(first: Float[Array, "... C"], second: Float[Array, "... C"]) -> Array:
@@ -58,6 +74,13 @@ def moment(run: Run, per_chain: Float[Array, "S ... C"]) -> Measured:
     return Measured(per_chain.mean(axis=-1), error)
 
 
+def noise_power(measured: Measured, per_chain: Array | None) -> Array:
+    """The variance of each mean that was sampled."""
+    if per_chain is None:
+        return jnp.zeros_like(measured.error)
+    return jnp.where(measured.error > 0, _spread(per_chain) ** 2, 0)
+
+
 def weight_error(run: Run, per_chain: Float[Array, "S T C"]) -> Float[Array, "S T"]:
     """The error of a mean log weight. A state of chance p costs about -ln p."""
     rare = _resolution(run, per_chain)
@@ -69,18 +92,27 @@ def _up_to_requested(run: Run, per_gap: Float[Array, "... R-1"]) -> Float[Array,
     return before[..., run.ladder.position]
 
 
+def _bennett(half: Means) -> Float[Array, "S R-1 C"]:
+    """ln Z of each rung minus that of the one before, as each chain moves it to first order."""
+
+    def log_of_mean(sums: Array) -> Array:
+        mean = sums.mean(axis=-1, keepdims=True)
+        # The logarithm of a noisy mean is too low by half its squared relative error.
+        bias = _spread(sums / mean)[..., None] ** 2 / 2
+        return jnp.log(mean) + bias + (sums / mean - 1)
+
+    return half.balance + (log_of_mean(half.upward) - log_of_mean(half.downward))
+
+
+def _log_z_halves(run: Run) -> list[Float[Array, "S T C"]]:
+    per_gap = (_bennett(half).swapaxes(1, 2) for half in run.halves)
+    return [_up_to_requested(run, x).swapaxes(1, 2) for x in per_gap]
+
+
 def log_z_gain(run: Run) -> Measured:
-    """ln Z at each requested rung minus that at rung 0, by bridge sampling: (S, T)."""
-    earlier, later = (jnp.stack([half.upward, half.downward], axis=1) for half in run.halves)
-    bridge = merge_logs(earlier, later, _later_share(run, later))
-    whole = jax.nn.logsumexp(bridge, axis=-1)
-    gains = whole[:, 0] - whole[:, 1] + run.centres.gain.astype(bridge.dtype)
-    # To first order, each chain moves the result by its share of each sum.
-    shares = bridge.shape[-1] * jnp.exp(bridge - whole[..., None])
-    per_chain = _up_to_requested(run, (shares[:, 0] - shares[:, 1]).swapaxes(1, 2)).swapaxes(1, 2)
-    value = _up_to_requested(run, gains)
-    rounding = 2 * float(np.finfo(np.float32).eps) * jnp.abs(value)
-    return Measured(value, jnp.hypot(moment(run, per_chain).error, rounding))
+    """ln Z at each requested rung minus that at rung 0, by Bennett's acceptance ratio: (S, T)."""
+    value, error = moment(run, pooled(run, _log_z_halves(run)))
+    return Measured(value, jnp.hypot(error, _ROUNDING * jnp.abs(value)))
 
 
 def totals(run: Run) -> tuple[Float[Array, "S totals T C"], Float[Array, "S totals T"]]:
@@ -117,9 +149,13 @@ def diagnose(
             between, whole = (x.sum(axis=1, keepdims=True) for x in (between, whole))
         share = jnp.maximum(share, (between / whole).max(axis=1, initial=0))
 
-    drift = weight_drift(run)
-    limit = float(scipy.special.stdtrit(drift.shape[-1] - 1, 1 - _FALSE_ALARMS))
-    at_rest = jnp.abs(drift.mean(axis=-1)) <= limit * standard_error(drift) + 0.01
-    acceptance = pooled(run, [half.acceptance for half in run.halves]).mean(axis=-1)
-    n_barriers = _up_to_requested(run, (~(acceptance >= _MIN_ACCEPTANCE)).astype(jnp.int32))
+    earlier, later = _log_z_halves(run)
+    rounding = _ROUNDING * jnp.abs(later.mean(axis=-1))
+    at_rest = _is_noise(weight_drift(run), 0.01, _RARELY)
+    at_rest &= _is_noise(later - earlier, 0.01 + rounding, _RARELY if on_average else _SELDOM)
+    is_open = pooled(run, [half.acceptance for half in run.halves]).mean(-1) >= _MIN_ACCEPTANCE
+    for half in run.halves:
+        is_open &= jnp.minimum(half.upward.mean(-1), half.downward.mean(-1)) >= _MIN_OVERLAP
+        is_open &= jnp.abs(half.balance[..., 0]) <= _LARGEST_GAIN
+    n_barriers = _up_to_requested(run, (~is_open).astype(jnp.int32))
     return lax.rsqrt(1 - share) - 1, at_rest & (n_barriers == 0)

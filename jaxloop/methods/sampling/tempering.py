@@ -32,6 +32,10 @@ class Seen(NamedTuple):
     gains: tuple[Float[Array, "S L-C"], Float[Array, "S L-C"]]
     weights: Weights  # after the swaps
 
+    @property
+    def acceptance(self) -> Float[Array, "S L-C"]:
+        return jnp.exp(jnp.minimum(self.gains[0] - self.gains[1], 0))
+
 
 def start_chains(kernel: Kernel, stream: Stream) -> Chains:
     return Chains(kernel.random_spins(stream), jnp.uint32(0))
@@ -128,9 +132,8 @@ def tempering_round(
         # The even pairs and then the odd ones decide, and the spins follow in one pass.
         lanes = jnp.broadcast_to(np.arange(n_lanes, dtype=np.float32), weights.bonds.shape)
         carried = jnp.stack([*weights, lanes])
-        *swapped, origin = lax.scan(lambda x, due: (swap(x, due, noise[0]), None), carried, turns)[
-            0
-        ]
+        carried = lax.scan(lambda x, due: (swap(x, due, noise[0]), None), carried, turns)[0]
+        *swapped, origin = carried
         moved = _shifted_lanes(spins, 2 * n_chains)
         for offset in (-2 * n_chains, -n_chains, n_chains, 2 * n_chains):
             spins = kernel.select(origin == lanes + offset, moved(offset), spins)

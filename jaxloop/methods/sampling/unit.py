@@ -142,6 +142,8 @@ class Unit:
             "energy_error": statistics.weight_error(run, self.requested[:, None] * weight),
             "magnetization_error": m.error.swapaxes(1, 2),
             "correlation_error": c.error.swapaxes(1, 2),
+            # What the noise of m adds to the sum of its squares.
+            "overlap_bias": statistics.noise_power(m, per_chain.get("m")).sum(axis=1),
         }
         squares = (
             (x.error**2).sum(axis=1) / jnp.maximum(size, 1).astype(log_z.dtype)

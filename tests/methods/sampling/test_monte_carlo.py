@@ -6,7 +6,16 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.engine.problem import checked_request
-from tests.support import close, enumerate_model, model_of, random_model, reference, rms, slow
+from tests.support import (
+    close,
+    enumerate_model,
+    model_of,
+    random_model,
+    reference,
+    rms,
+    slow,
+    tolerate_flags,
+)
 
 GRAPH = jl.graphs.triangular(3)
 QUICK = jl.MonteCarlo(sweeps=300, burn_in=100)
@@ -40,7 +49,8 @@ def test_error_bars_are_honest():
 
 
 def plus_minus(graph, **options):
-    return jl.Ensemble(graph, jl.ensembles.PlusMinus(0.7, 0.8), **options).draw(70)
+    """Several words, the last of them not full."""
+    return jl.Ensemble(graph, jl.ensembles.PlusMinus(0.7, 0.8), **options).draw(200)
 
 
 def design_for(model, beta=1.0, method=QUICK):
@@ -103,6 +113,41 @@ def test_symmetry_weak_fields_and_huge_fields():
     close(solution.magnetization[2], 1, 1e-3)
     gap = solution.log_z[2] - enumerate_model(model[2], 1.2).log_z
     assert abs(gap) < 4 * solution.log_z_error[2] < 0.2
+
+
+def test_a_coupling_that_swamps_the_others_in_float32_is_flagged():
+    J = np.ones((40, GRAPH.n_edges))
+    J[0, 0] = 1e8
+    with pytest.warns(jl.JaxloopWarning, match="1 of 40 instances did not converge"):
+        assert not jl.solve(jl.Ising(GRAPH, J, 0.1), 1.2, QUICK).converged[0]
+
+
+@slow
+@tolerate_flags
+@pytest.mark.parametrize(
+    ("model", "betas", "burn_in"),
+    [
+        (jl.Ising(jl.graphs.chain(200, periodic=True), np.ones((6, 200))), [20.0, 30.0], 500),
+        (random_model(jl.graphs.square(4, periodic=True), batch=(24,), field=0.3), [500, 1e3], 500),
+        (jl.Ising(jl.graphs.square(8, periodic=True), np.ones((12, 128))), [5.0], 20),
+        (jl.Ising(jl.graphs.square(4, periodic=True), np.ones((12, 32))), [5.0], 0),
+    ],
+    ids=["ring", "glass", "short burn-in", "no burn-in"],
+)
+def test_stray_states_on_cold_rungs_leave_ln_z_right_or_flagged(model, betas, burn_in):
+    for beta in betas:
+        solution = jl.solve(model, beta, jl.MonteCarlo(burn_in=burn_in))
+        z = (solution.log_z - jl.log_z(model, beta, "exact")) / solution.log_z_error
+        assert (abs(z) < 4.5)[solution.converged].all()
+
+
+@slow
+@tolerate_flags
+@pytest.mark.parametrize("chains", [2, 4])
+def test_errors_cover_with_few_chains(chains):
+    found = scores(random_model(GRAPH, batch=(600,)), 1.0, jl.MonteCarlo(chains=chains))
+    for name, z in found.items():
+        assert 0.92 < np.mean(abs(z) < 2) < 0.98, name
 
 
 def test_a_target_is_met_or_flagged():

@@ -36,7 +36,7 @@ def test_neighbouring_seeds_samples_lanes_sites_and_times_are_independent():
 
 def test_rungs_stand_at_the_requested_temperatures_and_evenly_between():
     even = jnp.linspace(0, 1, 10, dtype=jnp.float32)
-    ladder = place_rungs(jnp.array([0.25, 0.25, 1], jnp.float32), Lengths(even, even))
+    ladder = place_rungs(jnp.array([0.25, 0.25, 1], jnp.float32), Lengths(1e-3, 1e-3 * even, even))
     close(ladder.scale, np.array([0, 1, 2, 2, 3, 4, 5, 6, 7, 8]) / 8, 1e-6)
     assert ladder.position.tolist() == [2, 3, 9]
 
