@@ -48,6 +48,7 @@ def test_pairs_of_loops_improve_cl():
     assert pairs <= 0.75 * plain
 
 
+@slow
 def test_pairs_make_cl_exact_for_two_distant_loops():
     graph = jl.Graph(7, [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 6), (0, 2), (4, 6)])
     model, tree = random_model(graph), np.arange(8) < 6

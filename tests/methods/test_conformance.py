@@ -186,8 +186,9 @@ def test_moments_are_the_gradient(method):
     (values, gradients), _ = derivatives(method)(np.tile(x, (5, 1)), np.ones((5, len(x))))
     m, c = np.split(gradients[0, :-1] / x[-1], [N])
     solution = jl.solve(jl.Ising(GRID, x[N:-1], x[:N]), x[-1], method)
-    assert_same(solution, {"log_z": values[0], "magnetization": m, "correlation": c})
-    close(solution.energy, -gradients[0, -1])
+    tol = 1e-6 if method.name == "mc" else 1e-9  # its chains work in float32
+    assert_same(solution, {"log_z": values[0], "magnetization": m, "correlation": c}, tol)
+    close(solution.energy, -gradients[0, -1], tol)
 
 
 def test_infinite_temperature(method):

@@ -42,6 +42,8 @@ _FOR_AVERAGES = _Effort(100, 2.0, spares_hot_rungs=True, moves_clusters=False)
 class DefaultCount(int):
     """A count that the user did not choose, so that a disorder average may choose its own."""
 
+    __slots__ = ()
+
 
 @method_options
 class MonteCarlo(BlockMethod):
