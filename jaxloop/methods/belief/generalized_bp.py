@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jaxloop.graphs.graph import Graph, per_graph
 from jaxloop.methods.belief.bethe import BetheParameters
 from jaxloop.methods.belief.incoming import with_neutral_edge
-from jaxloop.methods.belief.kikuchi import KIKUCHI, Regions, count_corrections, find_regions
+from jaxloop.methods.belief.kikuchi import (
+    KIKUCHI,
+    KikuchiParameters,
+    Regions,
+    count_corrections,
+    find_regions,
+)
+from jaxloop.methods.belief.kikuchi_search import search
 from jaxloop.methods.blocks import Block, Estimate, method_options
 from jaxloop.methods.iterative import Iterative
 
@@ -18,7 +25,9 @@ _regions = per_graph(find_regions)
 class GeneralizedBP(Iterative):
     """Generalized belief propagation, "gbp": the Kikuchi approximation on short cycles.
 
-    The regions are triangles and plaquettes. Without any, it is LBP.
+    The regions are triangles and plaquettes. Without any, it is LBP. Where more than two
+    share an edge, as in 3D, a cold glass may have no Kikuchi fixed point. The result is then that
+    of a free energy between Kikuchi's and Bethe's, in which those cycles count for less.
 
     Args:
         tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in
@@ -50,5 +59,7 @@ class GeneralizedBP(Iterative):
             plan.wiring.ends.shape,
             lambda m: jnp.pad((m * parameters.K).reshape(-1, m.shape[-1]), padding),
         )
-        run = self.find_fixed_point(KIKUCHI, plan, parameters, start)
-        return self.estimate_at(KIKUCHI, plan, parameters, run, block)
+        run, discount = search(plan, parameters, start, self.damping, self.schedule(start.dtype))
+        reached = KikuchiParameters(*parameters, discount)
+        estimate = self.estimate_at(KIKUCHI, plan, reached, run, block)
+        return estimate._replace(extras=estimate.extras | {"cycle_discount": discount})

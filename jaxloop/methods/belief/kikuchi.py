@@ -3,8 +3,12 @@
 Each cycle adds a coupling to its edges and a field to its spins, until the Bethe marginals
 of its edges equal those of the closed ring. Unlike the usual region messages, these
 corrections have no gauge freedom that could drift.
+
+An edge on a cycle takes its messages from the rings, not from BP. The fixed points are the
+same, but BP hardly forgets what circles a cold cycle, so it overshoots or stalls there.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -19,7 +23,7 @@ from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.implicit import Equations
-from jaxloop.numerics.ising import decimate, log_2cosh, log_pair, message
+from jaxloop.numerics.ising import log_2cosh, log_pair, message
 
 # The edge messages, then the cycles' couplings, then their fields.
 State = Float[Array, "M W"]
@@ -32,11 +36,24 @@ class Rings(NamedTuple):
     edge: Int[Table, "length n"]
     # The flat index of the message that arrives at spin k along edge k.
     arriving: Int[Table, "length n"]
+    # The most cycles on any of its edges, and at least 2.
+    crowd: Int[Table, " n"]
 
 
 class Regions(NamedTuple):
     wiring: Wiring
     rings: tuple[Rings, ...]
+    # The number of cycles on each edge.
+    overlap: Int[Table, " E+1"]
+    # The edges on no cycle.
+    lone: Int[Table, " L"]
+
+
+class KikuchiParameters(NamedTuple):
+    B: Float[Array, "N W"]
+    K: Float[Array, "E+1 W"]
+    # From 0, the Kikuchi free energy, to 1, where no edge carries more than two cycles' weight.
+    discount: Float[Array, " W"]
 
 
 class _Ring(NamedTuple):
@@ -51,13 +68,18 @@ class _Ring(NamedTuple):
 
 
 def find_regions(graph: Graph) -> Regions:
+    spins = [spin for spin in short_cycles(graph) if spin.size]
+    edges = [find_edges(graph, spin, np.roll(spin, -1, axis=0)) for spin in spins]
+    overlap = np.zeros(graph.n_edges + 1, np.int32)
+    for edge in edges:
+        overlap += np.bincount(edge.ravel(), minlength=len(overlap))
     rings = []
-    for spin in short_cycles(graph):
-        if spin.size:
-            edge = find_edges(graph, spin, np.roll(spin, -1, axis=0))
-            arriving = edge + (graph.edges[edge, 0] != spin) * (graph.n_edges + 1)
-            rings.append(Rings(*(x.astype(np.int32) for x in (spin, edge, arriving))))
-    return Regions(wire(graph), tuple(rings))
+    for spin, edge in zip(spins, edges, strict=True):
+        arriving = edge + (graph.edges[edge, 0] != spin) * (graph.n_edges + 1)
+        crowd = overlap[edge].max(axis=0, initial=2)
+        rings.append(Rings(*(x.astype(np.int32) for x in (spin, edge, arriving, crowd))))
+    lone = np.flatnonzero(overlap[:-1] == 0).astype(np.int32)
+    return Regions(wire(graph), tuple(rings), overlap, lone)
 
 
 def count_corrections(regions: Regions) -> int:
@@ -72,71 +94,115 @@ def _unpack(regions: Regions, state: State) -> tuple[Array, list[Array]]:
     return u.reshape(*ends.shape, lanes), [x.reshape(2, *r.spin.shape, lanes) for x, r in pairs]
 
 
+def largest_coupling(regions: Regions, state: State) -> Float[Array, " W"]:
+    """The largest coupling that a cycle adds to an edge."""
+    sizes = [jnp.abs(coupling).max(axis=(0, 1)) for coupling, _ in _unpack(regions, state)[1]]
+    return functools.reduce(jnp.maximum, sizes, jnp.zeros_like(state[0]))
+
+
+def _weight(rings: Rings, discount: Array) -> Float[Array, "n W"]:
+    """How much each cycle counts in the free energy."""
+    return 1 - discount * (1 - 2 / rings.crowd[:, None].astype(discount.dtype))
+
+
 def _corrected(
-    regions: Regions, parameters: BetheParameters, corrections: list[Array]
+    regions: Regions, parameters: KikuchiParameters, corrections: list[Array]
 ) -> BetheParameters:
-    B, K = parameters
+    B, K, discount = parameters
     for rings, (coupling, field) in zip(regions.rings, corrections, strict=True):
-        K = K.at[rings.edge].add(coupling, mode="promise_in_bounds")
-        B = B.at[rings.spin].add(field, mode="promise_in_bounds")
+        weight = _weight(rings, discount)
+        K = K.at[rings.edge].add(weight * coupling, mode="promise_in_bounds")
+        B = B.at[rings.spin].add(weight * field, mode="promise_in_bounds")
     return BetheParameters(B, K)
+
+
+def _leaving(rings: Rings, n_messages: int) -> Int[Table, "length n"]:
+    """The flat index of the message that arrives at spin k + 1 along edge k."""
+    return (rings.arriving + n_messages // 2) % n_messages
 
 
 def _around(rings: Rings, K: Array, u: Array, total: Array, correction: Array) -> _Ring:
     flat = u.reshape(-1, u.shape[-1])
-    here, ahead = take(flat, rings.arriving), take(flat, (rings.arriving + len(K)) % len(flat))
+    here, ahead = take(flat, rings.arriving), take(flat, _leaving(rings, len(flat)))
     coupling, field = take(K, rings.edge), take(total, rings.spin)
     bare_field = field - here - jnp.roll(ahead, 1, axis=0) - correction[1]
     far = jnp.roll(field, -1, axis=0) - ahead
     return _Ring(coupling, field, field - here, far, coupling - correction[0], bare_field)
 
 
-def _match_ring(K: Array, B: Array) -> list[Array]:
-    """The corrections with which the Bethe marginals are those of the ring (K, B)."""
+@jax.jit
+def _decimate(left: Array, field: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Sum out a spin between two others: their new coupling, and the field that each gains."""
+    up, down = materialize(message(right, field + left)), materialize(message(right, field - left))
+    through = (up - down) / 2
+    return through, materialize(message(left, field + right) - through), (up + down) / 2
+
+
+def _match_ring(K: Array, B: Array) -> tuple[Array, Array, Array, Array]:
+    """What makes the Bethe marginals those of the ring (K, B).
+
+    These are the two corrections, and the messages of edge k to spin k and to spin k + 1.
+    """
 
     def ahead(x: Array, steps: int) -> Array:
         return jnp.roll(x, -steps, axis=0)
 
     # Sum out the rest of the ring, from spin k + 1 the long way round to spin k.
-    through, on_far, on_near = decimate(ahead(K, 1), ahead(B, 2), ahead(K, 2))
+    through, on_far, on_near = _decimate(ahead(K, 1), ahead(B, 2), ahead(K, 2))
     if len(K) == 4:
-        through, more, on_near = decimate(through, ahead(B, 3) + on_near, ahead(K, 3))
+        through, more, on_near = _decimate(through, ahead(B, 3) + on_near, ahead(K, 3))
         on_far += more
-    return [through, on_near - ahead(materialize(message(K + through, B + on_near)), -1)]
+    to_far = materialize(message(K + through, B + on_near))
+    # Both edges at a spin give it the same total field, which saves the other message.
+    field = on_near - ahead(to_far, -1)
+    return through, field, ahead(on_far, -1) - field, to_far
 
 
-def _update(regions: Regions, parameters: BetheParameters, state: State) -> State:
+def _update(regions: Regions, parameters: KikuchiParameters, state: State) -> State:
     u, corrections = _unpack(regions, state)
     corrected = _corrected(regions, parameters, corrections)
     total = BETHE.expand(regions.wiring, corrected, u)[1]
-    parts = [BETHE.update(regions.wiring, corrected, u)]
+    lanes, overlap = state.shape[-1], regions.overlap[:, None].astype(state.dtype)
+    sums, lone = jnp.zeros_like(u), regions.lone
+    if lone.size:
+        cavity = take(total, regions.wiring.ends[:, lone]) - u[:, lone]
+        sums = sums.at[:, lone].set(message(take(corrected.K, lone), cavity[::-1]))
+    sums, parts = sums.reshape(-1, lanes), []
     for rings, correction in zip(regions.rings, corrections, strict=True):
         ring = _around(rings, corrected.K, u, total, correction)
-        parts += _match_ring(materialize(ring.bare_coupling), materialize(ring.bare_field))
-    return jnp.concatenate([materialize(part.reshape(-1, state.shape[-1])) for part in parts])
+        *matched, to_near, to_far = _match_ring(
+            materialize(ring.bare_coupling), materialize(ring.bare_field)
+        )
+        sums = sums.at[rings.arriving].add(to_near, mode="promise_in_bounds")
+        sums = sums.at[_leaving(rings, len(sums))].add(to_far, mode="promise_in_bounds")
+        parts += matched
+    parts.insert(0, sums.reshape(u.shape) / jnp.maximum(overlap, 1))
+    return jnp.concatenate([materialize(part.reshape(-1, lanes)) for part in parts])
 
 
-def _ring_gain(ring: _Ring) -> Float[Array, " W"]:
+def _ring_gain(ring: _Ring) -> Float[Array, "n W"]:
     """ln Z of the closed rings, minus their Bethe ln Z."""
     states = np.array(list(itertools.product([1, -1], repeat=len(ring.total))), ring.total.dtype)
     bonds = states * np.roll(states, -1, axis=1)
     energies = jnp.tensordot(states, ring.bare_field, 1, precision="highest")
     energies += jnp.tensordot(bonds, ring.bare_coupling, 1, precision="highest")
     bethe = log_pair(ring.coupling, ring.near, ring.far) - log_2cosh(ring.total)
-    return (jax.nn.logsumexp(energies, axis=0) - bethe.sum(axis=0)).sum(axis=0)
+    return jax.nn.logsumexp(energies, axis=0) - bethe.sum(axis=0)
 
 
-def _expand(regions: Regions, parameters: BetheParameters, state: State) -> tuple:
+def _expand(regions: Regions, parameters: KikuchiParameters, state: State) -> tuple:
     """The beliefs around the cycles count as free variables, in which ln Z is stationary too."""
     u, corrections = _unpack(regions, state)
     corrected = _corrected(regions, parameters, corrections)
     bethe = BETHE.expand(regions.wiring, corrected, u)
-    pairs = zip(regions.rings, corrections, strict=True)
-    gains = [_ring_gain(_around(rings, corrected.K, u, bethe[1], own)) for rings, own in pairs]
-    return bethe, corrections, sum(gains)
+    gain = jnp.zeros_like(state[0])
+    for rings, own in zip(regions.rings, corrections, strict=True):
+        ring = _around(rings, corrected.K, u, bethe[1], own)
+        gain += (_weight(rings, parameters.discount) * _ring_gain(ring)).sum(axis=0)
+    return bethe, corrections, gain
 
 
-def _functional(regions: Regions, parameters: BetheParameters, state: tuple) -> Array:
+def _functional(regions: Regions, parameters: KikuchiParameters, state: tuple) -> Array:
     bethe, corrections, gain = state
     corrected = _corrected(regions, parameters, corrections)
     return BETHE.functional(regions.wiring, corrected, bethe) + gain

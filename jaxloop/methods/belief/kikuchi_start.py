@@ -1,0 +1,54 @@
+"""Where GBP starts on a model that may order.
+
+From zero messages, the cycles of a ferromagnet lock its spins together before the field has
+turned them, and the run ends in either well or in none. BP orders it along the field.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxloop.methods.belief.bethe import BETHE, BetheParameters
+from jaxloop.methods.belief.incoming import sum_at_spins
+from jaxloop.methods.belief.kikuchi import Regions, State, count_corrections
+from jaxloop.numerics.arrays import take
+from jaxloop.numerics.fixed_point import Schedule, damped, iterate
+
+# Weaker fields are scaled up to this, or BP would stop before it has felt them.
+_PROBE = 0.05
+_ROUGHLY = Schedule(tol=1e-3, max_iter=1000)
+# The mean sign of the cycles, which is 1 in a ferromagnet and 0 in a glass.
+_LITTLE_FRUSTRATION = 0.25
+
+
+def _may_order(regions: Regions, K: Float[Array, "E+1 W"]) -> Bool[Array, " W"]:
+    excess = jnp.zeros_like(K[0])
+    for rings in regions.rings:
+        loops = take(jnp.tanh(K), rings.edge).prod(axis=0)
+        excess += (loops - _LITTLE_FRUSTRATION * jnp.abs(loops)).sum(axis=0)
+    return excess > 0
+
+
+def _probe(regions: Regions, parameters: BetheParameters) -> Float[Array, "N W"]:
+    """Fields that choose a well. Without any, one on the most strongly coupled spin does."""
+    B, K = parameters
+    strength = sum_at_spins(regions.wiring, jnp.abs(jnp.stack([K, K])))
+    leader = jnp.arange(len(B))[:, None] == strength.argmax(axis=0)
+    largest = jnp.abs(B).max(axis=0)
+    return jnp.where(largest > 0, B / largest, leader.astype(B.dtype)) * jnp.maximum(
+        largest, _PROBE
+    )
+
+
+def guided_start(regions: Regions, parameters: BetheParameters) -> State:
+    """Rough messages of BP, or zero messages where most cycles do not favour one order."""
+    wiring, K = regions.wiring, parameters.K
+    u = iterate(
+        damped(functools.partial(BETHE.update, wiring), 0.25),
+        BetheParameters(_probe(regions, parameters), K),
+        jnp.zeros((2, *K.shape), K.dtype),
+        _ROUGHLY,
+        _may_order(regions, K),
+    ).messages
+    return jnp.pad(u.reshape(-1, K.shape[-1]), ((0, count_corrections(regions)), (0, 0)))
