@@ -1,6 +1,7 @@
 """What the experiments share."""
 
 import argparse
+import json
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import jaxloop as jl
 
 PICTURES = Path(__file__).parent.parent / "docs" / "figures"
+STANDARD_MODELS = Path(__file__).parent.parent / "tests" / "data" / "standard_models.json"
 COLOURS = {
     "il": "C0",
     "is": "C4",
@@ -21,6 +23,7 @@ COLOURS = {
     "tree_ep": "C5",
     "mps": "C6",
     "mc": "C7",
+    "auto": "black",
 }
 
 
@@ -32,6 +35,19 @@ def random_models(graph: jl.Graph, count: int, field: float = 1.0, seed: int = 0
 
 def rms(values: Any, truth: Any, where: Any = True) -> np.ndarray:
     return np.sqrt(np.mean((np.asarray(values) - np.asarray(truth)) ** 2, axis=-1, where=where))
+
+
+def standard_models() -> list[tuple[jl.Ising, dict[str, Any]]]:
+    """Each model, with its temperatures and its reference values."""
+    cases = json.loads(STANDARD_MODELS.read_text())
+    return [(jl.Ising(jl.Graph(x["n_spins"], x["edges"]), x["J"], x["h"]), x) for x in cases]
+
+
+def moment_gap(solution: jl.Solution, case: dict[str, Any]) -> np.ndarray:
+    """The larger of the RMS differences in the magnetizations and in the correlations."""
+    return np.maximum(
+        *(rms(getattr(solution, x), case[x]) for x in ("magnetization", "correlation"))
+    )
 
 
 def ignore_flags() -> Any:

@@ -17,7 +17,7 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.graphs.lattices import complete
 from jaxloop.graphs.random import erdos_renyi, random_regular
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
+from jaxloop.numerics.arrays import float_dtype, is_traced, random_key, real_array
 
 __all__ = [
     "Ensemble",
@@ -251,7 +251,7 @@ def draw_models(
 
 @jax.jit
 def sample_keys(seed: Any, indices: Any) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
+    return jax.vmap(jax.random.fold_in, (None, 0))(random_key(seed), indices)
 
 
 def _values(name: str, source: Any, key: Array, size: int) -> Draw:

@@ -1,6 +1,6 @@
 """The Ising model: a graph with couplings and fields, for one sample or a batch."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, check_integer
-from jaxloop.graphs.graph import Graph, GraphStack, pair_keys
+from jaxloop.errors import InputError, check_choice, check_integer, warn
+from jaxloop.graphs.graph import Graph, GraphStack, pair_keys, per_graph, spin_names
 from jaxloop.numerics.arrays import Table, is_traced, real_array
 
 _LEAVES = ("J", "h", "offset", "clamped")
@@ -101,17 +101,18 @@ class Ising:
         """The shape of the batch, which is () for a single model."""
         return np.shape(self.h)[:-1]
 
-    def clamp(self, evidence: Mapping[Any, int]) -> "Ising":
+    def clamp(self, evidence: Mapping[Any, int], *, by: str | None = None) -> "Ising":
         """Fix spins, so that Z sums only the states that agree.
 
         Args:
-            evidence: The state of each spin to fix, as in {3: +1}. An integer key is a spin's
-                index. Any other key is looked up among the labels.
+            evidence: The state of each spin to fix, as in {3: +1}.
+            by: What the keys are: "index" or "label". With None, an integer is an index, and any
+                other key a label; an integer that labels another spin then causes a warning.
 
         Returns:
             A model with the same spins, edges and batch, and with these clamps added to its own.
         """
-        values = spin_states(self.graph, evidence)
+        values = spin_states(self.graph, evidence, by)
         if isinstance(self.graph, GraphStack) and (~self.graph.spin_mask & (values != 0)).any():
             raise InputError("A clamped spin is missing from some graphs. Clamp before stacking.")
         clamped: Any = values
@@ -184,26 +185,51 @@ def _per_item(name: str, value: Any, size: int, item: str) -> Table:
     return array
 
 
-def spin_index(graph: Graph | GraphStack, spin: Hashable) -> int:
-    if hasattr(spin, "__index__"):
-        index = int(spin)  # type: ignore[call-overload]
-        if not 0 <= index < graph.n_spins:
-            raise InputError(
-                f"Spin index {index} is out of range. Use an index from 0 to {graph.n_spins - 1}."
-            )
-        return index
-    if graph.labels is None or spin not in graph.labels:
-        raise InputError(f"No spin is labelled {spin!r}. Use an index, or one of graph.labels.")
-    return graph.labels.index(spin)
+@per_graph
+def _labelled_spins(graph: Graph | GraphStack) -> dict[Hashable, int]:
+    return {label: index for index, label in enumerate(graph.labels or ())}
 
 
-def spin_states(graph: Graph | GraphStack, states: Mapping[Any, int]) -> Float[np.ndarray, " N"]:
+def spin_indices(graph: Graph | GraphStack, spins: Iterable[Hashable], by: str | None) -> list[int]:
+    if by is not None:
+        check_choice("by", by, ["index", "label"])
+    labelled, indices, doubtful = _labelled_spins(graph), [], []
+    for key in spins:
+        is_integer = hasattr(key, "__index__")
+        spin: Any = int(key) if is_integer else key  # type: ignore[call-overload]
+        # A graph without labels names its spins by their indices.
+        if is_integer and (by != "label" or graph.labels is None):
+            if not 0 <= spin < graph.n_spins:
+                hint = ', or by="label" for that label' if spin in labelled else ""
+                raise InputError(
+                    f"Spin index {spin} is out of range. "
+                    f"Use an index from 0 to {graph.n_spins - 1}{hint}."
+                )
+            indices.append(spin)
+            doubtful += [spin] if by is None and labelled.get(spin, spin) != spin else []
+        elif by != "index" and isinstance(spin, Hashable) and spin in labelled:
+            indices.append(labelled[spin])
+        elif by == "index":
+            raise InputError(f'{spin!r} is no index. Give an integer, or leave out by="index".')
+        else:
+            raise InputError(f"No spin is labelled {spin!r}. Use an index, or one of graph.labels.")
+    if doubtful:
+        warn(
+            f"{doubtful[0]} is taken as an index, so it means the spin labelled "
+            f"{spin_names(graph)[doubtful[0]]!r}, not the one labelled {doubtful[0]}. "
+            'Say which you mean with by="label" or by="index".'
+        )
+    return indices
+
+
+def spin_states(
+    graph: Graph | GraphStack, states: Mapping[Any, int], by: str | None
+) -> Float[np.ndarray, " N"]:
     """{spin: +-1} as an array, with 0 for the spins left out."""
     if not isinstance(states, Mapping):
         raise InputError("Give the states as a dict from spin to +1 or -1, such as {3: +1}.")
     values = np.zeros(graph.n_spins)
-    for spin, value in states.items():
-        index = spin_index(graph, spin)
+    for index, (spin, value) in zip(spin_indices(graph, states, by), states.items(), strict=True):
         if np.ndim(value) or value not in (-1, 1) or values[index] == -value:
             raise InputError(f"Spin {spin!r} needs one state, +1 or -1; got {value!r}.")
         values[index] = value

@@ -25,21 +25,27 @@ class Solution:
         entropy: ln Z + beta times the energy.
         magnetization: `<s_i>`, of shape (..., N).
         correlation: `<s_i s_j>` on the edges, of shape (..., E).
-        converged: Whether the method reached its own answer. That answer may still be inaccurate.
+        converged: Whether the method reached its own answer. Only the default's, and Monte Carlo's
+            with a target, is then known to be accurate.
         iterations: The number of sweeps, or 0 for a method that does not iterate.
         residual: The largest change of a message, before damping. `BoundaryMPS` and `MonteCarlo`
             state their own.
-        physical: False if a value is not finite, or a moment leaves [-1, 1] by more than rounding.
-        method: The `Method` object that ran.
+        physical: False for what no model can give, beyond rounding and noise: a value that is not
+            finite, a moment outside [-1, 1], a negative entropy, or a ln Z outside simple bounds.
+        method: The `Method` object that ran. For the default it is the route, or `Auto` itself
+            where the instances took several, or may have under `jit`.
         messages: The fixed point, for warm starts, of shape (..., M). Its layout is private to the
             method.
         leading_eigenvalue: With `stability=True`, the modulus of the update's largest eigenvalue.
             Above 1, the fixed point is unstable.
-        log_z_error: Monte Carlo's standard error of `log_z`.
+        log_z_error: The error of `log_z`, from the default and from Monte Carlo. It is a standard
+            error where `method` samples, and else an estimate from above.
         energy_error: The same for `energy`.
         magnetization_error: The same for `magnetization`, of shape (..., N).
         correlation_error: The same for `correlation`, of shape (..., E).
         truncation_error: The weight that the boundary MPS discarded.
+        cycle_discount: How far `gbp` moved from Kikuchi's free energy (0) towards Bethe's (up to 1)
+            to find a fixed point.
     """
 
     log_z: Float[Array, "*shape"]
@@ -61,6 +67,7 @@ class Solution:
     magnetization_error: Float[Array, "*shape N"] | None = None
     correlation_error: Float[Array, "*shape E"] | None = None
     truncation_error: Float[Array, "*shape"] | None = None
+    cycle_discount: Float[Array, "*shape"] | None = None
 
     @property
     def stable(self) -> Bool[Array, "*shape"] | None:

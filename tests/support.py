@@ -23,6 +23,11 @@ needs_public_data = pytest.mark.skipif(
 )
 tolerate_flags = pytest.mark.filterwarnings("ignore::jaxloop.JaxloopWarning")
 slow = pytest.mark.slow
+optimized = [slow, pytest.mark.optimized]  # as `marks=`; the slow tests that CI runs too
+
+
+def slow_in_ci(test):
+    return slow(pytest.mark.optimized(test))
 
 
 def close(actual, expected, tol=1e-9):
@@ -50,6 +55,7 @@ def enumerate_model(model, beta=1.0):
     energies = float(model.offset) - states @ h - bonds @ J
     log_z = logsumexp(-beta * energies)
     p = np.exp(-beta * energies - log_z)
+    p /= p.sum()  # which ln Z's rounding leaves off by eps ln Z
     m, energy = p @ states, p @ energies
     return SimpleNamespace(
         log_z=log_z,

@@ -47,3 +47,23 @@ def test_dimod(vartype):
     clamped = NAMED.clamp({"e": -1})
     energies = dimod.ExactSolver().sample(jl.interop.to_dimod(clamped, vartype)).record.energy
     close(np.sort(energies), np.sort(enumerate_model(clamped).energies))
+
+
+def test_integer_labels_are_not_mistaken_for_indices():
+    dimod = pytest.importorskip("dimod")
+    model = jl.interop.from_dimod(dimod.BQM({5: 1, 1: 0, 0: 0, 2: 0}, {}, 0, "SPIN"))
+    assert model.graph.labels == (5, 1, 0, 2)
+    with pytest.warns(jl.JaxloopWarning, match='labelled 5.*by="label"'):
+        assert model.clamp({0: 1}).clamped.tolist() == [1, 0, 0, 0]
+    assert model.clamp({0: 1}, by="index").clamped.tolist() == [1, 0, 0, 0]
+    assert model.clamp({0: 1, 5: -1}, by="label").clamped.tolist() == [-1, 0, 1, 0]
+    assert model.clamp({1: 1}).clamped.tolist() == [0, 1, 0, 0]
+    close(jl.loops.tree_average(model, [5], by="label"), -np.tanh(1))
+    for evidence, by, cause in [
+        ({5: 1}, None, 'by="label"'),
+        ({3: 1}, "label", "No spin is labelled 3"),
+        ({"a": 1}, "index", "no index"),
+        ({0: 1}, "name", "Unknown by"),
+    ]:
+        with pytest.raises(jl.InputError, match=cause):
+            model.clamp(evidence, by=by)

@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from experiments.benchmarks import sampling, scaling, speed, workflows
+from experiments.benchmarks import default, sampling, scaling, speed, workflows
 from experiments.common import ignore_flags, markdown
 
 # Sections that start other processes share the device with this one.
@@ -22,7 +22,8 @@ SECTIONS = {
     "peapods": sampling.against_peapods,
     "temperatures": sampling.temperatures,
     "generator": sampling.generator,
-    "standard": sampling.standard_models,
+    "standard": default.on_standard_models,
+    "default": default.whole_jobs,
     "disorder": workflows.disorder,
     "plants": workflows.plants,
     "files": workflows.files,

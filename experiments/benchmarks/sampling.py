@@ -1,17 +1,14 @@
-"""Monte Carlo: its speed against peapods, the cost of temperatures and of a target, its noise."""
+"""Monte Carlo: its speed against peapods, the cost of temperatures, its noise."""
 
-import json
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxloop as jl
-from experiments.benchmarks.timing import Row, best_times, seconds
-from experiments.common import random_models, rms
+from experiments.benchmarks.timing import Row, best_times
+from experiments.common import random_models
 
-STANDARD_MODELS = Path(__file__).parents[2] / "tests" / "data" / "standard_models.json"
 TEMPERATURES = np.linspace(1.0, 2.0, 16)
 SWEEPS, BURN_IN, REPLICAS, INTERVAL = 1000, 500, 2, 10
 PEER_SAMPLES = 4  # its time is proportional to the samples
@@ -75,30 +72,3 @@ def generator() -> Iterator[Row]:
             mean, error = result.mean[name], result.error[name]
             figure = f"{mean:.6f} ± {error:.6f}; exact {value:.6f}"
             yield f"{kernel} kernel, {updates:.0e} updates: {name.replace('_', ' ')}", figure
-
-
-def standard_models() -> Iterator[Row]:
-    method, solutions, errors, first, again = jl.MonteCarlo(target=5e-3), [], [], [], []
-    for case in json.loads(STANDARD_MODELS.read_text()):
-        model = jl.Ising(jl.Graph(case["n_spins"], case["edges"]), case["J"], case["h"])
-
-        def solve(model: jl.Ising = model, beta: list = case["beta"]) -> jl.Solution:
-            solutions.append(jl.solve(model, beta, method))
-            return solutions[-1]
-
-        first.append(seconds(solve))
-        again.append(seconds(solve))
-        solutions.pop()
-        gaps = (rms(getattr(solutions[-1], x), case[x]) for x in ("magnetization", "correlation"))
-        errors += np.maximum(*gaps).tolist()
-    flagged = sum(int((~solution.converged).sum()) for solution in solutions)
-    title = f"target=5e-3 on {len(errors)} cells of {len(first)} standard models"
-    yield title, f"{flagged} flagged; {sum(first):.0f} s, or {sum(again):.0f} s once compiled"
-    yield (
-        "a compiled model's time: median and largest",
-        f"{np.median(again):.1f} s, {max(again):.0f} s",
-    )
-    yield (
-        "RMS difference to the reference: median and largest",
-        f"{np.median(errors):.4f}, {max(errors):.4f} ({sum(x > 5e-3 for x in errors)} above 0.005)",
-    )

@@ -1,134 +1,102 @@
-"""The accuracy table and the error-against-time plot of docs/choosing.md.
+"""The accuracy table and the error-against-time plot of docs/choosing.md."""
 
-The UAI models are added if JAXLOOP_DATA names a folder that holds them in uai/.
-"""
-
-import os
 import time
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import COLOURS, markdown, panels, random_models, rms, save_figure
+from experiments.common import (
+    COLOURS,
+    markdown,
+    moment_gap,
+    panels,
+    save_figure,
+    standard_models,
+)
+from jaxloop.engine.dispatch import compute_and_warn
+from jaxloop.engine.moments import solve_problem
+from jaxloop.methods.auto.by_graph import suits_mps
+from jaxloop.methods.sampling.layout import is_dense
 
-METHODS = ["il", "is", "cl", "lbp", "tree_ep", "gbp", "mps", "mc"]
-TEMPERATURES = [2.0, 1.0, 0.5]
-COUNT = 3
-SAMPLED = jl.MonteCarlo(seed=1, sweeps=20_000)
-
-Family = tuple[str, jl.Ising, list[float], str | jl.Method]
-
-
-def families(quick: bool) -> Iterator[Family]:
-    """Too wide for `auto` to be exact, yet with a reference that is, where possible."""
-    if quick:
-        yield "2D open 3x3", random_models(jl.graphs.square(3), 2), TEMPERATURES, "exact"
-        return
-    yield (
-        "2D open 22x22",
-        random_models(jl.graphs.square(22), COUNT),
-        TEMPERATURES,
-        jl.BoundaryMPS(bond_dim=20),
-    )
-    yield (
-        "2D torus 11x11",
-        random_models(jl.graphs.square(11, periodic=True), COUNT),
-        TEMPERATURES,
-        "exact",
-    )
-    yield (
-        "3D torus 5x5x5",
-        random_models(jl.graphs.cubic(5, periodic=True), COUNT),
-        TEMPERATURES,
-        SAMPLED,
-    )
-    yield (
-        "4-regular, 150",
-        random_models(jl.graphs.random_regular(150, 4), COUNT),
-        TEMPERATURES,
-        SAMPLED,
-    )
-    dense = random_models(jl.graphs.complete(23), COUNT)
-    yield (
-        "complete, 23",
-        jl.Ising(dense.graph, dense.J * 2 / np.sqrt(22), dense.h),
-        TEMPERATURES,
-        "exact",
-    )
-    for path in sorted(Path(os.environ.get("JAXLOOP_DATA", ".")).glob("uai/*.uai")):
-        yield path.stem, jl.stack([jl.read(path)]), [1.0], "exact"
+METHODS = ["il", "is", "cl", "lbp", "tree_ep", "gbp", "mps", "mc", "auto"]
+# Each panel takes the models whose names hold one of its words, and that no earlier one took.
+PANELS = {
+    "antiferromagnets": ["antiferromagnet"],
+    "ferromagnets": ["ferromagnet", "random fields", "Curie"],
+    "2D glasses": ["square"],
+    "3D glasses": ["cubic"],
+    "sparse random graphs": ["sparse"],
+    "SK and a Boltzmann machine": [""],
+}
 
 
-def measure(
-    models: jl.Ising, temperatures: list[float], method: str | jl.Method
-) -> list[tuple[jl.Solution, float]]:
-    """Each temperature's solution, and its time for one instance without compilation."""
-    solve = (
-        jax.jit(lambda models, beta: jl.solve(models, beta, method)).lower(models, 1.0).compile()
-    )
-    results = []
-    for temperature in temperatures:
+class Measured(NamedTuple):
+    error: np.ndarray  # at each beta
+    is_flagged: np.ndarray
+    seconds: float  # for one beta, without compilation
+
+
+def applies(name: str, graph: jl.Graph) -> bool:
+    return {"mps": suits_mps(graph), "gbp": not is_dense(graph)}.get(name, True)
+
+
+def measure(model: jl.Ising, case: dict[str, Any], name: str) -> Measured:
+    """As `solve` does it, but with the flag that is otherwise only a warning."""
+    for _ in range(2):
         start = time.perf_counter()
-        solution = jax.block_until_ready(solve(models, 1 / temperature))
-        results.append((solution, (time.perf_counter() - start) / len(models.J)))
-    return results
+        solution, flags, _ = compute_and_warn(solve_problem, model, case["beta"], name)
+    seconds = (time.perf_counter() - start) / len(case["beta"])
+    is_flagged = ~flags.converged | ~flags.physical | flags.trapped
+    return Measured(moment_gap(solution, case), np.asarray(is_flagged), seconds)
 
 
-def cell(solution: jl.Solution, truth: jl.Solution) -> tuple[float, str]:
-    error = rms(solution.magnetization, truth.magnetization).mean()
-    text = "<1e-6" if error < 1e-6 else f"{error:.1g}" if error < 1e-3 else f"{error:.2g}"
-    return error, text + ("" if (solution.converged & solution.physical).all() else "†")
+def cell(measured: Measured | None, k: int) -> str:
+    if measured is None:
+        return ""
+    error = measured.error[k]
+    text = f"{error:.3f}" if error < 0.1 else f"{error:.2f}" if error < 10 else ">10"
+    return ("NaN" if np.isnan(error) else text) + "†" * bool(measured.is_flagged[k])
+
+
+def summary(name: str, results: list[dict[str, Measured]]) -> list[str]:
+    own = [each[name] for each in results if name in each]
+    error, is_flagged = (np.concatenate([x[part] for x in own]) for part in (0, 1))
+    is_right = error <= 0.01
+    counts = (is_right & ~is_flagged, is_flagged, ~is_right & ~is_flagged)
+    seconds = np.median([x.seconds for x in own])
+    return [f"`{name}`", *(str(x.sum()) for x in counts), f"{seconds:.1g}"]
 
 
 def draw(quick: bool) -> Any:
-    figure, axes = panels(2, 3, sharey=True)
-    names, rows = ["lbp", "mps"] if quick else METHODS, []
-    for k, (title, models, temperatures, reference) in enumerate(families(quick)):
-        ax = axes[min(k, 5)]
-        ax.set(
-            xlabel="seconds per instance",
-            ylabel="RMS error of m",
-            title=title if k < 5 else "UAI models",
-        )
-        truths = measure(models, temperatures, reference)
-        chosen = jax.eval_shape(jl.solve, models).method.name
-        results = {"exact": truths} if reference == "exact" else {}
-        for name in dict.fromkeys([*names, chosen]):
-            try:
-                results[name] = results.get(name) or measure(models, temperatures, name)
-            except jl.InputError:
-                continue
-        for index, temperature in enumerate(temperatures):
-            cells = {
-                name: cell(result[index][0], truths[index][0]) for name, result in results.items()
-            }
-            rows.append(
-                [
-                    title,
-                    f"{temperature:g}",
-                    *(cells.get(name, (0, ""))[1] for name in names),
-                    f"{cells[chosen][1]} ({chosen})",
-                ]
-            )
-            print(rows[-1], flush=True)
-            for name in cells.keys() & set(names) if temperature == 1 else ():
-                marker = "x" if cells[name][1].endswith("†") else "o"
-                ax.loglog(
-                    results[name][index][1],
-                    np.clip(cells[name][0], 1e-6, 10),
-                    marker,
-                    color=COLOURS[name],
-                )
+    figure, axes = panels(2, 3, sharex=True, sharey=True)
+    names, rows, results = ["lbp"] if quick else METHODS, [], []
+    for model, case in standard_models()[: 1 if quick else None]:
+        own = {name: measure(model, case, name) for name in names if applies(name, model.graph)}
+        results.append(own)
+        for k, beta in enumerate(case["beta"]):
+            title = "" if k else f"{case['name']}, {case['n_spins']}"
+            rows.append([title, f"{beta:g}", *(cell(own.get(name), k) for name in names)])
+        has_word = [any(word in case["name"] for word in words) for words in PANELS.values()]
+        for name, (error, is_flagged, seconds) in own.items():
+            for marker, chosen in (("o", ~is_flagged), ("x", is_flagged)):
+                shown = np.clip(np.nan_to_num(error[chosen], nan=np.inf), 5e-4, 2)
+                ax = axes[has_word.index(True)]
+                ax.loglog(np.full(len(shown), seconds), shown, marker, color=COLOURS[name])
         jax.clear_caches()
+    for ax, title in zip(axes, PANELS, strict=True):
+        ax.set(xlabel="seconds per instance", ylabel="RMS error of the moments", title=title)
+        ax.axhline(0.01, color="grey", linewidth=0.5)
     for name in names:
         axes[0].plot([], [], "o", color=COLOURS[name], label=name)
-    axes[0].legend(ncols=2)
-    figure.suptitle("At T = 1. Crosses are flagged; errors are drawn within 1e-6 and 10")
-    print(markdown(["model", "T", *names, "auto"], rows))
+    figure.legend(loc="outside right center")
+    figure.suptitle(
+        "Each point is one temperature. Crosses are flagged; errors above 2 are drawn at 2"
+    )
+    header = ["method", "within 0.01", "flagged", "further off, unflagged", "seconds"]
+    print(markdown(header, (summary(name, results) for name in names)), end="\n\n")
+    print(markdown(["model, spins", "β", *names], rows))
     return figure
 
 

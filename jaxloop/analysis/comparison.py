@@ -9,13 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxloop.engine.dispatch import compute_for_model
+from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_problem
-from jaxloop.engine.problem import build_problem
+from jaxloop.engine.problem import Problem
 from jaxloop.errors import InputError
-from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods import as_method, resolve
-from jaxloop.methods.auto import has_short_cycles, suits_mps
+from jaxloop.methods.auto import Auto
+from jaxloop.methods.auto.by_graph import exact_is_cheap, has_short_cycles, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.exact.elimination import Exact
@@ -24,7 +26,6 @@ from jaxloop.numerics.arrays import checked_beta
 from jaxloop.solution import Solution
 from jaxloop.text.tables import format_table
 
-_REFERENCES = ["exact", "mps", "mc"]
 _EXACT_COST = 2**31
 
 
@@ -64,10 +65,12 @@ class Comparison:
         reference: The name of the method that errors are measured against, with a remark if it did
             not converge.
         rows: One `Row` for each method, with the reference first.
+        reference_error: The reference's own RMS error in the moments; 0 if it is exact.
     """
 
     reference: str
     rows: tuple[Row, ...]
+    reference_error: float = 0.0
 
     def __repr__(self) -> str:
         header = ["method", "ln Z", "error", "RMS m", "RMS c", "flags", "seconds"]
@@ -85,9 +88,10 @@ class Comparison:
             if row.refusal is None
         ]
         refused = [f"{row.method}: {row.refusal}" for row in self.rows if row.refusal]
-        return "\n".join(
-            [format_table(header, cells), *refused, f"Errors are against {self.reference}."]
-        )
+        ending = f"Errors are against {self.reference}."
+        if self.reference_error:
+            ending += f" Its own RMS error in the moments is {self.reference_error:.1e}."
+        return "\n".join([format_table(header, cells), *refused, ending])
 
 
 def _flags_of(row: Row) -> str:
@@ -105,21 +109,18 @@ def _default_methods(graph: Graph) -> list[str]:
     return ["tree", "il", "is", "cl", "lbp", "tree_ep", *(name for name in suits if suits[name])]
 
 
-def _references(graph: Graph) -> list[str]:
-    order = best_order(graph, Exact.max_width)
-    applies = [
-        order.width <= Exact.max_width and order.cost <= _EXACT_COST,
-        suits_mps(graph),
-        True,
-    ]
-    return [name for name, usable in zip(_REFERENCES, applies, strict=True) if usable]
-
-
 def _timed(model: Ising, beta: Any, method: BlockMethod) -> tuple[Solution, float]:
-    problem = build_problem(model, beta, resolve(method, model.graph))
-    compiled = solve_problem.lower(problem).compile()
-    start = time.perf_counter()
-    return jax.block_until_ready(compiled(problem)), time.perf_counter() - start
+    seconds = []
+
+    def compute(problem: Problem) -> tuple[Solution, Flags]:
+        compiled = solve_problem.lower(problem).compile()
+        start = time.perf_counter()
+        result = jax.block_until_ready(compiled(problem))
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    outcome = compute_for_model(compute, model, beta, resolve(method, model.graph))
+    return dataclasses.replace(outcome.value, method=outcome.method), sum(seconds)
 
 
 def _rms(values: Any, truth: Any) -> float:
@@ -132,7 +133,7 @@ def compare(
 ) -> Comparison:
     """Run several methods on one model, and report ln Z, errors, flags and time of each.
 
-    The reference is the first of "exact", "mps" and "mc" that is affordable and converges. A method
+    The reference is "exact" where that is affordable, and otherwise the default's answer. A method
     that refuses the model gets a row that says why.
 
     Args:
@@ -169,11 +170,12 @@ def compare(
                 results[method] = error
         return results[method]
 
-    candidates = ["exact", *_references(graph)] if Exact() in asked else _references(graph)
-    for name in candidates:
-        reference = as_method(name)
-        if isinstance(attempt(reference), tuple) and attempt(reference)[0].converged:
-            break
+    reference: BlockMethod = Exact()
+    tries_exact = reference in asked or exact_is_cheap(graph, _EXACT_COST, Exact.max_width)
+    if not tries_exact or isinstance(attempt(reference), InputError):
+        # The default's answer stands in the row of the method that it ran.
+        reference = as_method(attempt(Auto())[0].method.name)
+        results[reference] = attempt(Auto())
     truth = attempt(reference)[0]
 
     def row(method: BlockMethod) -> Row:
@@ -193,4 +195,6 @@ def compare(
         )
 
     name = reference.name if truth.converged else f"{reference.name}, which did not converge"
-    return Comparison(name, tuple(map(row, dict.fromkeys([reference, *asked]))))
+    errors = (truth.magnetization_error, truth.correlation_error)
+    own_error = max(0.0 if x is None else _rms(x, 0) for x in errors)
+    return Comparison(name, tuple(map(row, dict.fromkeys([reference, *asked]))), own_error)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn, pad_to
+from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
 from jaxloop.methods.base import Method
@@ -26,7 +27,7 @@ def susceptibility(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
 
     Returns:
         The matrix, of shape batch + beta's shape + (N, N).
@@ -38,7 +39,7 @@ def susceptibility(
         >>> print(matrix.shape, f"{matrix[0, 2]:.3f}")  # tanh(0.5)^2
         (3, 3) 0.214
     """
-    matrix = compute_and_warn(_susceptibility, model, beta, method)
+    matrix = compute_and_warn(_susceptibility, model, beta, method).value
     return pad_to(matrix, [*matrix.shape[:-2], model.graph.n_spins, model.graph.n_spins])
 
 
@@ -51,7 +52,7 @@ def specific_heat(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
 
     Returns:
         The total over all spins, of shape batch + beta's shape.
@@ -62,44 +63,44 @@ def specific_heat(
         >>> print(f"{jl.specific_heat(model, 0.5, 'exact'):.4f}")  # (0.5 / cosh 0.5)^2
         0.1966
     """
-    return compute_and_warn(_specific_heat, model, beta, method)
+    return compute_and_warn(_specific_heat, model, beta, method).value
 
 
-def _respond(problem: Problem, field: Array, coupling: Array) -> tuple[Solution, Solution]:
-    return jax.jvp(lambda *x: solve_at(problem, *x)[0], problem.reduced(), (field, coupling))
+def _respond(problem: Problem, field: Array, coupling: Array) -> tuple[Solution, Flags]:
+    """The change of the solution along a direction."""
+    point, direction = problem.reduced(), (field, coupling)
+    return jax.jvp(lambda *x: solve_at(problem, *x)[:2], point, direction, has_aux=True)[1:]
 
 
-def heat_of(problem: Problem) -> tuple[Solution, Float[Array, "*shape"]]:
+def heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
     B, K = problem.reduced()
-    solution, change = _respond(problem, B, K)
-    return solution, (B * change.magnetization).sum(-1) + (K * change.correlation).sum(-1)
+    change, flags = _respond(problem, B, K)
+    heat = (B * change.magnetization).sum(-1) + (K * change.correlation).sum(-1)
+    return heat, flags.requiring(jnp.isfinite(heat))
 
 
 def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
     """The sum of all entries of the susceptibility, from a single derivative."""
     B, K = problem.reduced()
-    return _respond(problem, jnp.ones_like(B), jnp.zeros_like(K))[1].magnetization.sum(-1)
+    return _respond(problem, jnp.ones_like(B), jnp.zeros_like(K))[0].magnetization.sum(-1)
+
+
+_specific_heat = jax.jit(heat_of)
 
 
 @jax.jit
-def _specific_heat(problem: Problem) -> tuple[Array, Array, Array]:
-    solution, heat = heat_of(problem)
-    return heat, solution.converged, solution.physical & jnp.isfinite(heat)
-
-
-@jax.jit
-def _susceptibility(problem: Problem) -> tuple[Array, Array, Array]:
+def _susceptibility(problem: Problem) -> tuple[Array, Flags]:
     B, K = problem.reduced()
     n_spins = B.shape[-1]
     room = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
     width = even_split(n_spins, room)
 
-    def column(spin: Array) -> tuple[Array, tuple[Array, Array]]:
+    def column(spin: Array) -> tuple[Array, Flags]:
         push = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
-        solution, change = _respond(problem, push.astype(B.dtype), jnp.zeros_like(K))
-        return change.magnetization, (solution.converged, solution.physical)
+        change, flags = _respond(problem, push.astype(B.dtype), jnp.zeros_like(K))
+        return change.magnetization, flags
 
     spins = jnp.arange(ceil_div(n_spins, width) * width, dtype=jnp.int32).reshape(-1, width)
-    columns, (converged, physical) = lax.map(jax.vmap(column, out_axes=(0, None)), spins)
+    columns, flags = lax.map(jax.vmap(column, out_axes=(0, None)), spins)
     matrix = jnp.moveaxis(columns.reshape(-1, *B.shape)[:n_spins], 0, -1)
-    return matrix, converged[0], physical[0] & jnp.isfinite(matrix).all(axis=(-2, -1))
+    return matrix, Flags(*(x[0] for x in flags)).requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))

@@ -7,6 +7,7 @@ from jaxtyping import Array, Int8
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn
+from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
 from jaxloop.errors import InputError, check_integer
@@ -61,15 +62,15 @@ def sample(
         raise InputError(f"method must be a jl.MonteCarlo(...), got {method!r}.")
     options = options_of(method or MonteCarlo()) | ({} if seed is None else {"seed": seed})
     drawing = _Drawing(**options, count=check_integer("n_samples", n_samples, 1))
-    return compute_and_warn(_sample, model, beta, drawing)
+    return compute_and_warn(_sample, model, beta, drawing).value
 
 
 @jax.jit
-def _sample(problem: Problem) -> tuple[Array, Array, Array]:
+def _sample(problem: Problem) -> tuple[Array, Flags]:
     problem = lax.stop_gradient(problem)
-    solution, extras = solve_at(problem, *problem.reduced())
+    _, flags, extras = solve_at(problem, *problem.reduced())
     states = extras["samples"]
     if problem.clamped is not None:
         fixed = problem.per_instance(problem.clamped)[..., None, :].astype(jnp.int8)
         states = jnp.where(fixed == 0, states, fixed)
-    return states, solution.converged, solution.physical
+    return states, flags

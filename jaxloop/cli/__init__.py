@@ -15,6 +15,7 @@ from jaxloop.cli import compare, fit, info, solve, sweep
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
 
 _COMMANDS = {"solve": solve, "compare": compare, "sweep": sweep, "fit": fit, "info": info}
+_LESS_MEMORY = "Try fewer temperatures, --float32, another method, or for a sweep --chunk-size."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,7 +60,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 2 for bad input, and 1 if a file, a package or memory is wanting."""
+    """Returns 0, 2 for bad input, and 1 if a file, a package, memory or the device is wanting."""
     arguments = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", not arguments.float32)
     if not arguments.no_cache:
@@ -73,6 +74,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, StorageError, ImportError, MemoryError) as error:
         print(f"jaxloop: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        if "RESOURCE_EXHAUSTED" in cause or "out of memory" in str(error).lower():
+            cause = f"The device ran out of memory ({cause}). {_LESS_MEMORY}"
+        elif not isinstance(error, jax.errors.JaxRuntimeError):
+            raise
+        print(f"jaxloop: error: {cause}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -135,5 +135,5 @@ def model_of(arguments: argparse.Namespace) -> Opened:
             raise InputError(
                 f"--clamp {item}: write a spin's label as in the file, then =+1 or =-1."
             )
-        model = model.clamp({spin_of[name]: int(state)})
+        model = model.clamp({spin_of[name]: int(state)}, by="index")
     return opened._replace(model=model)

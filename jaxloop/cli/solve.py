@@ -14,7 +14,7 @@ from jaxloop.model import Ising
 from jaxloop.solution import Solution
 from jaxloop.text.tables import format_table
 
-_TOTALS = ["log_z", "log_z_error", "free_energy", "energy", "entropy"]
+_TOTALS = ["log_z", "log_z_error", "free_energy", "energy", "energy_error", "entropy"]
 _DIAGNOSTICS = [
     "converged",
     "physical",
@@ -22,6 +22,7 @@ _DIAGNOSTICS = [
     "residual",
     "leading_eigenvalue",
     "truncation_error",
+    "cycle_discount",
 ]
 _SPINS_SHOWN = 12
 
@@ -80,6 +81,11 @@ def _summary(model: Ising, beta: np.ndarray, solution: Solution) -> list[str]:
     cells = {
         name: [_cell(x, digits[name]) for x in values.ravel()] for name, values in columns.items()
     }
+    for name in ("magnetization_error", "correlation_error"):
+        if (errors := getattr(solution, name)) is not None:
+            rms = np.sqrt(np.square(errors).sum(axis=-1) / max(1, errors.shape[-1]))
+            cells[f"rms_{name[0]}_error"] = [_cell(x, 3) for x in np.ravel(rms)]
+    cells |= {name: cells.pop(name) for name in _DIAGNOSTICS if name in cells}
     lines = [f"Method: {solution.method.name}, {solution.method!r}", ""]
     if shape:
         if model.batch_shape:
@@ -95,12 +101,10 @@ def _summary(model: Ising, beta: np.ndarray, solution: Solution) -> list[str]:
             "--json gives the moments.",
         ]
     lines += [f"{name:<20}{values[0]}" for name, values in cells.items()]
-    spins = zip(
-        spin_names(model.graph), np.asarray(solution.magnetization)[:_SPINS_SHOWN], strict=False
-    )
-    lines += [
-        "",
-        format_table(["spin", "magnetization"], [[str(name), f"{m:.6f}"] for name, m in spins]),
-    ]
+    spins = {"spin": [str(name) for name in spin_names(model.graph)[:_SPINS_SHOWN]]}
+    spins["magnetization"] = [f"{m:.6f}" for m in solution.magnetization[:_SPINS_SHOWN]]
+    if solution.magnetization_error is not None:
+        spins["error"] = [f"{x:.2g}" for x in solution.magnetization_error[:_SPINS_SHOWN]]
+    lines += ["", format_table(list(spins), list(zip(*spins.values(), strict=True)))]
     more = f"... {model.graph.n_spins} spins in all. " if model.graph.n_spins > _SPINS_SHOWN else ""
     return [*lines, f"{more}--json gives all moments."]

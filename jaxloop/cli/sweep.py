@@ -1,6 +1,7 @@
 """Average over disorder, at a range of temperatures."""
 
 import argparse
+import signal
 from typing import Any
 
 import jax
@@ -121,6 +122,7 @@ def run_command(arguments: argparse.Namespace) -> None:
             raise InputError(
                 f"--distributed needs a launcher such as srun or mpirun: {error}"
             ) from None
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX would only note it, and run on
     output.check_outputs([arguments.checkpoint, arguments.output, arguments.plot])
     output.prepare_plot(arguments.plot)
     result = disorder_average(

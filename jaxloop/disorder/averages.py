@@ -150,7 +150,7 @@ class Averages:
         if self._tally is None:
             return f"Averages({self.n_samples} samples, traced)"
         names = [name for name, mean in self.mean.items() if mean.shape == self.beta.shape]
-        flags = [name for name in FLAGS if np.any(getattr(self, name))]
+        flags = [name for name in FLAGS if np.any(getattr(self, name) > 0)]
         rows = [
             [f"{self.beta[k]:.4g}"]
             + [_with_error(self.mean[name][k], self.error[name][k]) for name in names]

@@ -1,9 +1,9 @@
 """Stream the samples of an ensemble through the solver, chunk by chunk."""
 
-import functools
+import contextlib
+import dataclasses
 import math
-import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,27 +16,27 @@ from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.averages import Averages, averages_of
+from jaxloop.disorder.choice import choose_method, leading_route
 from jaxloop.disorder.chunks import Chunk, chunk_limit, packed_chunks, plain_chunks
-from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Observable, Wanted, measurement
+from jaxloop.disorder.fingerprints import fingerprints
+from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Wanted, measurement
+from jaxloop.disorder.observables import Observable, checked_observables, member_observer
 from jaxloop.disorder.sampled import sampler_for
+from jaxloop.disorder.saving import Keeper
+from jaxloop.disorder.sources import as_source
 from jaxloop.disorder.tally import Tally, Values
-from jaxloop.engine.dispatch import compute_for_model
-from jaxloop.ensembles import Ensemble, draw_models, sample_keys
+from jaxloop.engine.dispatch import TEST_FOR_TRAPS, compute_for_model
+from jaxloop.engine.flags import TRAPPED_ADVICE
+from jaxloop.engine.problem import checked_request
+from jaxloop.ensembles import Ensemble, ErdosRenyi
 from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
-from jaxloop.graphs.graph import GraphStack
 from jaxloop.io.files import PathLike, as_path
-from jaxloop.methods import as_method, resolve
 from jaxloop.methods.base import Method
-from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import BlockMethod
-from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.tree.tree_ep import TreeEP
-from jaxloop.model import Ising, single_model
+from jaxloop.model import Ising
 from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced, is_tracing
 from jaxloop.text.progress import progress_bar
 
-# (seed, sample indices) -> the models, and zeros that carry the derivative of their log probability
-Source = Callable[[int, np.ndarray], tuple[Ising, Array]]
+_RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}
 
 
 def disorder_average(
@@ -67,7 +67,7 @@ def disorder_average(
         beta: One inverse temperature, or a list of T.
         n_samples: The number of samples.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
         seed: The seed of the samples. A method has its own; Monte Carlo's noise depends on both.
         specific_heat: Whether to add the specific heat per spin.
         susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.
@@ -76,8 +76,9 @@ def disorder_average(
         stability: Whether to test each fixed point. Without it, `unstable` is NaN.
         keep_samples: Whether to keep each sample's values. Without them, memory does not grow with
             the number of samples.
-        checkpoint: A file for the progress, or None for none. A rerun resumes from it or extends
-            it, and one with other settings is refused.
+        checkpoint: A file for the progress, or None for none. SIGTERM saves it too. A rerun resumes
+            from it or extends it,
+            and one with other settings is refused.
         checkpoint_every: The least number of seconds between two periodic writes of that file.
         chunk_size: The samples that one process solves at a time. None sizes it to the memory.
             Monte Carlo on +-J models rounds it to a multiple of 32.
@@ -108,39 +109,46 @@ def disorder_average(
         for name, asked in zip(ON_REQUEST, (specific_heat, susceptibility), strict=True)
         if asked
     )
-    wanted = Wanted(responses, _checked_observables(observables or {}))
+    is_padded = isinstance(ensemble, Ensemble) and isinstance(ensemble.graph, ErdosRenyi)
+    wanted = Wanted(responses, checked_observables(observables or {}, _RESERVED), is_padded)
     names = [*STANDARD, *responses, *(observables or {})]
-    source = _as_source(ensemble)
+    source, local = as_source(ensemble), _checked_devices(devices)
     first = source(seed, np.arange(2))[0]
-    chosen = _choose_method(method, first)
-    local = tuple(jax.local_devices() if devices is None else devices)
-    if not local:
-        raise InputError("devices is empty. Leave it out to use all local devices.")
     traced = is_traced((betas, first, ensemble if isinstance(ensemble, Ensemble) else None))
     traced = traced or is_tracing()
     if traced and checkpoint is not None:
         raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
-    stored = _stored_tally(checkpoint)
-    if isinstance(chosen, MonteCarlo):
-        # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
-        singly = traced or (stored is not None and stored.noise == "common")
-        chosen = sampler_for(chosen, ensemble, first, betas, seed, wanted, singly)
+    stored, request = _stored_tally(checkpoint), checked_request(first, betas)
+    # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
+    singly = traced or (stored is not None and stored.noise == "common")
+    chosen = choose_method(
+        method, request, stored, lambda mc: sampler_for(mc, ensemble, request, seed, wanted, singly)
+    )
     is_packed = chosen.samples_together > 1
     limit = (
-        chunk_limit(first, betas.size, chosen, local)
+        chunk_limit(first, betas.size, leading_route(chosen, request), local)
         if chunk_size is None
         else check_integer("chunk_size", chunk_size, 1)
     )
     measure = measurement(wanted, local)
-    extras = ("unstable",) if stability else ()
+    on_members = {name: member_observer(function) for name, function in wanted.functions}
+    extras = ("unstable", TEST_FOR_TRAPS) if stability else ()
+    any_trapped = False
 
     def solve_samples(indices: np.ndarray) -> tuple[dict[str, Array], Array]:
-        models, score = source(seed, indices)
-        method = resolve(chosen, models.graph)
-        values = compute_for_model(measure, models, betas, method, *extras, index=indices)
-        if not stability:
-            values["unstable"] *= jnp.nan
-        return values, score
+        nonlocal any_trapped
+        with contextlib.nullcontext() if devices is None else jax.default_device(local[0]):
+            models, score = source(seed, indices)
+            resolved = chosen.resolve(models.graph)
+            outcome = compute_for_model(measure, models, betas, resolved, *extras, index=indices)
+            values, solution = outcome.value
+            if solution is not None:
+                values |= {name: x(solution, models.graph) for name, x in on_members.items()}
+            if not stability:
+                values["unstable"] *= jnp.nan
+            if not traced:
+                any_trapped |= bool(np.any(jax.block_until_ready(outcome.flags.trapped)))
+            return dict(sorted(values.items())), score
 
     if traced:
         calls = [
@@ -160,55 +168,41 @@ def disorder_average(
             "stability": bool(stability),
             "keep_samples": bool(keep_samples),
         },
-        "fingerprints": settings.fingerprints(first, betas, wanted, chosen),
+        "fingerprints": fingerprints(ensemble, source, seed, betas, wanted, chosen),
         "versions": settings.versions(),
         "noise": "grouped" if is_packed else "independent",
+        "sees_padding": False,
     }
-    if stored is not None:
-        _check_resumes(checkpoint, stored, record, n_samples)
-    tally = stored or Tally(record)
+    tally = Tally(record) if stored is None else _resumed(checkpoint, stored, record, n_samples)
     limit = _agree_on_chunk_size(tally.count, limit)
     if tally.count < n_samples:
         leads = jax.process_index() == 0
         chunks = (packed_chunks if is_packed else plain_chunks)(
             range(tally.count, n_samples), limit, len(local), jax.process_count()
         )
-        with progress_bar(progress if leads else False, n_samples, "sample", tally.count) as bar:
-            stream = (_solve_chunk(chunk, solve_samples) for chunk in chunks)
-            tally = _accumulate(tally, stream, checkpoint if leads else None, checkpoint_every, bar)
-    _warn_if_flagged(tally, chosen, betas.size)
+        keeper = Keeper(tally, checkpoint if leads else None, checkpoint_every)
+        bar = progress_bar(progress if leads else False, n_samples, "sample", tally.count)
+        with bar, keeper.saving_on_exit():
+            for chunk in chunks:
+                keeper.keep(keeper.tally.add(_solve_chunk(chunk, solve_samples)))
+                bar.update(len(chunk.wanted))
+        tally = keeper.tally
+    _warn_if_flagged(tally, chosen, betas.size, any_trapped)
+    if is_padded and wanted.functions and tally.record.get("sees_padding", True):
+        warn(
+            "This checkpoint was begun by a release in which observables saw the zeros that pad "
+            "a random graph's edges. If yours depend on the number of edges, start anew."
+        )
     return averages_of(tally)
 
 
-def _checked_observables(
-    observables: Mapping[str, Observable],
-) -> tuple[tuple[str, Observable], ...]:
-    taken = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}
-    if not isinstance(observables, Mapping) or not all(map(callable, observables.values())):
-        raise InputError("observables must be a dict from names to functions of a Solution.")
-    for name in observables:
-        if not isinstance(name, str) or name in taken or name.endswith(("_error", "_samples")):
-            raise InputError(f"{name!r} cannot name an observable: it is reserved, or is no text.")
-    return tuple(observables.items())
-
-
-def _as_source(ensemble: Any) -> Source:
-    if isinstance(ensemble, Ensemble):
-        return functools.partial(draw_models, ensemble)
-    if not callable(ensemble):
-        raise InputError(
-            f"Expected a jl.Ensemble, or a function from a key to a model; got {ensemble!r}."
-        )
-    draw = jax.jit(jax.vmap(lambda key: single_model(ensemble(key), "An ensemble's function")[0]))
-    return lambda seed, indices: (draw(sample_keys(seed, indices)), jnp.zeros(len(indices)))
-
-
-def _choose_method(method: str | Method, first: Ising) -> BlockMethod:
-    """Among random graphs, "auto" goes by the first, unless its choice needs that very graph."""
-    if not isinstance(first.graph, GraphStack):
-        return resolve(method, first.graph)
-    chosen = resolve(method, first.graph.members[0])
-    return chosen if isinstance(chosen, TreeEP | LoopyBP) else as_method(method)
+def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+    local = jax.local_devices() if devices is None else devices
+    if isinstance(local, jax.Device) or not all(isinstance(x, jax.Device) for x in local):
+        raise InputError(f"devices must be a list of those in jax.devices(), got {devices!r}.")
+    if not len(local):
+        raise InputError("devices is empty. Leave it out to use all local devices.")
+    return tuple(local)
 
 
 def _stored_tally(checkpoint: PathLike | None) -> Tally | None:
@@ -217,13 +211,16 @@ def _stored_tally(checkpoint: PathLike | None) -> Tally | None:
     )
 
 
-def _check_resumes(checkpoint: Any, tally: Tally, record: dict[str, Any], n_samples: int) -> None:
+def _resumed(checkpoint: Any, tally: Tally, record: dict[str, Any], n_samples: int) -> Tally:
     settings.check_continues(checkpoint, tally.record, record)
     if tally.count > n_samples:
         raise InputError(
             f"The checkpoint {checkpoint} holds {tally.count} samples, more than the {n_samples} "
             "asked for. Ask for at least as many, or open it with jl.Averages.load."
         )
+    # An older file gains the fingerprints that it lacks.
+    prints = record["fingerprints"] | tally.record["fingerprints"]
+    return dataclasses.replace(tally, record=tally.record | {"fingerprints": prints})
 
 
 def _agree_on_chunk_size(count: int, limit: int) -> int:
@@ -245,32 +242,10 @@ def _solve_chunk(chunk: Chunk, solve_samples: Callable[[np.ndarray], Any]) -> Va
     """Each process solves its share, and all get the values of the wanted samples."""
     parts = []
     for call in chunk.calls:
-        arrays = jax.device_get(solve_samples(call[jax.process_index()])[0])
+        # Unlike the transfer, this wait lets signals through.
+        arrays = jax.device_get(jax.block_until_ready(solve_samples(call[jax.process_index()])[0]))
         parts.append(process_allgather(arrays, tiled=True) if len(call) > 1 else arrays)
     return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)
-
-
-def _accumulate(
-    tally: Tally,
-    stream: Iterable[Values],
-    checkpoint: PathLike | None,
-    every: float,
-    bar: Any,
-) -> Tally:
-    # The first chunk is saved at once, so that a bad path shows early.
-    saved, due = tally, -math.inf
-    try:
-        for values in stream:
-            tally = tally.add(values)
-            bar.update(len(values["energy"]))
-            if checkpoint is not None and time.monotonic() >= due:
-                saved = tally
-                tally.save(checkpoint)
-                due = time.monotonic() + every
-    finally:
-        if checkpoint is not None and saved is not tally:
-            tally.save(checkpoint)
-    return tally
 
 
 def _differentiable(values: Any, score: Array, names: list[str], beta: Any, keep: bool) -> Averages:
@@ -289,13 +264,18 @@ def _differentiable(values: Any, score: Array, names: list[str], beta: Any, keep
     )
 
 
-def _warn_if_flagged(tally: Tally, method: Method, n_betas: int) -> None:
+def _warn_if_flagged(tally: Tally, method: Method, n_betas: int, any_trapped: bool) -> None:
     counts = {name: tally.total[name].sum() for name in ("unconverged", "unphysical")}
     if any(counts.values()):
         listed = " and ".join(f"{count:.0f} are {name}" for name, count in counts.items() if count)
         warn(
             f"{method.name}: of {tally.count * n_betas} instances, {listed}. They are part of the "
             "averages; .unconverged and .unphysical give their share at each beta."
+        )
+    if any_trapped:
+        warn(
+            f"{method.name}: some instances stopped {TRAPPED_ADVICE}. They are part of the "
+            "averages, and .unstable counts them."
         )
     drifting = tally.drifting()
     if drifting.any():

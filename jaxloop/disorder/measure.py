@@ -11,6 +11,8 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from jaxloop.analysis.response import heat_of, uniform_response_of
+from jaxloop.disorder.observables import Functions, observe
+from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.methods.sampling.sampler import Sampler
@@ -21,15 +23,18 @@ ON_REQUEST = ("specific_heat", "susceptibility")
 FLAGS = ("unconverged", "unphysical", "unstable")
 DRIFT = "energy_drift"  # from the first half of a Monte Carlo run to the second
 
-Observable = Callable[[Solution], Any]
-
 
 class Wanted(NamedTuple):
     responses: tuple[str, ...]
-    functions: tuple[tuple[str, Observable], ...]
+    functions: Functions
+    is_padded: bool = False
 
 
-def _sampled_totals(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, "..."]]:
+# The values by name, the solution if it is wanted, and the flags.
+Measured = tuple[tuple[dict[str, Float[Array, "..."]], Solution | None], Flags]
+
+
+def _sampled_totals(wanted: Wanted, problem: Problem) -> Measured:
     """From Monte Carlo's own totals, which spares it the moments of each spin and edge."""
     (estimate, constant), beta = estimate_with_extras(problem), problem.beta
     log_z, totals = estimate.log_z + constant, estimate.extras
@@ -43,49 +48,46 @@ def _sampled_totals(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, 
     }
     physical = jnp.isfinite(jnp.asarray(sum(values[x] for x in values if x != "free_energy")))
     values = {name: total / problem.h.shape[-1] for name, total in values.items()}
-    return _with_flags(values, ~estimate.converged, ~physical, jnp.zeros_like(physical))
+    flags = Flags(estimate.converged, physical, trapped=jnp.zeros_like(physical))
+    return (_with_flags(values, flags, unstable=flags.trapped), None), flags
 
 
-def _with_flags(values: dict[str, Array], *flags: Array) -> dict[str, Array]:
+def _with_flags(values: dict[str, Array], flags: Flags, unstable: Array) -> dict[str, Array]:
     dtype = values["energy"].dtype
-    return values | {name: flag.astype(dtype) for name, flag in zip(FLAGS, flags, strict=True)}
+    failures = (~flags.converged, ~flags.physical, unstable)
+    return values | {name: x.astype(dtype) for name, x in zip(FLAGS, failures, strict=True)}
 
 
-def _observe(wanted: Wanted, problem: Problem) -> dict[str, Float[Array, "..."]]:
+def _observe(wanted: Wanted, problem: Problem) -> Measured:
     if isinstance(problem.method, Sampler) and problem.method.design.totals_only:
         return _sampled_totals(wanted, problem)
-    solution, extras = solve_at(problem, *problem.reduced())
+    solution, flags, extras = solve_at(problem, *problem.reduced())
     m = solution.magnetization
     overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
     totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)
     values = dict(zip(STANDARD, totals, strict=True))
     plain = dataclasses.replace(problem, extras=frozenset())
     if "specific_heat" in wanted.responses:
-        values["specific_heat"] = heat_of(plain)[1]
+        values["specific_heat"] = heat_of(plain)[0]
     if "susceptibility" in wanted.responses:
         values["susceptibility"] = uniform_response_of(plain)
-    physical = solution.physical
     for name in wanted.responses:
-        physical &= jnp.isfinite(values[name])
+        flags = flags.requiring(jnp.isfinite(values[name]))
     values = {name: total / m.shape[-1] for name, total in values.items()}
-    for name, function in wanted.functions:
-        for _ in problem.shape:
-            function = jax.vmap(function)
-        values[name] = jnp.asarray(function(solution), m.dtype)
-    unstable = extras.get("unstable", jnp.zeros_like(physical))
-    return _with_flags(values, ~solution.converged, ~physical, unstable)
+    if not wanted.is_padded:
+        values |= {name: observe(function, solution) for name, function in wanted.functions}
+    values = _with_flags(values, flags, extras.get("unstable", jnp.zeros_like(flags.physical)))
+    return (values, solution if wanted.is_padded and wanted.functions else None), flags
 
 
-def _observe_sharded(
-    wanted: Wanted, devices: tuple[Any, ...], problem: Problem
-) -> dict[str, Array]:
-    observe = functools.partial(_observe, wanted)
+def _observe_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem) -> Measured:
+    measure = functools.partial(_observe, wanted)
     if len(devices) == 1 or not problem.offset.ndim:
-        return observe(problem)
+        return measure(problem)
     split = PartitionSpec("samples")
     specs = by_sample(problem, split, PartitionSpec())
     mesh = Mesh(devices, ("samples",), axis_types=(AxisType.Auto,))
-    return jax.shard_map(observe, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
+    return jax.shard_map(measure, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
         problem
     )
 
@@ -93,7 +95,7 @@ def _observe_sharded(
 _compiled = jax.jit(_observe_sharded, static_argnums=(0, 1))
 
 
-def measurement(wanted: Wanted, devices: tuple[Any, ...]) -> Callable[[Problem], dict[str, Array]]:
+def measurement(wanted: Wanted, devices: tuple[Any, ...]) -> Callable[[Problem], Measured]:
     """A user's functions may close over values that change, so they are compiled for each run."""
     if wanted.functions:
         return jax.jit(functools.partial(_observe_sharded, wanted, devices))

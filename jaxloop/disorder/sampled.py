@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxloop.disorder.measure import Wanted
 from jaxloop.ensembles import Ensemble, PlusMinus
+from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.blocks import Request
 from jaxloop.methods.sampling.design import KernelName, kernel_for
 from jaxloop.methods.sampling.monte_carlo import DefaultCount, MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.model import Ising
 
 _CHAINS = 4
 
@@ -25,19 +25,18 @@ def _has_fields(ensemble: Any) -> bool:
     return not _is_fixed(h) or bool(np.any(h))
 
 
-def _kernel(ensemble: Any, first: Ising) -> KernelName:
+def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
     """By the ensemble alone, so that a sample's result depends on no other choice."""
     if _has_fields(ensemble) or not (isinstance(ensemble.J, PlusMinus) or _is_fixed(ensemble.J)):
         return "real"
     strengths = np.ravel(ensemble.J.scale if isinstance(ensemble.J, PlusMinus) else ensemble.J)
-    return kernel_for(first.graph, np.abs(np.append(strengths, [0] if ensemble.dilution else [])))
+    return kernel_for(graph, np.abs(np.append(strengths, [0] if ensemble.dilution else [])))
 
 
 def sampler_for(
     method: MonteCarlo,
     ensemble: Any,
-    first: Ising,
-    beta: Any,
+    request: Request,
     seed: int,
     wanted: Wanted,
     single_instances: bool,
@@ -46,7 +45,6 @@ def sampler_for(
 
     A user's observable need not be linear in them, so the noise of few chains could bias it.
     """
-    request = Request(first.graph, first.J, first.h, beta, first.clamped is not None)
     if single_instances or wanted.functions or method.target or request.is_clamped:
         sampler = method.build_sampler(request)
     else:
@@ -54,7 +52,7 @@ def sampler_for(
             method = dataclasses.replace(method, chains=_CHAINS)
         sampler = method.build_sampler(
             request,
-            kernel=_kernel(ensemble, first),
+            kernel=_kernel(ensemble, request.graph),
             has_fields=_has_fields(ensemble),
             totals_only=True,
             total_spin="susceptibility" in wanted.responses,

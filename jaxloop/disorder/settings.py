@@ -6,19 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxloop._version import __version__
-from jaxloop.disorder.measure import Wanted
-from jaxloop.engine.solver import solve_quietly
+from jaxloop.disorder.fingerprints import changed_functions
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
 from jaxloop.io.files import PathLike
 from jaxloop.methods.base import Method, options_of
-from jaxloop.methods.blocks import BlockMethod
-from jaxloop.methods.user import UserMethod
-from jaxloop.model import Ising
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
 
@@ -52,39 +47,6 @@ def describe(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else float(numbers)
 
 
-def _digest(tree: Any) -> list[float]:
-    """A few numbers that change when the arrays do, and not when their rounding does."""
-    leaves = [
-        np.nan_to_num(np.asarray(x, float).ravel(), posinf=0, neginf=0)
-        for x in jax.tree.leaves(tree)
-    ]
-    return [float(x @ (1.5 + np.cos(np.arange(len(x)))) / max(1, len(x)) ** 0.5) for x in leaves]
-
-
-def fingerprints(
-    models: Ising, beta: Any, wanted: Wanted, method: BlockMethod
-) -> dict[str, list[float]]:
-    """Functions are recognised by what they return: the first samples, and a made-up solution."""
-    prints = {
-        "ensemble": _digest((models.J, models.h, models.offset, models.clamped, models.graph.edges))
-    }
-    if isinstance(method, UserMethod):
-        solution = solve_quietly(models, beta, method)
-        prints["method"] = _digest((solution.log_z, solution.magnetization, solution.correlation))
-    if wanted.functions:
-
-        def made_up(path: Any, leaf: Any) -> jax.Array:
-            phase = sum(path[0].name.encode()) + np.arange(leaf.size).reshape(leaf.shape)
-            return jnp.asarray(0.3 + 0.6 * np.sin(phase), leaf.dtype)
-
-        shapes = jax.eval_shape(lambda: solve_quietly(models[0], 1.0, method))
-        probe = jax.tree.map_with_path(made_up, shapes)
-        prints |= {
-            f"observable {name!r}": _digest(function(probe)) for name, function in wanted.functions
-        }
-    return prints
-
-
 def versions() -> dict[str, str]:
     return {"jaxloop": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
@@ -104,10 +66,7 @@ def _differences(stored: Any, asked: Any, name: str) -> list[str]:
 
 def check_continues(path: PathLike, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     differences = _differences(stored["settings"], asked["settings"], "")
-    for name, old in {} if differences else stored["fingerprints"].items():
-        new = asked["fingerprints"].get(name, [])
-        if len(new) != len(old) or not np.allclose(old, new, rtol=1e-5, atol=1e-6):
-            differences.append(f"the {name} gives other values")
+    differences = differences or changed_functions(stored["fingerprints"], asked["fingerprints"])
     if differences:
         raise InputError(
             f"The checkpoint {path} was made with other settings: {'; '.join(differences[:3])}. "

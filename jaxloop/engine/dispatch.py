@@ -1,47 +1,86 @@
 """From a model and a method to the problems that a compiled function takes."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxloop.engine.flags import warn_if_flagged
-from jaxloop.engine.problem import Problem, build_problem, checked_request
+from jaxloop.engine.fallback import Compute, is_solution, retry
+from jaxloop.engine.flags import Flags, warn_if_flagged
+from jaxloop.engine.problem import checked_request, problem_of
 from jaxloop.engine.threads import in_threads
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import resolve
 from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising, check_model
-from jaxloop.solution import SOLUTION_FIELDS, Solution
+from jaxloop.numerics.arrays import is_traced
+from jaxloop.solution import SOLUTION_FIELDS
+
+# As an extra, it is dropped again unless the request is symmetric.
+TEST_FOR_TRAPS = "trapped"
+
+
+class Outcome(NamedTuple):
+    value: Any
+    flags: Flags
+    method: Method  # the route that gave all instances, or else the method that chose the routes
 
 
 def compute_for_model(
-    compute: Callable[[Problem], Any],
+    compute: Compute,
     model: Ising,
     beta: ArrayLike,
     method: BlockMethod,
     *extras: str,
     index: Any = None,
-) -> Any:
+) -> Outcome:
     """compute(problem) for a model; member by member for a stack that `method` cannot pad.
 
     `index` numbers the samples, if they are part of a longer run.
     """
     graph = model.graph
     if not isinstance(graph, GraphStack) or method.takes_stacks:
-        method = method.for_request(checked_request(model, beta))
-        problem = build_problem(model, beta, method, *extras, index=index)
-        return in_threads(compute, problem, method.effort(graph))
-    results = [
-        compute(build_problem(model[index], beta, method.for_member(index, member), *extras))
-        for index, member in enumerate(graph.members)
+        return _along_routes(compute, model, beta, method, extras, index)
+    numbers = np.arange(len(graph.members)) if index is None else index
+    outcomes = [
+        _along_routes(compute, model[k], beta, method.for_member(k, member), extras, numbers[k])
+        for k, member in enumerate(graph.members)
     ]
+    value, flags = _join_members(graph, [outcome[:2] for outcome in outcomes])
+    ran = method.summarize_members([outcome.method for outcome in outcomes])
+    return Outcome(value, flags, ran)
 
+
+def _along_routes(
+    compute: Compute,
+    model: Ising,
+    beta: ArrayLike,
+    method: BlockMethod,
+    extras: tuple[str, ...],
+    index: Any,
+) -> Outcome:
+    request = checked_request(model, beta)
+    if TEST_FOR_TRAPS in extras and not method.may_be_trapped(request):
+        extras = tuple(name for name in extras if name != TEST_FOR_TRAPS)
+    first, *later = method.routes(request)
+    problem = problem_of(model, request, first, extras, index)
+    result, ran = in_threads(compute, problem, first.effort(model.graph)), [first]
+    for route in later:
+        flags = result[1]
+        failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
+        if not is_traced(failed) and not np.any(failed):
+            break
+        result = retry(compute, problem_of(model, request, route, extras, index), result, failed)
+        ran = [route] if not is_traced(failed) and np.all(failed) else [*ran, route]
+    return Outcome(result[0], result[1], method.summarize_routes(ran))
+
+
+def _join_members(graph: GraphStack, results: list[Any]) -> tuple[Any, Flags]:
     def join(path: Any, *parts: Array) -> Array:
         name = getattr(path[-1], "name", "") if path else ""
         shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
@@ -49,13 +88,16 @@ def compute_for_model(
             shape[-1] = graph.n_spins if name.startswith("magnetization") else graph.n_edges
         return jnp.stack([pad_to(part, shape) for part in parts])
 
-    if isinstance(results[0], Solution):
-        # Members may have run different methods, each with fields of its own.
-        lacking = {
-            name: None for name in SOLUTION_FIELDS for x in results if getattr(x, name) is None
-        }
-        results = [dataclasses.replace(x, method=results[0].method, **lacking) for x in results]
-    return jax.tree.map_with_path(join, *results)
+    def join_nodes(*parts: Any) -> Any:
+        if is_solution(parts[0]):
+            # Members may have run different methods, each with fields of its own.
+            lacking = {
+                name: None for name in SOLUTION_FIELDS for x in parts if getattr(x, name) is None
+            }
+            parts = tuple(dataclasses.replace(x, method=parts[0].method, **lacking) for x in parts)
+        return jax.tree.map_with_path(join, *parts)
+
+    return jax.tree.map(join_nodes, *results, is_leaf=is_solution)
 
 
 def pad_to(array: Array, shape: list[int]) -> Array:
@@ -64,14 +106,9 @@ def pad_to(array: Array, shape: list[int]) -> Array:
 
 
 def compute_and_warn(
-    compute: Callable[[Problem], tuple[Array, Array, Array]],
-    model: Ising,
-    beta: ArrayLike,
-    method: str | Method,
-    *extras: str,
-) -> Array:
-    """For a `compute` that returns (value, converged, physical)."""
+    compute: Compute, model: Ising, beta: ArrayLike, method: str | Method, *extras: str
+) -> Outcome:
     chosen = resolve(method, check_model(model).graph)
-    value, converged, physical = compute_for_model(compute, model, beta, chosen, *extras)
-    warn_if_flagged(chosen, converged, physical)
-    return value
+    outcome = compute_for_model(compute, model, beta, chosen, TEST_FOR_TRAPS, *extras)
+    warn_if_flagged(chosen, outcome.flags)
+    return outcome

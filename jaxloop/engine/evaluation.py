@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxloop.engine.clamps import tree_inputs
+from jaxloop.engine.flags import Flags, flags_of
 from jaxloop.engine.problem import Couplings, Fields, Problem
 from jaxloop.methods.blocks import Batch, Block, Estimate
 from jaxloop.numerics.batching import map_blocks
@@ -59,10 +60,10 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
 
 
 @jax.custom_jvp
-def estimate_log_z(problem: Problem, B: Fields, K: Couplings) -> tuple[Array, Array]:
-    """ln Z and the convergence flags. A gradient keeps only the moments of each block."""
+def estimate_log_z(problem: Problem, B: Fields, K: Couplings) -> tuple[Array, Flags]:
+    """ln Z and its flags. A gradient keeps only the moments of each block."""
     estimate = estimate_blocks(problem, B, K, gradient=False)
-    return estimate.log_z, estimate.converged
+    return estimate.log_z, flags_of(problem.method, estimate, B, K)
 
 
 @estimate_log_z.defjvp
@@ -73,4 +74,8 @@ def _estimate_log_z_jvp(primals: Any, tangents: Any) -> Any:
         (tuple(primals[1:]),),
         (tuple(tangents[1:]),),
     )
-    return (value, estimate.converged), (change, np.zeros(value.shape, jax.dtypes.float0))
+    flags = flags_of(primals[0].method, estimate, primals[1], primals[2])
+    return (value, flags), (
+        change,
+        jax.tree.map(lambda x: np.zeros(x.shape, jax.dtypes.float0), flags),
+    )

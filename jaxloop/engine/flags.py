@@ -1,28 +1,63 @@
-"""The warning about flagged instances."""
+"""What is known to be wrong with each instance, and the warning about it."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxloop.errors import warn
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.blocks import BlockMethod, Estimate
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.ising import log_z_range
+
+STANDARD_ERRORS = 5  # by which a sampled value may pass a bound
+TRAPPED_ADVICE = (
+    "on an unstable fixed point, where the symmetry of the start held them; break it with "
+    "init='random' or 'ordered' or with a small field, or use method='auto'"
+)
 
 
-def warn_if_flagged(method: BlockMethod, converged: Array, physical: Array) -> None:
+class Flags(NamedTuple):
+    converged: Bool[Array, "*shape"]
+    physical: Bool[Array, "*shape"]
+    trapped: Bool[Array, "*shape"]  # on an unstable fixed point; False where that is not tested
+
+    def requiring(self, condition: Bool[Array, "*shape"]) -> "Flags":
+        """These flags, where only instances that meet a further condition are physical."""
+        return self._replace(physical=self.physical & condition)
+
+
+def rounding(like: Array) -> float:
+    """The relative error that a long chain of roundings, or an iteration, may leave."""
+    return 1e-9 if jnp.finfo(like.dtype).bits == 64 else 2e-5
+
+
+def flags_of(
+    method: BlockMethod, estimate: Estimate, B: Float[Array, "... N"], K: Float[Array, "... E"]
+) -> Flags:
+    """The flags that ln Z alone can show."""
+    B, K, log_z = lax.stop_gradient((B, K, estimate.log_z))
+    lower, upper = log_z_range(B, K, with_aligned=method.describes_whole_model)
+    slack = rounding(log_z) * upper + STANDARD_ERRORS * estimate.extras.get("log_z_error", 0)
+    is_outside = (log_z < lower - slack) | (log_z > upper + slack)
+    trapped = estimate.extras.get("trapped", jnp.zeros_like(estimate.converged))
+    return Flags(estimate.converged, jnp.isfinite(log_z) & ~is_outside, trapped)
+
+
+def warn_if_flagged(method: BlockMethod, flags: Flags) -> None:
     """One warning, with counts. Under jit the flags are not known yet, and are the only signal."""
-    if is_traced((converged, physical)):
+    if is_traced(flags):
         return
-    total = converged.size
-    unconverged, unphysical = (
-        total - np.count_nonzero(np.asarray(x)) for x in (converged, physical)
-    )
-    problems = []
-    if unconverged:
-        problems.append(f"{unconverged} of {total} instances did not converge ({method.advice})")
-    if unphysical:
-        problems.append(
-            f"{unphysical} of {total} instances are unphysical (a value is not finite or a "
-            "moment leaves [-1, 1]; try another method, or float64)"
-        )
+    total = flags.converged.size
+    converged, physical, trapped = (np.count_nonzero(np.asarray(x)) for x in flags)
+    findings = {
+        f"did not converge ({method.advice})": total - converged,
+        "are unphysical (a value is not finite, a moment leaves [-1, 1], the entropy is negative "
+        "or ln Z is out of bounds; try another method, or float64)": total - physical,
+        f"stopped {TRAPPED_ADVICE}": trapped,
+    }
+    problems = [f"{count} of {total} instances {what}" for what, count in findings.items() if count]
     if problems:
         warn(f"{method.name}: {'; '.join(problems)}. See .converged and .physical of the Solution.")

@@ -1,5 +1,9 @@
 """ln Z, moments and flags of a problem: written once for all methods."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,6 +11,7 @@ from jaxtyping import Array
 
 from jaxloop.engine.clamps import absorb_clamps
 from jaxloop.engine.evaluation import estimate_blocks, estimate_log_z
+from jaxloop.engine.flags import STANDARD_ERRORS, Flags, flags_of, rounding
 from jaxloop.engine.problem import Problem
 from jaxloop.methods.blocks import Estimate
 from jaxloop.numerics.curvature import with_gradient
@@ -14,11 +19,11 @@ from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 
 @jax.jit
-def log_z_problem(problem: Problem) -> tuple[Array, Array, Array]:
+def log_z_problem(problem: Problem) -> tuple[Array, Flags]:
     B, K, constant = absorb_clamps(problem, *problem.reduced())
-    value, converged = estimate_log_z(lax.stop_gradient(problem), B, K)
+    value, flags = estimate_log_z(lax.stop_gradient(problem), B, K)
     value += constant - problem.beta * problem.per_instance(problem.offset)
-    return value, converged, jnp.isfinite(value)
+    return value, flags.requiring(jnp.isfinite(value))
 
 
 def estimate_with_extras(problem: Problem) -> tuple[Estimate, Array]:
@@ -28,31 +33,55 @@ def estimate_with_extras(problem: Problem) -> tuple[Estimate, Array]:
     return estimate_blocks(problem, B, K, gradient=False), constant
 
 
-def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, dict[str, Array]]:
-    """The solution at given reduced parameters, and the extras that are not part of it."""
-    (*point, constant), pull_back = jax.vjp(lambda *x: absorb_clamps(problem, *x), B, K)
-    by_autodiff = problem.method.moments_are_gradient
-    estimate = estimate_blocks(problem, point[0], point[1], gradient=by_autodiff)
+def _model_errors(
+    problem: Problem, errors: dict[str, Array], pull_back: Callable[..., Any], log_z: Array
+) -> dict[str, Array]:
+    """From the errors of the conditioned model, in reduced units, to those of the user's."""
+    moments = (errors["magnetization_error"], errors["correlation_error"], jnp.zeros_like(log_z))
+    m, c = map(abs, pull_back(moments))
+    eps = 4 * float(jnp.finfo(log_z.dtype).eps)
+    size = jnp.abs(problem.h).sum(-1) + jnp.abs(problem.J).sum(-1) + jnp.abs(problem.offset)
+    rounded = eps * problem.per_instance(size)
+    temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)
+    return {
+        "log_z_error": errors["log_z_error"] + problem.beta * rounded,
+        "energy_error": temperature * errors["energy_error"] + rounded,
+        "magnetization_error": m,
+        "correlation_error": c,
+    }
+
+
+def _is_possible(solution: Solution, beta: Array, B: Array, K: Array) -> Array:
+    """Whether some distribution has these moments and this entropy, within rounding and noise."""
+    m, c, tolerance = solution.magnetization, solution.correlation, rounding(solution.log_z)
+    slack = tolerance * (B.shape[-1] + jnp.abs(B).sum(-1) + jnp.abs(K).sum(-1))
+    if solution.log_z_error is not None and solution.energy_error is not None:
+        slack += STANDARD_ERRORS * (solution.log_z_error + beta * solution.energy_error)
+    in_range = jnp.maximum(jnp.abs(m).max(-1), jnp.abs(c).max(-1, initial=0)) <= 1 + tolerance
+    return in_range & jnp.isfinite(solution.log_z + solution.energy) & ~(solution.entropy < -slack)
+
+
+def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dict[str, Array]]:
+    """The solution at given reduced parameters, its flags, and the extras that it does not hold."""
+    (fields, couplings, constant), pull_back = jax.vjp(lambda *x: absorb_clamps(problem, *x), B, K)
+    method, point = problem.method, (fields, couplings)
+    estimate = estimate_blocks(problem, *point, gradient=method.moments_are_gradient)
     assert estimate.moments is not None
     value = estimate.log_z
-    if by_autodiff:
-        value = with_gradient(value, (point[0], point[1]), estimate.moments)
+    if method.moments_are_gradient:
+        value = with_gradient(value, point, estimate.moments)
     m, c = pull_back((*estimate.moments, jnp.ones_like(constant)))
 
-    beta, spread = problem.beta, problem.per_instance
-    extras = dict(estimate.extras)
+    judged = method.with_errors(*lax.stop_gradient((estimate, point)))
+    flags, extras = flags_of(method, judged, *point), judged.extras | estimate.extras
     if "magnetization_error" in extras:
-        errors = (extras["magnetization_error"], extras["correlation_error"], 0 * constant)
-        extras["magnetization_error"], extras["correlation_error"] = map(abs, pull_back(errors))
-        extras["energy_error"] /= jnp.where(beta > 0, beta, 1)
+        extras |= lax.stop_gradient(_model_errors(problem, extras, pull_back, value))
+    beta, spread = problem.beta, problem.per_instance
     value += constant
     energy = -(spread(problem.h) * m).sum(-1) - (spread(problem.J) * c).sum(-1)
     entropy = value + beta * energy
     value -= beta * spread(problem.offset)
     energy += spread(problem.offset)
-    # Long chains of rounding may carry a saturated moment just past 1.
-    bound = 1 + (1e-9 if jnp.finfo(m.dtype).bits == 64 else 2e-5)
-    physical = jnp.maximum(jnp.abs(m).max(-1), jnp.abs(c).max(-1, initial=0)) <= bound
     solution = Solution(
         log_z=value,
         free_energy=jnp.where(beta > 0, -value / jnp.where(beta > 0, beta, 1), -jnp.inf),
@@ -60,16 +89,17 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, dict[str, 
         entropy=entropy,
         magnetization=m,
         correlation=c,
-        converged=estimate.converged,
+        converged=flags.converged,
         iterations=estimate.iterations,
         residual=estimate.residual,
-        physical=physical & jnp.isfinite(value) & jnp.isfinite(energy),
-        method=problem.method,
+        physical=flags.physical,
+        method=method,
         **{name: extras.pop(name) for name in SOLUTION_FIELDS & extras.keys()},
     )
-    return solution, extras
+    flags = flags.requiring(_is_possible(solution, beta, B, K))
+    return dataclasses.replace(solution, physical=flags.physical), flags, extras
 
 
 @jax.jit
-def solve_problem(problem: Problem) -> Solution:
-    return solve_at(problem, *problem.reduced())[0]
+def solve_problem(problem: Problem) -> tuple[Solution, Flags]:
+    return solve_at(problem, *problem.reduced())[:2]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -116,13 +117,18 @@ def checked_request(model: Ising, beta: ArrayLike) -> Request:
     return Request(graph, J, h, values, model.clamped is not None)
 
 
-def build_problem(
-    model: Ising, beta: ArrayLike, method: BlockMethod, *extras: str, index: Any = None
-) -> Problem:
-    """Gather the arrays of a request. `method` is already resolved for the graph."""
+def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod) -> Problem:
+    """The problem of the first route of `method`, which is already resolved for the graph."""
     request = checked_request(model, beta)
+    return problem_of(model, request, method.for_request(request), ())
+
+
+def problem_of(
+    model: Ising, request: Request, method: BlockMethod, extras: Iterable[str], index: Any = None
+) -> Problem:
+    """Gather the arrays of a request, for a method that is already fitted to it."""
     graph, J, h, values, _ = request
-    batch, method = h.shape[:-1], method.for_request(request)
+    batch = h.shape[:-1]
     if index is None:
         index = np.arange(math.prod(batch))
 
@@ -145,7 +151,7 @@ def build_problem(
         values,
         _tables(graph, static, float_dtype()),
         full(method.tree_weights(graph), batch, "The tree mask"),
-        full(method.warm_messages(), batch + values.shape, "The warm start"),
+        full(method.warm_messages(batch, values.shape), batch + values.shape, "The warm start"),
         np.reshape(index, batch).astype(np.uint32) if method.takes_whole_batch else None,
         method.constants(),
         static,

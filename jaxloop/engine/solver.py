@@ -6,10 +6,12 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn, compute_for_model
-from jaxloop.engine.flags import warn_if_flagged
 from jaxloop.engine.moments import log_z_problem, solve_problem
 from jaxloop.methods import as_method, resolve
+from jaxloop.methods.auto import Auto
+from jaxloop.methods.auto.by_graph import ByGraph
 from jaxloop.methods.base import Method
+from jaxloop.methods.iterative import Iterative
 from jaxloop.model import Ising, check_model
 from jaxloop.solution import Solution
 
@@ -25,9 +27,9 @@ def solve(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
         stability: Whether to add `leading_eigenvalue` and `stable`, for methods that have a fixed
-            point.
+            point. Where the default samples, they are those of belief propagation.
 
     Returns:
         A `Solution`. Its totals and flags have the shape batch + beta's shape. `magnetization` has
@@ -42,19 +44,29 @@ def solve(
         >>> print(f"{solution.log_z[1]:.3f} {solution.magnetization[1, 0]:.3f}")
         3.310 0.123
     """
-    solution = solve_quietly(model, beta, method, stability)
-    warn_if_flagged(as_method(solution.method), solution.converged, solution.physical)
+    is_default = isinstance(as_method(method), Auto)
+    extras = ("leading_eigenvalue",) if stability and not is_default else ()
+    outcome = compute_and_warn(solve_problem, model, beta, method, *extras)
+    solution = dataclasses.replace(outcome.value, method=outcome.method)
+    if stability and is_default:
+        return dataclasses.replace(solution, leading_eigenvalue=_belief_eigenvalue(model, beta))
     return solution
 
 
-def solve_quietly(
-    model: Ising, beta: ArrayLike, method: str | Method, stability: bool = False
-) -> Solution:
+def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] | None:
+    """The default has no fixed point, so it shows that of the method which suits the graph."""
+    method = ByGraph().resolve(model.graph)
+    if not isinstance(method, Iterative | ByGraph):
+        return None
+    outcome = compute_for_model(solve_problem, model, beta, method, "leading_eigenvalue")
+    return outcome.value.leading_eigenvalue
+
+
+def solve_quietly(model: Ising, beta: ArrayLike, method: str | Method) -> Solution:
     """`solve` for callers that report the flags themselves."""
     chosen = resolve(method, check_model(model).graph)
-    extras = ("leading_eigenvalue",) if stability else ()
-    solution = compute_for_model(solve_problem, model, beta, chosen, *extras)
-    return dataclasses.replace(solution, method=chosen.as_reported())
+    outcome = compute_for_model(solve_problem, model, beta, chosen)
+    return dataclasses.replace(outcome.value, method=outcome.method)
 
 
 def log_z(
@@ -69,7 +81,7 @@ def log_z(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" chooses by the graph.
+            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
 
     Returns:
         ln Z, of shape batch + beta's shape.
@@ -84,4 +96,4 @@ def log_z(
         >>> print(f"{gradient.J[0]:.4f}")  # beta <s_0 s_1> = 0.5 tanh 0.5
         0.2311
     """
-    return compute_and_warn(log_z_problem, model, beta, method)
+    return compute_and_warn(log_z_problem, model, beta, method).value

@@ -34,7 +34,7 @@ class Order(NamedTuple):
 def candidate_orders(graph: Graph) -> list[Order]:
     cuthill = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)
     sweeps: list[np.ndarray] = [np.arange(graph.n_spins), cuthill, cuthill[::-1]]
-    orders = [_as_sweep(graph, spins) for spins in sweeps]
+    orders = [as_sweep(graph, spins) for spins in sweeps]
     narrowest = min(order.width for order in orders)
     hopeless = graph.n_edges > WIDTH_SEARCHED * graph.n_spins
     if narrowest <= 4 or hopeless or graph.n_spins > _SIZE_FOR_GREEDY:
@@ -56,15 +56,15 @@ def best_order(graph: Graph, max_width: int) -> Order:
 def _greedy_orders(graph: Graph, neighbours: list[list[int]], ties: list[float]) -> Iterator[Order]:
     frontier = _smallest_frontier(neighbours, ties, degrees(graph))
     if frontier is not None:
-        yield _as_sweep(graph, np.array(frontier))
+        yield as_sweep(graph, np.array(frontier))
     buckets = _least_fill(neighbours, ties, by_fill=graph.n_spins <= _SIZE_FOR_MIN_FILL)
     if buckets is not None:
         sizes = np.array([len(scope) for scope in buckets.values()])
         yield Order(np.array(list(buckets)), int(sizes.max()), float((2.0**sizes).sum()), False)
-        yield _as_sweep(graph, np.array(_postorder(buckets)))
+        yield as_sweep(graph, np.array(_postorder(buckets)))
 
 
-def _as_sweep(graph: Graph, spins: np.ndarray) -> Order:
+def as_sweep(graph: Graph, spins: np.ndarray) -> Order:
     """A spin is on the frontier from its first neighbour's elimination until its own."""
     time = np.argsort(spins)
     entered = time.copy()

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxloop.engine.solver import log_z, solve
-from jaxloop.graphs.graph import Graph, count_loops
+from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.dataset import Dataset
 from jaxloop.inverse.missing import complete_rows
-from jaxloop.methods.auto import exact_is_cheap, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 
@@ -22,7 +21,7 @@ class LogLikelihood(NamedTuple):
     Attributes:
         value: The mean of ln P over the rows, of shape batch.
         log_z_method: The name of the method that gave ln Z.
-        log_z_error: Monte Carlo's standard error of ln Z, of shape batch; otherwise None.
+        log_z_error: The error of ln Z, of shape batch; None for a named method without errors.
         converged: Whether that method converged, of shape batch.
     """
 
@@ -35,12 +34,6 @@ class LogLikelihood(NamedTuple):
         return float(self.value)
 
 
-def reference_method(graph: Graph) -> str:
-    """A method without an uncontrolled approximation."""
-    controlled = count_loops(graph) == 0 or exact_is_cheap(graph) or suits_mps(graph)
-    return "auto" if controlled else "mc"
-
-
 def as_model(graph: Graph, parameters: np.ndarray, batch: tuple[int, ...]) -> Ising:
     h, J = np.split(parameters.reshape(*batch, -1), [graph.n_spins], axis=-1)
     return Ising(graph, J, h)
@@ -50,7 +43,7 @@ def log_likelihood(
     data: Dataset, parameters: np.ndarray, batch: tuple[int, ...], method: str | Method | None
 ) -> LogLikelihood:
     """Missing cells are summed over."""
-    graph, method = data.graph, method or reference_method(data.graph)
+    graph, method = data.graph, method or "auto"
     solution = solve(as_model(graph, parameters, batch), 1.0, method)
     means = (parameters * data.moments).sum(axis=1)
     for index, x in enumerate(parameters if data.incomplete else []):

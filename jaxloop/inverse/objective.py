@@ -133,7 +133,9 @@ def data_loss(
         return (
             pseudo_losses(constants.edges, parameters, spins) * dataset.weights
         ).sum(), jnp.array(True)
-    log_z, converged, _ = log_z_problem(at_parameters(constants.problem, parameters, dataset.tree))
+    log_z, (converged, *_) = log_z_problem(
+        at_parameters(constants.problem, parameters, dataset.tree)
+    )
     return log_z - (parameters * dataset.target).sum(), converged
 
 

@@ -69,7 +69,7 @@ def _begin(
         # These streams are not those of the chains that check the result.
         stream = open_stream(schedule.seed, ~index, design.n_lanes)
         kernel, requested = _kernel(constants, dataset, x), jnp.ones(1, jnp.float32)
-        run = run_stages(kernel, NO_PROBE, stream, requested, design, schedule)
+        run, _ = run_stages(kernel, NO_PROBE, stream, requested, design, schedule)
         memory = optimizer and optimizer.init(x)
         return _State(x, 0 * x, run.chains, run.ladder, stream, memory, jnp.ones_like(x))
 

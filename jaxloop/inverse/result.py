@@ -129,11 +129,11 @@ class Fit:
     def model_moments(self) -> MomentValues:
         """The model's moments, by the fit's own method.
 
-        After a pseudolikelihood fit they are exact, or from the MPS or Monte Carlo.
+        After a pseudolikelihood fit they are from the default method of `solve`.
         """
         if self._outcome.moments is not None:
             return MomentValues(*self._split(self._outcome.moments))
-        solution = solve(self.model, 1.0, likelihood.reference_method(self._data.graph))
+        solution = solve(self.model)
         return MomentValues(np.asarray(solution.magnetization), np.asarray(solution.correlation))
 
     @property
@@ -161,8 +161,7 @@ class Fit:
         Args:
             samples: Data in any form that `fit` takes: one set, or one for each fit of a batch.
                 Missing cells are summed over. None takes the fitted data with their weights.
-            method: The method for ln Z. None is exact where that is cheap, and otherwise the MPS or
-                Monte Carlo.
+            method: The method for ln Z. None is "auto", which gives its error too.
             weights: The weight of each row of `samples`, of shape (..., n). None weights all rows
                 alike.
 

@@ -15,7 +15,8 @@ from jaxloop.inverse.descent import Limits, Outcome, descend
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
 from jaxloop.methods import METHODS, as_method, resolve
-from jaxloop.methods.auto import Auto, exact_is_cheap, suits_mps
+from jaxloop.methods.auto import Auto
+from jaxloop.methods.auto.by_graph import exact_is_cheap, suits_mps
 from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.exact.elimination import Exact

@@ -18,7 +18,7 @@ from jaxloop.graphs.graph import single_graph
 from jaxloop.loops.geometry import TreeChoice
 from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
 from jaxloop.methods.tree.on_tree import OnTree, split_block
-from jaxloop.model import Ising, check_model, spin_index, spin_states
+from jaxloop.model import Ising, check_model, spin_indices, spin_states
 from jaxloop.numerics.arrays import take
 from jaxloop.trees.contract import Fields, NodeValues, tree_fields
 from jaxloop.trees.paths import edge_channels
@@ -84,6 +84,7 @@ def tree_average(
     tree: TreeChoice = "max_weight",
     *,
     seed: int = 0,
+    by: str | None = None,
 ) -> Float[Array, "*shape"]:
     """Compute `<prod_i s_i>_0`, the average of a product of spins on the tree without the loops.
 
@@ -95,6 +96,7 @@ def tree_average(
             for random weights), "chain" (the snake through a lattice), or a boolean mask of a
             spanning forest, of shape (..., E).
         seed: The seed of `tree="random"`.
+        by: Whether spins are given by "index" or by "label"; None is as in `Ising.clamp`.
 
     Returns:
         The average, of shape batch + beta's shape.
@@ -102,7 +104,7 @@ def tree_average(
     graph = single_graph(check_model(model).graph, "tree_average")
     if isinstance(spins, str) or not isinstance(spins, Iterable):
         raise InputError(f"spins must be a list, such as [0, 5]; got {spins!r}.")
-    indices = np.array([spin_index(graph, spin) for spin in spins], np.int32)
+    indices = np.array(spin_indices(graph, spins, by), np.int32)
     values = np.outer([1.0, -1.0], np.ones(len(indices)))
     return _average(build_problem(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)
 
@@ -114,6 +116,7 @@ def tree_probability(
     tree: TreeChoice = "max_weight",
     *,
     seed: int = 0,
+    by: str | None = None,
 ) -> Float[Array, "*shape"]:
     """Compute the probability of given spin states on the tree without the loops.
 
@@ -125,11 +128,12 @@ def tree_probability(
             for random weights), "chain" (the snake through a lattice), or a boolean mask of a
             spanning forest, of shape (..., E).
         seed: The seed of `tree="random"`.
+        by: Whether spins are given by "index" or by "label"; None is as in `Ising.clamp`.
 
     Returns:
         The probability, of shape batch + beta's shape.
     """
-    wanted = spin_states(single_graph(check_model(model).graph, "tree_probability"), states)
+    wanted = spin_states(single_graph(check_model(model).graph, "tree_probability"), states, by)
     indices = np.flatnonzero(wanted).astype(np.int32)
     values = (1 + np.outer([1, -1], wanted[indices])) / 2
     return _average(build_problem(model, beta, _TreeAverage(tree=tree, seed=seed)), indices, values)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn
-from jaxloop.engine.flags import warn_if_flagged
+from jaxloop.engine.flags import Flags, warn_if_flagged
 from jaxloop.engine.moments import estimate_with_extras
 from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError, check_choice
@@ -133,15 +133,16 @@ def even_odd(
     single_graph(check_model(model).graph, "even_odd")
     method = _EvenOdd(form=form, tree=tree, seed=seed, tol=tol, max_iter=max_iter, damping=damping)
     parts = _even_odd(build_problem(model, beta, method))
-    warn_if_flagged(method, parts.converged, parts.physical)
+    warn_if_flagged(method, Flags(parts.converged, parts.physical, jnp.zeros_like(parts.physical)))
     return parts
 
 
 @jax.jit
-def _presence(problem: Problem) -> tuple[Array, Array, Array]:
+def _presence(problem: Problem) -> tuple[Array, Flags]:
     estimate = estimate_with_extras(problem)[0]
     probability = estimate.extras["loop_probability"]
-    return probability, estimate.converged, jnp.isfinite(probability).all(axis=-1)
+    physical = jnp.isfinite(probability).all(axis=-1)
+    return probability, Flags(estimate.converged, physical, jnp.zeros_like(physical))
 
 
 def presence(
@@ -160,4 +161,4 @@ def presence(
     single_graph(check_model(model).graph, "presence")
     if not isinstance(as_method(method), CorrelatedLoops):
         raise InputError(f"method must be 'cl' or a jl.CorrelatedLoops(...), got {method!r}.")
-    return compute_and_warn(_presence, model, beta, method, "loop_probability")
+    return compute_and_warn(_presence, model, beta, method, "loop_probability").value

@@ -5,14 +5,15 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.base import Method
-from jaxloop.numerics.arrays import float_dtype
-from jaxloop.numerics.curvature import with_gradient
+from jaxloop.numerics.arrays import float_dtype, is_traced
+from jaxloop.numerics.curvature import Point, with_gradient
 
 Class = TypeVar("Class", bound=type)
 
@@ -43,6 +44,13 @@ class Request(NamedTuple):
     h: Float[Array, "*batch N"]
     beta: Any
     is_clamped: bool
+
+
+def known_values(request: Request) -> list[Any]:
+    """J, h and beta, in NumPy unless they are traced. Under `grad` alone they are still known."""
+    given = (request.J, request.h, request.beta)
+    values = [lax.stop_gradient(x) if is_traced(x) else x for x in given]
+    return [x if is_traced(x) else np.asarray(x) for x in values]
 
 
 class Batch(NamedTuple):
@@ -87,6 +95,9 @@ class BlockMethod(Method):
     supplies_gradient: ClassVar[bool] = False
     threads_help: ClassVar[bool] = True
     takes_whole_batch: ClassVar[bool] = False  # by `estimate_batch`
+    # Its ln Z is meant to be the model's own, so the weight of a single state bounds it.
+    describes_whole_model: ClassVar[bool] = True
+    is_last_resort: ClassVar[bool] = False  # as a route, it replaces only what is unphysical
 
     def __post_init__(self) -> None:
         """Check the options."""
@@ -108,6 +119,14 @@ class BlockMethod(Method):
     def for_request(self, request: Request) -> "BlockMethod":
         """The method that will run on these values."""
         return self
+
+    def routes(self, request: Request) -> tuple["BlockMethod", ...]:
+        """The methods that will run on these values, each on the samples where the last failed."""
+        return (self.for_request(request),)
+
+    def may_be_trapped(self, request: Request) -> bool:
+        """Whether a symmetry could hold the run on an unstable fixed point."""
+        return False
 
     def for_member(self, index: int, member: Graph) -> "BlockMethod":
         """The method that will run on one member of a stack that it cannot take whole."""
@@ -132,12 +151,16 @@ class BlockMethod(Method):
         """Here each leaf of the estimate starts with (S, T), and holds its gradient."""
         raise NotImplementedError
 
+    def with_errors(self, estimate: Estimate, point: Point) -> Estimate:
+        """Add the errors that follow from the moments. Spins and edges are on the last axis."""
+        return estimate
+
     # Options that hold arrays travel as data, so that new values do not compile again.
 
     def tree_weights(self, graph: Graph | GraphStack) -> Any:
         return None
 
-    def warm_messages(self) -> Any:
+    def warm_messages(self, batch: tuple[int, ...], temperatures: tuple[int, ...]) -> Any:
         return None
 
     def constants(self) -> Any:
@@ -151,6 +174,14 @@ class BlockMethod(Method):
         """The method as a Solution holds it: static, so without traced arrays."""
         return self
 
+    def summarize_routes(self, routes: list["BlockMethod"]) -> Method:
+        """The method that a Solution names, after these of its routes gave the results."""
+        return self.as_reported()
+
+    def summarize_members(self, methods: list[Method]) -> Method:
+        """The same for a stack whose members named these."""
+        return self.as_reported()
+
     def log_z(self, graph: Graph, B: Float[Array, " N"], K: Float[Array, " E"]) -> Float[Array, ""]:
         B, K = (jnp.asarray(x, float_dtype()) for x in (B, K))
         if (B.shape, K.shape) != ((graph.n_spins,), (graph.n_edges,)):
@@ -159,7 +190,7 @@ class BlockMethod(Method):
                 "For a batch, use jl.log_z(model, beta, method)."
             )
         method = self.resolve(graph).for_request(Request(graph, K, B, 1.0, is_clamped=False))
-        weights, start = method.tree_weights(graph), method.warm_messages()
+        weights, start = method.tree_weights(graph), method.warm_messages((), ())
         weights = jnp.abs(K) if weights is None else jnp.asarray(weights, K.dtype)
         block = Block(
             B[:, None],

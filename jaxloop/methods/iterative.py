@@ -7,12 +7,22 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxloop.errors import InputError, check_choice, check_integer, check_number, check_seed
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
+from jaxloop.methods.blocks import (
+    Block,
+    BlockMethod,
+    Estimate,
+    Request,
+    known_values,
+    method_options,
+)
+from jaxloop.methods.warm_start import aligned_messages
+from jaxloop.numerics.arrays import is_traced, random_key
 from jaxloop.numerics.fixed_point import (
     FixedPoint,
     Messages,
@@ -24,6 +34,9 @@ from jaxloop.numerics.fixed_point import (
 from jaxloop.numerics.implicit import Equations, stationary_value
 from jaxloop.numerics.linear import Operator, spectral_radius
 from jaxloop.solution import Solution
+
+_WEAK_FIELD = 100  # times `tol`: a run may stop before a weaker field has moved it
+_MARGINAL = 1 + 1e-4  # the eigenvalue of a cold ring is 1 within rounding
 
 
 @method_options
@@ -67,8 +80,10 @@ class Iterative(BlockMethod):
                 f"got one of {self.init.method.name!r}."
             )
 
-    def warm_messages(self) -> Any:
-        return self.init.messages if isinstance(self.init, Solution) else None
+    def warm_messages(self, batch: tuple[int, ...], temperatures: tuple[int, ...]) -> Any:
+        if not isinstance(self.init, Solution):
+            return None
+        return aligned_messages(self.init, batch, temperatures)
 
     def _cold(self) -> Self:
         return dataclasses.replace(self, init="zero") if isinstance(self.init, Solution) else self
@@ -87,6 +102,21 @@ class Iterative(BlockMethod):
             )
         return super().for_member(index, member)
 
+    def may_be_trapped(self, request: Request) -> bool:
+        """Without fields on some spins, or with uniform ones. Elsewhere the test is spared."""
+        J, h, beta = known_values(request)
+        if self.init == "random" or is_traced((J, h, beta)):
+            return False
+        size = np.abs(h)
+        largest, smallest = size.max(axis=-1), size.min(axis=-1)
+        tol = self.tol or default_tolerance(size.dtype)
+        if (largest <= _WEAK_FIELD * tol / float(beta.min(where=beta > 0, initial=np.inf))).any():
+            return True
+        if (np.count_nonzero(size[smallest == 0] == 0, axis=-1) > 1).any():
+            return True
+        strengths = np.abs(J[largest == smallest])
+        return bool((strengths == strengths[..., :1]).all(axis=-1).any())
+
     def schedule(self, dtype: Any) -> Schedule:
         tol = default_tolerance(dtype) if self.tol is None else float(self.tol)
         return Schedule(tol, int(self.max_iter), self.check_every)
@@ -97,7 +127,7 @@ class Iterative(BlockMethod):
         """The first messages. `polarized` makes them from magnetizations of that shape."""
         dtype, lanes = block.B.dtype, block.B.shape[-1]
         if self.init == "random":
-            values = jax.random.uniform(jax.random.key(self.seed), (*shape, 1), jnp.float32, -1, 1)
+            values = jax.random.uniform(random_key(self.seed), (*shape, 1), jnp.float32, -1, 1)
         else:
             values = jnp.full((*shape, 1), float(self.init == "ordered"))
         start = polarized(jnp.broadcast_to(values.astype(dtype), (*shape, lanes)))
@@ -129,13 +159,19 @@ class Iterative(BlockMethod):
             extras["leading_eigenvalue"] = self._growth(update, run.messages, decide=False)
         if "unstable" in block.wanted:
             extras["unstable"] = self.is_unstable(update, run.messages, converged)
+        if "trapped" in block.wanted:
+            # A run that converges to a point which its own sweeps repel was never off its axis.
+            growth = self._growth(update, run.messages, decide=True, damping=self.damping)
+            extras["trapped"] = converged & (growth > _MARGINAL)
         return Estimate(log_z, converged & ~jnp.isnan(log_z), run.iterations, run.residual, extras)
 
     def with_relaxation(self, equations: Equations) -> Equations:
         return equations._replace(step=1 - self.damping, max_steps=max(200, self.max_iter // 4))
 
-    def _growth(self, update: Operator, messages: Messages, decide: bool) -> jax.Array:
-        jacobian, kept = jax.linearize(update, messages)[1], self.stability_damping
+    def _growth(
+        self, update: Operator, messages: Messages, decide: bool, damping: float = 0.0
+    ) -> jax.Array:
+        jacobian, kept = jax.linearize(update, messages)[1], max(self.stability_damping, damping)
         return spectral_radius(lambda x: kept * x + (1 - kept) * jacobian(x), messages, decide)
 
     def is_unstable(self, update: Operator, messages: Messages, converged: jax.Array) -> jax.Array:

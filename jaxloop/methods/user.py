@@ -9,7 +9,7 @@ import copy
 import dataclasses
 import math
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.base import Method, hashable
 from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.traces import all_equations, embedded_numbers, inner_traces
 
 _LIBRARIES = tuple(str(Path(file).parents[1]) + os.sep for file in (jax.numpy.__file__, __file__))
 
@@ -38,6 +39,7 @@ class UserMethod(BlockMethod):
     key: Hashable = None
 
     advice = "its log_z is NaN"
+    describes_whole_model = False  # it may leave out terms on purpose
 
     def __post_init__(self) -> None:
         title = type(self.original).__name__
@@ -59,8 +61,8 @@ class UserMethod(BlockMethod):
         snapshot = copy.copy(self.original)
         closed = _trace_log_z(snapshot, graph)
         key: Hashable = object()
-        if not any(map(_runs_later, _equations(closed.jaxpr))):
-            key = (self.name, str(closed.jaxpr), hashable(list(_embedded(closed.jaxpr))))
+        if not any(map(_runs_later, all_equations(closed.jaxpr))):
+            key = (self.name, str(closed.jaxpr), hashable(list(embedded_numbers(closed.jaxpr))))
         arrays = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts)
         return UserMethod(self.original, graph, closed.jaxpr, arrays, key)
 
@@ -121,37 +123,14 @@ def _trace_log_z(method: Method, graph: Graph) -> Any:
     return jax.make_jaxpr(checked)(*(jax.ShapeDtypeStruct((n,), float_dtype()) for n in sizes))
 
 
-def _inner_traces(equation: Any) -> Iterator[Any]:
-    for parameter in jax.tree.leaves(equation.params):
-        if hasattr(parameter, "eqns"):
-            yield parameter
-
-
-def _embedded(trace: Any) -> Iterator[Any]:
-    """The numbers inside a trace, which its text may round or leave out."""
-    operands = [*trace.outvars, *(x for equation in trace.eqns for x in equation.invars)]
-    yield from (np.asarray(x.val) for x in operands if hasattr(x, "val"))
-    for equation in trace.eqns:
-        for inner in _inner_traces(equation):
-            yield from getattr(inner, "consts", ())
-            yield from _embedded(getattr(inner, "jaxpr", inner))
-
-
 def _count_floats(trace: Any) -> int:
     """All intermediate results: a gradient may keep each of them."""
     total = 0
     for equation in trace.eqns:
         total += sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
-        inner = sum(_count_floats(getattr(x, "jaxpr", x)) for x in _inner_traces(equation))
+        inner = sum(_count_floats(getattr(x, "jaxpr", x)) for x in inner_traces(equation))
         total += inner * equation.params.get("length", 1)
     return total
-
-
-def _equations(trace: Any) -> Iterator[Any]:
-    for equation in trace.eqns:
-        yield equation
-        for inner in _inner_traces(equation):
-            yield from _equations(getattr(inner, "jaxpr", inner))
 
 
 def _source_of(traced: Any) -> str:

@@ -39,6 +39,11 @@ def random_stream(seed: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng([check_seed(seed), *purpose.encode()])
 
 
+def random_key(seed: Any) -> Array:
+    """Of a fixed kind: under vmap, the numbers of "rbg" would depend on the whole batch."""
+    return jax.random.key(seed, impl="threefry2x32")
+
+
 def float_dtype() -> np.dtype:
     """float64 under JAX's x64 setting, and float32 otherwise."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -10,42 +10,75 @@ from jax import lax
 from jaxtyping import Array
 
 Point = tuple[Array, Array]  # values on the spins, and on the edges
-# (tables, point, moments, direction) -> the Hessian of ln Z times the direction
-Curvature = Callable[[Any, Point, Point, Point], Point]
+# (tables, point, moments, *directions) -> the derivative of the moments along one or two of them
+Curvature = Callable[..., Point]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def with_curvature(
     curvature: Curvature, axis: int, tables: Any, point: Point, moments: Point
 ) -> Point:
-    """`moments`, whose derivative at `point` is given by `curvature`. The next one is NaN.
+    """`moments`, whose next two derivatives at `point` are given by `curvature`. The third is NaN.
 
     The spins and the edges lie along `axis`.
     """
     return moments
 
 
+def _halves(vector: Array, like: Point, axis: int) -> Point:
+    fields, couplings = jnp.split(vector, [like[0].shape[axis]], axis)
+    return fields, couplings
+
+
+def _symmetric_map(
+    curvature: Curvature, axis: int, primals: Any, matrix: Callable[[Array], Array], *vectors: Array
+) -> Array:
+    """`curvature` as a linear function of the last of `vectors`, which each hold a whole point.
+
+    A derivative of ln Z is its own transpose. Declared as a symmetric solve, `curvature` serves
+    reverse mode too, however it is computed. `matrix` is only used by a further derivative.
+    """
+
+    def apply(_: Any, last: Array) -> Array:
+        tables, point, moments, others = lax.stop_gradient((*primals, vectors[:-1]))
+        directions = (_halves(vector, primals[1], axis) for vector in (*others, last))
+        return jnp.concatenate(curvature(tables, point, moments, *directions), axis)
+
+    return lax.custom_linear_solve(matrix, vectors[-1], apply, symmetric=True)
+
+
 @with_curvature.defjvp
 def _with_curvature_jvp(
     curvature: Curvature, axis: int, primals: Any, tangents: Any
 ) -> tuple[Point, Point]:
-    # A Hessian is its own transpose. Declared as a symmetric solve, `curvature` serves
-    # reverse mode too, however it is computed. The matrix is only used by a further derivative.
-    # Both halves of a direction form one vector, so that either alone can be differentiated.
-    def unknown(vector: Array) -> Array:
-        return jnp.where(vector == 0, vector, jnp.nan) * jnp.concatenate(primals[1], axis)
-
-    def halves(vector: Array) -> Point:
-        fields, couplings = jnp.split(vector, [primals[1][0].shape[axis]], axis)
-        return fields, couplings
-
-    def apply(_: Any, direction: Array) -> Array:
-        tables, point, moments = lax.stop_gradient(primals)
-        return jnp.concatenate(curvature(tables, point, moments, halves(direction)), axis)
-
     direction = jnp.concatenate(tangents[1], axis)
-    change = lax.custom_linear_solve(unknown, direction, apply, symmetric=True)
-    return with_curvature(curvature, axis, *primals), halves(change)
+    change = _symmetric_map(curvature, axis, primals, lambda vector: vector, direction)
+    # This solve returns its input. As the point moves, it gains what the Hessian gains.
+    bent = lax.custom_linear_solve(
+        lambda vector: vector - _bend(curvature, axis, primals, vector),
+        direction,
+        lambda _, vector: vector,
+        symmetric=True,
+    )
+    change += bent - direction
+    return with_curvature(curvature, axis, *primals), _halves(change, primals[1], axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _bend(curvature: Curvature, axis: int, primals: Any, vector: Array) -> Array:
+    """Zero, with the derivative of the Hessian times `vector` as the point moves."""
+    return jnp.zeros_like(vector)
+
+
+@_bend.defjvp
+def _bend_jvp(curvature: Curvature, axis: int, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+    primals, vector = inputs
+
+    def unknown(x: Array) -> Array:
+        return jnp.where(x == 0, x, jnp.nan) * jnp.concatenate(primals[1], axis)
+
+    move = jnp.concatenate(tangents[0][1], axis)
+    return jnp.zeros_like(vector), _symmetric_map(curvature, axis, primals, unknown, vector, move)
 
 
 @jax.custom_jvp

@@ -4,6 +4,8 @@ Each formula is an identity on both sides of its `where`, so that derivatives of
 are right at zero and at ties, where those of `abs` and `minimum` are not.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -24,6 +26,20 @@ def magnitude(x: Values) -> Values:
 def log_2cosh(x: Values) -> Values:
     size = magnitude(x)
     return size + jnp.log(1 + jnp.exp(-2 * size))
+
+
+def log_z_range(
+    B: Float[Array, "... N"], K: Float[Array, "... E"], with_aligned: bool = True
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Bounds on ln Z that cost four sums.
+
+    Below are the entropy of all states and, `with_aligned`, the weight of all spins up or down.
+    Above, all states satisfy every term.
+    """
+    entropy = B.shape[-1] * math.log(2)
+    upper = entropy + jnp.abs(B).sum(axis=-1) + jnp.abs(K).sum(axis=-1)
+    aligned = K.sum(axis=-1) + jnp.abs(B.sum(axis=-1)) if with_aligned else jnp.zeros_like(upper)
+    return jnp.maximum(entropy, aligned), upper
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.numerics.arrays import over_rows
+from jaxloop.numerics.arrays import over_rows, random_key
 from jaxloop.numerics.fixed_point import Messages, default_tolerance
 
 Operator = Callable[[Messages], Messages]
@@ -28,7 +28,7 @@ def _norm(a: Messages) -> Float[Array, " W"]:
 
 def _generic_vector(like: Messages, seed: int) -> Messages:
     """Positive pseudo-random entries, the same in every lane."""
-    entries = jax.random.uniform(jax.random.key(seed), (*like.shape[:-1], 1), like.dtype)
+    entries = jax.random.uniform(random_key(seed), (*like.shape[:-1], 1), like.dtype)
     return jnp.broadcast_to(entries, like.shape)
 
 

@@ -40,7 +40,7 @@ def test_solve(run):
         True,
         "physics",
     )
-    flipped = jl.Ising(MODEL.graph, -MODEL.J, -MODEL.h).clamp({2: -1})
+    flipped = jl.Ising(MODEL.graph, -MODEL.J, -MODEL.h).clamp({5: -1}, by="label")
     fields = run("solve model.txt -T 2 4 --convention plus --clamp 5=-1 --json")
     close(fields["log_z"], [enumerate_model(flipped, beta).log_z for beta in (0.5, 0.25)])
     assert run("solve model.txt --beta 0 --json")["free_energy"] is None
@@ -104,3 +104,30 @@ def test_the_module_runs_in_double_precision_and_caches(run, tmp_path):
     )
     close(fields["log_z"], enumerate_model(MODEL).log_z, 1e-13)
     assert os.listdir(tmp_path / "jaxloop")
+
+
+def test_values_come_with_their_errors(run):
+    assert all(name in run("solve model.txt") for name in ("log_z_error", "energy_error", " error"))
+    assert "rms_c_error" in run("solve model.txt --beta 0.5 1")
+    assert "error" not in run("solve model.txt --method lbp")
+    assert len(run("solve model.txt --target 1e-3 --json")["magnetization_error"]) == 4
+
+
+def test_a_sweep_without_stability_has_no_such_column(run):
+    table = run("sweep -L 2 -n 3 --no-stability")
+    assert "nan" not in table
+    assert "unstable" not in table
+
+
+def test_a_device_without_memory_gives_one_message(run, monkeypatch):
+    def allocate(*_, **__):
+        raise jax.errors.JaxRuntimeError(
+            "RESOURCE_EXHAUSTED: Out of memory allocating 8 TB.\nMore."
+        )
+
+    monkeypatch.setattr("jaxloop.cli.sweep.disorder_average", allocate)
+    assert run("sweep", status=1).splitlines() == [
+        "jaxloop: error: The device ran out of memory (RESOURCE_EXHAUSTED: Out of memory "
+        "allocating 8 TB.). Try fewer temperatures, --float32, another method, or for a sweep "
+        "--chunk-size."
+    ]

@@ -87,6 +87,7 @@ def test_the_energy_on_the_nishimori_line():
     )
 
 
+@tolerate_flags
 def test_the_spin_glass_instability_on_random_regular_graphs():
     """The threshold is tanh^2 = 1/2. On 1000 spins, short cycles move some samples' by 0.05."""
     betas = np.arctanh(np.sqrt([0.3, 0.42, 0.54]))
@@ -128,7 +129,21 @@ def test_a_function_of_a_key():
     def ensemble(key):
         return jl.Ising(GRAPH, 0.0, jax.random.rademacher(key, (9,)) * 0.5)
 
-    close(jl.disorder_average(ensemble, 1.0, 5).mean["overlap"], np.tanh(0.5) ** 2)
+    result = jl.disorder_average(ensemble, 1.0, 400, keep_samples=True)
+    close(result.mean["overlap"], np.tanh(0.5) ** 2)
+    # Each sample has nine independent signs of its own.
+    close(result.error["magnetization"] * 20 / (np.tanh(0.5) / 3), 1, 0.06)
+    assert abs(result.mean["magnetization"]) < 4 * result.error["magnetization"]
+    other = jl.disorder_average(ensemble, 1.0, 400, seed=1, keep_samples=True)
+    assert (other.samples["magnetization"] != result.samples["magnetization"]).mean() > 0.7
+
+
+def test_samples_do_not_depend_on_the_kind_of_key():
+    expected = ENSEMBLE.draw(4).J
+    jax.clear_caches()
+    with jax.default_prng_impl("rbg"):
+        close(np.concatenate([ENSEMBLE.draw(2, first=k).J for k in (0, 2)]), expected, 0)
+        close(ENSEMBLE.draw(4).J, expected, 0)
 
 
 def test_derivatives_of_an_average():

@@ -1,14 +1,17 @@
 import errno
 import json
 import shutil
+import signal
 import time
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxloop as jl
 from jaxloop.ensembles import Gaussian
-from tests.support import DATA, close, output_of, python
+from tests.support import DATA, close, output_of, python, slow
 
 ENSEMBLE = jl.Ensemble(jl.graphs.square(3), Gaussian(), 0.2)
 SETTINGS = {
@@ -87,6 +90,7 @@ def test_a_full_disk(checkpoint, monkeypatch):
     assert list(checkpoint.parent.iterdir()) == [checkpoint]
 
 
+@slow
 def test_a_killed_sweep_resumes(tmp_path):
     path = tmp_path / "run.npz"
     command = ["-m", "jaxloop", "sweep", "-L", 3, "-n", 3000, "--json", "-c", path]
@@ -101,3 +105,54 @@ def test_a_killed_sweep_resumes(tmp_path):
     whole = jl.disorder_average(jl.Ensemble(ENSEMBLE.graph), np.linspace(0.2, 1, 5), 3000)
     close(resumed["mean"]["energy"], whole.mean["energy"], 1e-12)
     close(resumed["error"]["energy"], whole.error["energy"], 1e-12)
+
+
+def rare(p):
+    return lambda key, shape: jnp.where(jax.random.uniform(key, shape) < p, -1.0, 1.0)
+
+
+@pytest.mark.parametrize("other_versions", [False, True])
+@pytest.mark.parametrize(
+    ("settings", "before", "after"),
+    [
+        (lambda x: {"observables": {"low": lambda s: s.energy < x}}, -5, -9),
+        (lambda p: {"ensemble": jl.Ensemble(ENSEMBLE.graph, rare(p), 0.2)}, 0.01, 0.03),
+        (
+            lambda p: {"ensemble": lambda key: jl.Ising(ENSEMBLE.graph, rare(p)(key, (12,)))},
+            0.01,
+            0.03,
+        ),
+    ],
+    ids=["observable", "couplings", "model"],
+)
+def test_a_change_that_rarely_shows(tmp_path, monkeypatch, settings, before, after, other_versions):
+    average(4, checkpoint=tmp_path / "c", **settings(before))
+    if other_versions:
+        monkeypatch.setattr("jaxloop.disorder.fingerprints.THESE_VERSIONS", " (later)")
+    with pytest.raises(jl.InputError, match="gives other values"):
+        average(8, checkpoint=tmp_path / "c", **settings(after))
+    assert average(4, checkpoint=tmp_path / "c", **settings(before)).n_samples == 4
+
+
+def test_a_change_that_no_input_shows(tmp_path):
+    average(4, checkpoint=tmp_path / "c", ensemble=jl.Ensemble(ENSEMBLE.graph, rare(1e-8)))
+    with pytest.raises(jl.InputError, match="ensemble's J has other code"):
+        average(8, checkpoint=tmp_path / "c", ensemble=jl.Ensemble(ENSEMBLE.graph, rare(2e-8)))
+
+
+def test_sigterm_saves_and_exits(tmp_path):
+    """The interval lets only the first chunk be saved in the usual way."""
+    path = tmp_path / "run.npz"
+    command = ["-m", "jaxloop", "sweep", "-L", 3, "-n", 10**8, "-c", path, "--chunk-size", 1]
+    process = python(*command, "--checkpoint-every", 1000)
+    try:
+        while not path.exists() and process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(2)
+        process.terminate()
+        process.communicate(timeout=60)
+    finally:
+        process.kill()
+    assert process.returncode == -signal.SIGTERM
+    assert jl.Averages.load(path).n_samples > 1
+    assert list(tmp_path.iterdir()) == [path]

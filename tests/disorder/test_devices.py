@@ -1,9 +1,11 @@
 import json
 import socket
+import time
 
 import pytest
 
-from tests.support import close, output_of, python, slow
+import jaxloop as jl
+from tests.support import close, output_of, python, slow, slow_in_ci
 
 JOB = """
 import json, jax, jaxloop as jl
@@ -43,9 +45,14 @@ def test_four_devices(on_one_device):
     close(values, on_one_device, 1e-13)
 
 
-def test_two_processes(on_one_device):
+def free_address():
     with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+@slow_in_ci
+def test_two_processes(on_one_device):
+    address = free_address()
     processes = [start(JOIN.format(address=address, rank=rank)) for rank in range(2)]
     try:
         for count, values in map(finish, processes):
@@ -68,3 +75,44 @@ for J in (jl.ensembles.PlusMinus(), jl.ensembles.Gaussian()):
 print(json.dumps(values))
 """
     close(*(finish(python("-c", job.format(count=count))) for count in (1, 3)), 1e-7)
+
+
+def test_the_device_that_is_asked_for_does_the_work():
+    job = """
+import jax, jaxloop as jl
+from jaxloop.disorder import driver
+jax.config.update("jax_num_cpu_devices", 3)
+compute, used = driver.compute_for_model, set()
+def spy(*arguments, **options):
+    outcome = compute(*arguments, **options)
+    used.update(device.id for device in outcome.flags.converged.devices())
+    return outcome
+driver.compute_for_model = spy
+jl.disorder_average(jl.Ensemble(jl.graphs.square(2)), 1.0, 4, devices=[jax.devices()[2]])
+print(list(used))
+"""
+    assert finish(python("-c", job)) == [2]
+
+
+@slow
+def test_sigterm_ends_all_processes(tmp_path):
+    job = "import jax, jaxloop as jl\n{join}\n" + (
+        "jl.disorder_average(jl.Ensemble(jl.graphs.square(3)), 1.0, 10**8, chunk_size=1, "
+        f"checkpoint={str(tmp_path / 'run.npz')!r}, checkpoint_every=1000)"
+    )
+    address = free_address()
+    processes = [
+        python("-c", job.format(join=JOIN.format(address=address, rank=k))) for k in (0, 1)
+    ]
+    try:
+        while not (tmp_path / "run.npz").exists() and processes[0].poll() is None:
+            time.sleep(0.01)
+        time.sleep(2)
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            process.communicate(timeout=60)
+    finally:
+        for process in processes:
+            process.kill()
+    assert jl.Averages.load(tmp_path / "run.npz").n_samples > 2

@@ -26,7 +26,9 @@ def average(ensemble, n_samples, method=QUICK, chunk_size=128, **options):
     )
 
 
-@pytest.mark.parametrize("ensemble", [PACKED, REAL], ids=["packed", "real"])
+@pytest.mark.parametrize(
+    "ensemble", [PACKED, pytest.param(REAL, marks=slow)], ids=["packed", "real"]
+)
 def test_few_short_chains_leave_no_bias(ensemble):
     sampled, exact = average(ensemble, 1024), average(ensemble, 1024, "exact")
     assert sampled.settings["method"]["chains"] == 4

@@ -57,10 +57,14 @@ def test_a_padded_stack_equals_its_members(compilations):
             close(solution.magnetization[k], np.pad(exact.magnetization, (0, 8 - n)))
 
 
-@pytest.mark.parametrize("method", ["cl", "gbp", "tree_ep", "exact", "mc", "mps"])
-def test_float32_stays_float32_under_strict_promotion(method, float32):
+@pytest.mark.parametrize(
+    ("method", "side"),
+    [("cl", 3), ("gbp", 3), ("tree_ep", 3), ("exact", 3), ("mps", 3), ("mps", 12), ("auto", 24)],
+)
+def test_float32_stays_float32_under_strict_promotion(method, side, float32):
+    model = jl.Ising(jl.graphs.square(side), 1.0)
     with jax.numpy_dtype_promotion("strict"):
-        solution = jax.eval_shape(lambda: jl.solve(jl.Ising(GRAPH, 1.0), 1.0, method))
+        solution = jax.eval_shape(lambda: jl.solve(model, 1.0, method))
     assert solution.magnetization.dtype == solution.log_z.dtype == np.float32
 
 

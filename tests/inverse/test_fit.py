@@ -66,7 +66,7 @@ def test_held_out_data_choose_the_penalty(method):
     assert jl.fit(SAMPLES, method=method, l1="cv").l1 < 0.05
 
 
-@pytest.mark.parametrize("method", ["exact", "pseudolikelihood"])
+@pytest.mark.parametrize("method", ["exact", pytest.param("pseudolikelihood", marks=slow)])
 def test_standard_errors_match_the_spread_of_a_batch_and_of_the_bootstrap(method):
     single = jl.fit(SAMPLES, method=method)
     errors = vector(single.standard_errors())
@@ -198,5 +198,6 @@ def test_a_cold_fit_is_sound_or_flagged(method):
     if result.converged:
         assert error < 0.5
     else:
-        assert "penalty" in result.message
+        assert ("ran away" in result.message) == bool(result.ran_away)
+        assert ("did not converge" in result.message) != bool(result.ran_away)
     assert result.ran_away or method != "il"

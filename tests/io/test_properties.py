@@ -95,12 +95,15 @@ SEEDS = {
 @pytest.mark.parametrize("name", SEEDS)
 def test_a_mutated_file_gives_a_result_or_our_error(tmp_path, name):
     (reader, content), rng, opened = SEEDS[name], random.Random(0), 0
+    (tmp_path / "file").write_bytes(content)
+    assert reader(tmp_path / "file") is not None
     for _ in range(600):
         (tmp_path / "file").write_bytes(mutated(content, rng))
         with contextlib.suppress(jl.InputError):
             reader(tmp_path / "file")
             opened += 1
-    assert opened < 600
+    # Some changes are harmless, and some are not.
+    assert 5 < opened < 595
 
 
 def test_mutated_evidence(tmp_path):

@@ -45,6 +45,7 @@ def test_message_passing_is_exact_on_a_forest_of_loops(form):
     close(parts.log_z, summed.log_z)
 
 
+@slow
 def test_the_presence_of_each_loop():
     model = random_model(LOOP_FOREST)
     terms = np.asarray(jl.loops.expansion(model, 1.1, tree=PATH, factorized=True).terms)

@@ -44,7 +44,7 @@ def test_pairs_of_loops_improve_cl():
         rms(jl.solve(LATTICES, 1.0, jl.CorrelatedLoops(distance=d)).correlation, exact).mean()
         for d in (0, 2)
     )
-    assert jl.CorrelatedLoops(distance=0) == jl.CorrelatedLoops()
+    close(rms(jl.solve(LATTICES, 1.0, "cl").correlation, exact).mean(), plain)
     assert pairs <= 0.75 * plain
 
 

@@ -11,7 +11,16 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.methods import METHODS
-from tests.support import assert_same, close, enumerate_model, random_model, slow, tolerate_flags
+from jaxloop.methods.mps.boundary_mps import Contraction
+from tests.support import (
+    assert_same,
+    close,
+    enumerate_model,
+    optimized,
+    random_model,
+    slow,
+    tolerate_flags,
+)
 
 GRID = jl.graphs.square((3, 4))
 FOREST = jl.Graph(9, [(0, 1), (2, 1), (1, 3), (3, 4), (5, 4), (7, 6)])
@@ -19,12 +28,14 @@ N, BETAS = GRID.n_spins, np.array([0.3, 0.6])
 
 CASES = {name: cls() for name, cls in METHODS.items()} | {
     "mc": jl.MonteCarlo(sweeps=200, burn_in=40, rungs=3),
+    "mps": Contraction(),  # which `mps` runs on lattices too wide to enumerate
+    "mps-rows": jl.BoundaryMPS(),
     "mf": jl.MeanField(tol=1e-13),
     "cl-pairs": jl.CorrelatedLoops(distance=2),
     "mfl-cavity": jl.MeanFieldLoops(cavity=True),
 }
-# Variants that share nearly all their code with another case.
-VARIANTS = ["auto", "cl-pairs", "mfl-cavity"]
+# These share most of their code with another case, and compile for long.
+VARIANTS = ["auto", "cl-pairs", "is", "mfl", "mfl-cavity", "mps-rows", "tree_ep"]
 NOT_APPLICABLE = {
     ("mf", "trees"): "mean field ignores correlations, so on a tree it is only a bound",
     ("mfl", "gradient"): "its ln Z is not stationary: the moments are the self-consistent ones",
@@ -49,9 +60,14 @@ def require(method, point):
         pytest.skip(NOT_APPLICABLE[method.name, point])
 
 
-def tolerance(method):
-    """Chains on a changed model draw other states, so they agree only within their noise."""
-    return 0.05 if method.name == "mc" else 1e-8
+def assert_agrees(method, solution, expected):
+    """Chains on a changed model draw other states, so they agree only within their errors."""
+    if method.name != "mc":
+        return assert_same(solution, expected, 1e-8)
+    for name in ("log_z", "magnetization", "correlation"):
+        gap = abs(getattr(solution, name) - np.asarray(expected[name]))
+        assert (gap <= 6 * getattr(solution, f"{name}_error") + 1e-6).all(), name
+    assert solution.log_z_error.max() < 0.04
 
 
 def assert_same_sample(method, whole, alone, index):
@@ -73,7 +89,7 @@ def batch(seed=0):
 def test_exact_on_trees(method):
     require(method, "trees")
     model = random_model(jl.graphs.chain(7) if method.name == "mps" else FOREST)
-    assert_same(jl.solve(model, 1.3, method), enumerate_model(model, 1.3), tolerance(method))
+    assert_agrees(method, jl.solve(model, 1.3, method), vars(enumerate_model(model, 1.3)))
 
 
 def test_a_batch_equals_a_loop(method):
@@ -96,7 +112,7 @@ def test_gauge_flips(method):
         "magnetization": before.magnetization * flips,
         "correlation": before.correlation * signs,
     }
-    assert_same(after, expected, tolerance(method))
+    assert_agrees(method, after, expected)
 
 
 def test_relabelling(method):
@@ -115,7 +131,7 @@ def test_relabelling(method):
         "magnetization": before.magnetization[..., back],
         "correlation": before.correlation[..., order],
     }
-    assert_same(after, expected, tolerance(method))
+    assert_agrees(method, after, expected)
 
 
 @tolerate_flags
@@ -228,8 +244,15 @@ def test_moments_can_be_differentiated(method):
     )
 
 
-@slow
-def test_clamps_and_stacks(method):
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=optimized if name in ("auto", "il", "lbp", "mc") else slow)
+        for name in CASES
+    ],
+)
+def test_clamps_and_stacks(name):
+    method = CASES[name]
     models = [random_model(GRID).clamp({5: -1}), random_model(jl.graphs.square((2, 3)), 1)]
     stacked = jl.solve(jl.stack(models), 0.5, method)
     assert stacked.magnetization[0, 5] == -1
@@ -244,5 +267,6 @@ def test_clamps_and_stacks(method):
 def test_no_edges(method, n_spins):
     if method.name == "mps" and n_spins > 1:
         pytest.skip("lone spins are no lattice")
+    method = jl.BoundaryMPS() if method.name == "mps" else method
     model = random_model(jl.Graph(n_spins, []))
     assert_same(jl.solve(model, 0.7, method), enumerate_model(model, 0.7))

@@ -10,6 +10,7 @@ from tests.support import assert_same, close, random_model, tolerate_flags
 FERROMAGNET = jl.Ising(jl.graphs.square(6, periodic=True), 1.0)
 
 
+@tolerate_flags
 def test_the_paramagnet_turns_unstable_at_tanh_beta_one_third():
     betas = np.arctanh([0.2, 0.33, 0.337, 0.5])
     solution = jl.solve(FERROMAGNET, betas, "lbp", stability=True)
@@ -29,6 +30,7 @@ def test_an_ordered_start_finds_the_bethe_magnetization():
     close(abs(random.magnetization), np.tanh(4 * u))
 
 
+@tolerate_flags
 def test_gbp_turns_unstable_at_the_kikuchi_temperature():
     """The plaquette approximation has T_c = 2.4257 (Kikuchi, 1951)."""
     solution = jl.solve(FERROMAGNET, 1 / np.array([2.46, 2.39]), "gbp", stability=True)
@@ -80,6 +82,7 @@ def test_slow_instances_do_not_change_the_others():
         assert whole.iterations[sample, k] == alone.iterations
 
 
+@tolerate_flags
 def test_second_derivatives_at_an_unstable_point():
     """The Bethe susceptibility of the paramagnet, (1 + t) / (1 - 3 t), is negative there."""
     t = np.array([0.2, 0.42])
@@ -101,3 +104,14 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_sweeps():
         )
 
     assert 0 < memory(10_000) <= 1.05 * memory(100)
+
+
+def test_a_warm_start_keeps_samples_and_temperatures_apart():
+    graph = jl.graphs.square(4, periodic=True)
+    models = jl.Ising(graph, 1.0, np.array([[0.05], [-0.05]]) * np.ones(16))
+    both = jl.solve(models, [0.7, 0.8], "lbp")
+    warmed = jl.solve(models, [0.7, 0.8], jl.LoopyBP(init=jl.solve(models, 0.75, "lbp")))
+    close(warmed.magnetization, both.magnetization, 1e-8)
+    close(warmed.magnetization[0, 0], 0.991, 1e-3)
+    twins, one = models[[0, 0]], jl.solve(models[0], [0.7, 0.8], "lbp")
+    assert (jl.solve(twins, [0.7, 0.8], jl.LoopyBP(init=one)).iterations == 10).all()

@@ -37,6 +37,7 @@ def test_the_tree_has_the_largest_weight():
         assert np.array_equal(jl.loops.spanning_tree(model_of(case)), case["tree"])
 
 
+@slow
 def test_tree_ep_is_as_accurate_as_libdai():
     errors = []
     for case in LIBDAI:

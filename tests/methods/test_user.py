@@ -11,7 +11,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.ensembles import Gaussian, RandomRegular
-from tests.support import assert_same, close, enumerate_model, random_model
+from tests.support import assert_same, close, enumerate_model, random_model, slow, tolerate_flags
 
 GRAPH = jl.graphs.complete(4)
 MODEL = random_model(GRAPH)
@@ -97,12 +97,14 @@ def test_clamps_stacks_and_second_derivatives():
     close(0.7**2 * curvature(0.7), exact.specific_heat)
 
 
+@tolerate_flags  # the value of OwnRule is no ln Z
 @pytest.mark.parametrize("cls", [Plain, Mutable, Uncompared, Slotted, InnerJit, OwnRule])
 def test_options_never_share_a_program(cls):
     for scale in (0.5, 0.5 + 1e-7, np.full(4, 0.25), np.full(4, 0.75), jnp.full(4, 0.3)):
         assert_scaled(cls(scale), scale)
 
 
+@tolerate_flags
 @pytest.mark.parametrize("cls", [Plain, OwnRule])
 def test_options_may_change_after_a_call(cls):
     method = cls(0.5)
@@ -124,6 +126,7 @@ def test_a_global_variable_may_change(monkeypatch):
         assert_scaled(FromGlobal(), scale)
 
 
+@tolerate_flags
 def test_a_rule_or_a_callback_may_be_redefined():
     helpers = {}
 
@@ -226,6 +229,7 @@ def test_a_checkpoint_tries_the_method_at_its_own_temperatures(tmp_path):
         jl.disorder_average(ensemble, 3.0, 4, Capped(), checkpoint=path)
 
 
+@slow
 def test_a_fit_whatever_the_name():
     class Misnamed(Enumeration):
         name = "mc"

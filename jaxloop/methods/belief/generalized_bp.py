@@ -27,7 +27,8 @@ class GeneralizedBP(Iterative):
 
     The regions are triangles and plaquettes. Without any, it is LBP. Where more than two
     share an edge, as in 3D, a cold glass may have no Kikuchi fixed point. The result is then that
-    of a free energy between Kikuchi's and Bethe's, in which those cycles count for less.
+    of a free energy between Kikuchi's and Bethe's, in which those cycles count for less; the
+    solution's `cycle_discount` is then above 0.
 
     Args:
         tol: The largest change of a message at convergence. None is 1e-10 in float64 and 5e-6 in

@@ -12,7 +12,7 @@ from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BetheParameters, EdgeFields
 from jaxloop.methods.belief.incoming import sum_at_spins, with_neutral_edge
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.blocks import Block, Estimate, Request, method_options
 from jaxloop.methods.iterative import Iterative
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.implicit import Equations
@@ -77,6 +77,9 @@ class TreeReweightedBP(Iterative):
     damping: float = 0.3
 
     name: ClassVar[str] = "trw"
+
+    def may_be_trapped(self, request: Request) -> bool:
+        return False  # its free energy is convex
 
     def build_plan(self, graph: Graph) -> ReweightedPlan:
         return ReweightedPlan(wire(graph), np.append(_forest_shares(graph), 1)[:, None])

@@ -7,18 +7,21 @@ from jaxloop.graphs.elimination import WIDTH_SEARCHED, Order, best_order
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
 from jaxloop.methods.exact.buckets import Buckets, bucket_log_z, plan_buckets
+from jaxloop.methods.exact.states import MOST_SPINS, AllStates, states_footprint, states_log_z
 from jaxloop.methods.exact.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
 
 # What the gradient of one instance may hold at the default width: 8 GB in float64.
 _MAX_FLOATS = 2**30
 _DEFAULT_WIDTH = 24
+_FEWEST_SPINS = 10  # below it, a sweep fills the lanes better than a sum over all states
 
 
 @method_options
 class Exact(BlockMethod):
     """Variable elimination, "exact", which sums out the spins one by one.
 
-    Time and memory grow like 2^width, for the best elimination order that is found.
+    Time and memory grow like 2^width, for the best elimination order that is found. A dense graph
+    of up to 24 spins is summed over all its states, which is faster.
 
     Args:
         max_width: The largest width to accept, at most 30. A wider graph is refused, and so is one
@@ -36,8 +39,8 @@ class Exact(BlockMethod):
         order = best_order(graph, self.max_width)
         if order.width > self.max_width:
             cause = f"width {order.width}, above max_width={self.max_width}"
-        elif _floats(order) > _MAX_FLOATS * 2 ** max(0, self.max_width - _DEFAULT_WIDTH):
-            cause = f"width {order.width} and needs {8 * _floats(order) / 1e9:.0f} GB"
+        elif count_floats(order) > _MAX_FLOATS * 2 ** max(0, self.max_width - _DEFAULT_WIDTH):
+            cause = f"width {order.width} and needs {8 * count_floats(order) / 1e9:.0f} GB"
         else:
             return order
         raise InputError(
@@ -46,18 +49,32 @@ class Exact(BlockMethod):
             "which doubles the memory with each step."
         )
 
-    def build_plan(self, graph: Graph) -> Sweep | Buckets:
+    def _sums_all_states(self, graph: Graph) -> bool:
+        return _FEWEST_SPINS <= graph.n_spins <= MOST_SPINS and (
+            self._order(graph).cost > 2**graph.n_spins
+        )
+
+    def build_plan(self, graph: Graph) -> AllStates | Sweep | Buckets:
+        if self._sums_all_states(graph):
+            return AllStates(graph.edges.T)
         order = self._order(graph)
         return plan_sweep(graph, order) if order.sweep else plan_buckets(graph, order)
 
     def footprint(self, graph: Graph) -> int:
-        return _floats(self._order(graph))
+        if self._sums_all_states(graph):
+            return states_footprint(graph.n_spins)
+        return count_floats(self._order(graph))
 
-    def estimate(self, plan: Sweep | Buckets, block: Block) -> Estimate:
+    def effort(self, graph: Graph) -> int:
+        return 2**graph.n_spins if self._sums_all_states(graph) else self.footprint(graph)
+
+    def estimate(self, plan: AllStates | Sweep | Buckets, block: Block) -> Estimate:
+        if isinstance(plan, AllStates):
+            return direct_estimate(states_log_z(plan, block.B, block.K))
         if isinstance(plan, Sweep):
             return direct_estimate(sweep_log_z(plan, block.B, block.K))
         return direct_estimate(bucket_log_z(plan, block.B, block.K))
 
 
-def _floats(order: Order) -> int:
+def count_floats(order: Order) -> int:
     return sweep_footprint(order) if order.sweep else int(4 * order.entries)

@@ -66,7 +66,7 @@ def _flip_bit(table: Float[Array, "states W"], bit: Array) -> Array:
     return lax.custom_linear_solve(swap, table, lambda _, x: swap(x), symmetric=True)
 
 
-def _spin_values(n_bits: int, dtype: np.dtype) -> Float[Array, "states n_bits"]:
+def spin_values(n_bits: int, dtype: np.dtype) -> Float[Array, "states n_bits"]:
     states = jnp.arange(2**n_bits, dtype=jnp.int32)[:, None]
     return (1 - 2 * ((states >> jnp.arange(n_bits, dtype=jnp.int32)) & 1)).astype(dtype)
 
@@ -74,7 +74,7 @@ def _spin_values(n_bits: int, dtype: np.dtype) -> Float[Array, "states n_bits"]:
 def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Float[Array, " W"]:
     (n_spins, width), lanes = plan.edge.shape, B.shape[-1]
     low_bits = width // 2
-    low, high = _spin_values(low_bits, B.dtype), _spin_values(width - low_bits, B.dtype)
+    low, high = spin_values(low_bits, B.dtype), spin_values(width - low_bits, B.dtype)
 
     def eliminate(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         bit, field, couplings = step

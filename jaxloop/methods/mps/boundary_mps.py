@@ -2,29 +2,36 @@
 
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float
 
-from jaxloop.errors import InputError, check_integer, check_number
-from jaxloop.graphs.graph import Graph, find_edges
-from jaxloop.graphs.layout import open_grid
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
-from jaxloop.methods.mps.contraction import Lattice, contract
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.errors import check_integer, check_number
+from jaxloop.graphs.elimination import as_sweep
+from jaxloop.graphs.graph import Graph, single_graph
+from jaxloop.methods.blocks import (
+    Block,
+    BlockMethod,
+    Estimate,
+    Request,
+    direct_estimate,
+    known_values,
+    method_options,
+)
+from jaxloop.methods.exact.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
+from jaxloop.methods.mps.grid import Grid, Summed, contract_grid, lay_out_grid, upright_places
+from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.curvature import Point, with_curvature
+from jaxloop.numerics.differences import directional_difference, second_difference
 
-
-class Grid(NamedTuple):
-    """The spin and the edges at each place; N and E stand for none."""
-
-    spin: Int[Table, "R C"]
-    left: Int[Table, "R C"]
-    down: Int[Table, "R-1 C"]
+_WIDEST_WHOLE_ROW = 16
+# From this |K| up, a state can be negligible for many rows and then dominate.
+_COLD_COUPLING = 1.5
+_SPINS_PER_TOLERANCE = 256  # the errors of ln Z add up over a lattice, like those of a random walk
 
 
 @method_options
@@ -32,8 +39,10 @@ class BoundaryMPS(BlockMethod):
     """The boundary matrix product state, "mps", which contracts an open square lattice row by row.
 
     The solution's `truncation_error` is the total share of squared singular values that was
-    dropped, and its `residual` the largest difference between two estimates of one moment. Second
-    derivatives are central differences of the moments.
+    dropped. Its `residual` is the largest difference between two estimates of one moment or of
+    ln Z; a cold lattice is contracted by columns too, for a further estimate. Second derivatives
+    are central differences of the moments. Rows so short that nothing would be dropped are summed
+    exactly.
 
     Args:
         bond_dim: The number of states kept on each bond, at most 1024.
@@ -44,70 +53,118 @@ class BoundaryMPS(BlockMethod):
     tol: float = 1e-2
 
     name: ClassVar[str] = "mps"
-    advice: ClassVar[str] = "raise bond_dim, or use float64"
-    supplies_gradient: ClassVar[bool] = True
-    threads_help: ClassVar[bool] = False  # LAPACK has threads of its own
+    advice: ClassVar[str] = "raise bond_dim, or use float64 or method='auto'"
 
     def __post_init__(self) -> None:
         check_integer("bond_dim", self.bond_dim, 1, 1024)
         check_number("tol", self.tol)
 
-    def build_plan(self, graph: Graph) -> Grid:
-        spin = open_grid(graph)
-        if spin is None:
-            raise InputError(
-                f"'mps' needs an open square lattice, and {graph} is none. For a diluted "
-                "lattice keep the edges and set J = 0; otherwise use method='auto'."
-            )
-        spin = spin if spin.shape[0] >= spin.shape[1] else spin.T
-        left = find_edges(graph, spin[:, :-1], spin[:, 1:])
-        down = find_edges(graph, spin[:-1], spin[1:])
-        # A window holds two rows, so a single spin gets a free partner.
-        extra = int(len(spin) == 1)
-        return Grid(
-            np.pad(spin, ((0, extra), (0, 0)), constant_values=graph.n_spins).astype(np.int32),
-            np.pad(left, ((0, extra), (1, 0)), constant_values=graph.n_edges).astype(np.int32),
-            np.pad(down, ((0, extra), (0, 0)), constant_values=graph.n_edges).astype(np.int32),
-        )
-
     def footprint(self, graph: Graph) -> int:
         return 40 * graph.n_spins * self.bond_dim**2
 
-    def _solve_one(self, grid: Grid, B: Array, K: Array) -> Estimate:
-        B, K = jnp.pad(B, (0, 1)), jnp.pad(K, (0, 1))
-        lattice = Lattice(take(B, grid.spin), take(K, grid.left), take(K, grid.down))
-        result = contract(lattice, min(self.bond_dim, 2 ** (grid.spin.shape[1] // 2)))
-        m = jnp.zeros_like(B).at[grid.spin].set(result.moments.field)
-        c = jnp.zeros_like(K).at[grid.left].set(result.moments.left)
-        c = c.at[grid.down].set(result.moments.down)
-        return Estimate(
-            result.log_z - (grid.spin.size + 1 - len(B)) * math.log(2),
-            (result.mismatch <= self.tol) & jnp.isfinite(result.log_z),
-            jnp.int32(0),
-            result.mismatch,
-            {"truncation_error": result.discarded},
-            (m[:-1], c[:-1]),
+    def for_request(self, request: Request) -> BlockMethod:
+        width = upright_places(single_graph(request.graph, "'mps'")).shape[1]
+        if width <= _WIDEST_WHOLE_ROW and 2 ** (width // 2) <= self.bond_dim:
+            return WholeRows()
+        J, _, beta = known_values(request)
+        with np.errstate(all="ignore"):
+            is_warm = not is_traced((J, beta)) and np.abs(J).max() * beta.max() < _COLD_COUPLING
+        check_dim = 0 if is_warm else self.bond_dim
+        return Contraction(bond_dim=self.bond_dim, tol=self.tol, check_dim=check_dim)
+
+
+@method_options
+class WholeRows(BlockMethod):
+    """The boundary as a table of logarithms, which unlike a matrix product loses no small entry."""
+
+    name: ClassVar[str] = "mps"
+
+    def build_plan(self, graph: Graph) -> Sweep:
+        return plan_sweep(graph, as_sweep(graph, upright_places(graph).ravel()))
+
+    def footprint(self, graph: Graph) -> int:
+        return sweep_footprint(as_sweep(graph, upright_places(graph).ravel()))
+
+    def estimate(self, plan: Sweep, block: Block) -> Estimate:
+        estimate = direct_estimate(sweep_log_z(plan, block.B, block.K))
+        return estimate._replace(extras={"truncation_error": estimate.residual})
+
+
+class Grids(NamedTuple):
+    by_rows: Grid
+    by_columns: Grid
+
+
+def _contract_block(grid: Grid, bond_dim: int, point: Point, kept: Any = None) -> Summed:
+    contract = functools.partial(contract_grid, grid, bond_dim, bond_dim if kept is None else kept)
+    return jax.vmap(contract, in_axes=-1, out_axes=-1)(*point)
+
+
+@method_options
+class Contraction(BoundaryMPS):
+    """What `BoundaryMPS.for_request` returns for long rows."""
+
+    check_dim: int = 0  # the bond dimension of a second contraction, by columns; 0 for none
+
+    supplies_gradient: ClassVar[bool] = True
+    threads_help: ClassVar[bool] = False  # LAPACK has threads of its own
+
+    def for_request(self, request: Request) -> BlockMethod:
+        return self
+
+    def build_plan(self, graph: Graph) -> Grids:
+        places = upright_places(graph)
+        return Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
+
+    def judge(self, point: Point, rows: Summed, columns: Summed) -> Estimate:
+        """Both boundaries can lose the same state, but hardly those of both directions."""
+        moments = jnp.concatenate(rows.moments) - jnp.concatenate(columns.moments)
+        gap = jnp.maximum(rows.spread, jnp.abs(rows.log_z - columns.log_z))
+        gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rows.log_z), 0)
+        gap /= math.sqrt(max(1, len(point[0]) / _SPINS_PER_TOLERANCE))
+        residual = jnp.maximum(jnp.maximum(rows.mismatch, gap), jnp.abs(moments).max(axis=0))
+        return direct_estimate(rows.log_z)._replace(
+            converged=(residual <= self.tol) & jnp.isfinite(rows.log_z),
+            residual=residual,
+            extras={"truncation_error": rows.discarded},
+            moments=rows.moments,
         )
 
-    def _solve(self, grid: Grid, point: Point) -> Estimate:
-        return jax.vmap(functools.partial(self._solve_one, grid), in_axes=-1, out_axes=-1)(*point)
-
-    def _difference(self, grid: Grid, point: Point, moments: Point, direction: Point) -> Point:
+    def curvature(
+        self, tables: tuple[Grid, Array], point: Point, moments: Point, *directions: Point
+    ) -> Point:
         """The derivative of a degenerate SVD is NaN, and degeneracy is the rule here."""
-        size = jnp.abs(jnp.concatenate(direction)).max(axis=0)
-        step = float(jnp.finfo(size.dtype).eps) ** (1 / 3) / jnp.where(size > 0, size, 1)
+        n_spins = len(point[0])
 
-        def moved(side: Array) -> Point | None:
-            shifted = jax.tree.map(lambda x, change: x + side * step * change, point, direction)
-            return self._solve(grid, shifted).moments
+        def moments_at(x: Float[Array, "N+E W"]) -> Float[Array, "N+E W"]:
+            moved = (x[:n_spins], x[n_spins:])
+            return jnp.concatenate(_contract_block(tables[0], self.bond_dim, moved).moments)
 
-        both = lax.map(moved, jnp.array([1, -1], size.dtype))
-        return jax.tree.map(lambda x: (x[0] - x[1]) / (2 * step), both)
+        difference = directional_difference if len(directions) == 1 else second_difference
+        change = difference(moments_at, *map(jnp.concatenate, (point, *directions)))
+        return change[:n_spins], change[n_spins:]
 
-    def estimate(self, plan: Grid, block: Block) -> Estimate:
+    def _by_rows_and_columns(self, plan: Grids, point: Point) -> tuple[Summed, Summed]:
+        if self.check_dim and plan.by_rows.spin.shape == plan.by_columns.spin.shape:
+            # One loop for both halves the time to compile.
+            grids = jax.tree.map(lambda *x: jnp.stack(x), *plan)
+            kept = jnp.array([self.bond_dim, self.check_dim], jnp.int32)
+            both = lax.map(
+                lambda x: _contract_block(x[0], self.bond_dim, point, x[1]), (grids, kept)
+            )
+            return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+        rows = _contract_block(plan.by_rows, self.bond_dim, point)
+        if not self.check_dim:
+            return rows, rows
+        return rows, _contract_block(plan.by_columns, self.check_dim, point)
+
+    def estimate(self, plan: Grids, block: Block) -> Estimate:
         point = (block.B, block.K)
-        estimate = self._solve(plan, lax.stop_gradient(point))
+        fixed = lax.stop_gradient(point)
+        rows, columns = self._by_rows_and_columns(plan, fixed)
+        estimate = self.judge(fixed, rows, columns)
         assert estimate.moments is not None
+        tables = (plan.by_rows, estimate.converged)
         return estimate._replace(
-            moments=with_curvature(self._difference, 0, plan, point, estimate.moments)
+            moments=with_curvature(self.curvature, 0, tables, point, estimate.moments)
         )

@@ -21,6 +21,7 @@ class Contracted(NamedTuple):
     log_z: Float[Array, ""]
     moments: Lattice
     mismatch: Float[Array, ""]  # between the two windows that hold a row
+    spread: Float[Array, ""]  # of ln Z, over all windows
     discarded: Float[Array, ""]
 
 
@@ -47,8 +48,8 @@ def _half_bonds(coupling: Array) -> tuple[Array, Array]:
     return root, jnp.where((coupling < 0)[..., None, None], root[..., ::-1], root)
 
 
-def _compress(wide: Float[Array, "C 2chi 2 2chi"]) -> tuple[State, Array, Array]:
-    """The normalised state with half the bond dimension, its log norm, and the weight lost."""
+def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[State, Array, Array]:
+    """The normalised state with `kept` states on each bond, its log norm, and the weight lost."""
     size = wide.shape[1]
     chi = size // 2
 
@@ -61,10 +62,12 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"]) -> tuple[State, Array, Array]
         joined = jnp.tensordot(site, rest, 1).reshape(size, size)
         # A NaN would stall the SVD. It still reaches ln Z, through the norm.
         _, values, basis = jnp.linalg.svd(jnp.nan_to_num(factor @ joined))
-        rest = joined @ basis[:chi].T
+        is_kept = jnp.arange(size, dtype=jnp.int32) < jnp.minimum(kept, chi)
+        basis = jnp.where(is_kept[:chi, None], basis[:chi], 0)
+        rest = joined @ basis.T
         norm, shares = jnp.abs(rest).max(), (values / values[0]) ** 2
-        kept = basis[:chi].reshape(chi, 2, chi)
-        return rest / norm, (kept, jnp.log(norm), shares[chi:].sum() / shares.sum())
+        lost = jnp.where(is_kept, 0, shares).sum() / shares.sum()
+        return rest / norm, (basis.reshape(chi, 2, chi), jnp.log(norm), lost)
 
     factors = lax.scan(orthogonalize, jnp.zeros((size, size), wide.dtype).at[0, 0].set(1), wide)[1]
     end = jnp.zeros((size, chi), wide.dtype).at[:2, 0].set(1)
@@ -74,7 +77,7 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"]) -> tuple[State, Array, Array]
 
 
 def _boundaries(
-    field: Array, left: Array, leaving: Array, entering: Array, chi: int
+    field: Array, left: Array, leaving: Array, entering: Array, chi: int, kept: Array | int
 ) -> tuple[Float[Array, "R-1 C chi 2 chi"], Array, Array]:
     """For each row but the last, the sum over the rows before it, as a function of its spins."""
 
@@ -83,7 +86,7 @@ def _boundaries(
         # The bond to the right carries the spin along.
         site = _weights(field)[:, None, :, None] * _bond(left)[..., None] * leaving[:, None]
         wide = jnp.einsum("casb,clst->caltbs", state, site).reshape(-1, 2 * chi, 2, 2 * chi)
-        state, log_norm, lost = _compress(wide)
+        state, log_norm, lost = _compress(wide, kept)
         state = jnp.einsum("catb,cst->casb", state, entering)
         return state, (state, log_norm, lost)
 
@@ -111,13 +114,16 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
 
 
 @jax.default_matmul_precision("highest")
-def contract(lattice: Lattice, chi: int) -> Contracted:
-    """Moments are the gradient of each two-row window, with its boundaries held fixed."""
+def contract(lattice: Lattice, chi: int, kept: Array | int) -> Contracted:
+    """Moments are the gradient of each two-row window, with its boundaries held fixed.
+
+    Bonds have room for `chi` states, and use at most `kept`.
+    """
     upper, lower = _half_bonds(lattice.down)
     downward = (lattice.field, lattice.left, upper, lower)
     upward = (x[::-1] for x in (lattice.field, lattice.left, lower, upper))
     both = [jnp.stack(pair) for pair in zip(downward, upward, strict=True)]
-    states, log_norms, lost = jax.vmap(functools.partial(_boundaries, chi=chi))(*both)
+    states, log_norms, lost = jax.vmap(functools.partial(_boundaries, chi=chi, kept=kept))(*both)
 
     field, left = (jnp.stack([x[:-1], x[1:]], axis=1) for x in lattice[:2])
     windows = jax.vmap(jax.value_and_grad(_window, argnums=2))
@@ -127,4 +133,4 @@ def contract(lattice: Lattice, chi: int) -> Contracted:
     twice = jnp.concatenate([m, across[..., 1:]], axis=-1)
     mismatch = jnp.abs(twice[1:, 0] - twice[:-1, 1]).max(initial=0)
     m, across = (jnp.concatenate([x[:, 0], x[-1:, 1]]) for x in (m, across))
-    return Contracted(log_z, Lattice(m, across, down), mismatch, lost.sum())
+    return Contracted(log_z, Lattice(m, across, down), mismatch, jnp.ptp(estimates), lost.sum())

@@ -1,16 +1,15 @@
 """What a compiled sampler is fixed to, and how the values of a request decide it."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jax import lax
 from jaxtyping import Float
 
 from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import lattice_places
-from jaxloop.methods.blocks import Request
+from jaxloop.methods.blocks import Request, known_values
 from jaxloop.methods.sampling.ladder import Rungs
 from jaxloop.methods.sampling.layout import is_dense
 from jaxloop.methods.sampling.packed import MAX_DEGREE, WORD
@@ -60,13 +59,6 @@ class Example(NamedTuple):
     h: Float[np.ndarray, " N"]
     betas: Float[np.ndarray, " T"]
     eigenvalue: float  # about the largest of the couplings, in size
-
-
-def known_values(request: Request) -> list[Any]:
-    """J, h and beta, in NumPy unless they are traced. Under `grad` alone they are still known."""
-    given = (request.J, request.h, request.beta)
-    values = [lax.stop_gradient(x) if is_traced(x) else x for x in given]
-    return [x if is_traced(x) else np.asarray(x) for x in values]
 
 
 def find_example(request: Request) -> Example | None:

@@ -5,14 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxloop.errors import InputError, check_integer, check_number, check_seed
-from jaxloop.methods.blocks import BlockMethod, Request, method_options
+from jaxloop.methods.blocks import BlockMethod, Request, known_values, method_options
 from jaxloop.methods.sampling.design import (
     Design,
     Example,
     cluster_move_for,
     find_example,
     kernel_for,
-    known_values,
     typical_pulls,
 )
 from jaxloop.methods.sampling.ladder import SPACING, Rungs, count_rungs, count_rungs_blindly
@@ -119,16 +118,14 @@ class MonteCarlo(BlockMethod):
 
     def for_request(self, request: Request) -> Sampler:
         graph, (J, h, _) = request.graph, known_values(request)
-        sampler = self.build_sampler(request)
         is_batch = np.prod(np.shape(request.J)[:-1]) >= WORD
-        if not is_batch or is_traced((J, h)) or request.is_clamped or np.any(h):
-            return sampler
-        kernel = kernel_for(graph, np.abs(J))
-        if kernel == "real":
-            return sampler
-        packed = self.build_sampler(request, kernel=kernel, has_fields=False)
-        fits = packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _LARGEST_PACKED_UNIT
-        return packed if fits else sampler
+        may_pack = is_batch and not (is_traced((J, h)) or request.is_clamped or np.any(h))
+        kernel = kernel_for(graph, np.abs(J)) if may_pack else "real"
+        if kernel != "real":
+            packed = self.build_sampler(request, kernel=kernel, has_fields=False)
+            if packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _LARGEST_PACKED_UNIT:
+                return packed
+        return self.build_sampler(request)
 
     def _count_rungs(self, request: Request, example: Example | None, effort: _Effort) -> Rungs:
         n_betas = np.size(request.beta)

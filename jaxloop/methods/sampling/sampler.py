@@ -134,12 +134,12 @@ class Sampler(BlockMethod):
         if estimate.moments is None:
             return estimate
 
-        def curvature(tables: Any, point: Point, moments: Point, direction: Point) -> Point:
+        def curvature(tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
             design = dataclasses.replace(self.design, kernel="real", has_fields=True)
             at_point = Batch(*point, *tables[1:])
-            vectors = (jnp.concatenate(x, axis=-1) for x in (moments, direction))
+            vectors = (jnp.concatenate(x, axis=-1) for x in (moments, *directions))
             change: Float[Array, "S T N+E"] = dataclasses.replace(self, design=design)._map_units(
-                at_point, tables[0], Unit.covariance, *vectors
+                at_point, tables[0], Unit.cumulant, *vectors
             )
             return change[..., : point[0].shape[-1]], change[..., point[0].shape[-1] :]
 

@@ -58,6 +58,7 @@ class _Progress(NamedTuple):
     goes_on: Bool[Array, ""]
     lengths: Lengths  # from which the next stage's ladder is made
     run: Run
+    verdict: Any
 
 
 def _select(flags: Array, chosen: Any, other: Any) -> Any:
@@ -83,13 +84,14 @@ def run_stages(
     requested: Float[Array, " T"],
     design: Design,
     schedule: Schedule,
-    is_done: Callable[[Run], Bool[Array, " S"]] | None = None,
+    judge: Callable[[Run], tuple[Any, Bool[Array, " S"]]] | None = None,
     axis_name: str | None = None,
-) -> Run:
+) -> tuple[Run, Any]:
     """One loop serves all stages, so that the sweep compiles once.
 
     While a sample is not done, its run doubles, and its first quarter counts as burn-in. Samples
     that are vmapped under `axis_name` go on together; those that are done keep their means.
+    `judge` gives a verdict and who is done. Its last verdict is returned, so it compiles once too.
     """
     lengths = first_lengths(kernel.typical_pull(), design.rungs.total)
     ladder = Ladder(lengths.length, jnp.zeros(len(requested), jnp.int32))  # until the first stage
@@ -103,7 +105,7 @@ def run_stages(
         return run._replace(halves=(merge_pairs(run.halves[0]), merge_pairs(run.halves[1])))
 
     def run_stage(state: _Progress) -> _Progress:
-        stage, measured, _, lengths, run = state
+        stage, measured, _, lengths, run, verdict = state
         sweeps, is_measured = _stage_length(schedule, stage, measured), stage >= _FIRST_HALF
         interval = jnp.where(is_measured, schedule.interval, schedule.burn_in_interval)
         ladder = place_rungs(requested, lengths, design.rungs.n_hot)
@@ -121,12 +123,16 @@ def run_stages(
         run = Run(chains, ladder, centres, halves, counts, total, run.done)
         measured += jnp.where(is_measured, sweeps, 0)
         goes_on = stage <= _FIRST_HALF
-        if is_done is not None:
-            run = run._replace(done=run.done | (~goes_on & is_done(by_independent_chain(run))))
+        if judge is not None:
+            verdict, is_done = judge(by_independent_chain(run))
+            run = run._replace(done=run.done | (~goes_on & is_done))
             n_waiting = (~run.done).sum(dtype=jnp.int32)
             n_waiting = n_waiting if axis_name is None else lax.psum(n_waiting, axis_name)
             goes_on |= (n_waiting > 0) & (schedule.max_sweeps - measured >= (measured + 1) // 2)
-        return _Progress(stage + 1, measured, goes_on, lengths, run)
+        return _Progress(stage + 1, measured, goes_on, lengths, run, verdict)
 
-    first = _Progress(jnp.int32(0), jnp.int32(0), jnp.array(True), lengths, start)
-    return by_independent_chain(lax.while_loop(lambda state: state.goes_on, run_stage, first).run)
+    shapes = judge and jax.eval_shape(judge, by_independent_chain(start))[0]
+    verdict = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    first = _Progress(jnp.int32(0), jnp.int32(0), jnp.array(True), lengths, start, verdict)
+    last = lax.while_loop(lambda state: state.goes_on, run_stage, first)
+    return by_independent_chain(last.run), last.verdict

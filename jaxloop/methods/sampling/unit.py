@@ -1,5 +1,6 @@
 """One kernel's samples at all requested temperatures: the unit of Monte Carlo's work."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,9 @@ from jaxloop.numerics.ising import log_2cosh
 
 # A run stops at this share of its target, since the estimate of an error has noise too.
 _AIM = 0.75
+# It also aims at these shares of it per spin: in ln Z, and in the energy over the RMS local field.
+_LOG_Z_SHARE, _ENERGY_SHARE = 0.05, 0.2
+_FEWEST_SPINS, _LEAST_PULL = 64, 0.1  # smaller and weaker models are held to no more than these
 
 
 class Temperatures(NamedTuple):
@@ -61,13 +65,29 @@ class Unit:
         self.in_field = (self.B != 0).any(axis=1)
         self.excess = jax.vmap(split_fields, (None, 0, 0))(layout, self.B, self.K)[1]
 
-    def _run(self, probe: Probe) -> Run:
-        def is_done(run: Run) -> Array:
-            estimate, error = self._summarize(run)
-            is_met = estimate.converged & (error <= _AIM * self.schedule.target)
-            # More sweeps would not mend a NaN.
-            return (is_met | self.is_infinite | ~jnp.isfinite(estimate.log_z)).all(axis=1)
+    def _judge(self, run: Run) -> tuple[Estimate, Bool[Array, " S"]]:
+        """The estimate as held to the target, and the samples that need no more sweeps."""
+        (estimate, error), target = self._summarize(run), self.schedule.target
+        worst = jnp.maximum(error, self._totals_error(estimate))
+        is_met = estimate.converged & (worst <= _AIM * target)
+        # More sweeps would not mend a NaN.
+        is_done = (is_met | self.is_infinite | ~jnp.isfinite(estimate.log_z)).all(axis=1)
+        return estimate._replace(converged=estimate.converged & (error <= target)), is_done
 
+    def _totals_error(self, estimate: Estimate) -> Float[Array, "S T"]:
+        """The errors of ln Z and of the energy, on the scale of the target.
+
+        Near a critical point the moments err together, and so can meet it long before these do.
+        """
+        n_spins = self.layout.sizes[0].astype(self.B.dtype)
+        pull = jnp.sqrt(2 * (self.K**2).sum(axis=1, keepdims=True) / n_spins) * self.requested
+        per_spin = jnp.maximum(
+            estimate.extras["log_z_error"] / _LOG_Z_SHARE,
+            estimate.extras["energy_error"] / (_ENERGY_SHARE * jnp.maximum(pull, _LEAST_PULL)),
+        )
+        return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
+
+    def _run(self, probe: Probe) -> tuple[Run, Estimate | None]:
         return run_stages(
             self.kernel,
             probe,
@@ -75,7 +95,7 @@ class Unit:
             self.requested.astype(jnp.float32),
             self.design,
             self.schedule,
-            is_done if self.design.has_target else None,
+            self._judge if self.design.has_target else None,
             self.axis_name,
         )
 
@@ -95,12 +115,9 @@ class Unit:
 
     def estimate(self) -> Estimate:
         """Each leaf starts with (S, T)."""
-        run = self._run(Probe(self._observe_moments, self._average_moments, self.design.total_spin))
-        estimate, error = self._summarize(run)
-        if self.design.has_target:
-            estimate = estimate._replace(
-                converged=estimate.converged & (error <= self.schedule.target)
-            )
+        probe = Probe(self._observe_moments, self._average_moments, self.design.total_spin)
+        run, judged = self._run(probe)
+        estimate = judged or self._summarize(run)[0]
         if self.design.n_draws:
             estimate.extras["samples"] = self._draw(run)[None]
         return self._with_infinite_temperature(estimate)
@@ -223,19 +240,22 @@ class Unit:
         bits = stream.bits(tickets(jnp.arange(self.B.shape[1], dtype=jnp.uint32), times))
         return jnp.where(bits >> 31 == 1, 1, -1).astype(jnp.int8).swapaxes(1, 2)
 
-    def covariance(
-        self, moments: Float[Array, "1 T N+E"], direction: Float[Array, "1 T N+E"]
+    def cumulant(
+        self, moments: Float[Array, "1 T N+E"], *directions: Float[Array, "1 T N+E"]
     ) -> Float[Array, "1 T N+E"]:
-        """The Hessian of ln Z times a direction: a covariance along the same chains."""
-        size = jnp.abs(direction).max(axis=-1, keepdims=True)
-        size = jnp.where(size > 0, size, 1)  # so that any direction fits float32
-        centre, along = (x[0].T[..., None].astype(jnp.float32) for x in (moments, direction / size))
+        """The derivative of the moments along one direction or two, from the same chains."""
+        largest = jnp.abs(jnp.stack(directions)).max(axis=-1, keepdims=True)
+        sizes = jnp.where(largest > 0, largest, 1)  # so that any direction fits float32
+        centre, *along = (
+            x[0].T[..., None].astype(jnp.float32)
+            for x in (moments, *(jnp.stack(directions) / sizes))
+        )
 
         def observe(spins: Spins) -> tuple:
             bonds = take(spins, self.layout.ends[0]) * take(spins, self.layout.ends[1])
             seen = jnp.concatenate([take(spins, self.layout.row), bonds]).astype(jnp.float32)
             seen = self._by_chain(seen) - centre
-            projected = (seen * along).sum(axis=0)
+            projected = functools.reduce(jnp.multiply, [(seen * x).sum(axis=0) for x in along])
             sums = {"seen": seen, "along": projected[None], "both": seen * projected}
             return sums, self._observe_moments(spins) if self.design.has_target else None
 
@@ -243,7 +263,10 @@ class Unit:
             means = {name: total[None] / count for name, total in sums[0].items()}
             return means | self._average_moments(sums[1], count)
 
-        run = self._run(Probe(observe, average, total_spin=False))
+        run = self._run(Probe(observe, average, total_spin=False))[0]
         means = statistics.pooled(run, [half.probed for half in run.halves])
         sampled = means["both"].mean(axis=-1) - product_of_means(means["seen"], means["along"])
-        return jnp.where(self.is_infinite[:, None], direction, size * sampled.swapaxes(1, 2))
+        # No rung stands at beta = 0. The covariance is known there, and the third cumulant is not.
+        free = directions[0] if len(along) == 1 else jnp.where(largest.all(axis=0), jnp.nan, 0)
+        sampled = sizes.prod(axis=0) * sampled.swapaxes(1, 2)
+        return jnp.where(self.is_infinite[:, None], free, sampled)

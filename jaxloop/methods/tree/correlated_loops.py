@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
 from jaxloop.graphs.wiring import Wiring, wire
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.blocks import Block, Estimate, Request, method_options
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.tree import loop_bethe
 from jaxloop.methods.tree.loop_bethe import LOOP_BETHE, Factors, LoopParameters
@@ -74,6 +74,9 @@ class CorrelatedLoops(Iterative, OnTree):
         candidates = self.build_plan(graph).candidates
         n_pairs = 0 if candidates is None else len(candidates.slots)
         return 3 * super().footprint(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
+
+    def may_be_trapped(self, request: Request) -> bool:
+        return False  # flipping all spins leaves these messages as they are
 
     def is_unstable(self, update: Operator, messages: Array, converged: Array) -> Array:
         """No symmetry holds these messages on an unstable point: undamped, they would leave."""

@@ -90,6 +90,7 @@ def test_coverage_over_seeds_on_uniform_lattices(J, bits):
         assert 0.91 < np.mean(abs(np.concatenate([run[name] for run in runs])) < 2) < 0.98, name
 
 
+@slow
 def test_seeds_and_lengths_are_data_and_equal_samples_get_their_own_noise(compilations):
     one = random_model(GRAPH)
     model = jl.Ising(GRAPH, np.tile(one.J, (40, 1)), one.h)
@@ -151,6 +152,7 @@ def test_errors_cover_with_few_chains(chains):
         assert 0.92 < np.mean(abs(z) < 2) < 0.99, name
 
 
+@slow
 def test_a_target_is_met_or_flagged():
     models = jl.Ising(GRAPH, np.array([[0.01], [1.0]]) * random_model(GRAPH).J, 0.2)
     solution = jl.solve(models, 1.0, jl.MonteCarlo(target=4e-3, sweeps=100, burn_in=100))

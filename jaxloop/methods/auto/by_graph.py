@@ -1,4 +1,4 @@
-"""The default method: a rule on the graph alone."""
+"""What suits a graph, whatever its couplings and temperatures."""
 
 from typing import ClassVar
 
@@ -17,20 +17,18 @@ from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.methods.tree.tree_ep import TreeEP
 
 EXACT_WIDTH = 20
-_EXACT_COST = 2**29
+EXACT_COST = 2**29
 _LARGEST_FOR_MPS = 128**2
 _DEGREE_FOR_TREE_EP = 6
 _LARGEST_FOR_TREE_EP = 2**20
 
 
 @method_options
-class Auto(BlockMethod):
-    """The default method, "auto", which chooses another by the graph.
+class ByGraph(BlockMethod):
+    """The best method without noise for each graph, which vouches for nothing.
 
-    The first that suits the graph runs: "tree" on a forest, "exact" where it is cheap, "mps" on an
-    open square lattice, "gbp" where short cycles cover the edges, "tree_ep" on sparse graphs, and
-    else "lbp". The batch, the couplings and beta never matter. `Solution.method` says what ran, and
-    the manual's page "Choosing a method" has the thresholds.
+    It gives the fixed point for the default's `stability=True`. Some stored averages record it as
+    "Auto" without options, and extend by it, so its rule is fixed.
     """
 
     name: ClassVar[str] = "auto"
@@ -49,12 +47,12 @@ def suits_mps(graph: Graph) -> bool:
     return graph.n_spins <= _LARGEST_FOR_MPS and open_grid(graph) is not None
 
 
-def exact_is_cheap(graph: Graph, cost: float = _EXACT_COST) -> bool:
+def exact_is_cheap(graph: Graph, cost: float = EXACT_COST, width: int = EXACT_WIDTH) -> bool:
     grid = open_grid(graph)
-    if grid is not None and min(grid.shape) > EXACT_WIDTH:
+    if grid is not None and min(grid.shape) > width:
         return False  # no order is narrower than the lattice, so the search is spared
-    order = best_order(graph, EXACT_WIDTH)
-    return order.width <= EXACT_WIDTH and order.cost <= cost
+    order = best_order(graph, width)
+    return order.width <= width and order.cost <= cost
 
 
 @per_graph

@@ -1,0 +1,133 @@
+"""Numbers that change when a user's function does, so that a checkpoint can refuse it.
+
+A function is recognised by what it returns for fixed inputs, and by its traced program. Inputs
+can miss a rare event, and a program can be compared only under the versions that traced it.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxloop._version import __version__
+from jaxloop.disorder.measure import Wanted
+from jaxloop.disorder.sources import Source, functions_of
+from jaxloop.engine.solver import solve_quietly
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.user import UserMethod
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import random_key
+from jaxloop.numerics.traces import all_equations, embedded_numbers
+from jaxloop.solution import Solution
+
+Prints = dict[str, list[float]]
+
+PROGRAM_OF = "program of the "
+THESE_VERSIONS = f" (jaxloop {__version__}, jax {jax.__version__})"
+_PROBED_VALUES, _PROBED_SAMPLES, _PROBED_SOLUTIONS = 2**18, 256, 64
+_MOMENTS = ("magnetization", "correlation")
+
+
+def _digest(tree: Any) -> list[float]:
+    """A few numbers that change when the arrays do, and not when their rounding does."""
+    leaves = [
+        np.nan_to_num(np.asarray(x, float).ravel(), posinf=0, neginf=0)
+        for x in jax.tree.leaves(tree)
+    ]
+    return [float(x @ (1.5 + np.cos(np.arange(len(x)))) / max(1, len(x)) ** 0.5) for x in leaves]
+
+
+def _digest_models(models: Ising) -> list[float]:
+    return _digest((models.J, models.h, models.offset, models.clamped, models.graph.edges))
+
+
+def _is_plain(value: Any) -> bool:
+    return all(isinstance(x, int | float) for x in jax.tree.leaves(value))
+
+
+def _digest_program(function: Callable[..., Any], example: Any) -> list[float]:
+    """Of the operations, their inputs by name, and the numbers in them."""
+    closed = jax.make_jaxpr(function)(example)
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(example)]
+    names = dict(zip(map(id, closed.jaxpr.invars), paths, strict=True))
+    steps = [
+        (
+            equation.primitive.name,
+            [names.get(id(x)) for x in equation.invars],
+            sorted((name, x) for name, x in equation.params.items() if _is_plain(x)),
+        )
+        for equation in all_equations(closed.jaxpr)
+    ]
+    arrays = [
+        jax.random.key_data(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+        for x in (*closed.consts, *embedded_numbers(closed.jaxpr))
+    ]
+    scalars = [f"{x:.7g}" for x in _digest([x for x in arrays if x.size == 1])]
+    text = hashlib.sha256(repr((steps, scalars)).encode()).digest()
+    return [*map(float, text[:8]), *_digest([x for x in arrays if x.size != 1])]
+
+
+def _made_up(shapes: Solution, scale: float = 1.0, shift: float = 0.0) -> Solution:
+    def values(path: Any, leaf: Any) -> jax.Array:
+        phase = shift + sum(path[0].name.encode()) + np.arange(leaf.size).reshape(leaf.shape)
+        factor = np.clip(scale, -1.1, 1.1) if path[0].name in _MOMENTS else scale
+        return jnp.asarray(factor * (0.3 + 0.6 * np.sin(phase)), leaf.dtype)
+
+    return jax.tree.map_with_path(values, shapes)
+
+
+def _of_observables(wanted: Wanted, model: Ising, method: BlockMethod) -> Prints:
+    shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, method))
+    size = model.graph.n_spins + model.graph.n_edges
+    count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SOLUTIONS))
+    scales = np.geomspace(0.1, 4 * size, count) * (-1) ** np.arange(count)
+    probes = [_made_up(shapes, scale, math.sqrt(k)) for k, scale in enumerate(scales)]
+    many = jax.tree.map(lambda *x: np.stack(x), *probes)
+    prints = {}
+    for name, function in wanted.functions:
+        title = f"observable {name!r}"
+        prints[title] = _digest(function(_made_up(shapes)))
+        prints[f"{title}, on further inputs,"] = _digest(jax.vmap(function)(many))
+        prints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(function, shapes)
+    return prints
+
+
+def _of_ensemble(ensemble: Any, source: Source, seed: int, first: Ising) -> Prints:
+    prints = {"ensemble": _digest_models(first)}
+    functions = functions_of(ensemble, first)
+    if functions:
+        size = first.graph.n_spins + first.graph.n_edges
+        count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SAMPLES))
+        prints["ensemble, in further samples,"] = _digest_models(source(seed, np.arange(count))[0])
+    for title, function in functions.items():
+        prints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(function, random_key(0))
+    return prints
+
+
+def fingerprints(
+    ensemble: Any, source: Source, seed: int, beta: Any, wanted: Wanted, method: BlockMethod
+) -> Prints:
+    first = source(seed, np.arange(2))[0]
+    prints = _of_ensemble(ensemble, source, seed, first)
+    if isinstance(method, UserMethod):
+        solution = solve_quietly(first, beta, method)
+        prints["method"] = _digest((solution.log_z, solution.magnetization, solution.correlation))
+    return prints | (_of_observables(wanted, first[0], method) if wanted.functions else {})
+
+
+def changed_functions(stored: Prints, asked: Prints) -> list[str]:
+    changes = []
+    for name, old in stored.items():
+        is_program, new = name.startswith(PROGRAM_OF), asked.get(name, [])
+        if is_program and not name.endswith(THESE_VERSIONS):
+            continue
+        if len(new) != len(old) or not np.allclose(old, new, rtol=1e-5, atol=1e-6):
+            title = name.removeprefix(PROGRAM_OF).removesuffix(THESE_VERSIONS)
+            changes.append(
+                f"the {title} {'has other code' if is_program else 'gives other values'}"
+            )
+    return changes

@@ -1,0 +1,67 @@
+"""The user's own observables, which see each solution without a stack's padding."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxloop.engine.dispatch import pad_to
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.numerics.arrays import is_traced
+from jaxloop.solution import Solution
+
+Observable = Callable[[Solution], Any]
+Functions = tuple[tuple[str, Observable], ...]
+
+
+def checked_observables(observables: Mapping[str, Observable], taken: set[str]) -> Functions:
+    if not isinstance(observables, Mapping) or not all(map(callable, observables.values())):
+        raise InputError("observables must be a dict from names to functions of a Solution.")
+    for name in observables:
+        if not isinstance(name, str) or name in taken or name.endswith(("_error", "_samples")):
+            raise InputError(f"{name!r} cannot name an observable: it is reserved, or is no text.")
+    return tuple(observables.items())
+
+
+def observe(function: Observable, solution: Solution) -> Array:
+    """`function` for each instance of a solution."""
+    for _ in solution.log_z.shape:
+        function = jax.vmap(function)
+    return jnp.asarray(function(solution), solution.log_z.dtype)
+
+
+def _without_padding(solution: Solution, member: Graph) -> Solution:
+    sizes = {"magnetization": member.n_spins, "correlation": member.n_edges}
+    return dataclasses.replace(
+        solution,
+        **{
+            name: values[..., :size]
+            for kind, size in sizes.items()
+            for name in (kind, f"{kind}_error")
+            if (values := getattr(solution, name)) is not None
+        },
+    )
+
+
+def member_observer(function: Observable) -> Callable[[Solution, Any], Any]:
+    """`function` for the samples of a stack. Results with an entry for each edge are padded."""
+    compiled = jax.jit(lambda solution: observe(function, solution))
+
+    def observe_members(solution: Solution, stack: GraphStack) -> Any:
+        solution = solution if is_traced(solution) else jax.device_get(solution)
+        padded = [jax.tree.map(lambda x, k=k: x[k], solution) for k in range(len(stack.members))]
+        own = list(map(_without_padding, padded, stack.members))
+        shape = list(compiled.eval_shape(padded[0]).shape)
+        try:
+            rows = list(map(compiled, own))
+        except (TypeError, ValueError):  # it is written for arrays of the padded size
+            rows = list(map(compiled, padded))
+        backend: Any = jnp if is_traced(rows) else np
+        return backend.stack([x if list(x.shape) == shape else pad_to(x, shape) for x in rows])
+
+    return observe_members

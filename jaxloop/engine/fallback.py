@@ -1,0 +1,89 @@
+"""Hand the samples that one route could not vouch for to the next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxloop.engine.flags import Flags
+from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.numerics.arrays import is_traced
+from jaxloop.solution import SOLUTION_FIELDS, Solution
+
+Result = tuple[Any, Flags]  # each leaf starts with the batch and the temperatures
+Compute = Callable[[Problem], Result]
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under vmap, a condition on a batched flag would run both its branches."""
+    return flag
+
+
+@_any_lane.def_vmap
+def _any_lane_batched(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+    return _any_lane(flag.any()), False
+
+
+def _sample_of(problem: Problem, number: Any) -> Problem:
+    rank = problem.offset.ndim
+
+    def pick(leaf: Any, is_split: bool) -> Any:
+        if not is_split:
+            return leaf
+        return jnp.asarray(leaf).reshape(problem.offset.size, *leaf.shape[rank:])[number]
+
+    return jax.tree.map(pick, problem, by_sample(problem, True, False))
+
+
+def is_solution(node: Any) -> bool:
+    return isinstance(node, Solution)
+
+
+def _shaped_like(old: Any, new: Any) -> Any:
+    """Routes fill different fields of a Solution, and the first one's stay."""
+    if not is_solution(old):
+        return new
+    fields = {name: getattr(old, name) for name in SOLUTION_FIELDS - {"method"}}
+    for name, value in fields.items():
+        if value is not None:
+            replacement = getattr(new, name)
+            fields[name] = jnp.zeros_like(value) if replacement is None else replacement
+    return dataclasses.replace(old, **fields)
+
+
+@jax.jit
+def _replaced(old: Result, new: Result, failed: Bool[Array, "*temperatures"]) -> Result:
+    def choose(kept: Array, fresh: Array) -> Array:
+        trailing = tuple(range(failed.ndim, kept.ndim))
+        return jnp.where(jnp.expand_dims(failed, trailing), fresh, kept)
+
+    return jax.tree.map(choose, old, jax.tree.map(_shaped_like, old, new, is_leaf=is_solution))
+
+
+def retry(
+    compute: Compute, problem: Problem, result: Result, failed: Bool[Array, "*shape"]
+) -> Result:
+    """`result`, with each failed instance from compute(its sample of `problem`)."""
+    batch, n_samples = problem.offset.shape, problem.offset.size
+    flat = jax.tree.map(lambda x: x.reshape(n_samples, *x.shape[len(batch) :]), (result, failed))
+
+    def mend(number: Any, old: Result, failed: Array) -> Result:
+        return _replaced(old, compute(_sample_of(problem, number)), failed)
+
+    def mend_if_needed(row: tuple[Array, Result, Array]) -> Result:
+        # With the checkpoint, a branch that is not taken reserves no memory for its derivative.
+        return lax.cond(_any_lane(row[2].any()), jax.checkpoint(mend), lambda *_: row[1], *row)
+
+    if is_traced(failed):
+        mended = lax.map(mend_if_needed, (jnp.arange(n_samples), *flat))
+    else:
+        numbers = np.flatnonzero(np.asarray(flat[1]).reshape(n_samples, -1).any(axis=1))
+        rows = [mend(k, *jax.tree.map(lambda x, k=k: x[k], flat)) for k in map(np.int32, numbers)]
+        mended = jax.tree.map(lambda x, *new: x.at[numbers].set(jnp.stack(new)), flat[0], *rows)
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), mended)

@@ -1,0 +1,62 @@
+"""How much work the default gives to one sample, and the methods that fit within it."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.auto.by_graph import has_short_cycles
+from jaxloop.methods.auto.routes import CheckedContraction, UnvouchedGBP, UnvouchedLBP
+from jaxloop.methods.belief.generalized_bp import GeneralizedBP
+from jaxloop.methods.belief.loopy_bp import LoopyBP
+from jaxloop.methods.blocks import BlockMethod, Request
+from jaxloop.methods.sampling.layout import is_dense
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+
+# Work is counted in updates of a lone spin. A CPU core does about 2^30 of them in a second.
+WORK = 2**37
+WORK_PER_TABLE_ENTRY = 16
+_BETAS_PER_BUDGET = 8
+_LARGEST_SAMPLER = 2**29  # floats
+_CHAINS = (32, 16, 8)
+_LEAST_DOUBLINGS = 4  # a run that cannot grow this many times over takes fewer chains
+_LONGEST_RUN = 256_000
+_WORK_PER_MESSAGE = 16
+_LEAST_SWEEPS, _SWEEPS_FOR_GBP = 50, 500
+_GBP_COST = 8  # of a sweep, against LBP's
+# The most spins for each bond dimension, and the dimension of its check.
+_CONTRACTIONS = ((2**15, 16, 12), (2**18, 8, 6), (2**21, 4, 3))
+
+
+def affordable_contraction(graph: Graph, target: float) -> CheckedContraction | None:
+    for largest, bond_dim, check_dim in _CONTRACTIONS:
+        if graph.n_spins <= largest:
+            return CheckedContraction(bond_dim=bond_dim, check_dim=check_dim, tol=target)
+    return None
+
+
+def affordable_sampling(request: Request, method: MonteCarlo, work: float) -> MonteCarlo | None:
+    """`method` with chains and sweeps that fit, or None if even its shortest run would not."""
+    graph, dense = request.graph, is_dense(request.graph)
+    work *= max(1, np.size(request.beta) / _BETAS_PER_BUDGET)
+    sampler = method.build_sampler(request)
+    per_chain = sampler.design.rungs.total * (graph.n_spins + graph.n_edges / (12 if dense else 3))
+    for chains in _CHAINS:
+        design = dataclasses.replace(sampler.design, n_chains=chains)
+        floats = dataclasses.replace(sampler, design=design).unit_floats(
+            graph.n_spins, graph.n_edges, dense
+        )
+        sweeps = int(work / (chains * per_chain)) - method.burn_in
+        least = method.sweeps * (1 if chains == _CHAINS[-1] else _LEAST_DOUBLINGS)
+        if floats <= _LARGEST_SAMPLER and sweeps >= least:
+            budget = None if sweeps >= _LONGEST_RUN else sweeps
+            return dataclasses.replace(method, chains=chains, max_sweeps=budget)
+    return None
+
+
+def affordable_belief(graph: Graph | GraphStack) -> BlockMethod:
+    sweeps = WORK // (_WORK_PER_MESSAGE * (graph.n_spins + 2 * graph.n_edges))
+    affords_gbp = sweeps >= _GBP_COST * _SWEEPS_FOR_GBP
+    if affords_gbp and isinstance(graph, Graph) and has_short_cycles(graph):
+        return UnvouchedGBP(max_iter=min(sweeps // _GBP_COST // 10 * 10, GeneralizedBP.max_iter))
+    return UnvouchedLBP(max_iter=min(max(sweeps // 10 * 10, _LEAST_SWEEPS), LoopyBP.max_iter))

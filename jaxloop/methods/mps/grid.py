@@ -1,0 +1,60 @@
+"""An open square lattice as tables, and the contraction of one instance on it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph, find_edges
+from jaxloop.graphs.layout import open_grid
+from jaxloop.methods.mps.contraction import Lattice, contract
+from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.curvature import Point
+
+
+class Grid(NamedTuple):
+    """The spin and the edges at each place; N and E stand for none."""
+
+    spin: Int[Table, "R C"]
+    left: Int[Table, "R C"]
+    down: Int[Table, "R-1 C"]
+
+
+class Summed(NamedTuple):
+    log_z: Float[Array, ""]
+    moments: Point
+    mismatch: Float[Array, ""]  # of a moment, between the two windows that hold it
+    spread: Float[Array, ""]  # of ln Z, over all windows
+    discarded: Float[Array, ""]
+
+
+def upright_places(graph: Graph) -> Int[np.ndarray, "R C"]:
+    """The spin at each place, with the shorter side as the rows' length."""
+    spin = open_grid(graph)
+    if spin is None:
+        raise InputError(
+            f"'mps' needs an open square lattice, and {graph} is none. For a diluted "
+            "lattice keep the edges and set J = 0; otherwise use method='auto'."
+        )
+    return spin if spin.shape[0] >= spin.shape[1] else spin.T
+
+
+def lay_out_grid(graph: Graph, spin: Int[np.ndarray, "R C"]) -> Grid:
+    """A window holds two rows, so there must be two."""
+    left = find_edges(graph, spin[:, :-1], spin[:, 1:])
+    left = np.pad(left, ((0, 0), (1, 0)), constant_values=graph.n_edges)
+    return Grid(*(x.astype(np.int32) for x in (spin, left, find_edges(graph, spin[:-1], spin[1:]))))
+
+
+def contract_grid(
+    grid: Grid, bond_dim: int, kept: Array | int, B: Float[Array, " N"], K: Float[Array, " E"]
+) -> Summed:
+    K = jnp.pad(K, (0, 1))
+    lattice = Lattice(take(B, grid.spin), take(K, grid.left), take(K, grid.down))
+    result = contract(lattice, min(bond_dim, 2 ** (grid.spin.shape[1] // 2)), kept)
+    m = jnp.zeros_like(B).at[grid.spin].set(result.moments.field)
+    c = jnp.zeros_like(K).at[grid.left].set(result.moments.left)
+    c = c.at[grid.down].set(result.moments.down)
+    return Summed(result.log_z, (m, c[:-1]), result.mismatch, result.spread, result.discarded)
