@@ -38,9 +38,9 @@ def _symmetric_map(
     A derivative of ln Z is its own transpose. Declared as a symmetric solve, `curvature` serves
     reverse mode too, however it is computed. `matrix` is only used by a further derivative.
     """
+    tables, point, moments, others = lax.stop_gradient((*primals, vectors[:-1]))
 
     def apply(_: Any, last: Array) -> Array:
-        tables, point, moments, others = lax.stop_gradient((*primals, vectors[:-1]))
         directions = (_halves(vector, primals[1], axis) for vector in (*others, last))
         return jnp.concatenate(curvature(tables, point, moments, *directions), axis)
 
@@ -67,7 +67,7 @@ def _with_curvature_jvp(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _bend(curvature: Curvature, axis: int, primals: Any, vector: Array) -> Array:
     """Zero, with the derivative of the Hessian times `vector` as the point moves."""
-    return jnp.zeros_like(vector)
+    return 0 * vector * jnp.concatenate(primals[1], axis)  # so vmap batches it like its derivative
 
 
 @_bend.defjvp
@@ -78,7 +78,8 @@ def _bend_jvp(curvature: Curvature, axis: int, inputs: Any, tangents: Any) -> tu
         return jnp.where(x == 0, x, jnp.nan) * jnp.concatenate(primals[1], axis)
 
     move = jnp.concatenate(tangents[0][1], axis)
-    return jnp.zeros_like(vector), _symmetric_map(curvature, axis, primals, unknown, vector, move)
+    change = _symmetric_map(curvature, axis, primals, unknown, vector, move)
+    return _bend(curvature, axis, primals, vector), change
 
 
 @jax.custom_jvp

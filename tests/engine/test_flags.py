@@ -65,12 +65,15 @@ def test_an_unstable_start_warns(model):
     assert solution.leading_eigenvalue is None
 
 
+UNSTABLE_AT = {"gbp": 0.5, "tree_ep": 0.4, "is": 2.0, "mfl": 0.7}
+
+
 @pytest.mark.parametrize(
-    "method", ["mf", *(pytest.param(x, marks=slow) for x in ("gbp", "tree_ep", "is", "mfl"))]
+    ("method", "beta"), [("mf", 0.7), *(pytest.param(*x, marks=slow) for x in UNSTABLE_AT.items())]
 )
-def test_other_methods_warn_too(method):
-    with pytest.warns(jl.JaxloopWarning, match="1 of 2 .* unstable fixed point"):
-        jl.solve(TRAPS["zero field"], [0.1, 0.7], method)
+def test_other_methods_warn_too(method, beta):
+    with pytest.warns(jl.JaxloopWarning, match="1 of 2 instances stopped on an unstable"):
+        jl.solve(TRAPS["zero field"], [0.1, beta], method)
 
 
 def test_gradients_and_averages_warn_too():

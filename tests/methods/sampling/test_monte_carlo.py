@@ -273,3 +273,14 @@ def test_samples_follow_the_distribution():
     shares = (states[:, None] == exact.states).all(axis=-1).mean(axis=0)
     close(shares, exact.probabilities, 0.012)
     close(shares.sum(), 1)
+
+
+@slow
+@pytest.mark.parametrize("modes", ["rr", "fr", "rf", "rfr", "frr"])
+def test_every_order_of_modes_can_be_traced(modes):
+    def function(h):
+        return jl.solve(jl.Ising(jl.graphs.chain(3), 0.1, h), 0.7, "mc").log_z
+
+    for mode in modes:
+        function = {"r": jax.grad, "f": jax.jacfwd}[mode](function)
+    assert jax.eval_shape(function, 0.2).shape == ()
