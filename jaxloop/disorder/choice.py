@@ -18,7 +18,8 @@ from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.methods.tree.tree_ep import TreeEP
 
-SamplerFor = Callable[[MonteCarlo], Sampler]
+# (the options, whether their target is for the totals per spin) -> the sampler
+SamplerFor = Callable[[MonteCarlo, bool], Sampler]
 
 
 @method_options
@@ -51,6 +52,8 @@ class Planned(BlockMethod):
 class EachMember(Auto):
     """For small random graphs, whose route must not depend on their company in a chunk."""
 
+    pools_runs: ClassVar[bool] = False  # an observable need not be linear
+
     def resolve(self, graph: Graph | GraphStack) -> BlockMethod:
         return self
 
@@ -71,7 +74,7 @@ def choose_method(
     if isinstance(asked, Auto):
         return _plan_default(asked, first, stored, sampler_for)
     chosen = asked.resolve(graph) if isinstance(graph, Graph) else asked
-    return sampler_for(chosen) if isinstance(chosen, MonteCarlo) else chosen
+    return sampler_for(chosen, False) if isinstance(chosen, MonteCarlo) else chosen
 
 
 def _plan_default(
@@ -80,7 +83,7 @@ def _plan_default(
     graph, chosen = first.graph, None
     if isinstance(graph, Graph) or needs_sampling(graph.members[0]):
         routes = default.choose(first)
-        planned = tuple(sampler_for(x) if isinstance(x, MonteCarlo) else x for x in routes)
+        planned = tuple(sampler_for(x, True) if isinstance(x, MonteCarlo) else x for x in routes)
         chosen = Planned(default=default, planned=planned)
     current = chosen or EachMember(target=default.target, seed=default.seed)
     recorded = {} if stored is None else stored.record["settings"]["method"]

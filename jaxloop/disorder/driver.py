@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -122,7 +123,10 @@ def disorder_average(
     # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
     singly = traced or (stored is not None and stored.noise == "common")
     chosen = choose_method(
-        method, request, stored, lambda mc: sampler_for(mc, ensemble, request, seed, wanted, singly)
+        method,
+        request,
+        stored,
+        functools.partial(sampler_for, ensemble, request, seed, wanted, singly),
     )
     is_packed = chosen.samples_together > 1
     limit = (

@@ -34,19 +34,24 @@ def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
 
 
 def sampler_for(
-    method: MonteCarlo,
     ensemble: Any,
     request: Request,
     seed: int,
     wanted: Wanted,
     single_instances: bool,
+    method: MonteCarlo,
+    target_for_totals: bool,
 ) -> Sampler:
     """With `single_instances`, each sample is solved as by `solve`, with all its moments.
 
     A user's observable need not be linear in them, so the noise of few chains could bias it.
     """
     if single_instances or wanted.functions or method.target or request.is_clamped:
-        sampler = method.build_sampler(request)
+        sampler = method.build_sampler(
+            request,
+            has_fields=single_instances or _has_fields(ensemble) or not method.target,
+            target_for_totals=target_for_totals and not wanted.functions,
+        )
     else:
         if isinstance(method.chains, DefaultCount):
             method = dataclasses.replace(method, chains=_CHAINS)

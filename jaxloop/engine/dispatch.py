@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxloop.engine.fallback import Compute, is_solution, retry
 from jaxloop.engine.flags import Flags, warn_if_flagged
 from jaxloop.engine.problem import checked_request, problem_of
-from jaxloop.engine.threads import in_threads
+from jaxloop.engine.runs import in_runs
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import resolve
 from jaxloop.methods.base import Method
@@ -69,7 +69,7 @@ def _along_routes(
         extras = tuple(name for name in extras if name != TEST_FOR_TRAPS)
     first, *later = method.routes(request)
     problem = problem_of(model, request, first, extras, index)
-    result, ran = in_threads(compute, problem, first.effort(model.graph)), [first]
+    result, ran = in_runs(compute, problem, first.effort(model.graph)), [first]
     for route in later:
         flags = result[1]
         failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)

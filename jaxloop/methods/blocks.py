@@ -112,6 +112,11 @@ class BlockMethod(Method):
         """A batch is cut only at multiples of this."""
         return 1
 
+    @property
+    def n_runs(self) -> int:
+        """How many independent runs the engine pools for each sample."""
+        return 1
+
     def resolve(self, graph: Graph | GraphStack) -> "BlockMethod":
         """The method that will run on this graph."""
         return self

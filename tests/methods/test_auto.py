@@ -103,6 +103,7 @@ def dense(h):
 def test_a_wide_graph_is_sampled_to_the_target():
     solution = jl.solve(dense(0.02), 1.5)
     assert solution.method == jl.MonteCarlo(target=5e-3)
+    assert routes_of(dense(0.02))[0].n_runs == 2
     log_z, (by_beta, by_h) = jax.value_and_grad(curie_weiss, (1, 2))(32, 1.5, 0.02)
     assert abs(solution.log_z - log_z) < 4 * solution.log_z_error < 0.064
     assert abs(solution.energy + by_beta) < 4 * solution.energy_error

@@ -20,6 +20,7 @@ from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 _NARROW, _INSTANT_COST = 14, 2**24
 # Elimination steps in for a route that fails up to this cost and this many floats.
 _BEARABLE_COST, _BEARABLE_FLOATS = 2**32, 2**28
+_RUNS = 2  # for a lone sample. It does not follow the cores, or the result would
 
 
 @method_options
@@ -48,6 +49,7 @@ class Auto(BlockMethod):
     seed: int = 0
 
     name: ClassVar[str] = "auto"
+    pools_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
@@ -76,6 +78,10 @@ class Auto(BlockMethod):
         first, *later = self.choose(request)
         # Later routes take one sample at a time, which the packed kernel does not suit.
         singly = (x.build_sampler(request) if isinstance(x, MonteCarlo) else x for x in later)
+        is_lone = isinstance(request.graph, Graph) and request.h.size == request.graph.n_spins
+        # A run whose budget is cut is too large to do twice.
+        if is_lone and self.pools_runs and isinstance(first, MonteCarlo) and not first.max_sweeps:
+            return first.for_request(request).shared_between(_RUNS), *singly
         return first.for_request(request), *singly
 
     def summarize_routes(self, routes: list[BlockMethod]) -> Method:

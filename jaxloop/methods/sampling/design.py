@@ -40,6 +40,8 @@ class Design:
     cluster_move: ClusterMove | None = None
     # Only the totals of a disorder average are wanted, and no moments of single spins or edges.
     totals_only: bool = False
+    # The target holds for the totals of a disorder average, and not for each spin and edge.
+    target_for_totals: bool = False
     total_spin: bool = False
     n_draws: int = 0
 

@@ -119,13 +119,15 @@ class MonteCarlo(BlockMethod):
     def for_request(self, request: Request) -> Sampler:
         graph, (J, h, _) = request.graph, known_values(request)
         is_batch = np.prod(np.shape(request.J)[:-1]) >= WORD
-        may_pack = is_batch and not (is_traced((J, h)) or request.is_clamped or np.any(h))
+        has_fields = bool(is_traced(h) or request.is_clamped or np.any(h))
+        may_pack = is_batch and not has_fields and not is_traced(J)
         kernel = kernel_for(graph, np.abs(J)) if may_pack else "real"
         if kernel != "real":
             packed = self.build_sampler(request, kernel=kernel, has_fields=False)
             if packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _LARGEST_PACKED_UNIT:
                 return packed
-        return self.build_sampler(request)
+        # A long run repays a program of its own for zero field.
+        return self.build_sampler(request, has_fields=has_fields or self.target is None)
 
     def _count_rungs(self, request: Request, example: Example | None, effort: _Effort) -> Rungs:
         n_betas = np.size(request.beta)

@@ -32,6 +32,7 @@ class Sampler(BlockMethod):
     n_betas: int
     schedule: Schedule | None
     reported: Method | None
+    pooled_runs: int = 1
 
     name: ClassVar[str] = "mc"
     supplies_gradient: ClassVar[bool] = True
@@ -44,6 +45,17 @@ class Sampler(BlockMethod):
     @property
     def samples_together(self) -> int:
         return self.design.n_samples
+
+    @property
+    def n_runs(self) -> int:
+        return self.pooled_runs
+
+    def shared_between(self, n_runs: int) -> Self:
+        """Each of these runs may be noisier, so that together they meet the target."""
+        assert self.schedule is not None
+        target = np.float32(self.schedule.target * np.sqrt(n_runs))
+        schedule = self.schedule._replace(target=target)
+        return dataclasses.replace(self, schedule=schedule, pooled_runs=n_runs)
 
     def build_plan(self, graph: Graph | GraphStack) -> Layout:
         return lay_out(graph)

@@ -27,6 +27,7 @@ from jaxloop.numerics.ising import log_2cosh
 _AIM = 0.75
 # It also aims at these shares of it per spin: in ln Z, and in the energy over the RMS local field.
 _LOG_Z_SHARE, _ENERGY_SHARE = 0.05, 0.2
+_LOG_Z_SHARE_IN_AVERAGES = 0.2
 _FEWEST_SPINS, _LEAST_PULL = 64, 0.1  # smaller and weaker models are held to no more than these
 
 
@@ -69,6 +70,7 @@ class Unit:
         """The estimate as held to the target, and the samples that need no more sweeps."""
         (estimate, error), target = self._summarize(run), self.schedule.target
         worst = jnp.maximum(error, self._totals_error(estimate))
+        error = worst if self.design.target_for_totals else error
         is_met = estimate.converged & (worst <= _AIM * target)
         # More sweeps would not mend a NaN.
         is_done = (is_met | self.is_infinite | ~jnp.isfinite(estimate.log_z)).all(axis=1)
@@ -81,8 +83,9 @@ class Unit:
         """
         n_spins = self.layout.sizes[0].astype(self.B.dtype)
         pull = jnp.sqrt(2 * (self.K**2).sum(axis=1, keepdims=True) / n_spins) * self.requested
+        share = _LOG_Z_SHARE_IN_AVERAGES if self.design.target_for_totals else _LOG_Z_SHARE
         per_spin = jnp.maximum(
-            estimate.extras["log_z_error"] / _LOG_Z_SHARE,
+            estimate.extras["log_z_error"] / share,
             estimate.extras["energy_error"] / (_ENERGY_SHARE * jnp.maximum(pull, _LEAST_PULL)),
         )
         return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
@@ -168,7 +171,20 @@ class Unit:
         )
         moments = (m.value.swapaxes(1, 2), c.value.swapaxes(1, 2))
         estimate = Estimate(log_z, converged, iterations, residual, extras, moments)
+        if self.design.target_for_totals:
+            return estimate, self._order_error(m, per_chain.get("m"), log_z)
         return estimate, jnp.sqrt(jnp.maximum(*squares))
+
+    def _order_error(
+        self, m: Measured, per_chain: Array | None, like: Array
+    ) -> Float[Array, "S T"]:
+        """The larger error of the magnetization and of the overlap, per spin."""
+        if per_chain is None:
+            return jnp.zeros_like(like)
+        totals = jnp.stack([per_chain, 2 * m.value[..., None] * per_chain]).sum(axis=2)
+        return statistics.standard_error(totals).max(axis=0) / self.layout.sizes[0].astype(
+            like.dtype
+        )
 
     def _magnetization(self, run: Run, per_chain: Array | None) -> Measured:
         """Exact in zero field, and for a spin without couplings."""
