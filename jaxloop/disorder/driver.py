@@ -135,7 +135,7 @@ def disorder_average(
         else check_integer("chunk_size", chunk_size, 1)
     )
     measure = measurement(wanted, local)
-    on_members = {name: member_observer(function) for name, function in wanted.functions}
+    on_members = {name: member_observer(name, function) for name, function in wanted.functions}
     extras = ("unstable", TEST_FOR_TRAPS) if stability else ()
     any_trapped = False
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxloop.engine.dispatch import pad_to
-from jaxloop.errors import InputError
+from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.solution import Solution
@@ -48,19 +48,31 @@ def _without_padding(solution: Solution, member: Graph) -> Solution:
     )
 
 
-def member_observer(function: Observable) -> Callable[[Solution, Any], Any]:
+def member_observer(name: str, function: Observable) -> Callable[[Solution, Any], Any]:
     """`function` for the samples of a stack. Results with an entry for each edge are padded."""
     compiled = jax.jit(lambda solution: observe(function, solution))
+
+    has_warned = False
+
+    def observe_member(padded: Solution, member: Graph) -> Array:
+        nonlocal has_warned
+        try:
+            return compiled(_without_padding(padded, member))
+        except (TypeError, ValueError, IndexError):
+            value = compiled(padded)
+        if not has_warned:
+            has_warned = True
+            warn(
+                f"The observable {name!r} fails on a graph of {member.n_edges} edges. On such "
+                "graphs it gets the edges padded with zeros, which may bias its mean."
+            )
+        return value
 
     def observe_members(solution: Solution, stack: GraphStack) -> Any:
         solution = solution if is_traced(solution) else jax.device_get(solution)
         padded = [jax.tree.map(lambda x, k=k: x[k], solution) for k in range(len(stack.members))]
-        own = list(map(_without_padding, padded, stack.members))
         shape = list(compiled.eval_shape(padded[0]).shape)
-        try:
-            rows = list(map(compiled, own))
-        except (TypeError, ValueError):  # it is written for arrays of the padded size
-            rows = list(map(compiled, padded))
+        rows = list(map(observe_member, padded, stack.members))
         backend: Any = jnp if is_traced(rows) else np
         return backend.stack([x if list(x.shape) == shape else pad_to(x, shape) for x in rows])
 

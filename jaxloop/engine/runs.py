@@ -19,7 +19,9 @@ def _repeated(problem: Problem, n_runs: int) -> Problem:
     def repeat(leaf: Any, is_split: bool) -> Any:
         return jnp.broadcast_to(leaf, (n_runs, *leaf.shape)) if is_split else leaf
 
-    index = np.add.outer(_STREAMS_APART * np.arange(n_runs), np.asarray(problem.index)).astype(np.uint32)
+    index = np.add.outer(_STREAMS_APART * np.arange(n_runs), np.asarray(problem.index)).astype(
+        np.uint32
+    )
     repeated = jax.tree.map(repeat, problem, by_sample(problem, True, False))
     return dataclasses.replace(repeated, index=index)
 

@@ -36,7 +36,14 @@ from jaxloop.numerics.linear import Operator, spectral_radius
 from jaxloop.solution import Solution
 
 _WEAK_FIELD = 100  # times `tol`: a run may stop before a weaker field has moved it
+_VALUES_SEEN = 128
 _MARGINAL = 1 + 1e-4  # the eigenvalue of a cold ring is 1 within rounding
+
+
+def _repeats_itself(values: np.ndarray) -> np.ndarray:
+    """Whether at most half of each sample's first values differ in size."""
+    sizes = np.sort(np.abs(values[..., :_VALUES_SEEN]), axis=-1)
+    return 2 * np.count_nonzero(np.diff(sizes), axis=-1) < max(1, sizes.shape[-1])
 
 
 @method_options
@@ -103,7 +110,7 @@ class Iterative(BlockMethod):
         return super().for_member(index, member)
 
     def may_be_trapped(self, request: Request) -> bool:
-        """Without fields on some spins, or with uniform ones. Elsewhere the test is spared."""
+        """Without fields on some spins, or on a regular model. Elsewhere the test is spared."""
         J, h, beta = known_values(request)
         if self.init == "random" or is_traced((J, h, beta)):
             return False
@@ -114,8 +121,7 @@ class Iterative(BlockMethod):
             return True
         if (np.count_nonzero(size[smallest == 0] == 0, axis=-1) > 1).any():
             return True
-        strengths = np.abs(J[largest == smallest])
-        return bool((strengths == strengths[..., :1]).all(axis=-1).any())
+        return bool((_repeats_itself(size) & _repeats_itself(J)).any())
 
     def schedule(self, dtype: Any) -> Schedule:
         tol = default_tolerance(dtype) if self.tol is None else float(self.tol)

@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 _SHRINK = 4
+_WORST_GAP = 0.05  # relative, between two quotients
 
 
 class _Quotient(NamedTuple):
     step: Float[Array, " W"]  # the next to try
-    plain: Float[Array, "M W"]
-    extrapolated: Float[Array, "M W"]
+    plain: Float[Array, "M W"]  # from the last step
+    best: Float[Array, "M W"]
+    gap: Float[Array, " W"]  # of the two quotients that gave the best
     is_settled: Bool[Array, " W"]
-    n_tried: Int[Array, ""]
 
 
 def directional_difference(
@@ -24,33 +25,45 @@ def directional_difference(
     """The derivative of moments in [-1, 1] along a direction of the reduced parameters.
 
     Where N spins turn together, the moments are linear only for steps far below 1 / N, and
-    elsewhere such a step would drown in rounding. So it shrinks until two quotients agree.
+    elsewhere such a step would drown in their noise. So it shrinks until two quotients agree. If
+    none do, the result is NaN.
     """
     eps = float(jnp.finfo(point.dtype).eps)
-    largest, total = jnp.abs(direction).max(axis=0), jnp.abs(direction).sum(axis=0)
+    size = jnp.abs(direction).max(axis=0)
+    unit = direction / jnp.where(size > 0, size, 1)
+    # Derivatives below this count as zero, and so are judged by their absolute gap.
+    small = 8 * eps ** (1 / 3)
+
+    def relative_gap(new: Array, old: Array) -> Array:
+        """Of each entry, and of the variance along the direction, in which large ones cancel."""
+        each = jnp.abs(new - old).max(axis=0) / (jnp.abs(new).max(axis=0) + small)
+        floor = small * jnp.maximum(1, jnp.linalg.norm(unit, axis=0))
+        along = jnp.abs((unit * (new - old)).sum(0)) / (jnp.abs((unit * new).sum(0)) + floor)
+        return jnp.maximum(each, along)
 
     def refine(last: _Quotient) -> _Quotient:
         sides = jnp.array([1, -1], point.dtype)
-        both = lax.map(lambda side: moments_at(point + side * last.step * direction), sides)
+        both = lax.map(lambda side: moments_at(point + side * last.step * unit), sides)
         plain = (both[0] - both[1]) / (2 * last.step)
-        gap = jnp.abs(plain - last.plain).max(axis=0)
-        tolerated = 2 * eps ** (1 / 3) * jnp.abs(plain).max(axis=0) + 16 * eps / last.step
-        # No log weight then changes by more than this, so the moments are linear for sure.
-        is_short = last.step * total <= eps ** (1 / 5)
-        is_settled = (last.n_tried > 0) & (~(gap > tolerated) | is_short)
+        gap = relative_gap(plain, last.plain)
+        is_better = ~last.is_settled & (gap < last.gap)
         extrapolated = plain + (plain - last.plain) / (_SHRINK**2 - 1)
+        # No log weight changed by much even in the step before, so a shorter one only adds noise.
+        is_short = ~(_SHRINK * last.step * jnp.abs(unit).sum(axis=0) > eps ** (1 / 5))
+        is_done = (gap <= 2 * eps ** (1 / 3)) | (is_short & (last.step < first))
         return _Quotient(
             last.step / _SHRINK,
             plain,
-            jnp.where(last.is_settled, last.extrapolated, extrapolated),
-            last.is_settled | is_settled,
-            last.n_tried + 1,
+            jnp.where(is_better, extrapolated, last.best),
+            jnp.where(is_better, gap, last.gap),
+            last.is_settled | is_done,
         )
 
-    step = _SHRINK * eps ** (1 / 3) / jnp.where(largest > 0, largest, 1)
-    zero = jnp.zeros_like(direction)
-    start = _Quotient(step, zero, zero, jnp.zeros(step.shape, bool), jnp.int32(0))
-    return lax.while_loop(lambda state: ~state.is_settled.all(), refine, start).extrapolated
+    first = jnp.full_like(size, _SHRINK**2 * eps ** (1 / 3))
+    unknown = jnp.full_like(unit, jnp.nan)
+    start = _Quotient(first, unknown, unknown, jnp.full_like(size, jnp.inf), size == 0)
+    found = lax.while_loop(lambda state: ~state.is_settled.all(), refine, start)
+    return jnp.where(size == 0, 0, jnp.where(found.gap <= _WORST_GAP, size * found.best, jnp.nan))
 
 
 def second_difference(

@@ -72,3 +72,16 @@ def test_observables_see_no_padding(method, n_samples, size):
     close(result.mean["each"], padded.mean(axis=0))
     # Short loops lift the exact value a little above Bethe's.
     close(expected.mean(), np.tanh(0.3), 1e-9 if method == "lbp" else 0.02)
+
+
+def test_an_observable_that_fails_without_edges():
+    ensemble, observables = (
+        jl.Ensemble(ErdosRenyi(5, 0.5), 1.0),
+        {"x": lambda s: s.correlation.min()},
+    )
+    has_edges = np.array([member.n_edges > 0 for member in ensemble.draw(6).graph.members])
+    assert 0 < has_edges.sum() < 6
+    with pytest.warns(jl.JaxloopWarning, match="'x' fails on a graph of 0 edges") as caught:
+        result = jl.disorder_average(ensemble, 0.5, 6, "lbp", observables=observables)
+    assert len(caught) == 1
+    close(result.mean["x"], np.tanh(0.5) * has_edges.mean())

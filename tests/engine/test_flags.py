@@ -52,6 +52,9 @@ TRAPS = {
     "zero field": jl.Ising(TORUS, 1.0),
     "a field below the tolerance": jl.Ising(TORUS, 1.0, 1e-13 * random_model(TORUS).h),
     "an antiferromagnet in a uniform field": jl.Ising(TORUS, -1.0, 0.01),
+    "an anisotropic one": jl.Ising(
+        TORUS, np.where(np.ptp(TORUS.edges, axis=1) < 6, -1, -0.9), 0.01
+    ),
     "one part without fields": jl.Ising(BESIDE_A_CHAIN, 1.0, np.arange(38) // 36),
 }
 

@@ -10,12 +10,14 @@ from jaxloop.methods.auto.routes import CheckedContraction, UnvouchedGBP, Unvouc
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.blocks import BlockMethod, Request
-from jaxloop.methods.sampling.layout import is_dense
+from jaxloop.methods.sampling.ladder import MIN_RUNGS
+from jaxloop.methods.sampling.layout import is_dense, lay_out
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 
 # Work is counted in updates of a lone spin. A CPU core does about 2^30 of them in a second.
 WORK = 2**37
 WORK_PER_TABLE_ENTRY = 16
+_GATHERS_PER_UPDATE, _PRODUCTS_PER_UPDATE, _WORK_PER_MOMENT = 6, 24, 1
 _BETAS_PER_BUDGET = 8
 _LARGEST_SAMPLER = 2**29  # floats
 _CHAINS = (32, 16, 8)
@@ -35,12 +37,26 @@ def affordable_contraction(graph: Graph, target: float) -> CheckedContraction | 
     return None
 
 
+def _sweep_work(graph: Graph | GraphStack) -> float:
+    """Of one chain at one temperature. A sparse sweep pays for its padding too."""
+    if is_dense(graph):
+        return graph.n_spins + graph.n_spins**2 / _PRODUCTS_PER_UPDATE
+    if isinstance(graph, GraphStack):
+        shapes = [steps.neighbour.shape[1:] for steps in lay_out(graph).steps]
+    else:
+        shapes = [steps.neighbour.shape for steps in lay_out(graph).steps]
+    return sum(count * size * (1 + height / _GATHERS_PER_UPDATE) for count, height, size in shapes)
+
+
 def affordable_sampling(request: Request, method: MonteCarlo, work: float) -> MonteCarlo | None:
     """`method` with chains and sweeps that fit, or None if even its shortest run would not."""
     graph, dense = request.graph, is_dense(request.graph)
     work *= max(1, np.size(request.beta) / _BETAS_PER_BUDGET)
+    if graph.n_spins * _CHAINS[-1] * MIN_RUNGS * method.sweeps > work:
+        return None  # even on the shortest ladder, so the colouring is spared
     sampler = method.build_sampler(request)
-    per_chain = sampler.design.rungs.total * (graph.n_spins + graph.n_edges / (12 if dense else 3))
+    measuring = _WORK_PER_MOMENT * np.size(request.beta) * graph.n_edges
+    per_chain = sampler.design.rungs.total * _sweep_work(graph) + measuring
     for chains in _CHAINS:
         design = dataclasses.replace(sampler.design, n_chains=chains)
         floats = dataclasses.replace(sampler, design=design).unit_floats(

@@ -20,6 +20,8 @@ from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 _NARROW, _INSTANT_COST = 14, 2**24
 # Elimination steps in for a route that fails up to this cost and this many floats.
 _BEARABLE_COST, _BEARABLE_FLOATS = 2**32, 2**28
+# Where elimination takes only seconds, a contraction stands in for it up to this error.
+_AS_GOOD_AS_EXACT = {"float64": 1e-5, "float32": 1e-3}
 _RUNS = 2  # for a lone sample. It does not follow the cores, or the result would
 
 
@@ -98,22 +100,27 @@ class Auto(BlockMethod):
             return [RoundedTree(target=self.target) if is_forest else self._beyond_exact(request)]
         if count_loops(graph) == 0:
             return [RoundedTree(target=self.target)]
-        is_bearable = _exact_is_bearable(graph)
         if open_grid(graph) is not None:
-            if is_bearable and (
-                exact_is_cheap(graph, _INSTANT_COST) or exact_is_cheap(graph, math.inf, _NARROW)
-            ):
-                return [exact]
-            contraction = budget.affordable_contraction(graph, self.target)
-            rest = exact if is_bearable else self._beyond_exact(request)
-            return [rest] if contraction is None else [contraction, rest]
+            return self._on_open_lattice(graph, request)
         if not needs_sampling(graph):
             return [exact]
-        if not is_bearable:
+        if not _exact_is_bearable(graph):
             return [self._beyond_exact(request)]
         work = budget.WORK_PER_TABLE_ENTRY * best_order(graph, Exact.max_width).cost
         sampling = budget.affordable_sampling(request, self._monte_carlo(), work)
         return [exact] if sampling is None else [sampling, exact]
+
+    def _on_open_lattice(self, graph: Graph, request: Request) -> list[BlockMethod]:
+        exact, target = RoundedExact(target=self.target), self.target
+        is_bearable = _exact_is_bearable(graph)
+        is_fast = exact_is_cheap(graph, _INSTANT_COST) or exact_is_cheap(graph, math.inf, _NARROW)
+        if is_bearable and is_fast:
+            return [exact]
+        if exact_is_cheap(graph):
+            target = min(target, _AS_GOOD_AS_EXACT[request.h.dtype.name])
+        contraction = budget.affordable_contraction(graph, target)
+        rest = exact if is_bearable else self._beyond_exact(request)
+        return [rest] if contraction is None else [contraction, rest]
 
     def _monte_carlo(self) -> MonteCarlo:
         return MonteCarlo(seed=self.seed, target=self.target)

@@ -86,8 +86,11 @@ class CheckedContraction(Contraction):
     def as_reported(self) -> Method:
         return BoundaryMPS(bond_dim=self.bond_dim)
 
-    def judge(self, point: Point, rows: Summed, columns: Summed) -> Estimate:
-        estimate = super().judge(point, rows, columns)
+    def accepts(self, residual: Array, missing: Array) -> Array:
+        return missing == 0
+
+    def judge(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
+        estimate = super().judge(grid, point, rows, columns)
         point, own, other = jax.tree.map(jnp.transpose, (point, rows.moments, columns.moments))
         log_z, floors = _rounding(point, own)
         log_z += _SAFETY * (jnp.abs(rows.log_z - columns.log_z) + rows.spread)
@@ -97,7 +100,7 @@ class CheckedContraction(Contraction):
         m, c = (
             x + _SAFETY * jnp.maximum(gap, typical) for x, gap in zip(floors, gaps, strict=True)
         )
-        is_met = log_z <= _LOG_Z_SHARE * self.tol * point[0].shape[-1]
+        is_met = estimate.converged & (log_z <= _LOG_Z_SHARE * self.tol * point[0].shape[-1])
         estimate = _with_errors(estimate._replace(converged=is_met), point, log_z, (m, c))
         estimate = _held_to(self.tol, estimate)
         return estimate._replace(

@@ -23,7 +23,15 @@ from jaxloop.methods.blocks import (
     method_options,
 )
 from jaxloop.methods.exact.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
-from jaxloop.methods.mps.grid import Grid, Summed, contract_grid, lay_out_grid, upright_places
+from jaxloop.methods.mps.grid import (
+    Grid,
+    Summed,
+    contract_grid,
+    lay_out_grid,
+    on_lattice,
+    upright_places,
+)
+from jaxloop.methods.mps.mirror import shortfall
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.differences import directional_difference, second_difference
@@ -40,7 +48,8 @@ class BoundaryMPS(BlockMethod):
 
     The solution's `truncation_error` is the total share of squared singular values that was
     dropped. Its `residual` is the largest difference between two estimates of one moment or of
-    ln Z; a cold lattice is contracted by columns too, for a further estimate. Second derivatives
+    ln Z; a cold lattice is contracted by columns too, for a further estimate. It is also
+    large if the moments show that the mirror image of a domain is missing. Second derivatives
     are central differences of the moments. Rows so short that nothing would be dropped are summed
     exactly.
 
@@ -100,6 +109,13 @@ def _contract_block(grid: Grid, bond_dim: int, point: Point, kept: Any = None) -
     return jax.vmap(contract, in_axes=-1, out_axes=-1)(*point)
 
 
+def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Float[Array, " W"]:
+    def of_lane(point: Point, moments: Point, error: Array) -> Array:
+        return shortfall(on_lattice(grid, *point), on_lattice(grid, *moments), error)
+
+    return jax.vmap(of_lane, in_axes=-1)(point, moments, error + 16 * jnp.finfo(error.dtype).eps)
+
+
 @method_options
 class Contraction(BoundaryMPS):
     """What `BoundaryMPS.for_request` returns for long rows."""
@@ -116,15 +132,20 @@ class Contraction(BoundaryMPS):
         places = upright_places(graph)
         return Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
 
-    def judge(self, point: Point, rows: Summed, columns: Summed) -> Estimate:
-        """Both boundaries can lose the same state, but hardly those of both directions."""
+    def accepts(self, residual: Array, missing: Array) -> Array:
+        return residual <= self.tol
+
+    def judge(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
+        """Rows and columns seldom lose the same state, unless the whole rim is against it."""
         moments = jnp.concatenate(rows.moments) - jnp.concatenate(columns.moments)
         gap = jnp.maximum(rows.spread, jnp.abs(rows.log_z - columns.log_z))
         gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rows.log_z), 0)
         gap /= math.sqrt(max(1, len(point[0]) / _SPINS_PER_TOLERANCE))
         residual = jnp.maximum(jnp.maximum(rows.mismatch, gap), jnp.abs(moments).max(axis=0))
+        missing = _missing_phase(grid, point, rows.moments, residual)
+        residual = jnp.maximum(residual, missing)
         return direct_estimate(rows.log_z)._replace(
-            converged=(residual <= self.tol) & jnp.isfinite(rows.log_z),
+            converged=self.accepts(residual, missing) & jnp.isfinite(rows.log_z),
             residual=residual,
             extras={"truncation_error": rows.discarded},
             moments=rows.moments,
@@ -162,7 +183,7 @@ class Contraction(BoundaryMPS):
         point = (block.B, block.K)
         fixed = lax.stop_gradient(point)
         rows, columns = self._by_rows_and_columns(plan, fixed)
-        estimate = self.judge(fixed, rows, columns)
+        estimate = self.judge(plan.by_rows, fixed, rows, columns)
         assert estimate.moments is not None
         tables = (plan.by_rows, estimate.converged)
         return estimate._replace(

@@ -48,13 +48,17 @@ def lay_out_grid(graph: Graph, spin: Int[np.ndarray, "R C"]) -> Grid:
     return Grid(*(x.astype(np.int32) for x in (spin, left, find_edges(graph, spin[:-1], spin[1:]))))
 
 
+def on_lattice(grid: Grid, on_spins: Float[Array, " N"], on_edges: Float[Array, " E"]) -> Lattice:
+    padded = jnp.pad(on_edges, (0, 1))
+    return Lattice(take(on_spins, grid.spin), take(padded, grid.left), take(padded, grid.down))
+
+
 def contract_grid(
     grid: Grid, bond_dim: int, kept: Array | int, B: Float[Array, " N"], K: Float[Array, " E"]
 ) -> Summed:
-    K = jnp.pad(K, (0, 1))
-    lattice = Lattice(take(B, grid.spin), take(K, grid.left), take(K, grid.down))
+    lattice = on_lattice(grid, B, K)
     result = contract(lattice, min(bond_dim, 2 ** (grid.spin.shape[1] // 2)), kept)
     m = jnp.zeros_like(B).at[grid.spin].set(result.moments.field)
-    c = jnp.zeros_like(K).at[grid.left].set(result.moments.left)
+    c = jnp.zeros(len(K) + 1, K.dtype).at[grid.left].set(result.moments.left)
     c = c.at[grid.down].set(result.moments.down)
     return Summed(result.log_z, (m, c[:-1]), result.mismatch, result.spread, result.discarded)

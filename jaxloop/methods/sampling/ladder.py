@@ -16,7 +16,7 @@ from jaxloop.numerics.arrays import take
 
 SPACING = 1.5  # at this distance about 30% of the swaps succeed
 # Short ladders cost little, and few sizes keep compilations rare and vectors full.
-_MIN_RUNGS, _RUNG_MULTIPLE = 8, 4
+MIN_RUNGS, _RUNG_MULTIPLE = 8, 4
 _MAX_SPARE_RUNGS = 128
 _COLD_PULL = 4.5  # assumed where the couplings are traced
 _LEAST_PULL = 1e-3  # keeps the ladder defined without couplings
@@ -84,7 +84,7 @@ def count_rungs_blindly(n_spins: int, n_betas: int) -> int:
 
 
 def _rounded(n_betas: int, spare: float) -> int:
-    count = max(_MIN_RUNGS, 1 + n_betas + int(np.fmin(spare, _MAX_SPARE_RUNGS)))
+    count = max(MIN_RUNGS, 1 + n_betas + int(np.fmin(spare, _MAX_SPARE_RUNGS)))
     return count + -count % _RUNG_MULTIPLE
 
 

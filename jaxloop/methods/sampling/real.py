@@ -169,7 +169,13 @@ def _for_log2_odds(scales: Scales) -> Scales:
 def _gather_pulls(around: Neighbours, K: Float[Table, "D n"]) -> Float[Array, "n L"]:
     spins, neighbour = around
     if len(K) > _UNROLLED_NEIGHBOURS:
-        return (K[..., None] * take(spins, neighbour).astype(jnp.float32)).sum(axis=0)
+        # A sum over an axis is not vectorized together with its gather, so a few terms go first.
+        padding = ((0, -len(K) % _EDGES_IN_ONE_PASS), (0, 0))
+        K, rows = (
+            materialize(jnp.pad(x, padding)).reshape(_EDGES_IN_ONE_PASS, -1) for x in (K, neighbour)
+        )
+        partial = materialize(_gather_pulls(Neighbours(spins, rows), K))
+        return partial.reshape(-1, neighbour.shape[1], spins.shape[1]).sum(axis=0)
     terms = [
         k[:, None] * take(spins, rows).astype(jnp.float32)
         for k, rows in zip(K, neighbour, strict=True)

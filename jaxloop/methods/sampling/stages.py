@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -26,6 +27,7 @@ from jaxloop.methods.sampling.tempering import (
 
 # The shares of the burn-in after which the ladder is tuned. In the other half it stays fixed.
 _TUNING_DIVISORS = (16, 16, 8, 4)
+_MIRROR_STAGE = 1
 _FIRST_HALF = len(_TUNING_DIVISORS) + 1
 
 
@@ -112,6 +114,11 @@ def run_stages(
         chains, means, count, balance = Meter(kernel, probe, stream, ladder, design).measure(
             run.chains, run.centres, sweeps, interval, is_measured
         )
+        if design.has_target and kernel.has_fields:
+            # Cooling orders all chains along their fields, even if the other phase is the stable
+            # one. With half of them turned over, they agree only if they can leave a phase.
+            is_turned = (stage == _MIRROR_STAGE) & (np.arange(design.n_lanes) % 2 == 1)
+            chains = chains._replace(spins=kernel.select(is_turned, -chains.spins, chains.spins))
         acceptance = means.acceptance.mean(axis=(0, 2)).astype(jnp.float32)
         tuned = measured_lengths(lengths.pull, ladder, acceptance)
         lengths = _select((stage < len(_TUNING_DIVISORS)) & (count > 0), tuned, lengths)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from tests.support import close, random_model, slow, tolerate_flags
+from jaxloop.methods.mps.grid import lay_out_grid, on_lattice, upright_places
+from jaxloop.methods.mps.mirror import shortfall
+from tests.support import close, enumerate_model, random_model, slow, tolerate_flags
 
 WIDE = jl.graphs.square(10)
 
@@ -50,3 +52,41 @@ def test_third_derivatives():
     model = random_model(jl.graphs.square(8))
     methods = (jl.BoundaryMPS(bond_dim=8), "exact")
     close(*(jax.grad(jl.specific_heat, 1)(model, 0.5, x) for x in methods), 1e-4)
+
+
+def rim_against_the_core(side):
+    """All four boundaries start along the rim's field. The core's is stronger, and wins."""
+    row, column = np.divmod(np.arange(side**2), side)
+    depth = np.min([row, column, side - 1 - row, side - 1 - column], axis=0)
+    h = np.select([depth == 0, depth >= 5], [0.3, -0.51])
+    return jl.Ising(jl.graphs.square(side), -1.0, h * (-1) ** (row + column))
+
+
+@slow
+def test_a_phase_that_every_boundary_loses(bits):
+    model, beta = rim_against_the_core(17), 1.5 if bits == 32 else 3.0
+    with pytest.warns(jl.JaxloopWarning, match="did not converge"):
+        lost = jl.solve(model, beta, "mps")
+    exact = jl.log_z(model, beta, "exact")
+    assert lost.log_z < exact - 10
+    close(jl.solve(model, beta).log_z, exact, 1e-6)
+
+
+def test_moments_without_their_mirror_image_fall_short():
+    """A strong field pins one corner, so only the rest of the lattice can turn."""
+    graph, h = jl.graphs.square((3, 4)), np.append(30.0, np.full(11, -0.7))
+    grid, model = lay_out_grid(graph, upright_places(graph)), jl.Ising(graph, 3.0, h)
+    exact, lattice = enumerate_model(model), on_lattice(grid, model.h, model.J)
+    assert shortfall(lattice, on_lattice(grid, exact.magnetization, exact.correlation), 0.0) == 0
+    all_up = on_lattice(grid, np.ones(12), np.ones(17))
+    close(shortfall(lattice, all_up, 0.0), 0.99 * np.arctanh(0.99) + 11 * 0.7 - 2 * 3.0)
+
+
+@slow
+@tolerate_flags
+def test_a_noisy_specific_heat_is_right_or_flagged(float32):
+    graph = jl.graphs.square(12)
+    models = jl.Ising(graph, np.sign(random_model(graph, batch=(4,)).J))
+    ours, exact = (jl.specific_heat(models, [1.0, 1.75, 2.0, 2.5], x) for x in ("mps", "exact"))
+    assert np.isfinite(ours[:, 0]).all()
+    assert not (abs(ours - exact) > 0.05 * exact + 0.2).any()

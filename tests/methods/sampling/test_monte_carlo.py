@@ -284,3 +284,13 @@ def test_every_order_of_modes_can_be_traced(modes):
     for mode in modes:
         function = {"r": jax.grad, "f": jax.jacfwd}[mode](function)
     assert jax.eval_shape(function, 0.2).shape == ()
+
+
+@slow
+def test_chains_that_all_cool_into_the_wrong_phase_are_flagged():
+    """A clique orders along its field while hot. In the cold, its leaves favour the other way."""
+    n, core = 72, jl.graphs.complete(72).edges.tolist()
+    graph = jl.Graph(3 * n, core + [(k % n, n + k) for k in range(2 * n)])
+    J, h = np.repeat([0.05, -1.0], [len(core), 2 * n]), np.repeat([1.5, 1.0], [n, 2 * n])
+    with pytest.warns(jl.JaxloopWarning, match="did not converge"):
+        jl.solve(jl.Ising(graph, J, h), 3.0, jl.MonteCarlo(target=5e-3, max_sweeps=2000))

@@ -1,0 +1,61 @@
+"""A test of moments for a phase that is missing from them, which needs no second contraction.
+
+Flipping a set D of spins maps the states onto themselves. The divergence of the distribution from
+its image is 2 cost(D), with cost(D) = sum_D B_i m_i + sum over the edges that leave D of K_ij c_ij.
+One spin of D alone already shows 2 m_i atanh(m_i), so no true cost is below m_i atanh(m_i).
+
+A boundary that has lost a domain's mirror image reports a cost that is too low. Finding the
+cheapest set is a minimum cut, whose convex form is solved here by Chambolle and Pock's steps.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.methods.mps.contraction import Lattice
+
+_TOLERATED = 0.01  # in m
+_LEVELS = (0.1, 0.5, 0.9)
+_LEAST_STEPS, _STEPS_PER_ROW, _MOST_STEPS = 400, 8, 1500
+
+
+def _jumps(x: Float[Array, "R C"]) -> tuple[Array, Array]:
+    return jnp.diff(x, axis=1), jnp.diff(x, axis=0)
+
+
+def _at_spins(across: Array, down: Array, sign: int) -> Float[Array, "R C"]:
+    """The sum over each spin's edges, where `sign` multiplies those that start at it."""
+    arriving = jnp.pad(across, ((0, 0), (1, 0))) + jnp.pad(down, ((1, 0), (0, 0)))
+    return arriving + sign * (jnp.pad(across, ((0, 0), (0, 1))) + jnp.pad(down, ((0, 1), (0, 0))))
+
+
+def _cheapest_set(prices: Float[Array, "R C"], walls: tuple[Array, Array]) -> Float[Array, "R C"]:
+    """The x in [0, 1] that minimises sum(prices x) + sum(walls |jumps of x|), roughly."""
+    rate = 1 / (_at_spins(*walls, 1) + 1e-3)
+
+    def step(_: Array, state: tuple) -> tuple:
+        x, flows = state
+        new = jnp.clip(x - rate * (prices + _at_spins(flows[0], flows[1], -1)), 0, 1)
+        parts = zip(flows, walls, _jumps(2 * new - x), strict=True)
+        return new, tuple(jnp.clip(flow + w * jump / 2, -w, w) for flow, w, jump in parts)
+
+    n_steps = min(_LEAST_STEPS + _STEPS_PER_ROW * sum(prices.shape), _MOST_STEPS)
+    start = (jnp.ones_like(prices), tuple(map(jnp.zeros_like, walls)))
+    return lax.fori_loop(0, n_steps, step, start)[0]
+
+
+def shortfall(lattice: Lattice, moments: Lattice, error: Array) -> Float[Array, ""]:
+    """By how much some set is too cheap, if each moment may be off by `error`. True ones give 0."""
+    prices, left, down = jax.tree.map(lambda x, m: x * m + jnp.abs(x) * error, lattice, moments)
+    walls = (left[:, 1:], down)
+    order = jnp.clip(jnp.abs(moments.field) - _TOLERATED - error, 0, 1 - _TOLERATED)
+    least = order * jnp.arctanh(order)
+    x = _cheapest_set(prices - least / least.size, jax.tree.map(jax.nn.relu, walls))
+
+    def at_level(level: Array) -> Array:
+        inside = (x > level).astype(x.dtype)
+        on_edges = sum((w * jnp.abs(j)).sum() for w, j in zip(walls, _jumps(inside), strict=True))
+        return (inside * least).max() - (inside * prices).sum() - on_edges
+
+    return jax.vmap(at_level)(jnp.array(_LEVELS, x.dtype)).max(initial=0)
