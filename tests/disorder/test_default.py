@@ -42,7 +42,7 @@ def test_the_small_cubic_glass(tmp_path):
     longer = jl.solve(ensemble.draw(8), betas, jl.MonteCarlo(seed=5, target=3e-3))
     assert not result.unconverged.any()
     assert abs(result.samples["energy"] - longer.energy / 64).max() < 0.01
-    assert abs(result.samples["free_energy"] - longer.free_energy / 64).max() < 0.003
+    assert abs(betas * result.samples["free_energy"] + longer.log_z / 64).max() < 0.003
     with pytest.raises(jl.InputError, match="target was 0.005"):
         jl.disorder_average(ensemble, betas, 12, jl.Auto(target=0.01), **options)
 

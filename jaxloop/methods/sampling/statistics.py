@@ -15,8 +15,6 @@ from jaxloop.methods.sampling.measuring import Means
 from jaxloop.methods.sampling.stages import Run
 
 _MIN_ACCEPTANCE = 0.02
-# What one rare state does to a moment: it turns it by 2, and lasts for a few measurements.
-_REACH = 4
 _MIN_OVERLAP = 0.005  # of Bennett's sums, which are about 0.3 on a good ladder
 _ROUNDING = 2 * float(np.finfo(np.float32).eps)
 _LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than 1%
@@ -71,7 +69,8 @@ def _resolution(run: Run, per_chain: Array) -> Array:
     return 1 / (_per_sample(jnp.add(*run.counts), per_chain[..., 0]) * per_chain.shape[-1])
 
 
-def moment(run: Run, per_chain: Float[Array, "S ... C"], reach: float = _REACH) -> Measured:
+def moment(run: Run, per_chain: Float[Array, "S ... C"], reach: float = 1) -> Measured:
+    """`reach` is what one rare state does to the sum of the measurements."""
     error = jnp.hypot(standard_error(per_chain), reach * _resolution(run, per_chain))
     return Measured(per_chain.mean(axis=-1), error)
 
@@ -113,7 +112,7 @@ def _log_z_halves(run: Run) -> list[Float[Array, "S T C"]]:
 
 def log_z_gain(run: Run) -> Measured:
     """ln Z at each requested rung minus that at rung 0, by Bennett's acceptance ratio: (S, T)."""
-    value, error = moment(run, pooled(run, _log_z_halves(run)), reach=1)
+    value, error = moment(run, pooled(run, _log_z_halves(run)))
     return Measured(value, jnp.hypot(error, _ROUNDING * jnp.abs(value)))
 
 

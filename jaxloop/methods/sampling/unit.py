@@ -28,6 +28,8 @@ _AIM = 0.75
 # It also aims at these shares of it per spin: in ln Z, and in the energy over the RMS local field.
 _LOG_Z_SHARE, _ENERGY_SHARE = 0.05, 0.2
 _LOG_Z_SHARE_IN_AVERAGES = 0.2
+# A run that vouches for itself allows that a rare state turns a moment by 2, and lingers.
+_REACH_WITH_A_TARGET = 4
 _FEWEST_SPINS, _LEAST_PULL = 64, 0.1  # smaller and weaker models are held to no more than these
 
 
@@ -63,6 +65,7 @@ class Unit:
         )
         self.stream = open_stream(schedule.seed, index, design.n_lanes)
         self.lanes = (len(self.requested), design.n_chains)
+        self.reach = _REACH_WITH_A_TARGET if design.has_target else 1
         self.in_field = (self.B != 0).any(axis=1)
         self.excess = jax.vmap(split_fields, (None, 0, 0))(layout, self.B, self.K)[1]
 
@@ -152,7 +155,7 @@ class Unit:
             return Estimate(log_z, converged, iterations, residual, extras), jnp.zeros_like(log_z)
 
         m = self._magnetization(run, per_chain.get("m"))
-        c = statistics.moment(run, per_chain["c"])
+        c = statistics.moment(run, per_chain["c"], self.reach)
         weight = (self.K[..., None, None] * per_chain["c"]).sum(axis=1)
         if "m" in per_chain:  # less one chain's, so that a huge field does not swallow the spread
             spread = per_chain["m"] - per_chain["m"][..., :1]
@@ -194,7 +197,7 @@ class Unit:
         n_couplings = jnp.zeros(len(self.layout.spin), jnp.int32)
         n_couplings = n_couplings.at[self.layout.ends].add((self.K != 0).astype(jnp.int32))
         is_sampled = (self.in_field & (take(n_couplings, self.layout.row) > 0))[None, :, None]
-        value, error = statistics.moment(run, per_chain)
+        value, error = statistics.moment(run, per_chain, self.reach)
         return Measured(jnp.where(is_sampled, value, alone), jnp.where(is_sampled, error, 0))
 
     def _totals(self, run: Run, m: Float[Array, "S N T C"] | None) -> dict[str, Array]:
