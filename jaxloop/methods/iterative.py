@@ -43,7 +43,7 @@ _MARGINAL = 1 + 1e-4  # the eigenvalue of a cold ring is 1 within rounding
 def _repeats_itself(values: np.ndarray) -> np.ndarray:
     """Whether at most half of each sample's first values differ in size."""
     sizes = np.sort(np.abs(values[..., :_VALUES_SEEN]), axis=-1)
-    return 2 * np.count_nonzero(np.diff(sizes), axis=-1) < max(1, sizes.shape[-1])
+    return 2 * (sizes[..., 1:] != sizes[..., :-1]).sum(axis=-1) < max(1, sizes.shape[-1])
 
 
 @method_options
@@ -114,14 +114,14 @@ class Iterative(BlockMethod):
         J, h, beta = known_values(request)
         if self.init == "random" or is_traced((J, h, beta)):
             return False
-        size = np.abs(h)
-        largest, smallest = size.max(axis=-1), size.min(axis=-1)
-        tol = self.tol or default_tolerance(size.dtype)
-        if (largest <= _WEAK_FIELD * tol / float(beta.min(where=beta > 0, initial=np.inf))).any():
+        size, tol = np.abs(h), self.tol or default_tolerance(h.dtype)
+        hottest = float(beta.min(where=beta > 0, initial=np.inf))
+        if size.max(axis=-1).min() <= _WEAK_FIELD * tol / hottest:
             return True
-        if (np.count_nonzero(size[smallest == 0] == 0, axis=-1) > 1).any():
+        if not size.all() and np.count_nonzero(size == 0, axis=-1).max() > 1:
             return True
-        return bool((_repeats_itself(size) & _repeats_itself(J)).any())
+        is_regular = _repeats_itself(size)
+        return bool(is_regular.any() and (is_regular & _repeats_itself(J)).any())
 
     def schedule(self, dtype: Any) -> Schedule:
         tol = default_tolerance(dtype) if self.tol is None else float(self.tol)
