@@ -58,6 +58,11 @@ def check_number(name: str, value: object, low: float = 0.0, high: float = math.
     return float(value)
 
 
+def check_target(target: object) -> None:
+    if check_number("target", target) == 0:
+        raise InputError("No run reaches target=0. Give the error that you accept, like 5e-3.")
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")

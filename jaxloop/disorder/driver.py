@@ -78,8 +78,7 @@ def disorder_average(
         keep_samples: Whether to keep each sample's values. Without them, memory does not grow with
             the number of samples.
         checkpoint: A file for the progress, or None for none. SIGTERM saves it too. A rerun resumes
-            from it or extends it,
-            and one with other settings is refused.
+            from it or extends it, and one with other settings is refused.
         checkpoint_every: The least number of seconds between two periodic writes of that file.
         chunk_size: The samples that one process solves at a time. None sizes it to the memory.
             Monte Carlo on +-J models rounds it to a multiple of 32.

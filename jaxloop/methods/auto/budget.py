@@ -41,10 +41,7 @@ def _sweep_work(graph: Graph | GraphStack) -> float:
     """Of one chain at one temperature. A sparse sweep pays for its padding too."""
     if is_dense(graph):
         return graph.n_spins + graph.n_spins**2 / _PRODUCTS_PER_UPDATE
-    if isinstance(graph, GraphStack):
-        shapes = [steps.neighbour.shape[1:] for steps in lay_out(graph).steps]
-    else:
-        shapes = [steps.neighbour.shape for steps in lay_out(graph).steps]
+    shapes = [steps.neighbour.shape[-3:] for steps in lay_out(graph).steps]
     return sum(count * size * (1 + height / _GATHERS_PER_UPDATE) for count, height, size in shapes)
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import ClassVar
 
-from jaxloop.errors import InputError, check_number, check_seed
+from jaxloop.errors import check_seed, check_target
 from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops
 from jaxloop.graphs.layout import open_grid
@@ -55,8 +55,7 @@ class Auto(BlockMethod):
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
-        if check_number("target", self.target) == 0:
-            raise InputError("No run reaches target=0. Give the error that you accept, like 5e-3.")
+        check_target(self.target)
 
     @property
     def advice(self) -> str:  # type: ignore[override]

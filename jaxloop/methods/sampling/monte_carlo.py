@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxloop.errors import InputError, check_integer, check_number, check_seed
+from jaxloop.errors import InputError, check_integer, check_number, check_seed, check_target
 from jaxloop.methods.blocks import BlockMethod, Request, known_values, method_options
 from jaxloop.methods.sampling.design import (
     Design,
@@ -97,8 +97,8 @@ class MonteCarlo(BlockMethod):
         check_number("tol", self.tol)
         if self.rungs is not None:
             check_integer("rungs", self.rungs, 2)
-        if self.target is not None and check_number("target", self.target) == 0:
-            raise InputError("No run reaches target=0. Give the error that you accept, like 5e-3.")
+        if self.target is not None:
+            check_target(self.target)
         if self.max_sweeps is not None:
             check_integer("max_sweeps", self.max_sweeps, self.sweeps, 2**29)
             if self.target is None:
