@@ -1,5 +1,6 @@
 """The accuracy table and the error-against-time plot of docs/choosing.md."""
 
+import sys
 import time
 from typing import Any, NamedTuple
 
@@ -44,6 +45,7 @@ def applies(name: str, graph: jl.Graph) -> bool:
 
 def measure(model: jl.Ising, case: dict[str, Any], name: str) -> Measured:
     """As `solve` does it, but with the flag that is otherwise only a warning."""
+    print(f"{case['name']}: {name}", file=sys.stderr, flush=True)
     for _ in range(2):
         start = time.perf_counter()
         solution, flags, _ = compute_and_warn(solve_problem, model, case["beta"], name)
