@@ -54,6 +54,7 @@ nav:
       - batching.md
       - derivatives.md
       - disorder.md
+      - transitions.md
       - fitting.md
       - files.md
       - interop.md

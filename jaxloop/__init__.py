@@ -12,6 +12,8 @@ from jaxloop.analysis.sampling import sample
 from jaxloop.data.moments import Moments
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
+from jaxloop.disorder.scaling.result import Scaling
+from jaxloop.disorder.scaling.study import finite_size_scaling
 from jaxloop.engine.solver import log_z, solve
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
@@ -62,6 +64,7 @@ __all__ = [
     "Method",
     "Moments",
     "MonteCarlo",
+    "Scaling",
     "Solution",
     "SpanningTree",
     "StorageError",
@@ -73,6 +76,7 @@ __all__ = [
     "compare",
     "disorder_average",
     "ensembles",
+    "finite_size_scaling",
     "fit",
     "graphs",
     "interop",

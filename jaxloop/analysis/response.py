@@ -1,6 +1,8 @@
 """Second derivatives of ln Z."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,19 +90,26 @@ def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
 _specific_heat = jax.jit(heat_of)
 
 
-@jax.jit
-def _susceptibility(problem: Problem) -> tuple[Array, Flags]:
+def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tuple[Any, Flags]:
+    """reduce(j, column j of the susceptibility) for each spin j, on a new first axis."""
     B, K = problem.reduced()
     n_spins = B.shape[-1]
     room = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
     width = even_split(n_spins, room)
 
-    def column(spin: Array) -> tuple[Array, Flags]:
+    def column(spin: Array) -> tuple[Any, Flags]:
         push = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
         change, flags = _respond(problem, push.astype(B.dtype), jnp.zeros_like(K))
-        return change.magnetization, flags
+        return reduce(spin, change.magnetization), flags
 
     spins = jnp.arange(ceil_div(n_spins, width) * width, dtype=jnp.int32).reshape(-1, width)
     columns, flags = lax.map(jax.vmap(column, out_axes=(0, None)), spins)
-    matrix = jnp.moveaxis(columns.reshape(-1, *B.shape)[:n_spins], 0, -1)
-    return matrix, Flags(*(x[0] for x in flags)).requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))
+    columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n_spins], columns)
+    return columns, Flags(*(x[0] for x in flags))
+
+
+@jax.jit
+def _susceptibility(problem: Problem) -> tuple[Array, Flags]:
+    columns, flags = map_columns(problem, lambda _, column: column)
+    matrix = jnp.moveaxis(columns, 0, -1)
+    return matrix, flags.requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))

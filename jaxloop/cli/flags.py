@@ -30,7 +30,10 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "rungs": {"type": int, "help": "mc: temperatures of parallel tempering"},
     "chains": {"type": int, "help": "mc: independent chains for each instance"},
     "target": {"type": float, "help": "mc: sample until this RMS error of the moments"},
-    "max_sweeps": {"type": int, "help": "mc: the budget for --target"},
+    "max_sweeps": {
+        "type": int,
+        "help": "mc: the budget for --target, or in a sweep for --overlaps",
+    },
     "interval": {"type": int, "help": "mc: sweeps between swaps and measurements"},
 }
 

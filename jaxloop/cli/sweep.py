@@ -8,8 +8,12 @@ import jax
 
 from jaxloop import ensembles, graphs
 from jaxloop.cli import flags, output
+from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
 from jaxloop.disorder.measure import FLAGS
+from jaxloop.disorder.scaling.result import Scaling
+from jaxloop.disorder.scaling.study import finite_size_scaling
+from jaxloop.disorder.scaling.transition import BIAS
 from jaxloop.errors import InputError
 
 _LATTICES = ["chain", "square", "cubic", "triangular", "honeycomb"]
@@ -30,13 +34,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=[*_LATTICES, "complete", "sk", "regular", "erdos-renyi"],
         help="default: square",
     )
-    group.add_argument(
+    size = group.add_mutually_exclusive_group()
+    size.add_argument(
         "-L",
         "--size",
         type=int,
         nargs="+",
         default=[8],
         help="the sides of a lattice, or the number of spins (default: 8)",
+    )
+    size.add_argument(
+        "--sizes",
+        type=int,
+        nargs="+",
+        metavar="L",
+        help="run each of these sizes with --overlaps, and estimate the transition",
     )
     group.add_argument("-p", "--periodic", action="store_true", help="periodic boundaries")
     group.add_argument(
@@ -55,6 +67,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("results")
     group.add_argument("-C", "--specific-heat", action="store_true", help="add the specific heat")
     group.add_argument("-X", "--susceptibility", action="store_true", help="add the susceptibility")
+    group.add_argument(
+        "-Q",
+        "--overlaps",
+        action="store_true",
+        help="add the moments of the overlap and the magnetization, Binder ratios and lengths",
+    )
     group.add_argument("--no-stability", action="store_true", help="do not test the fixed points")
     group.add_argument("--keep-samples", action="store_true", help="store each sample's values too")
     group.add_argument(
@@ -85,9 +103,8 @@ def _distribution(text: str) -> Any:
         raise InputError(f"{text!r} is no distribution. Write {_FORMS}.") from None
 
 
-def _graph(arguments: argparse.Namespace) -> Any:
-    name, sides = arguments.graph, arguments.size
-    size = sides[0] if len(sides) == 1 else sides
+def _graph(arguments: argparse.Namespace, size: Any) -> Any:
+    name = arguments.graph
     if arguments.periodic and name not in _LATTICES:
         raise InputError(f"--periodic applies to lattices, and {name} is none.")
     if name in ("regular", "erdos-renyi"):
@@ -104,14 +121,52 @@ def _graph(arguments: argparse.Namespace) -> Any:
     )
 
 
-def _ensemble(arguments: argparse.Namespace) -> ensembles.Ensemble:
-    graph, is_sk = _graph(arguments), arguments.graph == "sk"
+def _ensemble(arguments: argparse.Namespace, size: Any) -> ensembles.Ensemble:
+    graph, is_sk = _graph(arguments, size), arguments.graph == "sk"
     J = _distribution(arguments.couplings or ("gaussian" if is_sk else "pm"))
     if is_sk:
         if not isinstance(J, ensembles.Gaussian):
             raise InputError("--graph sk has Gaussian couplings. For others use --graph complete.")
         J = ensembles.sherrington_kirkpatrick(graph.n_spins, J.mean, J.std).J
     return ensembles.Ensemble(graph, J, _distribution(arguments.fields), arguments.dilution)
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that one size and several share."""
+    overlaps = bool(arguments.overlaps or arguments.sizes)
+    # With overlaps, the budget belongs to the average and not to its method.
+    of_method = argparse.Namespace(**vars(arguments) | ({"max_sweeps": None} if overlaps else {}))
+    names = ["seed", "specific_heat", "susceptibility", "keep_samples", "chunk_size"]
+    return {
+        name: getattr(arguments, name) for name in (*names, "checkpoint", "checkpoint_every")
+    } | {
+        "beta": flags.betas_of(arguments).ravel(),
+        "n_samples": arguments.samples,
+        "method": flags.method_of(of_method),
+        "stability": not arguments.no_stability,
+        "overlaps": overlaps,
+        "max_sweeps": arguments.max_sweeps if overlaps else None,
+    }
+
+
+def _fields(result: Averages | Scaling) -> dict[str, Any]:
+    """What --json prints."""
+    if isinstance(result, Scaling):
+        transitions = {name: dict(vars(result.transition(name))) for name in result.quantities}
+        for found in transitions.values():
+            found["crossings"] = [
+                {"sizes": sizes, "temperature": temperature, "error": error}
+                for sizes, (temperature, error) in found["crossings"].items()
+            ]
+        averages = {size: _fields(each) for size, each in result.averages.items()}
+        return {"averages": averages, "transitions": transitions, "note": BIAS}
+    names = ["beta", "n_samples", "mean", "error", *FLAGS, "settings"]
+    fields = {name: getattr(result, name) for name in names}
+    if result.samples is not None:
+        fields["samples"] = result.samples
+    if (evidence := result.equilibration) is not None:
+        fields |= {"q": result.q, "equilibration": vars(evidence)}
+    return fields
 
 
 def run_command(arguments: argparse.Namespace) -> None:
@@ -125,27 +180,19 @@ def run_command(arguments: argparse.Namespace) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX would only note it, and run on
     output.check_outputs([arguments.checkpoint, arguments.output, arguments.plot])
     output.prepare_plot(arguments.plot)
-    result = disorder_average(
-        _ensemble(arguments),
-        flags.betas_of(arguments).ravel(),
-        arguments.samples,
-        flags.method_of(arguments),
-        seed=arguments.seed,
-        specific_heat=arguments.specific_heat,
-        susceptibility=arguments.susceptibility,
-        stability=not arguments.no_stability,
-        keep_samples=arguments.keep_samples,
-        checkpoint=arguments.checkpoint,
-        checkpoint_every=arguments.checkpoint_every,
-        chunk_size=arguments.chunk_size,
-    )
+    result: Averages | Scaling
+    if arguments.sizes:
+        by_size = {size: _ensemble(arguments, size) for size in arguments.sizes}
+        if len(by_size) < 2:
+            raise InputError("--sizes needs at least two different sizes. For one, use -L and -Q.")
+        result = finite_size_scaling(by_size, **_options(arguments))
+    else:
+        size = arguments.size[0] if len(arguments.size) == 1 else arguments.size
+        result = disorder_average(_ensemble(arguments, size), **_options(arguments))
     if jax.process_index():
         return
     if arguments.json:
-        names = ["beta", "n_samples", "mean", "error", *FLAGS, "settings"]
-        if arguments.keep_samples:
-            names.append("samples")
-        output.print_json({name: getattr(result, name) for name in names})
+        output.print_json(_fields(result))
     else:
         output.print_lines([repr(result)])
     if arguments.output:

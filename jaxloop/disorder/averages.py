@@ -8,11 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxloop import plot
+from jaxloop.disorder.equilibration import Equilibration
 from jaxloop.disorder.measure import FLAGS
+from jaxloop.disorder.order import GLASS, MAGNETIC, ORDER, with_ratios
 from jaxloop.disorder.tally import Tally
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import PathLike, format_csv, write_text
+from jaxloop.methods.sampling.overlaps import DISTRIBUTION, OverlapBins
 from jaxloop.text.tables import format_table
+from jaxloop.text.values import with_error
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,17 +28,22 @@ class Averages:
     for. All these are per spin. Your own are averaged as they are. Flagged samples are part of the
     means.
 
+    `overlaps=True` adds "q2", "q4", "binder", "spin_glass_susceptibility", "link_overlap" and
+    "overlap_distribution" of two replicas; "abs_magnetization", "m2", "m4", "magnetic_binder" and
+    "magnetic_susceptibility"; and on a torus "q2_k", "m2_k", "correlation_length" and
+    "magnetic_correlation_length". The manual's page "Phase transitions" defines them.
+
     Attributes:
         beta: The inverse temperatures, of shape () or (T,).
         n_samples: The number of samples, S.
         mean: The mean of each observable by name, of beta's shape + the observable's own.
         error: The standard errors of those means, with the same names and shapes.
         unconverged: The share of the samples that did not converge, in beta's shape. It is 1 where
-            Monte Carlo's mean energy still drifts.
+            Monte Carlo is seen to be out of equilibrium.
         unphysical: The share of those that are unphysical.
         unstable: The share of those on an unstable fixed point; NaN with `stability=False`.
         samples: With `keep_samples=True`, each sample's observables and flags by name, with a first
-            axis of length S. Otherwise None.
+            axis of length S; ratios of means have none. Otherwise None.
     """
 
     beta: Float[np.ndarray, "*T"]
@@ -57,12 +66,10 @@ class Averages:
         Returns:
             The averages over the samples that the file holds.
         """
-        return averages_of(Tally.load(path))
-
-    def _checked_tally(self) -> Tally:
-        if self._tally is None:
-            raise InputError("An average made inside jit or grad cannot be stored or tabulated.")
-        return self._tally
+        tally = Tally.load(path)
+        if not tally.count:
+            raise InputError(f"{path} holds no finished sample yet. Repeat its call to resume it.")
+        return averages_of(tally)
 
     def save(self, path: PathLike) -> None:
         """Write the results and their settings to one versioned file, which is a checkpoint too.
@@ -70,23 +77,30 @@ class Averages:
         Args:
             path: The file, which is replaced atomically.
         """
-        self._checked_tally().save(path)
+        tally_of(self).save(path)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The ensemble, method, seed, precision and versions, as plain data."""
-        record = self._checked_tally().record
+        record = tally_of(self).record
         return record["settings"] | {"versions": record["versions"]}
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        self._checked_tally()
-        columns = {"beta": self.beta.ravel()}
-        for name, mean in self.mean.items():
-            for index in np.ndindex(mean.shape[self.beta.ndim :]):
-                label = f"{name}{list(index) or ''}"
-                columns[label] = mean[..., *index].ravel()
-                columns[f"{label}_error"] = self.error[name][..., *index].ravel()
-        return columns | {name: np.ravel(getattr(self, name)) for name in FLAGS}
+    @property
+    def equilibration(self) -> Equilibration | None:
+        """The tests of equilibrium, where overlaps were sampled. Otherwise None."""
+        return None if self._tally is None else self._tally.equilibration()
+
+    @property
+    def side(self) -> int | None:
+        """The side L of the torus along which the correlation lengths were taken, or None."""
+        return None if self._tally is None else self._tally.record.get("overlaps", {}).get("side")
+
+    @property
+    def q(self) -> Float[np.ndarray, " bins"] | None:
+        """The overlap in the middle of each bin of "overlap_distribution", if there is one."""
+        if self._tally is None or self._tally.evidence is None:
+            return None
+        return OverlapBins.for_spins(self._tally.record["overlaps"]["n_spins"]).centres()
 
     def to_csv(self, path: PathLike) -> None:
         """Write a table of means, errors and shares of flagged samples, with a row for each beta.
@@ -94,8 +108,7 @@ class Averages:
         Args:
             path: The CSV file.
         """
-        columns = self._columns()
-        write_text(path, format_csv([list(columns), *np.array(list(columns.values())).T.tolist()]))
+        write_columns(path, columns_of(self))
 
     def to_pandas(self) -> Any:
         """Convert to a pandas data frame. This needs the `tables` extra.
@@ -104,7 +117,7 @@ class Averages:
             A frame indexed by beta, with the columns NAME and NAME_error for each observable, and
             the shares of flagged samples.
         """
-        return import_extra("pandas", "tables").DataFrame(self._columns()).set_index("beta")
+        return import_extra("pandas", "tables").DataFrame(columns_of(self)).set_index("beta")
 
     def to_xarray(self) -> Any:
         """Convert to an xarray data set. This needs the `tables` extra.
@@ -118,13 +131,15 @@ class Averages:
             own = (f"{name}_{axis}" for axis in range(mean.ndim - self.beta.ndim))
             axes = (*("beta",)[: self.beta.ndim], *own)
             variables |= {name: (axes, mean), f"{name}_error": (axes, self.error[name])}
-            if self.samples is not None:
+            if self.samples is not None and name in self.samples:
                 variables[f"{name}_samples"] = (("sample", *axes), self.samples[name])
+        coordinates = {"beta": self.beta}
+        if (evidence := self.equilibration) is not None:
+            variables["in_equilibrium"] = (("beta",)[: self.beta.ndim], evidence.passed)
+            coordinates[f"{DISTRIBUTION}_0"] = np.asarray(self.q)
         described = {name: str(self.settings[name]) for name in ("ensemble", "method", "versions")}
         counts = {"n_samples": self.n_samples, "seed": self.settings["seed"]}
-        return import_extra("xarray", "tables").Dataset(
-            variables, {"beta": self.beta}, described | counts
-        )
+        return import_extra("xarray", "tables").Dataset(variables, coordinates, described | counts)
 
     def plot(
         self,
@@ -150,34 +165,70 @@ class Averages:
         if self._tally is None:
             return f"Averages({self.n_samples} samples, traced)"
         names = [name for name, mean in self.mean.items() if mean.shape == self.beta.shape]
-        flags = [name for name in FLAGS if np.any(getattr(self, name) > 0)]
-        rows = [
-            [f"{self.beta[k]:.4g}"]
-            + [_with_error(self.mean[name][k], self.error[name][k]) for name in names]
-            + [f"{getattr(self, name)[k]:.1%}" for name in flags]
-            for k in np.ndindex(self.beta.shape)
-        ]
+        parts = [names]
+        if "overlaps" in self._tally.record:
+            parts = [[name for name in names if name in part] for part in (GLASS, MAGNETIC)]
+            parts.insert(0, [name for name in names if name not in ORDER])
+        flags, evidence = [x for x in FLAGS if np.any(getattr(self, x) > 0)], self.equilibration
+        marks = {name: list(map(_percent, np.ravel(getattr(self, name)))) for name in flags}
+        if evidence is not None and not evidence.passed.all():
+            marks["in_equilibrium"] = ["yes" if x else "NO" for x in np.ravel(evidence.passed)]
         title = f"{self.n_samples} samples by {self.settings['method']['type']}, per spin"
+        tables = "\n\n".join(self._table(part, marks) for part in parts)
         ending = "" if flags else "\nNo instance is flagged."
-        return f"{title}\n{format_table(['beta', *names, *flags], rows)}{ending}"
+        if evidence is not None and evidence.passed.all():
+            ending += f"\nAll temperatures are in equilibrium after {evidence.sweeps[-1]} sweeps."
+        return f"{title}\n{tables}{ending}"
+
+    def _table(self, names: list[str], marks: dict[str, list[str]]) -> str:
+        columns = {"beta": [f"{beta:.4g}" for beta in np.ravel(self.beta)]}
+        for name in names:
+            columns[name] = list(
+                map(with_error, *map(np.ravel, (self.mean[name], self.error[name])))
+            )
+        header, cells = [*columns, *marks], [*columns.values(), *marks.values()]
+        return format_table(header, list(zip(*cells, strict=True)))
+
+
+def _percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 1e-3 else f"{share:.1%}"
+
+
+def tally_of(averages: Averages) -> Tally:
+    if averages._tally is None:
+        raise InputError("An average made inside jit or grad cannot be stored or tabulated.")
+    return averages._tally
+
+
+def columns_of(averages: Averages) -> dict[str, np.ndarray]:
+    columns = {"beta": tally_of(averages).beta.ravel()}
+    for name, mean in averages.mean.items():
+        for index in np.ndindex(mean.shape[averages.beta.ndim :]):
+            label = f"{name}{list(index) or ''}"
+            columns[label] = mean[..., *index].ravel()
+            columns[f"{label}_error"] = averages.error[name][..., *index].ravel()
+    columns |= {name: np.ravel(getattr(averages, name)) for name in FLAGS}
+    evidence = averages.equilibration
+    return columns if evidence is None else columns | {"in_equilibrium": np.ravel(evidence.passed)}
+
+
+def write_columns(path: PathLike, columns: dict[str, np.ndarray]) -> None:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    write_text(path, format_csv([list(columns), *rows]))
 
 
 def averages_of(tally: Tally) -> Averages:
     settings, count = tally.record["settings"], tally.count
     mean = {name: tally.total[name] / count for name in settings["observables"]}
     error = {name: tally.error(name) for name in mean}
+    if "overlaps" in tally.record:
+        side = tally.record["overlaps"]["side"]
+        mean, error = with_ratios(mean, error, *tally.independent_groups(mean), side)
     unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
     unconverged = np.maximum(unconverged, tally.drifting())
     samples = tally.samples()
     if samples is not None:
         samples = {name: x for name, x in samples.items() if name in (*mean, *FLAGS)}
-    beta = np.array(settings["beta"])
-    return Averages(beta, count, mean, error, unconverged, unphysical, unstable, samples, tally)
-
-
-def _with_error(mean: Any, error: Any) -> str:
-    """-1.2345(67): two digits of the error, in units of the last digit."""
-    if not (np.isfinite(mean) and np.isfinite(error) and error > 1e-7 * max(1, abs(mean))):
-        return f"{round(mean, 7) + 0.0:.7g}"
-    digits = max(0, 1 - int(np.floor(np.log10(error))))
-    return f"{mean:.{digits}f}({error * 10**digits:.0f})"
+    return Averages(
+        tally.beta, count, mean, error, unconverged, unphysical, unstable, samples, tally
+    )

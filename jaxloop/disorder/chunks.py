@@ -22,7 +22,7 @@ _BLOCKS_PER_CHUNK = 32  # keeps the progress and the checkpoints of slow methods
 # Packed samples are dealt out to this many words in turn. The samples of a word share their
 # noise, so this way even a short run has enough independent groups for its errors.
 _WORDS_IN_TURN = 32
-_DEAL = _WORDS_IN_TURN * WORD
+DEAL = _WORDS_IN_TURN * WORD
 
 
 class Chunk(NamedTuple):
@@ -32,8 +32,10 @@ class Chunk(NamedTuple):
     wanted: Int[np.ndarray, " n"]  # where the next n samples of the run stand among all these
 
 
-def chunk_limit(first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...]) -> int:
-    """How many samples fit one call."""
+def chunk_limit(
+    first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...], n_solves: int
+) -> int:
+    """How many samples fit one call, if each instance takes as long as `n_solves` solves."""
     graph = first.graph
     if isinstance(graph, GraphStack) and not isinstance(method, Sampler):
         graph = graph.members[0]
@@ -42,6 +44,7 @@ def chunk_limit(first: Ising, n_betas: int, method: BlockMethod, devices: tuple[
         memory = min(_HOST_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
     by_memory = memory // (_BYTES_PER_TERM * (graph.n_spins + graph.n_edges))
     by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // method.resolve(graph).effort(graph)
+    by_time //= n_solves
     if not isinstance(method, Sampler):
         return len(devices) * max(1, min(by_memory, by_time) // n_betas)
     # However long the runs, a call must fill the device.
@@ -52,7 +55,16 @@ def chunk_limit(first: Ising, n_betas: int, method: BlockMethod, devices: tuple[
 
 
 def word_of(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    return samples // _DEAL * _WORDS_IN_TURN + samples % _WORDS_IN_TURN
+    return samples // DEAL * _WORDS_IN_TURN + samples % _WORDS_IN_TURN
+
+
+def place_in_word(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    return samples % DEAL // _WORDS_IN_TURN
+
+
+def samples_of_words(words: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 32"]:
+    firsts = words // _WORDS_IN_TURN * DEAL + words % _WORDS_IN_TURN
+    return firsts[:, None] + _WORDS_IN_TURN * np.arange(WORD)
 
 
 def _call_size(count: int, limit: int, n_devices: int, n_processes: int) -> int:
@@ -68,14 +80,12 @@ def plain_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -
 
 def packed_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
     """Words are always solved whole, so that a sample has the same company in every run."""
-    span = _DEAL * max(1, limit * n_processes // _DEAL)
-    most_words = min(len(samples), span // WORD, _WORDS_IN_TURN * ceil_div(len(samples), _DEAL))
+    span = DEAL * max(1, limit * n_processes // DEAL)
+    most_words = min(len(samples), span // WORD, _WORDS_IN_TURN * ceil_div(len(samples), DEAL))
     step = n_processes * _call_size(most_words, limit // WORD, n_devices, n_processes)
-    for low in range(samples.start // _DEAL * _DEAL, samples.stop, span):
+    for low in range(samples.start // DEAL * DEAL, samples.stop, span):
         wanted = np.arange(max(low, samples.start), min(low + span, samples.stop))
         words, places = np.unique(word_of(wanted), return_inverse=True)
         words = np.pad(words, (0, -len(words) % step), mode="edge")
-        firsts = words // _WORDS_IN_TURN * _DEAL + words % _WORDS_IN_TURN
-        calls = firsts[:, None] + _WORDS_IN_TURN * np.arange(WORD)
-        bits = wanted % _DEAL // _WORDS_IN_TURN
-        yield Chunk(calls.reshape(len(words) // step, n_processes, -1), WORD * places + bits)
+        calls = samples_of_words(words).reshape(len(words) // step, n_processes, -1)
+        yield Chunk(calls, WORD * places + place_in_word(wanted))

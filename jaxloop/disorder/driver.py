@@ -3,14 +3,12 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array
 from numpy.typing import ArrayLike
@@ -21,18 +19,33 @@ from jaxloop.disorder.choice import choose_method, leading_route
 from jaxloop.disorder.chunks import Chunk, chunk_limit, packed_chunks, plain_chunks
 from jaxloop.disorder.fingerprints import fingerprints
 from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Wanted, measurement
+from jaxloop.disorder.notices import warn_if_flagged
 from jaxloop.disorder.observables import Observable, checked_observables, member_observer
-from jaxloop.disorder.sampled import sampler_for
-from jaxloop.disorder.saving import Keeper
-from jaxloop.disorder.sources import as_source
-from jaxloop.disorder.tally import Tally, Values
+from jaxloop.disorder.order import ORDER
+from jaxloop.disorder.replica_chunks import Job
+from jaxloop.disorder.replicas import Replicas
+from jaxloop.disorder.sampled import (
+    check_can_sample_overlaps,
+    gaussian_couplings,
+    options_for_overlaps,
+    sampler_for,
+)
+from jaxloop.disorder.saving import Keeper, as_checkpoint
+from jaxloop.disorder.sources import Source, as_source
+from jaxloop.disorder.sums import Values
+from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.traced import differentiable_averages
 from jaxloop.engine.dispatch import TEST_FOR_TRAPS, compute_for_model
-from jaxloop.engine.flags import TRAPPED_ADVICE
 from jaxloop.engine.problem import checked_request
 from jaxloop.ensembles import Ensemble, ErdosRenyi
-from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
-from jaxloop.io.files import PathLike, as_path
+from jaxloop.errors import InputError, check_integer, check_number, check_seed
+from jaxloop.graphs.torus import find_torus
+from jaxloop.io.files import PathLike
+from jaxloop.methods import as_method
+from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced, is_tracing
 from jaxloop.text.progress import progress_bar
@@ -49,6 +62,8 @@ def disorder_average(
     seed: int = 0,
     specific_heat: bool = False,
     susceptibility: bool = False,
+    overlaps: bool = False,
+    max_sweeps: int | None = None,
     observables: Mapping[str, Observable] | None = None,
     stability: bool = True,
     keep_samples: bool = False,
@@ -72,6 +87,12 @@ def disorder_average(
         seed: The seed of the samples. A method has its own; Monte Carlo's noise depends on both.
         specific_heat: Whether to add the specific heat per spin.
         susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.
+        overlaps: Whether to add the order parameters of glasses and magnets: "q2", "q4", "binder",
+            "correlation_length", "m2" and the others that `Averages` lists. "auto" and "mc" sample
+            them, and lengthen the runs until they are in equilibrium, unless you set their `sweeps`
+            or `burn_in`. Any other method gives those that follow from the Hessian of ln Z.
+        max_sweeps: The most measured sweeps to which runs with overlaps may lengthen, even from a
+            length that you set. None is 256,000 for a length that you did not set.
         observables: Further observables by name. Each is a JAX function from the `Solution` of one
             instance to a number or an array.
         stability: Whether to test each fixed point. Without it, `unstable` is NaN.
@@ -81,7 +102,7 @@ def disorder_average(
             from it or extends it, and one with other settings is refused.
         checkpoint_every: The least number of seconds between two periodic writes of that file.
         chunk_size: The samples that one process solves at a time. None sizes it to the memory.
-            Monte Carlo on +-J models rounds it to a multiple of 32.
+            Monte Carlo on +-J models rounds it to a multiple of 32, or with overlaps of 1,024.
         devices: The JAX devices to use. None takes all local ones. Under `jax.distributed`, every
             process makes this call.
         progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
@@ -104,99 +125,144 @@ def disorder_average(
     betas = checked_beta(beta)
     if betas.ndim > 1 or not betas.size:
         raise InputError(f"beta must be one value or a list of them, got shape {betas.shape}.")
-    responses = tuple(
-        name
-        for name, asked in zip(ON_REQUEST, (specific_heat, susceptibility), strict=True)
-        if asked
-    )
-    is_padded = isinstance(ensemble, Ensemble) and isinstance(ensemble.graph, ErdosRenyi)
-    wanted = Wanted(responses, checked_observables(observables or {}, _RESERVED), is_padded)
-    names = [*STANDARD, *responses, *(observables or {})]
     source, local = as_source(ensemble), _checked_devices(devices)
-    first = source(seed, np.arange(2))[0]
+    if chunk_size is not None:
+        chunk_size = check_integer("chunk_size", chunk_size, 1)
+    first, asked = source(seed, np.arange(2))[0], as_method(method)
     traced = is_traced((betas, first, ensemble if isinstance(ensemble, Ensemble) else None))
     traced = traced or is_tracing()
     if traced and checkpoint is not None:
         raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
-    stored, request = _stored_tally(checkpoint), checked_request(first, betas)
+    asked_for = dict(zip(ON_REQUEST, (specific_heat, susceptibility), strict=True))
+    wanted = _wanted(ensemble, first, asked, asked_for, observables or {}, overlaps)
+    store = as_checkpoint(checkpoint)
+    stored, request = store.load() if store else None, checked_request(first, betas)
     # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
     singly = traced or (stored is not None and stored.noise == "common")
-    chosen = choose_method(
-        method,
-        request,
-        stored,
-        functools.partial(sampler_for, ensemble, request, seed, wanted, singly),
-    )
-    is_packed = chosen.samples_together > 1
-    limit = (
-        chunk_limit(first, betas.size, leading_route(chosen, request), local)
-        if chunk_size is None
-        else check_integer("chunk_size", chunk_size, 1)
-    )
-    measure = measurement(wanted, local)
-    on_members = {name: member_observer(name, function) for name, function in wanted.functions}
-    extras = ("unstable", TEST_FOR_TRAPS) if stability else ()
-    any_trapped = False
+    fit_sampler = functools.partial(sampler_for, ensemble, request, seed, wanted, singly)
 
-    def solve_samples(indices: np.ndarray) -> tuple[dict[str, Array], Array]:
-        nonlocal any_trapped
-        with contextlib.nullcontext() if devices is None else jax.default_device(local[0]):
-            models, score = source(seed, indices)
-            resolved = chosen.resolve(models.graph)
-            outcome = compute_for_model(measure, models, betas, resolved, *extras, index=indices)
-            values, solution = outcome.value
-            if solution is not None:
-                values |= {name: x(solution, models.graph) for name, x in on_members.items()}
-            if not stability:
-                values["unstable"] *= jnp.nan
-            if not traced:
-                any_trapped |= bool(np.any(jax.block_until_ready(outcome.flags.trapped)))
-            return dict(sorted(values.items())), score
-
+    run: Replicas | _Stream
+    if wanted.overlaps == "sampled":
+        check_can_sample_overlaps(request, wanted, traced)
+        options, budget = options_for_overlaps(asked, max_sweeps)
+        job = Job(source, seed, betas, wanted, gaussian_couplings(ensemble), local)
+        run = Replicas(job, first.graph, options, fit_sampler, budget, n_samples)
+    elif max_sweeps is not None:
+        raise InputError('max_sweeps applies to overlaps=True with the method "auto" or "mc".')
+    else:
+        chosen = choose_method(asked, request, stored, fit_sampler)
+        home = None if devices is None else local[0]
+        run = _Stream(source, seed, betas, wanted, chosen, stability, local, home, n_samples)
+    limit = chunk_size or run.chunk_limit()
     if traced:
-        calls = [
-            chunk.calls[0, 0] for chunk in plain_chunks(range(n_samples), limit, len(local), 1)
-        ]
-        joined = jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *map(solve_samples, calls))
-        return _differentiable(joined[0], joined[1], names, betas, keep_samples)
+        assert isinstance(run, _Stream)
+        return differentiable_averages(*run.all_values(limit), wanted, betas, keep_samples)
 
     record = {
         "settings": {
             "ensemble": settings.describe(ensemble),
-            "method": settings.describe(chosen.as_reported()),
+            "method": settings.describe(run.method.as_reported()),
             "seed": seed,
             "beta": np.asarray(beta, float).tolist(),
             "precision": float_dtype().name,
-            "observables": names,
+            "observables": wanted.names,
             "stability": bool(stability),
             "keep_samples": bool(keep_samples),
         },
-        "fingerprints": fingerprints(ensemble, source, seed, betas, wanted, chosen),
+        "fingerprints": fingerprints(ensemble, source, seed, betas, wanted, run.method),
         "versions": settings.versions(),
-        "noise": "grouped" if is_packed else "independent",
+        "noise": "grouped" if run.method.samples_together > 1 else "independent",
         "sees_padding": False,
     }
-    tally = Tally(record) if stored is None else _resumed(checkpoint, stored, record, n_samples)
-    limit = _agree_on_chunk_size(tally.count, limit)
-    if tally.count < n_samples:
-        leads = jax.process_index() == 0
-        chunks = (packed_chunks if is_packed else plain_chunks)(
-            range(tally.count, n_samples), limit, len(local), jax.process_count()
-        )
-        keeper = Keeper(tally, checkpoint if leads else None, checkpoint_every)
-        bar = progress_bar(progress if leads else False, n_samples, "sample", tally.count)
-        with bar, keeper.saving_on_exit():
-            for chunk in chunks:
-                keeper.keep(keeper.tally.add(_solve_chunk(chunk, solve_samples)))
-                bar.update(len(chunk.wanted))
-        tally = keeper.tally
-    _warn_if_flagged(tally, chosen, betas.size, any_trapped)
-    if is_padded and wanted.functions and tally.record.get("sees_padding", True):
-        warn(
-            "This checkpoint was begun by a release in which observables saw the zeros that pad "
-            "a random graph's edges. If yours depend on the number of edges, start anew."
-        )
-    return averages_of(tally)
+    if overlaps:
+        has_fields = request.is_clamped or bool(np.any(request.h))
+        n_spins = first.graph.n_spins
+        record["overlaps"] = {"n_spins": n_spins, "side": wanted.side, "has_fields": has_fields}
+    if isinstance(run, Replicas):
+        record["length"] = {"sweeps": int(options.sweeps), "burn_in": int(options.burn_in)}
+    tally = Tally(record) if stored is None else _resumed(store, stored, record, n_samples)
+    limit, leads = _agree_on_chunk_size(tally.count, limit), jax.process_index() == 0
+    keeper = Keeper(tally, store, checkpoint_every, writes=leads)
+    bar = progress_bar(progress if leads else False, n_samples, "sample", tally.count)
+    with bar, keeper.saving_on_exit():
+        run.complete(keeper, limit, bar)
+    any_trapped = isinstance(run, _Stream) and run.any_trapped
+    warn_if_flagged(keeper.tally, run.method.name, wanted, any_trapped)
+    return averages_of(keeper.tally)
+
+
+def _wanted(
+    ensemble: Any,
+    first: Ising,
+    method: Method,
+    responses: dict[str, bool],
+    observables: Mapping[str, Observable],
+    overlaps: bool,
+) -> Wanted:
+    functions = checked_observables(observables, _RESERVED | set(ORDER if overlaps else ()))
+    is_padded = isinstance(ensemble, Ensemble) and isinstance(ensemble.graph, ErdosRenyi)
+    wanted = Wanted(tuple(name for name, asked in responses.items() if asked), functions, is_padded)
+    if not overlaps:
+        return wanted
+    is_sampled = isinstance(method, Auto | MonteCarlo)
+    torus = find_torus(first.graph)
+    return wanted._replace(overlaps="sampled" if is_sampled else "from pairs", torus=torus)
+
+
+@dataclasses.dataclass
+class _Stream:
+    """Solves each chunk in one go."""
+
+    source: Source
+    seed: int
+    betas: Any
+    wanted: Wanted
+    method: BlockMethod
+    stability: bool
+    devices: tuple[Any, ...]
+    default_device: Any | None
+    n_samples: int
+    any_trapped: bool = False
+
+    def __post_init__(self) -> None:
+        self._measure = measurement(self.wanted, self.devices)
+        self._on_members = {name: member_observer(name, x) for name, x in self.wanted.functions}
+
+    def chunk_limit(self) -> int:
+        first = self.source(self.seed, np.arange(2))[0]
+        route = leading_route(self.method, checked_request(first, self.betas))
+        n_solves = first.graph.n_spins if self.wanted.overlaps else 1
+        return chunk_limit(first, self.betas.size, route, self.devices, n_solves)
+
+    def _solve(self, indices: np.ndarray) -> tuple[dict[str, Array], Array]:
+        extras, home = ("unstable", TEST_FOR_TRAPS) if self.stability else (), self.default_device
+        with contextlib.nullcontext() if home is None else jax.default_device(home):
+            models, score = self.source(self.seed, indices)
+            resolved = self.method.resolve(models.graph)
+            outcome = compute_for_model(
+                self._measure, models, self.betas, resolved, *extras, index=indices
+            )
+            values, solution = outcome.value
+            if solution is not None:
+                values |= {name: x(solution, models.graph) for name, x in self._on_members.items()}
+            if not self.stability:
+                values["unstable"] *= jnp.nan
+            if not is_traced(outcome.flags):
+                self.any_trapped |= bool(np.any(jax.block_until_ready(outcome.flags.trapped)))
+            return dict(sorted(values.items())), score
+
+    def all_values(self, limit: int) -> tuple[dict[str, Array], Array]:
+        """Those of each sample, and the scores, on the device."""
+        chunks = plain_chunks(range(self.n_samples), limit, len(self.devices), 1)
+        parts = [self._solve(chunk.calls[0, 0]) for chunk in chunks]
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[: self.n_samples], *parts)
+
+    def complete(self, keeper: Keeper, limit: int, bar: Any) -> None:
+        samples = range(keeper.tally.count, self.n_samples)
+        cut = packed_chunks if self.method.samples_together > 1 else plain_chunks
+        for chunk in cut(samples, limit, len(self.devices), jax.process_count()) if samples else ():
+            keeper.keep(keeper.tally.add(_solve_chunk(chunk, self._solve)))
+            bar.update(len(chunk.wanted))
 
 
 def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
@@ -208,17 +274,11 @@ def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     return tuple(local)
 
 
-def _stored_tally(checkpoint: PathLike | None) -> Tally | None:
-    return (
-        Tally.load(checkpoint) if checkpoint is not None and as_path(checkpoint).exists() else None
-    )
-
-
-def _resumed(checkpoint: Any, tally: Tally, record: dict[str, Any], n_samples: int) -> Tally:
-    settings.check_continues(checkpoint, tally.record, record)
+def _resumed(store: Any, tally: Tally, record: dict[str, Any], n_samples: int) -> Tally:
+    settings.check_continues(store.path, tally.record, record)
     if tally.count > n_samples:
         raise InputError(
-            f"The checkpoint {checkpoint} holds {tally.count} samples, more than the {n_samples} "
+            f"The checkpoint {store.path} holds {tally.count} samples, more than the {n_samples} "
             "asked for. Ask for at least as many, or open it with jl.Averages.load."
         )
     # An older file gains the fingerprints that it lacks.
@@ -249,46 +309,3 @@ def _solve_chunk(chunk: Chunk, solve_samples: Callable[[np.ndarray], Any]) -> Va
         arrays = jax.device_get(jax.block_until_ready(solve_samples(call[jax.process_index()])[0]))
         parts.append(process_allgather(arrays, tiled=True) if len(call) > 1 else arrays)
     return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)
-
-
-def _differentiable(values: Any, score: Array, names: list[str], beta: Any, keep: bool) -> Averages:
-    """Discrete choices, such as the signs of +-J, enter by the score function, with a baseline."""
-    count, mean = len(score), {}
-    for name in names:
-        deviation = values[name] - lax.stop_gradient(values[name].mean(axis=0))
-        mean[name] = values[name].mean(axis=0)
-        if is_traced(score):
-            correction = jnp.tensordot(jnp.expm1(score), jnp.nan_to_num(deviation), 1)
-            mean[name] += correction / max(1, count - 1)
-    error = {name: values[name].std(axis=0, ddof=1) / math.sqrt(count) for name in names}
-    unconverged, unphysical, unstable = (values[name].mean(axis=0) for name in FLAGS)
-    return Averages(
-        beta, count, mean, error, unconverged, unphysical, unstable, values if keep else None
-    )
-
-
-def _warn_if_flagged(tally: Tally, method: Method, n_betas: int, any_trapped: bool) -> None:
-    counts = {name: tally.total[name].sum() for name in ("unconverged", "unphysical")}
-    if any(counts.values()):
-        listed = " and ".join(f"{count:.0f} are {name}" for name, count in counts.items() if count)
-        warn(
-            f"{method.name}: of {tally.count * n_betas} instances, {listed}. They are part of the "
-            "averages; .unconverged and .unphysical give their share at each beta."
-        )
-    if any_trapped:
-        warn(
-            f"{method.name}: some instances stopped {TRAPPED_ADVICE}. They are part of the "
-            "averages, and .unstable counts them."
-        )
-    drifting = tally.drifting()
-    if drifting.any():
-        warn(
-            f"{method.name}: at {drifting.sum()} of {n_betas} temperatures the mean energy still "
-            "drifts, so the samples are not in equilibrium, and all count as unconverged. "
-            "Raise burn_in and sweeps."
-        )
-    if tally.noise == "common":
-        warn(
-            f"{method.name}: this checkpoint was begun by a release in which all samples shared "
-            "their noise, and the errors omit that noise. Where samples hardly differ, start anew."
-        )

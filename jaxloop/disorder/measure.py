@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxloop.analysis.response import heat_of, uniform_response_of
 from jaxloop.disorder.observables import Functions, observe
+from jaxloop.disorder.order import summed_names
+from jaxloop.disorder.pairs import order_from_pairs
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.graphs.torus import Torus
+from jaxloop.methods.blocks import Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.solution import Solution
 
@@ -28,16 +32,32 @@ class Wanted(NamedTuple):
     responses: tuple[str, ...]
     functions: Functions
     is_padded: bool = False
+    overlaps: Literal["sampled", "from pairs"] | None = None
+    torus: Torus | None = None
+
+    @property
+    def side(self) -> int | None:
+        return None if self.torus is None else self.torus.side
+
+    @property
+    def order_names(self) -> list[str]:
+        is_sampled, is_torus = self.overlaps == "sampled", self.torus is not None
+        return summed_names(is_sampled, is_torus) if self.overlaps else []
+
+    @property
+    def names(self) -> list[str]:
+        return [*STANDARD, *self.responses, *dict(self.functions), *self.order_names]
 
 
 # The values by name, the solution if it is wanted, and the flags.
 Measured = tuple[tuple[dict[str, Float[Array, "..."]], Solution | None], Flags]
 
 
-def _sampled_totals(wanted: Wanted, problem: Problem) -> Measured:
+def sampled_totals(
+    wanted: Wanted, problem: Problem, estimate: Estimate, constant: Array
+) -> Measured:
     """From Monte Carlo's own totals, which spares it the moments of each spin and edge."""
-    (estimate, constant), beta = estimate_with_extras(problem), problem.beta
-    log_z, totals = estimate.log_z + constant, estimate.extras
+    beta, log_z, totals = problem.beta, estimate.log_z + constant, estimate.extras
     temperature = 1 / jnp.where(beta > 0, beta, 1)
     energy = problem.per_instance(problem.offset) - temperature * totals["log_weight"]
     values = {name: totals[name] for name in ("magnetization", "overlap", *wanted.responses)} | {
@@ -60,7 +80,7 @@ def _with_flags(values: dict[str, Array], flags: Flags, unstable: Array) -> dict
 
 def _observe(wanted: Wanted, problem: Problem) -> Measured:
     if isinstance(problem.method, Sampler) and problem.method.design.totals_only:
-        return _sampled_totals(wanted, problem)
+        return sampled_totals(wanted, problem, *estimate_with_extras(problem))
     solution, flags, extras = solve_at(problem, *problem.reduced())
     m = solution.magnetization
     overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
@@ -74,6 +94,9 @@ def _observe(wanted: Wanted, problem: Problem) -> Measured:
     for name in wanted.responses:
         flags = flags.requiring(jnp.isfinite(values[name]))
     values = {name: total / m.shape[-1] for name, total in values.items()}
+    if wanted.overlaps:
+        order, is_possible = order_from_pairs(plain, solution, wanted.torus)
+        values, flags = values | order, flags.requiring(is_possible)
     if not wanted.is_padded:
         values |= {name: observe(function, solution) for name, function in wanted.functions}
     values = _with_flags(values, flags, extras.get("unstable", jnp.zeros_like(flags.physical)))

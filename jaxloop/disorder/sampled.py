@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxloop.disorder.measure import Wanted
-from jaxloop.ensembles import Ensemble, PlusMinus
+from jaxloop.ensembles import Ensemble, Gaussian, PlusMinus
+from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.auto import Auto
+from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import Request
 from jaxloop.methods.sampling.design import KernelName, kernel_for
 from jaxloop.methods.sampling.monte_carlo import DefaultCount, MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
 
 _CHAINS = 4
+_BUDGET_FOR_OVERLAPS = 256_000  # measured sweeps
 
 
 def _is_fixed(values: Any) -> bool:
@@ -52,17 +56,59 @@ def sampler_for(
             has_fields=single_instances or _has_fields(ensemble) or not method.target,
             target_for_totals=target_for_totals and not wanted.functions,
         )
-    else:
-        if isinstance(method.chains, DefaultCount):
-            method = dataclasses.replace(method, chains=_CHAINS)
-        sampler = method.build_sampler(
-            request,
-            kernel=_kernel(ensemble, request.graph),
-            has_fields=_has_fields(ensemble),
-            totals_only=True,
-            total_spin="susceptibility" in wanted.responses,
-        )
-    # Averages with different samples must not share their noise either.
-    mixed = np.random.SeedSequence([int(method.seed), seed]).generate_state(1)[0]
+        return _with_own_noise(sampler, method.seed, seed)
+    if isinstance(method.chains, DefaultCount):
+        method = dataclasses.replace(method, chains=_CHAINS)
+    sampler = method.build_sampler(
+        request,
+        kernel=_kernel(ensemble, request.graph),
+        has_fields=_has_fields(ensemble),
+        totals_only=True,
+        total_spin="susceptibility" in wanted.responses,
+    )
+    return _with_own_noise(sampler, method.seed, seed)
+
+
+def _with_own_noise(sampler: Sampler, of_method: int, of_samples: int) -> Sampler:
+    """Averages with different samples must not share their noise either."""
+    mixed = np.random.SeedSequence([int(of_method), of_samples]).generate_state(1)[0]
     assert sampler.schedule is not None
     return dataclasses.replace(sampler, schedule=sampler.schedule._replace(seed=mixed))
+
+
+def gaussian_couplings(ensemble: Any) -> tuple[float, float] | None:
+    """Their mean and their variance."""
+    J = ensemble.J if isinstance(ensemble, Ensemble) else None
+    return (J.mean, J.std**2) if isinstance(J, Gaussian) and J.std else None
+
+
+def check_can_sample_overlaps(request: Request, wanted: Wanted, is_traced: bool) -> None:
+    obstacles = {
+        "inside jit or grad": is_traced,
+        "with clamped spins": request.is_clamped,
+        "together with observables= (a second call with the same seed has the same samples)": bool(
+            wanted.functions
+        ),
+    }
+    for obstacle in (name for name, holds in obstacles.items() if holds):
+        raise InputError(
+            f"Overlaps cannot be sampled {obstacle}. A method such as 'exact' or 'gbp' gives those "
+            "that follow from pair correlations."
+        )
+
+
+def options_for_overlaps(asked: Method, max_sweeps: int | None) -> tuple[MonteCarlo, int]:
+    """The first run's options, and the most measured sweeps. A length that the user set stays."""
+    assert isinstance(asked, Auto | MonteCarlo)
+    if asked.target != type(asked).target:
+        raise InputError(
+            "A target does not apply to overlaps: their errors follow from the number of samples, "
+            "and their runs lengthen until they are in equilibrium, up to max_sweeps."
+        )
+    method = MonteCarlo(seed=asked.seed) if isinstance(asked, Auto) else asked
+    is_free = all(isinstance(x, DefaultCount) for x in (method.sweeps, method.burn_in))
+    if isinstance(method.burn_in, DefaultCount):
+        method = dataclasses.replace(method, burn_in=method.sweeps)
+    if max_sweeps is not None:
+        return method, check_integer("max_sweeps", max_sweeps, method.sweeps, 2**29)
+    return method, _BUDGET_FOR_OVERLAPS if is_free else method.sweeps

@@ -11,14 +11,34 @@ from typing import Any
 import jax
 
 from jaxloop.disorder.tally import Tally
-from jaxloop.io.files import PathLike
+from jaxloop.io.files import PathLike, as_path
+
+
+class Checkpoint:
+    """Where a tally is stored. A study of several sizes has a kind of its own."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = path
+
+    def load(self) -> Tally | None:
+        return Tally.load(self.path) if as_path(self.path).exists() else None
+
+    def save(self, tally: Tally) -> None:
+        tally.save(self.path)
+
+
+def as_checkpoint(given: PathLike | Checkpoint | None) -> Checkpoint | None:
+    return given if given is None or isinstance(given, Checkpoint) else Checkpoint(given)
 
 
 class Keeper:
-    """Holds the latest tally, and writes it to `path`, if there is one."""
+    """Holds the latest tally, and writes it to the checkpoint, if there is one."""
 
-    def __init__(self, tally: Tally, path: PathLike | None, every: float) -> None:
-        self.tally, self.path, self.every = tally, path, every
+    def __init__(
+        self, tally: Tally, checkpoint: Checkpoint | None, every: float, writes: bool
+    ) -> None:
+        """Of several processes, only one `writes`."""
+        self.tally, self.checkpoint, self.every, self._writes = tally, checkpoint, every, writes
         # The first chunk is saved at once, so that a bad path shows early.
         self._saved, self._due = tally, -math.inf
         self._is_saving = self._is_terminated = False
@@ -29,11 +49,11 @@ class Keeper:
             self.save()
 
     def save(self) -> None:
-        if self.path is None or self._saved is self.tally:
+        if self.checkpoint is None or not self._writes or self._saved is self.tally:
             return
         self._is_saving, self._saved = True, self.tally
         try:
-            self._saved.save(self.path)
+            self.checkpoint.save(self._saved)
         finally:
             self._is_saving, self._due = False, time.monotonic() + self.every
             if self._is_terminated:
@@ -44,7 +64,7 @@ class Keeper:
     def saving_on_exit(self) -> Iterator[None]:
         """Also on SIGTERM, which then takes its usual course. `jax.distributed` would ignore it."""
         usual = signal.getsignal(signal.SIGTERM)
-        is_needed = self.path is not None or jax.process_count() > 1
+        is_needed = self.checkpoint is not None or jax.process_count() > 1
         is_possible = threading.current_thread() is threading.main_thread()
         listens = is_needed and is_possible and usual not in (signal.SIG_IGN, None)
 

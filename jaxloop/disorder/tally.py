@@ -1,24 +1,35 @@
-"""Running sums over samples, in float64, and the file that holds them."""
+"""The sums over the samples of an average, and the file that holds them."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Int
 
 from jaxloop.disorder.chunks import word_of
+from jaxloop.disorder.equilibration import Equilibration, judge, with_colder
 from jaxloop.disorder.measure import DRIFT
-from jaxloop.io.archive import damage_reported, load_archive, save_archive
+from jaxloop.disorder.sums import Sums, Values
+from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
 from jaxloop.io.files import PathLike, reading
 from jaxloop.methods.sampling.packed import WORD
 
-KIND, VERSION = "jaxloop average", 2
-# Independent words of the packed kernel are pooled into this many groups, so memory stays fixed.
+KIND, VERSION = "jaxloop average", 3
+# Samples are pooled into this many groups with independent noise, so memory stays fixed.
 _GROUPS = 256
 _FALSE_ALARMS = 5e-5  # the chance that an average in equilibrium seems to drift one way
 
-Values = dict[str, Float[np.ndarray, "..."]]
+Header = dict[str, Any]
+
+
+class Running(NamedTuple):
+    """The chains of a chunk that is not finished."""
+
+    units: range
+    time: int  # the sweeps so far
+    leaves: dict[str, np.ndarray]  # of the state, each with the units on its first axis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +41,11 @@ class Tally:
     total: Values = dataclasses.field(default_factory=dict)
     spread: Values = dataclasses.field(default_factory=dict)  # squared deviations from the mean
     chunks: tuple[Values, ...] = ()  # the samples themselves, if they are kept
-    groups: Values | None = None  # the totals of each group, if samples share noise within it
+    groups: Values | None = None  # the totals of each group: for shared noise, and for ratios
+    # Of Monte Carlo with overlaps:
+    evidence: Sums | None = None
+    running: Running | None = None
+    longer: "Tally | None" = None  # replaces this one, once it has as many samples
 
     @property
     def noise(self) -> str:
@@ -38,88 +53,131 @@ class Tally:
         was_sampled = self.record["settings"]["method"]["type"] == "MonteCarlo"
         return self.record.get("noise", "common" if was_sampled else "independent")
 
-    def add(self, chunk: Values) -> "Tally":
-        """The pairwise update of Chan, Golub and LeVeque. A NaN spreads, and is never left out."""
-        size = len(next(iter(chunk.values())))
-        total, spread, groups = {}, {}, {}
-        group_of = word_of(self.count + np.arange(size)) % _GROUPS
-        with np.errstate(invalid="ignore", over="ignore"):
-            for name, stored in chunk.items():
-                values = stored.astype(float)
-                total[name] = values.sum(axis=0)
-                spread[name] = ((values - total[name] / size) ** 2).sum(axis=0)
-                if self.count:
-                    shift = total[name] / size - self.total[name] / self.count
-                    spread[name] += self.spread[name] + shift**2 / (1 / size + 1 / self.count)
-                    total[name] += self.total[name]
-                if self.noise == "grouped":
-                    groups[name] = np.zeros((_GROUPS, *values.shape[1:]))
-                    np.add.at(groups[name], group_of, values)
-                    groups[name] += self.groups[name] if self.groups else 0
-        chunks = (*self.chunks, chunk) if self.record["settings"]["keep_samples"] else ()
-        return Tally(self.record, self.count + size, total, spread, chunks, groups or None)
+    @property
+    def beta(self) -> np.ndarray:
+        return np.array(self.record["settings"]["beta"])
 
-    def _group_sizes(self) -> np.ndarray:
+    @property
+    def _has_groups(self) -> bool:
+        return self.noise == "grouped" or "overlaps" in self.record
+
+    @property
+    def _sums(self) -> Sums:
+        return Sums(self.count, self.total, self.spread)
+
+    def _group_of(self, samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        return (word_of(samples) if self.noise == "grouped" else samples) % _GROUPS
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def add(self, chunk: Values) -> "Tally":
+        sums, groups = self._sums.add(chunk), {}
+        group_of = self._group_of(np.arange(self.count, sums.count))
+        for name, values in chunk.items() if self._has_groups else ():
+            groups[name] = np.zeros((_GROUPS, *values.shape[1:]))
+            np.add.at(groups[name], group_of, values.astype(float))
+            groups[name] += self.groups[name] if self.groups else 0
+        chunks = (*self.chunks, chunk) if self.record["settings"]["keep_samples"] else ()
+        return dataclasses.replace(self, **vars(sums), chunks=chunks, groups=groups or None)
+
+    def independent_groups(self, names: Iterable[str]) -> tuple[Values, Int[np.ndarray, " G"]]:
+        """The totals and the sizes of the groups that hold a sample."""
+        assert self.groups is not None
         period = _GROUPS * WORD
-        rest = np.bincount(word_of(np.arange(self.count % period)), minlength=_GROUPS)
-        return self.count // period * WORD + rest
+        rest = np.bincount(self._group_of(np.arange(self.count % period)), minlength=_GROUPS)
+        sizes = self.count // period * WORD + rest
+        return {name: self.groups[name][sizes > 0] for name in names}, sizes[sizes > 0]
 
     def _count_independent(self) -> int:
-        return int(np.count_nonzero(self._group_sizes())) if self.groups else self.count
+        return len(self.independent_groups(())[1]) if self.noise == "grouped" else self.count
 
+    @np.errstate(invalid="ignore")
     def error(self, name: str) -> np.ndarray:
         """The standard error of a mean, from the spread of the samples or of their groups."""
-        count = self._count_independent()
-        spread = self.spread[name]
-        if self.groups:
-            with np.errstate(invalid="ignore"):
-                expected = np.multiply.outer(self._group_sizes(), self.total[name] / self.count)
-                spread = ((self.groups[name] - expected) ** 2).sum(axis=0)
-        return np.sqrt(spread / (self.count**2 * (count - 1) / count or np.nan))
+        if self.noise != "grouped":
+            return self._sums.error(name)
+        groups, sizes = self.independent_groups([name])
+        spread = ((groups[name] - np.multiply.outer(sizes, self._sums.mean(name))) ** 2).sum(axis=0)
+        return np.sqrt(spread / (self.count**2 * (len(sizes) - 1) / len(sizes) or np.nan))
+
+    def equilibration(self) -> Equilibration | None:
+        if self.evidence is None:
+            return None
+        length = self.record["length"]
+        return judge(self.evidence, self.beta, length["burn_in"] + length["sweeps"] // 2 * 2)
 
     def drifting(self) -> np.ndarray:
-        """At each beta, whether Monte Carlo's mean energy changed by more than its noise.
-
-        Then no colder one is in equilibrium either, although its drift may be too slow to show.
-        """
+        """At each beta, whether Monte Carlo is seen to be out of equilibrium."""
+        if (equilibration := self.equilibration()) is not None:
+            return ~equilibration.passed
         if DRIFT not in self.total or DRIFT in self.record["settings"]["observables"]:
-            return np.zeros(np.shape(self.total["energy"]), bool)
+            return np.zeros(self.beta.shape, bool)
         limit = scipy.special.stdtrit(max(1, self._count_independent() - 1), 1 - _FALSE_ALARMS)
         # The floor is float32's rounding, which all samples may have in common.
         floor = 1e-6 * np.abs(self.total["energy"])
         drifts = np.abs(self.total[DRIFT]) > limit * self.count * self.error(DRIFT) + floor
-        beta = np.array(self.record["settings"]["beta"])
-        return beta >= np.min(beta, where=drifts, initial=np.inf)
+        return with_colder(drifts, self.beta)
 
     def samples(self) -> Values | None:
         if not self.chunks:
             return None
         return {name: np.concatenate([chunk[name] for chunk in self.chunks]) for name in self.total}
 
+    def to_stored(self) -> tuple[Header, Values]:
+        header: Header = {"record": self.record, "count": self.count, "names": list(self.total)}
+        arrays = _numbered(
+            self.total,
+            total=self.total,
+            spread=self.spread,
+            samples=self.samples(),
+            groups=self.groups,
+        )
+        if (evidence := self.evidence) is not None:
+            header["evidence"] = {"count": evidence.count, "names": list(evidence.total)}
+            parts = _numbered(evidence.total, total=evidence.total, spread=evidence.spread)
+            arrays |= prefixed("evidence_", parts)
+        if (running := self.running) is not None:
+            units = [running.units.start, running.units.stop]
+            header["running"] = {"units": units, "time": running.time, "names": [*running.leaves]}
+            arrays |= _numbered(running.leaves, running=running.leaves)
+        if self.longer is not None:
+            header["longer"], parts = self.longer.to_stored()
+            arrays |= prefixed("longer_", parts)
+        return header, arrays
+
+    @classmethod
+    def from_stored(cls, header: Header, arrays: Values) -> "Tally":
+        def part(prefix: str, listing: Header = header) -> Values:
+            return {name: arrays[f"{prefix}_{k}"].copy() for k, name in enumerate(listing["names"])}
+
+        tally = cls(header["record"], header["count"], part("total"), part("spread"))
+        more: dict[str, Any] = {}
+        if tally.count and tally.record["settings"]["keep_samples"]:
+            more["chunks"] = (part("samples"),)
+        if tally.count and tally._has_groups:
+            more["groups"] = part("groups")
+        if own := header.get("evidence"):
+            sums = (part(f"evidence_{name}", own) for name in ("total", "spread"))
+            more["evidence"] = Sums(own["count"], *sums)
+        if own := header.get("running"):
+            more["running"] = Running(range(*own["units"]), own["time"], part("running", own))
+        if own := header.get("longer"):
+            more["longer"] = cls.from_stored(own, unprefixed("longer_", arrays))
+        return dataclasses.replace(tally, **more)
+
     def save(self, path: PathLike) -> None:
-        parts = {"total": self.total, "spread": self.spread, "samples": self.samples() or {}}
-        parts["groups"] = self.groups or {}
-        # Arrays are named by position, since a user's name need not be a valid file name.
-        arrays = {
-            f"{part}_{k}": values[name]
-            for part, values in parts.items()
-            for k, name in enumerate(self.total)
-            if values
-        }
-        header = {"record": self.record, "count": self.count, "names": list(self.total)}
-        save_archive(path, KIND, VERSION, header, arrays)
+        save_archive(path, KIND, VERSION, *self.to_stored())
 
     @classmethod
     def load(cls, path: PathLike) -> "Tally":
         with reading(path) as content, damage_reported():
-            header, arrays = load_archive(content, KIND, VERSION)
+            return cls.from_stored(*load_archive(content, KIND, VERSION))
 
-            def part(prefix: str) -> Values:
-                return {
-                    name: arrays[f"{prefix}_{k}"].copy() for k, name in enumerate(header["names"])
-                }
 
-            chunks = (part("samples"),) if header["record"]["settings"]["keep_samples"] else ()
-            tally = cls(header["record"], header["count"], part("total"), part("spread"), chunks)
-            groups = part("groups") if tally.noise == "grouped" else None
-            return dataclasses.replace(tally, groups=groups)
+def _numbered(names: Values, **parts: Values | None) -> Values:
+    """Arrays are named by position, since a user's name need not be a valid file name."""
+    return {
+        f"{part}_{k}": values[name]
+        for part, values in parts.items()
+        if values
+        for k, name in enumerate(names)
+    }

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,7 +12,7 @@ import jax.experimental
 import jax.numpy as jnp
 
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.numerics.arrays import is_traced, is_tracing
+from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing
 from jaxloop.numerics.batching import ceil_div, pad_leading, tuning
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
@@ -48,6 +48,19 @@ def _join(parts: list[Any], n_samples: int) -> Any:
     return jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *parts)
 
 
+def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: int) -> list[Any]:
+    # The precision may be set for the calling thread alone.
+    precision = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+    is_double = float_dtype() == jnp.float64
+
+    def run(item: Any) -> Any:
+        with precision(is_double):
+            return jax.block_until_ready(job(item))
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(run, inputs))
+
+
 def in_threads(compute: Callable[[Problem], Any], problem: Problem, effort: int) -> Any:
     """compute(problem), where every result has the samples on its first axis."""
     count = _count_threads(problem, effort)
@@ -59,16 +72,10 @@ def in_threads(compute: Callable[[Problem], Any], problem: Problem, effort: int)
     leaves, structure = jax.tree.flatten(problem)
     is_split = jax.tree.leaves(by_sample(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]
-    # The precision may be set for the calling thread alone.
-    precision = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-    double = problem.h.dtype == jnp.float64
 
     def solve_part(part: list[jax.Array]) -> Any:
         merged = [part.pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
-        with precision(double):
-            return jax.block_until_ready(compute(jax.tree.unflatten(structure, merged)))
+        return compute(jax.tree.unflatten(structure, merged))
 
-    with ThreadPoolExecutor(count) as pool:
-        return _join(
-            list(pool.map(solve_part, _split(own, ceil_div(n_samples, size), size))), n_samples
-        )
+    parts = _split(own, ceil_div(n_samples, size), size)
+    return _join(map_in_threads(solve_part, parts, count), n_samples)

@@ -1,6 +1,5 @@
-"""Pictures, with matplotlib. Each draws into `ax`, or into a new figure, and returns the axes."""
+"""Pictures of one model, and of its solution."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,26 +7,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, check_choice, import_extra
+from jaxloop.errors import InputError, import_extra
 from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.graphs.layout import lattice_places
 from jaxloop.loops.geometry import spanning_tree
 from jaxloop.model import Ising, single_model
+from jaxloop.plot.canvas import plain, subplots
 from jaxloop.solution import Solution
 
-__all__ = ["averages", "couplings", "graph", "magnetization", "moments"]
-
 _MAX_NAMES = 40
-
-
-def _subplots(*grid: int, size: tuple[float, float] = (4.6, 4), **options: Any) -> Any:
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    return pyplot.subplots(*grid, figsize=size, layout="constrained", **options)[1]
-
-
-def _plain(name: object) -> str:
-    """Dollar signs would start matplotlib's maths mode."""
-    return str(name).replace("$", r"\$")
 
 
 def _positions(network: Graph) -> Float[np.ndarray, "N 2"]:
@@ -67,7 +55,7 @@ def graph(
     points = _positions(network) if positions is None else np.asarray(positions, float)
     if points.shape != (network.n_spins, 2):
         raise InputError(f"positions must have shape ({network.n_spins}, 2), got {points.shape}.")
-    in_tree, ax = np.asarray(spanning_tree(model, tree, seed=seed)), ax or _subplots()
+    in_tree, ax = np.asarray(spanning_tree(model, tree, seed=seed)), ax or subplots()
     start, stop = points[network.edges.T]
     length = np.linalg.norm(stop - start, axis=1, keepdims=True)
     # Edges that wrap around a torus are bent, so that they do not hide the others.
@@ -112,7 +100,7 @@ def magnetization(model: Ising | Graph, solution: Solution | ArrayLike, *, ax: A
             f"Expected {network.n_spins} magnetizations, got shape {m.shape}. "
             "Pick one instance, as in solution.magnetization[0, 0]."
         )
-    places, ax = lattice_places(network), ax or _subplots()
+    places, ax = lattice_places(network), ax or subplots()
     limit = np.abs(m).max(initial=1, where=np.isfinite(m))
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     if places is not None and places.ndim == 2:
@@ -135,15 +123,15 @@ def couplings(model: Ising, ax: Any = None) -> Any:
         The axes.
     """
     model, network = single_model(model, "plot.couplings")
-    matrix, ax = np.zeros((network.n_spins,) * 2), ax or _subplots(size=(5.2, 4.2))
+    matrix, ax = np.zeros((network.n_spins,) * 2), ax or subplots(size=(5.2, 4.2))
     matrix[tuple(network.edges.T)] = model.J
     limit = np.abs(matrix).max() or 1
     ax.figure.colorbar(
         ax.imshow(matrix + matrix.T, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=ax, label="J"
     )
     if network.labels is not None and network.n_spins <= _MAX_NAMES:
-        ax.set_xticks(range(network.n_spins), map(_plain, network.labels), rotation=90)
-        ax.set_yticks(range(network.n_spins), map(_plain, network.labels))
+        ax.set_xticks(range(network.n_spins), map(plain, network.labels), rotation=90)
+        ax.set_yticks(range(network.n_spins), map(plain, network.labels))
     return ax
 
 
@@ -158,57 +146,10 @@ def moments(data: Sequence[ArrayLike], model: Sequence[ArrayLike], ax: Any = Non
     Returns:
         The axes.
     """
-    ax = ax or _subplots()
+    ax = ax or subplots()
     for x, y, label in zip(data[::-1], model[::-1], ("pairs", "means"), strict=True):
         ax.plot(np.ravel(x), np.ravel(y), ".", label=label)
     ax.plot(ax.get_xlim(), ax.get_xlim(), color="gray", linewidth=0.8, zorder=0, scalex=False)
     ax.set(xlabel="data", ylabel="model")
     ax.legend()
     return ax
-
-
-def averages(
-    result: Any,  # a jl.Averages, which is a layer above this one
-    names: str | Sequence[str] | None = None,
-    *,
-    axes: Any = None,
-    label: str | None = None,
-) -> Any:
-    """Plot disorder averages against temperature, with bands of one standard error.
-
-    Crosses mark temperatures with flagged samples. If a beta is 0, the axis shows beta.
-
-    Args:
-        result: An `Averages`.
-        names: The observables to show. None takes all that are one number at each beta.
-        axes: The matplotlib axes to draw into, one for each observable. None makes a new figure.
-        label: The name of these curves in a legend. None adds no legend.
-
-    Returns:
-        The axes, one for each observable.
-    """
-    scalars = [name for name, mean in result.mean.items() if mean.shape == result.beta.shape]
-    names = [names] if isinstance(names, str) else names or scalars
-    if axes is None:
-        cols = min(3, len(names))
-        rows = math.ceil(len(names) / cols)
-        grid = _subplots(rows, cols, size=(3.8 * cols, 3 * rows), squeeze=False).ravel()
-        for unused in grid[len(names) :]:
-            unused.remove()
-        axes = grid[: len(names)]
-    order = np.argsort(np.ravel(result.beta))
-    beta = np.ravel(result.beta)[order]
-    x, x_label = (1 / beta, "temperature") if beta.all() else (beta, "beta")
-    flagged = (
-        np.ravel(result.unconverged + result.unphysical + np.nan_to_num(result.unstable))[order] > 0
-    )
-    for ax, name in zip(np.ravel(axes), names, strict=False):
-        check_choice("observable", name, scalars)
-        mean, error = (np.ravel(values[name])[order] for values in (result.mean, result.error))
-        colour = ax.plot(x, mean, ".-", label=label)[0].get_color()
-        ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.25, linewidth=0)
-        ax.plot(x[flagged], mean[flagged], "x", color=colour, markersize=9)
-        ax.set(xlabel=x_label, ylabel=_plain(name.replace("_", " ")))
-    if label is not None:
-        np.ravel(axes)[0].legend()
-    return axes

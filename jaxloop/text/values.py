@@ -26,3 +26,11 @@ def to_integer(cell: str) -> int | None:
 def shown(cell: object) -> str:
     text = repr(cell)
     return text if len(text) <= 42 else f"{text[:40]}..."
+
+
+def with_error(mean: float, error: float) -> str:
+    """-1.2345(67): two digits of the error, in units of the last digit."""
+    if not (math.isfinite(mean) and math.isfinite(error) and error > 1e-7 * max(1, abs(mean))):
+        return f"{round(mean, 7) + 0.0:.7g}"
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{mean:.{digits}f}({error * 10**digits:.0f})"

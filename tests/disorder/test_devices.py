@@ -77,6 +77,36 @@ print(json.dumps(values))
     close(*(finish(python("-c", job.format(count=count))) for count in (1, 3)), 1e-7)
 
 
+OVERLAPS = """
+import json, jax, jaxloop as jl
+{setup}
+values = []
+for J in (jl.ensembles.PlusMinus(), jl.ensembles.Gaussian()):
+    ensemble, path = jl.Ensemble(jl.graphs.square(3, True), J), f"{folder}/{{len(values)}}.npz"
+    options = dict(overlaps=True, checkpoint=path, checkpoint_every=0)
+    result = jl.disorder_average(ensemble, 1.0, 50, **options)
+    values += [result.mean["binder"].tolist(), result.error["correlation_length"].tolist()]
+print(json.dumps(values))
+"""
+
+
+@slow
+def test_overlaps_on_devices_and_in_processes(tmp_path_factory):
+    def run(*setups):
+        folder = tmp_path_factory.mktemp("overlaps")
+        processes = [python("-c", OVERLAPS.format(setup=x, folder=folder)) for x in setups]
+        try:
+            return list(map(finish, processes))
+        finally:
+            for process in processes:
+                process.kill()
+
+    address = free_address()
+    (alone,), shared = run(""), run('jax.config.update("jax_num_cpu_devices", 3)')
+    for values in shared + run(*(JOIN.format(address=address, rank=k) for k in (0, 1))):
+        close(values, alone, 1e-6)
+
+
 def test_the_device_that_is_asked_for_does_the_work():
     job = """
 import jax, jaxloop as jl

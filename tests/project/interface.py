@@ -17,6 +17,8 @@ import jaxloop as jl
 from jaxloop.analysis.comparison import Row
 from jaxloop.cli import _parser
 from jaxloop.data.samples import Samples
+from jaxloop.disorder.equilibration import Equilibration
+from jaxloop.disorder.scaling.transition import Transition
 from jaxloop.inverse.likelihood import LogLikelihood
 from jaxloop.inverse.result import MomentValues, Parameters, Trace
 from jaxloop.inverse.routes import PSEUDOLIKELIHOOD
@@ -24,7 +26,7 @@ from jaxloop.methods import METHODS
 
 LISTING = Path(__file__).parent.parent / "data" / "interface.json"
 # Users receive these types, but cannot import them. They are listed without a module.
-RETURNED = (LogLikelihood, MomentValues, Parameters, Row, Samples, Trace)
+RETURNED = (Equilibration, LogLikelihood, MomentValues, Parameters, Row, Samples, Trace, Transition)
 OPERATORS = ("__getitem__", "__float__")
 PYTREE_HOOKS = {"tree_flatten_with_keys", "tree_unflatten"}
 

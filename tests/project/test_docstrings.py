@@ -48,7 +48,7 @@ def section(text, title):
 
 
 def entries(text, title):
-    return re.findall(r"^    (\w+): \S", section(text, title), re.MULTILINE)
+    return re.findall(r"^    \*{0,2}(\w+): \S", section(text, title), re.MULTILINE)
 
 
 @pytest.mark.parametrize("path", DOCUMENTED)

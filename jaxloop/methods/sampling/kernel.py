@@ -56,7 +56,10 @@ class Kernel(Protocol):
 
     def select(self, flags: Bool[Array, "S L"], chosen: Spins, other: Spins) -> Spins: ...
 
-    def total_spin(self, spins: Spins) -> Float[Array, "S L"]: ...
+    def product(self, first: Spins, second: Spins) -> Spins: ...
+
+    def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "S G L"]:
+        """The total spin of each column of `rows`."""
 
     def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
         """What one measurement adds to the moments. Up to 255 of these can be added up."""

@@ -1,7 +1,7 @@
 """Rounds of tempering on a fixed ladder, reduced to their means."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ _BIN = 255
 _LARGEST_EXPONENT = 60.0
 # Across a wide cold gap, the lower rung's excitations would drag the midpoint far too low.
 _LARGEST_LEAD = 3.0
+
+Averaged = TypeVar("Averaged")
 
 
 class Probe(NamedTuple):
@@ -62,7 +64,7 @@ class Measurement(NamedTuple):
     balance: Float[Array, "S R-1"]  # for the next stage, from the last states
 
 
-def merge_means(old: Means, new: Means, share: Array) -> Means:
+def merge_means(old: Averaged, new: Averaged, share: Array) -> Averaged:
     """The means of both, where `new` has this share of the measurements."""
     return jax.tree.map(lambda a, b: a + share * (b.astype(a.dtype) - a), old, new)
 
@@ -123,7 +125,8 @@ class Meter:
         weight = at_requested(self.ladder, jnp.asarray(sum(seen.weights)))
         totals = [weight * per_lane(scale, weight.shape[-1])]
         if self.probe.total_spin:
-            totals.append(self.kernel.total_spin(at_requested(self.ladder, chains.spins)))
+            spins = at_requested(self.ladder, chains.spins)
+            totals.append(self.kernel.sums(spins, self.kernel.layout.row[:, None])[:, 0])
         return jnp.stack(totals, axis=1)
 
     def _add(self, sums: Means, chains: Chains, seen: Seen, centres: Centres) -> Means:
@@ -153,8 +156,9 @@ class Meter:
         return upper - jnp.clip((upper - lower) / 2, 0, _LARGEST_LEAD)
 
     def measure(
-        self, chains: Chains, centres: Centres, sweeps: Array, interval: Array, probing: Array
+        self, chains: Chains, centres: Centres, sweeps: Any, interval: Any, probing: Array | None
     ) -> Measurement:
+        """`probing` says whether the probe is wanted. None means that it always is."""
         count = (sweeps + interval - 1) // interval
         centres = Centres(*(jnp.repeat(x, self.lanes[1], axis=-1) for x in centres))
 
@@ -162,10 +166,12 @@ class Meter:
             chains, seen = self.advance(state[0], jnp.minimum(interval, sweeps - number * interval))
             sums = self._add(state[1], chains, seen, centres)
 
-            def probe(_: Array, probed: Any) -> Any:
+            def probe(_: Any, probed: Any) -> Any:
                 return jax.tree.map(jnp.add, probed, self._observe(chains))
 
-            if jax.tree.leaves(sums.probed):
+            if probing is None:
+                sums = sums._replace(probed=probe(0, sums.probed))
+            elif jax.tree.leaves(sums.probed):
                 # A loop of one trip or none adds in place, where a branch would copy.
                 probed = lax.fori_loop(0, probing.astype(jnp.int32), probe, sums.probed)
                 sums = sums._replace(probed=probed)

@@ -78,8 +78,8 @@ class MonteCarlo(BlockMethod):
     """
 
     seed: int = 0
-    sweeps: int = 1000
-    burn_in: int = 500
+    sweeps: int = DefaultCount(1000)
+    burn_in: int = DefaultCount(500)
     chains: int = DefaultCount(32)
     rungs: int | None = None
     tol: float = 0.1

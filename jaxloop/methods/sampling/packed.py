@@ -51,7 +51,7 @@ def _in_passes(table: Table) -> Array:
     """(a, b, rest), so that a <= 15 bits add up in a nibble, and b <= 17 nibbles in a byte."""
     first = even_split(len(table), 15)
     second = even_split(ceil_div(len(table), first), 17)
-    padded = jnp.pad(table, (0, -len(table) % (first * second)))
+    padded = jnp.pad(table, [(0, -len(table) % (first * second))] + [(0, 0)] * (table.ndim - 1))
     return materialize(padded).reshape(first, second, -1)
 
 
@@ -157,10 +157,13 @@ class PackedKernel:
     def select(self, flags: Bool[Array, "32 L"], chosen: Spins, other: Spins) -> Spins:
         return other ^ (pack(flags) & (chosen ^ other))
 
-    def total_spin(self, spins: Spins) -> Float[Array, "32 L"]:
-        rows = self.layout.row
-        is_spin = _in_passes(jnp.full(len(rows), _ALL))
-        return len(rows) - 2 * _count_bits(take(spins, _in_passes(rows)) & is_spin[..., None])
+    def product(self, first: Spins, second: Spins) -> Spins:
+        return first ^ second
+
+    def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "32 G L"]:
+        words = take(spins, _in_passes(rows)) & _in_passes(jnp.full(rows.shape, _ALL))[..., None]
+        counts = _count_bits(words.reshape(*words.shape[:2], -1, rows.shape[1] * spins.shape[1]))
+        return len(rows) - 2 * counts.reshape(WORD, rows.shape[1], -1)
 
     def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
         """Whether the ends of each edge differ, in a byte for each sample."""

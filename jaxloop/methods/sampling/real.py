@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.methods.sampling.kernel import (
     Neighbours,
@@ -91,8 +91,11 @@ class RealKernel:
     def select(self, flags: Bool[Array, "1 L"], chosen: Spins, other: Spins) -> Spins:
         return jnp.where(flags, chosen, other)
 
-    def total_spin(self, spins: Spins) -> Float[Array, "1 L"]:
-        return materialize(take(spins, self.layout.row).astype(jnp.float32)).sum(axis=0)[None]
+    def product(self, first: Spins, second: Spins) -> Spins:
+        return first * second
+
+    def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "1 G L"]:
+        return materialize(take(spins, rows).astype(jnp.float32)).sum(axis=0)[None]
 
     def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
         """The moments of each spin and each edge given all other spins: less noisy than s."""

@@ -104,11 +104,8 @@ class Sampler(BlockMethod):
         (n_samples, _, n_spins), size = batch.B.shape, self.design.n_samples
         is_valid = batch.beta >= 0
         beta = jnp.where(is_valid, batch.beta, 0)
-        shares = jnp.where(beta > 0, beta / jnp.where(beta.max() > 0, beta.max(), 1), 1)
         order = jnp.argsort(beta)
-        temperatures = Temperatures(
-            jnp.where(beta > 0, shares, shares.min())[order], beta[order] == 0
-        )
+        temperatures = Temperatures.of(beta[order])
         coldest = jnp.argmax(jnp.where(is_valid, beta, -1))
         point = tuple(take(x.swapaxes(0, 1), coldest) for x in (batch.B, batch.K))
 

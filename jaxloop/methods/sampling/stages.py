@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.methods.sampling.design import Design
-from jaxloop.methods.sampling.kernel import Kernel
+from jaxloop.methods.sampling.kernel import Kernel, Spins
 from jaxloop.methods.sampling.ladder import (
     Ladder,
     Lengths,
@@ -63,13 +63,21 @@ class _Progress(NamedTuple):
     verdict: Any
 
 
-def _select(flags: Array, chosen: Any, other: Any) -> Any:
+def select(flags: Array, chosen: Any, other: Any) -> Any:
     """`flags` is a scalar, or has an entry for each sample."""
 
     def pick(a: Array, b: Array) -> Array:
         return jnp.where(flags.reshape(flags.shape + (1,) * (a.ndim - flags.ndim)), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def turned_over(kernel: Kernel, spins: Spins, is_due: Bool[Array, ""]) -> Spins:
+    """Cooling orders all chains along their fields, even if the other phase is the stable one.
+
+    With half of them turned over, they agree only if they can leave a phase.
+    """
+    return kernel.select(is_due & (np.arange(spins.shape[1]) % 2 == 1), -spins, spins)
 
 
 def _stage_length(schedule: Schedule, stage: Array, measured: Array) -> Array:
@@ -115,18 +123,16 @@ def run_stages(
             run.chains, run.centres, sweeps, interval, is_measured
         )
         if design.has_target and kernel.has_fields:
-            # Cooling orders all chains along their fields, even if the other phase is the stable
-            # one. With half of them turned over, they agree only if they can leave a phase.
-            is_turned = (stage == _MIRROR_STAGE) & (np.arange(design.n_lanes) % 2 == 1)
-            chains = chains._replace(spins=kernel.select(is_turned, -chains.spins, chains.spins))
+            spins = turned_over(kernel, chains.spins, stage == _MIRROR_STAGE)
+            chains = chains._replace(spins=spins)
         acceptance = means.acceptance.mean(axis=(0, 2)).astype(jnp.float32)
         tuned = measured_lengths(lengths.pull, ladder, acceptance)
-        lengths = _select((stage < len(_TUNING_DIVISORS)) & (count > 0), tuned, lengths)
+        lengths = select((stage < len(_TUNING_DIVISORS)) & (count > 0), tuned, lengths)
         # Measured halves share the centres of their totals.
         shift = jnp.where(is_measured, 0, means.totals.mean(axis=-1)).astype(jnp.float32)
         centres = Centres(run.centres.totals + shift, balance)
         latest = ((run.halves[1], means), (run.counts[1], none + count), run.sweeps + sweeps)
-        halves, counts, total = _select(run.done, (run.halves, run.counts, run.sweeps), latest)
+        halves, counts, total = select(run.done, (run.halves, run.counts, run.sweeps), latest)
         run = Run(chains, ladder, centres, halves, counts, total, run.done)
         measured += jnp.where(is_measured, sweeps, 0)
         goes_on = stage <= _FIRST_HALF

@@ -21,6 +21,7 @@ _LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than
 # The chances that a resting run seems to drift one way. ln Z is the only witness of the spare
 # rungs, and so is tested more keenly.
 _RARELY, _SELDOM = 5e-7, 1e-4
+_LEAST_ERRORS = 5  # of independent measurements, below which a change is never a drift
 
 
 class Measured(NamedTuple):
@@ -152,7 +153,11 @@ def diagnose(
 
     earlier, later = _log_z_halves(run)
     rounding = _ROUNDING * jnp.abs(later.mean(axis=-1))
-    at_rest = _is_noise(weight_drift(run), 0.01, _RARELY)
+    floor: Any = 0.01
+    if on_average:  # among millions of samples, the few chains of some drift alike by coincidence
+        n_measured = _per_sample(run.counts[1], variance) * weight.shape[-1]
+        floor += _LEAST_ERRORS * jnp.sqrt(2 * jnp.abs(variance) / jnp.maximum(n_measured, 1))
+    at_rest = _is_noise(weight_drift(run), floor, _RARELY)
     at_rest &= _is_noise(later - earlier, 0.01 + rounding, _RARELY if on_average else _SELDOM)
     is_open = pooled(run, [half.acceptance for half in run.halves]).mean(-1) >= _MIN_ACCEPTANCE
     for half in run.halves:

@@ -37,6 +37,12 @@ class Temperatures(NamedTuple):
     requested: Float[Array, " T"]  # rising shares of the largest beta; any share for beta = 0
     is_infinite: Bool[Array, " T"]  # beta = 0, where the answers are known
 
+    @classmethod
+    def of(cls, beta: Float[Array, " T"]) -> "Temperatures":
+        """From rising betas."""
+        shares = jnp.where(beta > 0, beta / jnp.where(beta.max() > 0, beta.max(), 1), 1)
+        return cls(jnp.where(beta > 0, shares, shares.min()), beta == 0)
+
 
 class Unit:
     """B, (S, N), and K, (S, E), are those at the largest beta."""
@@ -58,16 +64,17 @@ class Unit:
             axis_name,
         )
         (self.requested, self.is_infinite), (self.B, self.K) = temperatures, point
-        self.kernel: Kernel = (
-            real_kernel(layout, self.B[0], self.K[0], design.has_fields)
-            if design.kernel == "real"
-            else PackedKernel(layout, self.K, design.kernel == "packed regular")
-        )
+        self.kernel = self.kernel_with(self.K)
         self.stream = open_stream(schedule.seed, index, design.n_lanes)
         self.lanes = (len(self.requested), design.n_chains)
         self.reach = _REACH_WITH_A_TARGET if design.has_target else 1
         self.in_field = (self.B != 0).any(axis=1)
         self.excess = jax.vmap(split_fields, (None, 0, 0))(layout, self.B, self.K)[1]
+
+    def kernel_with(self, K: Float[Array, "S E"]) -> Kernel:
+        if self.design.kernel == "real":
+            return real_kernel(self.layout, self.B[0], K[0], self.design.has_fields)
+        return PackedKernel(self.layout, K, self.design.kernel == "packed regular")
 
     def _judge(self, run: Run) -> tuple[Estimate, Bool[Array, " S"]]:
         """The estimate as held to the target, and the samples that need no more sweeps."""
@@ -105,7 +112,7 @@ class Unit:
             self.axis_name,
         )
 
-    def _by_chain(self, values: Any) -> Any:
+    def by_chain(self, values: Any) -> Any:
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *self.lanes), values)
 
     def _observe_moments(self, spins: Spins) -> Any:
@@ -115,14 +122,18 @@ class Unit:
         return self.kernel.observe(spins, (scale, scale), edges=not self.design.totals_only)
 
     def _average_moments(self, sums: Any, count: Array) -> dict[str, Array]:
-        m, c = (None, None) if sums is None else self._by_chain(self.kernel.moments(sums, count))
+        m, c = (None, None) if sums is None else self.by_chain(self.kernel.moments(sums, count))
         means = {"m": m if self.design.has_fields else None, "c": c}
         return {name: values for name, values in means.items() if values is not None}
 
+    def probe(self) -> Probe:
+        return Probe(self._observe_moments, self._average_moments, self.design.total_spin)
+
     def estimate(self) -> Estimate:
         """Each leaf starts with (S, T)."""
-        probe = Probe(self._observe_moments, self._average_moments, self.design.total_spin)
-        run, judged = self._run(probe)
+        return self.estimate_of(*self._run(self.probe()))
+
+    def estimate_of(self, run: Run, judged: Estimate | None = None) -> Estimate:
         estimate = judged or self._summarize(run)[0]
         if self.design.n_draws:
             estimate.extras["samples"] = self._draw(run)[None]
@@ -200,10 +211,14 @@ class Unit:
         value, error = statistics.moment(run, per_chain, self.reach)
         return Measured(jnp.where(is_sampled, value, alone), jnp.where(is_sampled, error, 0))
 
+    def excess_weight(self) -> Float[Array, "S T"]:
+        """The constant that the kernel leaves out of the log weight."""
+        return self.requested * jnp.abs(self.excess).sum(axis=1, keepdims=True)
+
     def _totals(self, run: Run, m: Float[Array, "S N T C"] | None) -> dict[str, Array]:
         """Each is free of bias however few the chains, so that it can be averaged over samples."""
         means, variances = statistics.totals(run)
-        excess = self.requested * jnp.abs(self.excess).sum(axis=1, keepdims=True)
+        excess = self.excess_weight()
         zero = jnp.zeros_like(excess)
         totals = {
             "log_weight": means[:, 0].mean(axis=-1) + excess,
@@ -218,11 +233,10 @@ class Unit:
             totals["susceptibility"] = variances[:, 1] + square
         return totals
 
-    def _with_infinite_temperature(self, estimate: Estimate) -> Estimate:
-        def known(value: Any, sampled: Array) -> Array:
-            where = self.is_infinite.reshape(-1, *[1] * (sampled.ndim - 2))
-            return jnp.where(where, value, sampled)
+    def at_infinite_temperature(self, known: Any, sampled: Float[Array, "S T ..."]) -> Array:
+        return jnp.where(self.is_infinite.reshape(-1, *[1] * (sampled.ndim - 2)), known, sampled)
 
+    def _with_infinite_temperature(self, estimate: Estimate) -> Estimate:
         exact = jax.tree.map(jnp.zeros_like, estimate)
         if self.design.total_spin:
             exact.extras["susceptibility"] += self.B.shape[1]
@@ -233,7 +247,7 @@ class Unit:
             converged=~exact.converged,
             iterations=estimate.iterations,
         )
-        return jax.tree.map(known, exact, estimate)
+        return jax.tree.map(self.at_infinite_temperature, exact, estimate)
 
     def _draw(self, run: Run) -> Int8[Array, "T draws N"]:
         """States at even steps along chains that go on for as long again as they were measured."""
@@ -248,7 +262,7 @@ class Unit:
             sweeps = (spacing + n_steps - 1) // n_steps
             chains = lax.fori_loop(0, n_steps, lambda _, x: advance(x, sweeps)[0], chains)
             states = take(at_requested(run.ladder, chains.spins), self.layout.row)
-            return chains, self._by_chain(states.astype(jnp.int8))
+            return chains, self.by_chain(states.astype(jnp.int8))
 
         states = lax.scan(record, run.chains, length=n_rounds)[1].transpose(2, 0, 3, 1)
         return states.reshape(self.lanes[0], -1, self.B.shape[1])[:, : self.design.n_draws]
@@ -273,7 +287,7 @@ class Unit:
         def observe(spins: Spins) -> tuple:
             bonds = take(spins, self.layout.ends[0]) * take(spins, self.layout.ends[1])
             seen = jnp.concatenate([take(spins, self.layout.row), bonds]).astype(jnp.float32)
-            seen = self._by_chain(seen) - centre
+            seen = self.by_chain(seen) - centre
             projected = functools.reduce(jnp.multiply, [(seen * x).sum(axis=0) for x in along])
             sums = {"seen": seen, "along": projected[None], "both": seen * projected}
             return sums, self._observe_moments(spins) if self.design.has_target else None

@@ -1,0 +1,94 @@
+"""Whether Monte Carlo has reached equilibrium, judged on the average over independent runs."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float, Int
+
+from jaxloop.disorder.sums import Sums, Values
+from jaxloop.methods.sampling.overlaps import FROM_ENERGY
+from jaxloop.methods.sampling.timetable import TESTED_BINS, bin_ends
+
+LEAST_RUNS = 16  # with fewer, Student's limit would let any drift pass
+_TOLERANCE = 0.5  # a difference of this share of a value's error does no harm
+_ROUNDING = 1e-5
+_DRIFTING = ("energy", "q2", "q4", "link_overlap", "m2")
+
+
+class _Test(NamedTuple):
+    title: str
+    value: str
+    other: str | None  # what must agree with it; None for its own earlier bins
+    false_alarms: float  # the chance of each, one way
+
+    @property
+    def gap(self) -> str:
+        return f"{self.value} against {self.other or 'its bins'}"
+
+
+_TESTS = (
+    *(_Test("bins", name, None, 1e-4) for name in _DRIFTING),
+    _Test("two_times", "q2", "two_time_q2", 1e-4),
+    _Test("two_times", "q", "two_time_q", 1e-4),
+    # Its noise is that of the disorder, so no longer run would end a false alarm.
+    _Test("identity", "link_overlap", FROM_ENERGY, 1e-6),
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibration:
+    """The evidence that a Monte Carlo average with overlaps is in equilibrium.
+
+    Time is cut into 8 bins, each as long as all before it together. The means are over the runs
+    that were made, which for few samples are more than were asked for.
+
+    Attributes:
+        sweeps: The sweep at which each bin ends, of shape (8,).
+        mean: The mean in each bin by name, of beta's shape + (8,): "energy", "q2", "q4",
+            "link_overlap" and "m2"; "two_time_q2", of a chain with its own earlier state; in fields
+            also "q" and "two_time_q"; and for Gaussian couplings "link_overlap_from_energy".
+        error: The standard errors of those means.
+        failed: For each test that applies, where it fails, in beta's shape. The tests are "bins",
+            "two_times" and "identity".
+        passed: Where no test fails, at that beta or at a smaller one.
+    """
+
+    sweeps: Int[np.ndarray, " bins"]
+    mean: dict[str, Float[np.ndarray, "*T bins"]]
+    error: dict[str, Float[np.ndarray, "*T bins"]]
+    failed: dict[str, Bool[np.ndarray, "*T"]]
+    passed: Bool[np.ndarray, "*T"]
+
+
+@np.errstate(invalid="ignore")
+def evidence_from(history: dict[str, Float[np.ndarray, "runs *T bins+1"]]) -> Values:
+    """Add each run's own differences, whose noise is far below that of the values."""
+    gaps = {}
+    for test in (x for x in _TESTS if {x.value, x.other or x.value} <= history.keys()):
+        values = history[test.value]
+        if test.other is None:  # the last bin against those before it, and against the result
+            gaps[test.gap] = np.delete(values[..., -1 - TESTED_BINS :], -2, -1) - values[..., -2:-1]
+        else:
+            gaps[test.gap] = (history[test.other] - values)[..., -2:-1]
+    return history | gaps
+
+
+def with_colder(failed: Bool[np.ndarray, "*T"], beta: np.ndarray) -> Bool[np.ndarray, "*T"]:
+    """Where one beta still relaxes, a larger one may do so too slowly to show it."""
+    return beta >= np.min(beta, where=failed, initial=np.inf)
+
+
+def judge(evidence: Sums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
+    failed: dict[str, np.ndarray] = {}
+    for test in (x for x in _TESTS if x.gap in evidence.total):
+        limit = scipy.special.stdtrit(evidence.count - 1, 1 - test.false_alarms)
+        value, noise = (x(test.value)[..., -1:] for x in (evidence.mean, evidence.error))
+        allowed = limit * evidence.error(test.gap) + _TOLERANCE * noise + _ROUNDING * np.abs(value)
+        agrees = (np.abs(evidence.mean(test.gap)) <= allowed).all(axis=-1)
+        failed[test.title] = failed.get(test.title, np.False_) | ~agrees
+    names = [name for name in evidence.total if name not in {test.gap for test in _TESTS}]
+    mean, error = ({x: get(x)[..., :-1] for x in names} for get in (evidence.mean, evidence.error))
+    passed = ~with_colder(np.any(list(failed.values()), axis=0), beta)
+    return Equilibration(bin_ends(n_sweeps), mean, error, failed, passed)

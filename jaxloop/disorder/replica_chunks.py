@@ -1,0 +1,108 @@
+"""One chunk of a run with overlaps, shared between the threads, devices and processes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+from jaxloop.disorder import replica_calls
+from jaxloop.disorder.chunks import samples_of_words
+from jaxloop.disorder.measure import Wanted
+from jaxloop.disorder.replica_calls import Call
+from jaxloop.disorder.sources import Source
+from jaxloop.disorder.sums import Values
+from jaxloop.disorder.tally import Running
+from jaxloop.engine.problem import checked_request, problem_of
+from jaxloop.engine.threads import count_cores, map_in_threads
+from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.methods.sampling.segments import State
+from jaxloop.methods.sampling.timetable import Segment
+from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.batching import ceil_div
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What all chunks of a run share."""
+
+    source: Source
+    seed: int
+    beta: Any
+    wanted: Wanted
+    gaussian: tuple[float, float] | None  # the couplings' mean and variance
+    devices: tuple[Any, ...]
+
+    @property
+    def workers(self) -> tuple[Any, ...]:
+        """The device of each thread."""
+        return self.devices * (count_cores() if len(self.devices) == 1 else 1)
+
+
+class ReplicaChunk:
+    """Each process takes as many calls, of `call_size` units each. The last unit pads them."""
+
+    def __init__(self, job: Job, sampler: Sampler, units: range, call_size: int) -> None:
+        self.job, self.units, self.time = job, units, 0
+        n_calls = ceil_div(len(units), call_size * jax.process_count())
+        places = jax.process_index() * n_calls * call_size + np.arange(n_calls * call_size)
+        self._places = np.minimum(places, len(units) - 1).reshape(n_calls, call_size)
+        self._calls = [self._call(sampler, k) for k in range(n_calls)]
+        self._states: list[State] = self._each(replica_calls.start)
+
+    def _on_device(self, number: int, arrays: Any) -> Any:
+        return jax.device_put(arrays, self.job.devices[number % len(self.job.devices)])
+
+    def _call(self, sampler: Sampler, number: int) -> Call:
+        job, indices = self.job, self.units.start + self._places[number]
+        if sampler.samples_together > 1:
+            indices = samples_of_words(indices).ravel()
+        models = job.source(job.seed, indices)[0]
+        problem = problem_of(models, checked_request(models, job.beta), sampler, (), indices)
+        gaussian = job.gaussian and np.array(job.gaussian, float_dtype())
+        return self._on_device(number, Call(problem, gaussian))  # type: ignore[arg-type]
+
+    def _each(self, step: Callable[..., Any], *per_call: list[Any]) -> list[Any]:
+        inputs = zip(self._calls, *per_call, strict=True)
+        return map_in_threads(lambda x: step(self.job.wanted, *x), inputs, len(self.job.workers))
+
+    def _gathered(self, parts: list[Any], per_unit: int = 1) -> Any:
+        """On the host of every process, without the padding."""
+        own = jax.tree.map(lambda *x: np.concatenate(x), *jax.device_get(parts))
+        whole = process_allgather(own, tiled=True) if jax.process_count() > 1 else own
+        return jax.tree.map(lambda x: x[: per_unit * len(self.units)], whole)
+
+    def advance(self, segment: Segment) -> None:
+        self._states = self._each(replica_calls.advance, self._states, [segment] * len(self._calls))
+        self.time = int(segment.start) + int(segment.sweeps)
+
+    def snapshot(self) -> Running:
+        return Running(self.units, self.time, _named_leaves(self._gathered(self._states)))
+
+    def restore(self, running: Running) -> None:
+        """If these are other chains, or another release's form of them, the chunk begins anew."""
+        own, stored = _named_leaves(self._states[0]), running.leaves
+        is_held = running.units[: len(self.units)] == self.units
+        if is_held and _forms(own) == _forms(stored):
+            structure = jax.tree.structure(self._states[0])
+            self._states = [
+                self._on_device(k, jax.tree.unflatten(structure, [stored[x][places] for x in own]))
+                for k, places in enumerate(self._places)
+            ]
+            self.time = running.time
+
+    def finish(self) -> tuple[Values, Values]:
+        """The values of all samples, unit by unit, and the history of each unit."""
+        values, history = zip(*self._each(replica_calls.finish, self._states), strict=True)
+        per_unit = self._calls[0].problem.method.samples_together
+        return self._gathered(list(values), per_unit), self._gathered(list(history))
+
+
+def _named_leaves(state: State) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+
+
+def _forms(leaves: dict[str, Any]) -> dict[str, tuple]:
+    return {name: (leaf.shape[1:], leaf.dtype) for name, leaf in leaves.items()}

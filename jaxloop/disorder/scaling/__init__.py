@@ -1,0 +1,1 @@
+"""Disorder averages at several sizes, and the transition that they show."""

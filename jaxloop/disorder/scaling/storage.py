@@ -1,0 +1,46 @@
+"""One file for the tallies of all sizes."""
+
+from typing import Any
+
+from jaxloop.disorder.saving import Checkpoint
+from jaxloop.disorder.tally import Tally
+from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
+from jaxloop.io.files import PathLike, reading
+
+KIND, VERSION = "jaxloop scaling", 1
+
+Tallies = dict[int, Tally]
+
+
+def save_tallies(path: PathLike, tallies: Tallies) -> None:
+    headers = []
+    arrays: dict[str, Any] = {}
+    for size, tally in tallies.items():
+        header, own = tally.to_stored()
+        headers.append(header)
+        arrays |= prefixed(f"size{size}_", own)
+    save_archive(path, KIND, VERSION, {"sizes": list(tallies), "averages": headers}, arrays)
+
+
+def load_tallies(path: PathLike) -> Tallies:
+    with reading(path) as content, damage_reported():
+        header, arrays = load_archive(content, KIND, VERSION)
+        return {
+            size: Tally.from_stored(own, unprefixed(f"size{size}_", arrays))
+            for size, own in zip(header["sizes"], header["averages"], strict=True)
+        }
+
+
+class CheckpointOfSize(Checkpoint):
+    """One size's part of the file. All sizes share `tallies`."""
+
+    def __init__(self, path: PathLike, tallies: Tallies, size: int) -> None:
+        super().__init__(path)
+        self._tallies, self._size = tallies, size
+
+    def load(self) -> Tally | None:
+        return self._tallies.get(self._size)
+
+    def save(self, tally: Tally) -> None:
+        self._tallies[self._size] = tally
+        save_tallies(self.path, self._tallies)

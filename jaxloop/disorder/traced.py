@@ -1,0 +1,33 @@
+"""An average inside jit or grad, whose samples all stay on the device."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxloop.disorder.averages import Averages
+from jaxloop.disorder.measure import FLAGS, Wanted
+from jaxloop.disorder.order import with_ratios
+from jaxloop.numerics.arrays import is_traced
+
+
+def differentiable_averages(
+    values: dict[str, Any], score: Array, wanted: Wanted, beta: Any, keep_samples: bool
+) -> Averages:
+    """Discrete choices, such as the signs of +-J, enter by the score function, with a baseline."""
+    count, mean = len(score), {}
+    for name in wanted.names:
+        deviation = values[name] - lax.stop_gradient(values[name].mean(axis=0))
+        mean[name] = values[name].mean(axis=0)
+        if is_traced(score):
+            correction = jnp.tensordot(jnp.expm1(score), jnp.nan_to_num(deviation), 1)
+            mean[name] += correction / max(1, count - 1)
+    error = {name: values[name].std(axis=0, ddof=1) / math.sqrt(count) for name in mean}
+    if wanted.overlaps:
+        mean, error = with_ratios(mean, error, values, np.ones(count, np.float32), wanted.side)
+    unconverged, unphysical, unstable = (values[name].mean(axis=0) for name in FLAGS)
+    samples = values if keep_samples else None
+    return Averages(beta, count, mean, error, unconverged, unphysical, unstable, samples)
