@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxloop import plot
 from jaxloop.disorder.equilibration import Equilibration
 from jaxloop.disorder.measure import FLAGS
-from jaxloop.disorder.order import GLASS, MAGNETIC, ORDER, with_ratios
+from jaxloop.disorder.order import GLASS, MAGNETIC, ORDER, Scales, with_ratios
 from jaxloop.disorder.tally import Tally
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import PathLike, format_csv, write_text
@@ -222,8 +222,9 @@ def averages_of(tally: Tally) -> Averages:
     mean = {name: tally.total[name] / count for name in settings["observables"]}
     error = {name: tally.error(name) for name in mean}
     if "overlaps" in tally.record:
-        side = tally.record["overlaps"]["side"]
-        mean, error = with_ratios(mean, error, *tally.independent_groups(mean), side)
+        side, is_sampled = tally.record["overlaps"]["side"], tally.evidence is not None
+        scales = Scales.of(side, is_sampled, settings["precision"])
+        mean, error = with_ratios(mean, error, *tally.independent_groups(mean), scales)
     unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
     unconverged = np.maximum(unconverged, tally.drifting())
     samples = tally.samples()

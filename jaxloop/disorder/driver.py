@@ -175,9 +175,7 @@ def disorder_average(
         "sees_padding": False,
     }
     if overlaps:
-        has_fields = request.is_clamped or bool(np.any(request.h))
-        n_spins = first.graph.n_spins
-        record["overlaps"] = {"n_spins": n_spins, "side": wanted.side, "has_fields": has_fields}
+        record["overlaps"] = settings.describe_order(request, wanted.side)
     if isinstance(run, Replicas):
         record["length"] = {"sweeps": int(options.sweeps), "burn_in": int(options.burn_in)}
     tally = Tally(record) if stored is None else _resumed(store, stored, record, n_samples)

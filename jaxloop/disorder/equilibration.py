@@ -12,6 +12,7 @@ from jaxloop.methods.sampling.overlaps import FROM_ENERGY
 from jaxloop.methods.sampling.timetable import TESTED_BINS, bin_ends
 
 LEAST_RUNS = 16  # with fewer, Student's limit would let any drift pass
+LEAST_VARIANCE = "least variance of two_time_"
 _TOLERANCE = 0.5  # a difference of this share of a value's error does no harm
 _ROUNDING = 1e-5
 _DRIFTING = ("energy", "q2", "q4", "link_overlap", "m2")
@@ -80,15 +81,26 @@ def with_colder(failed: Bool[np.ndarray, "*T"], beta: np.ndarray) -> Bool[np.nda
     return beta >= np.min(beta, where=failed, initial=np.inf)
 
 
+def _error_of_gap(evidence: Sums, test: _Test) -> np.ndarray:
+    if test.title != "two_times":
+        return evidence.error(test.gap)
+    # If no earlier state holds a rare excitation, the spread of the runs misses its noise.
+    least = evidence.mean(LEAST_VARIANCE + test.value)[..., -2:-1] / evidence.count
+    return np.maximum(evidence.error(test.gap), np.sqrt(least))
+
+
 def judge(evidence: Sums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
     failed: dict[str, np.ndarray] = {}
     for test in (x for x in _TESTS if x.gap in evidence.total):
         limit = scipy.special.stdtrit(evidence.count - 1, 1 - test.false_alarms)
         value, noise = (x(test.value)[..., -1:] for x in (evidence.mean, evidence.error))
-        allowed = limit * evidence.error(test.gap) + _TOLERANCE * noise + _ROUNDING * np.abs(value)
+        allowed = (
+            limit * _error_of_gap(evidence, test) + _TOLERANCE * noise + _ROUNDING * np.abs(value)
+        )
         agrees = (np.abs(evidence.mean(test.gap)) <= allowed).all(axis=-1)
         failed[test.title] = failed.get(test.title, np.False_) | ~agrees
-    names = [name for name in evidence.total if name not in {test.gap for test in _TESTS}]
+    hidden = {name for test in _TESTS for name in (test.gap, LEAST_VARIANCE + test.value)}
+    names = [name for name in evidence.total if name not in hidden]
     mean, error = ({x: get(x)[..., :-1] for x in names} for get in (evidence.mean, evidence.error))
     passed = ~with_colder(np.any(list(failed.values()), axis=0), beta)
     return Equilibration(bin_ends(n_sweeps), mean, error, failed, passed)

@@ -8,13 +8,13 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxloop.analysis.response import heat_of, uniform_response_of
 from jaxloop.disorder.observables import Functions, observe
 from jaxloop.disorder.order import summed_names
 from jaxloop.disorder.pairs import order_from_pairs
-from jaxloop.engine.flags import Flags
+from jaxloop.engine.flags import STANDARD_ERRORS, Flags, rounding
 from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.graphs.torus import Torus
@@ -26,6 +26,7 @@ STANDARD = ("free_energy", "energy", "entropy", "magnetization", "overlap")
 ON_REQUEST = ("specific_heat", "susceptibility")
 FLAGS = ("unconverged", "unphysical", "unstable")
 DRIFT = "energy_drift"  # from the first half of a Monte Carlo run to the second
+_FEW_CHAINS = 0.5  # in ln Z: room for an error that few chains underestimate
 
 
 class Wanted(NamedTuple):
@@ -53,6 +54,13 @@ class Wanted(NamedTuple):
 Measured = tuple[tuple[dict[str, Float[Array, "..."]], Solution | None], Flags]
 
 
+def _misses_aligned_state(problem: Problem, estimate: Estimate) -> Bool[Array, "*shape"]:
+    """Whether Z is below the weight of all spins up, or all down, which no chain then found."""
+    aligned = problem.beta * problem.per_instance(problem.J.sum(-1) + jnp.abs(problem.h.sum(-1)))
+    slack = STANDARD_ERRORS * estimate.extras["log_z_error"] + _FEW_CHAINS
+    return estimate.log_z + slack < aligned - rounding(aligned) * jnp.abs(aligned)
+
+
 def sampled_totals(
     wanted: Wanted, problem: Problem, estimate: Estimate, constant: Array
 ) -> Measured:
@@ -67,6 +75,7 @@ def sampled_totals(
         DRIFT: -temperature * totals["log_weight_drift"],
     }
     physical = jnp.isfinite(jnp.asarray(sum(values[x] for x in values if x != "free_energy")))
+    physical &= ~_misses_aligned_state(problem, estimate)
     values = {name: total / problem.h.shape[-1] for name, total in values.items()}
     flags = Flags(estimate.converged, physical, trapped=jnp.zeros_like(physical))
     return (_with_flags(values, flags, unstable=flags.trapped), None), flags

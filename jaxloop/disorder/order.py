@@ -1,8 +1,10 @@
 """The order parameters of an average: their names, and the ratios that are made of their means."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -23,7 +25,20 @@ LENGTHS = {"correlation_length": ("q2", "q2_k"), "magnetic_correlation_length": 
 RATIOS = BINDER_RATIOS | LENGTHS
 _BEYOND_PAIRS = {"q4", "m4", "abs_magnetization", DISTRIBUTION}
 
+_LEAST_ERRORS = 3  # by which the divisor of a length must differ from 0
+# The least power of a wave that is no rounding: sampled, and from a Hessian in each precision.
+_RESOLUTIONS = {"sampled": 1e-12, "float64": 1e-9, "float32": 2e-5}
+
 Values = dict[str, Any]
+
+
+class Scales(NamedTuple):
+    side: int | None
+    resolution: float
+
+    @classmethod
+    def of(cls, side: int | None, is_sampled: bool, precision: str) -> "Scales":
+        return cls(side, _RESOLUTIONS["sampled" if is_sampled else precision])
 
 
 def summed_names(is_sampled: bool, is_torus: bool) -> list[str]:
@@ -74,11 +89,19 @@ def _jackknife(name: str, groups: Values, sizes: np.ndarray, side: int | None) -
 
 
 def with_ratios(
-    mean: Values, error: Values, groups: Values, sizes: Float[np.ndarray, " G"], side: int | None
+    mean: Values, error: Values, groups: Values, sizes: Float[np.ndarray, " G"], scales: Scales
 ) -> tuple[Values, Values]:
     """Add the ratios. `groups` holds the totals of groups of samples with independent noise."""
+    side, resolution = scales
     names = [name for name, parts in RATIOS.items() if set(parts) <= mean.keys()]
     mean = mean | {name: ratio(name, mean, side) for name in names}
     error = error | {name: _jackknife(name, groups, sizes, side) for name in names}
+    for name in LENGTHS.keys() & names:
+        # In a frozen ferromagnet the waves vanish, and the length is too long to be measured.
+        power = LENGTHS[name][1]
+        is_lost = (mean[power] <= resolution) | (mean[power] < _LEAST_ERRORS * error[power])
+        where = jnp.where if isinstance(is_lost, jax.Array) else np.where
+        for values in (mean, error):
+            values[name] = where(is_lost, math.nan, values[name])[()]
     listed = [name for name in mean if name not in ORDER] + [name for name in ORDER if name in mean]
     return {name: mean[name] for name in listed}, {name: error[name] for name in listed}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxloop.disorder.equilibration import LEAST_VARIANCE
 from jaxloop.disorder.measure import DRIFT, Wanted, sampled_totals
 from jaxloop.disorder.order import with_susceptibilities
 from jaxloop.engine.problem import Problem
@@ -64,6 +65,7 @@ def advance(wanted: Wanted, call: Call, state: State, segment: Segment) -> State
 def finish(wanted: Wanted, call: Call, state: State) -> tuple[dict[str, Array], dict[str, Array]]:
     """The values of each sample, and the history of each unit."""
     problem, n_spins = call.problem, call.problem.h.shape[-1]
+    assert isinstance(problem.method, Sampler)
     rank = jnp.argsort(jnp.argsort(problem.beta.ravel()))
 
     def by_sample(x: Array) -> Array:
@@ -79,6 +81,10 @@ def finish(wanted: Wanted, call: Call, state: State) -> tuple[dict[str, Array], 
     temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)[..., None]
     history["energy"] = (offset[..., None] - temperature * history.pop("log_weight")) / n_spins
     size = problem.method.samples_together
+    for name, square in (("q2", "q4"), ("q", "q2")):
+        if name in history:  # each chain has only one earlier state, which gives half the variance
+            variance = jnp.abs(history[square] - history[name] ** 2)
+            history[LEAST_VARIANCE + name] = variance / (2 * size * problem.method.design.n_chains)
     return values, {
         name: x.reshape(-1, size, *x.shape[1:]).mean(axis=1) for name, x in history.items()
     }

@@ -14,8 +14,11 @@ from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
 from jaxloop.io.files import PathLike
 from jaxloop.methods.base import Method, options_of
+from jaxloop.methods.blocks import Request
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
+
+_CLEAR_MEAN = 4  # standard errors
 
 
 def describe(value: Any) -> Any:
@@ -45,6 +48,17 @@ def describe(value: Any) -> Any:
     if numbers.ndim or not np.isfinite(numbers):
         return "sha256:" + hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
     return value.item() if hasattr(value, "item") else float(numbers)
+
+
+def describe_order(request: Request, side: int | None) -> dict[str, Any]:
+    """What the analysis of overlaps must know of the models, judged by the first samples."""
+    J = np.asarray(request.J, float)
+    return {
+        "n_spins": request.graph.n_spins,
+        "side": side,
+        "has_fields": request.is_clamped or bool(np.any(request.h)),
+        "is_antiferromagnet": bool(J.sum() < -_CLEAR_MEAN * np.linalg.norm(J)),
+    }
 
 
 def versions() -> dict[str, str]:

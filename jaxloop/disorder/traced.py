@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.measure import FLAGS, Wanted
-from jaxloop.disorder.order import with_ratios
-from jaxloop.numerics.arrays import is_traced
+from jaxloop.disorder.order import Scales, with_ratios
+from jaxloop.numerics.arrays import float_dtype, is_traced
 
 
 def differentiable_averages(
@@ -27,7 +27,8 @@ def differentiable_averages(
             mean[name] += correction / max(1, count - 1)
     error = {name: values[name].std(axis=0, ddof=1) / math.sqrt(count) for name in mean}
     if wanted.overlaps:
-        mean, error = with_ratios(mean, error, values, np.ones(count, np.float32), wanted.side)
+        scales = Scales.of(wanted.side, False, float_dtype().name)
+        mean, error = with_ratios(mean, error, values, np.ones(count, np.float32), scales)
     unconverged, unphysical, unstable = (values[name].mean(axis=0) for name in FLAGS)
     samples = values if keep_samples else None
     return Averages(beta, count, mean, error, unconverged, unphysical, unstable, samples)

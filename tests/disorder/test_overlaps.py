@@ -167,7 +167,7 @@ def test_ratios_have_the_jackknife_errors_of_whole_words():
 def test_the_errors_of_ratios_cover(J):
     ensemble, names = jl.Ensemble(TORUS, J), ["binder", "correlation_length", "magnetic_binder"]
     names += ["magnetic_correlation_length", "q2", "link_overlap"]
-    exact = average(ensemble, 2**16, FIXED, 0.35, seed=999, keep_samples=False).mean
+    exact = average(ensemble, 2**14, FIXED, 0.35, seed=999, keep_samples=False).mean
     runs = [average(ensemble, 128, FIXED, 0.35, seed=seed) for seed in range(300)]
     gaps = [[(run.mean[x] - exact[x]) / run.error[x] for x in names] for run in runs]
     assert (np.mean(np.abs(gaps) < 2, axis=0) > 0.9).all()
@@ -220,6 +220,32 @@ def test_the_identity_of_gaussian_couplings_fails_out_of_equilibrium():
     evidence = average(ensemble, 64, "mc", 1.5).equilibration
     assert evidence.passed
     close(*(evidence.mean[x][-1] for x in ("link_overlap", "link_overlap_from_energy")), 0.02)
+
+
+@pytest.mark.parametrize("method", [FIXED, "exact"], ids=["sampled", "hessian"])
+def test_a_length_that_is_too_long_to_measure_is_nan(method):
+    magnet = jl.Ensemble(TORUS, 1.0)
+    result = average(magnet, 32, method, [5.0, 0.0, 0.4])
+    for name in ("correlation_length", "magnetic_correlation_length"):
+        assert np.isnan(result.mean[name]).tolist() == [True, False, False]
+        assert np.isnan(result.error[name][0])
+
+
+def test_rare_excitations_are_no_sign_of_frozen_chains():
+    magnet = jl.Ensemble(TORUS, Gaussian(1.0, 1e-3), Gaussian(0.0, 1e-3), dilution=0.0)
+    assert average(magnet, 32, beta=[1.0, 0.0, 0.9]).equilibration.passed.all()
+
+
+@slow
+def test_a_planted_state_that_no_chain_finds():
+    patterns = np.random.default_rng(0).normal(size=(128, 96))
+    patterns = (patterns - patterns.mean(axis=0)) * np.sqrt(128 / 127)
+    graph = jl.graphs.complete(128)
+    J = (-patterns @ patterns.T / 128)[tuple(graph.edges.T)]
+    with pytest.warns(jl.JaxloopWarning, match="unphysical"):
+        result = average(jl.Ensemble(graph, J), 16, jl.MonteCarlo(sweeps=1000), [2.0, 5.5])
+    assert result.mean["free_energy"][1] > -J.sum() / 128
+    assert result.unphysical[0] == 0 < result.unphysical[1]
 
 
 def stop_after(monkeypatch, n_segments):

@@ -13,18 +13,20 @@ from jaxloop.disorder.measure import FLAGS
 from jaxloop.disorder.tally import Tally
 from tests.support import DATA, close, slow, tolerate_flags
 
-TC, NU = 1.5, 1.25
+TC, NU, SIZES = 1.5, 1.25, (4, 8, 16)
 TEMPERATURES = np.linspace(1.2, 1.8, 7)
 BETAS = 1 / np.array([1.9, 2.1, 2.3, 2.5])
 
 pytestmark = pytest.mark.xdist_group("scaling")
 
 
-def made_up(seed=0, temperatures=TEMPERATURES, count=200, noise=0.1, flagged=0.0, fields=False):
+def made_up(
+    seed=0, temperatures=TEMPERATURES, count=200, noise=0.1, flagged=0.0, tc=TC, sizes=SIZES, **kind
+):
     """Samples whose xi / L scales exactly. Each has a factor that its temperatures share."""
     rng, averages = np.random.default_rng(seed), {}
-    for size in (4, 8, 16):
-        length = size * 0.6 * np.exp(-0.3 * np.log(temperatures / TC) * size ** (1 / NU))
+    for size, own_tc in zip(sizes, np.broadcast_to(tc, len(sizes)), strict=True):
+        length = size * 0.6 * np.exp(-0.3 * np.log(temperatures / own_tc) * size ** (1 / NU))
         shared, own = (rng.normal(size=shape) for shape in ((count, 1), (count, len(length))))
         q2 = 0.3 * (1 + noise * (shared + 0.3 * own))
         values = dict.fromkeys(("m2", "m2_k"), np.full_like(q2, size**-3.0)) | {
@@ -33,8 +35,15 @@ def made_up(seed=0, temperatures=TEMPERATURES, count=200, noise=0.1, flagged=0.0
         }
         settings = {"beta": (1 / temperatures).tolist(), "observables": list(values)}
         record = {
-            "settings": settings | {"keep_samples": False, "method": {"type": "Exact"}},
-            "overlaps": {"n_spins": size**3, "side": size, "has_fields": fields},
+            "settings": settings
+            | {"keep_samples": False, "method": {"type": "Exact"}, "precision": "float64"},
+            "overlaps": {
+                "n_spins": size**3,
+                "side": size,
+                "has_fields": False,
+                "is_antiferromagnet": False,
+            }
+            | kind,
         }
         values |= dict.fromkeys(FLAGS, 0 * q2) | {"unphysical": 0 * q2 + flagged}
         averages[size] = averages_of(Tally(record).add(values))
@@ -74,7 +83,10 @@ def test_the_errors_of_the_transition_cover():
         ({"temperatures": np.array([0.5, 1.0, 2.0, 3.0])}, "more temperatures", True),
         ({"temperatures": np.linspace(1.495, 1.7, 4)}, "resamples cross", False),
         ({"flagged": 0.5}, "flagged", False),
-        ({"fields": True}, "in fields", False),
+        ({"has_fields": True}, "in these fields", False),
+        ({"sizes": (4, 8)}, "two sizes", False),
+        ({"sizes": (4, 9, 16), "is_antiferromagnet": True}, "odd side", False),
+        ({"tc": (1.5, 1.6, 1.45), "temperatures": np.linspace(1, 2, 11)}, "drift", False),
         ({"count": 8}, "at least 16", False),
     ],
 )
@@ -117,11 +129,34 @@ def test_one_checkpoint_gains_samples_and_refuses_other_settings(tmp_path):
         jl.Averages.load(path)
 
 
+@slow
+@pytest.mark.parametrize(
+    ("lattice", "sizes", "J", "h", "doubt"),
+    [
+        (jl.graphs.chain, (4, 6, 8), 1.0, 0.5, "in these fields"),
+        (jl.graphs.square, (3, 4, 5), -1.0, 0.0, "odd side"),
+    ],
+)
+def test_crossings_without_a_transition(lattice, sizes, J, h, doubt):
+    ensembles = {size: jl.Ensemble(lattice(size, True), J, h) for size in sizes}
+    study = jl.finite_size_scaling(ensembles, 1 / np.geomspace(0.5, 10, 16), 16, "exact")
+    with pytest.warns(jl.JaxloopWarning, match=doubt):
+        study.transition()
+
+
+@slow
+def test_frozen_temperatures_do_not_hide_the_transition():
+    study = jl.finite_size_scaling(magnets(4, 6, 8), 1 / np.linspace(0.25, 4, 16), 128)
+    for found in map(study.transition, study.quantities):
+        close(found.temperature, 2.269, 0.02)
+
+
 def sweep(capsys, command):
     assert main(["sweep", *command.split(), "--json", "--no-cache"]) == 0
     return json.loads(capsys.readouterr().out)
 
 
+@tolerate_flags
 def test_the_command_for_several_sizes(capsys, tmp_path):
     files = f"-o {tmp_path}/run.csv --plot {tmp_path}/run.png"
     result = sweep(capsys, f"-p -J 1 --sizes 3 4 -T 1.9:2.5:4 -n 16 -m exact {files}")
@@ -143,7 +178,7 @@ def test_the_square_ferromagnet():
 @slow
 @tolerate_flags
 def test_the_cubic_glass_against_published_values(capsys):
-    """From the validation run of PeaBrane/peapods, at T = 1.0, 1.2 and 1.6, with largest errors."""
+    """From the validation run of PeaBrane/peapods, at T = 1.0, 1.2 and 1.6."""
     published = {
         "4": ([0.6852, 0.5627, 0.3792], [1.4277, 1.5642, 1.9405]),
         "6": ([0.7128, 0.5665, 0.3413], [1.4165, 1.5681, 2.0744]),

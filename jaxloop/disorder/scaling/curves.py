@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxloop.disorder.averages import averages_of
+from jaxloop.disorder.averages import Averages, tally_of
 from jaxloop.disorder.order import LENGTHS, RATIOS, ratio
-from jaxloop.disorder.tally import Tally
 from jaxloop.numerics.arrays import random_stream
 
 N_RESAMPLES = 400
 _SHORT_LENGTH = 0.05  # of the side; below it, the logarithm would only magnify the noise
+_FROZEN = 1e-4  # a Binder ratio this close to 1 shows only rare excitations
 _ROUNDING = 1e-6
 _MOST_FLAGGED = 0.01  # of the samples; so few leave the means as they are
 
@@ -30,36 +30,36 @@ class Curves(NamedTuple):
 def straightened(quantity: str, values: np.ndarray) -> np.ndarray:
     if quantity in LENGTHS:
         return 2 * np.arcsinh(values / _SHORT_LENGTH)
-    return -np.log(np.maximum(1 - values, _ROUNDING))
+    return -np.log(np.where(1 - values > _FROZEN, 1 - values, np.nan))
 
 
 def unstraightened(quantity: str, values: float) -> float:
     return _SHORT_LENGTH * np.sinh(values / 2) if quantity in LENGTHS else 1 - np.exp(-values)
 
 
-def _resampled(quantity: str, size: int, tally: Tally) -> Float[np.ndarray, "1+B T"]:
+def _resampled(quantity: str, size: int, averages: Averages) -> Float[np.ndarray, "1+B T"]:
     """Whole groups are drawn, at all temperatures at once, since these share their noise."""
-    groups, counts = tally.independent_groups(RATIOS[quantity])
+    groups, counts = tally_of(averages).independent_groups(RATIOS[quantity])
     rng, n_groups = random_stream(0, f"bootstrap {size}"), len(counts)
     # With one draw fewer than there are groups, the spread of a mean has no bias.
     draws = rng.multinomial(max(1, n_groups - 1), np.full(n_groups, 1 / n_groups), N_RESAMPLES)
     weights = np.vstack([np.ones(n_groups), draws])
     weights /= weights @ counts[:, None]
     means = {name: weights @ totals.reshape(n_groups, -1) for name, totals in groups.items()}
-    side = tally.record["overlaps"]["side"]
-    return ratio(quantity, means, side) / (side if quantity in LENGTHS else 1)
+    values = ratio(quantity, means, averages.side) / (averages.side if quantity in LENGTHS else 1)
+    return np.where(np.isfinite(np.ravel(averages.mean[quantity])), values, np.nan)
 
 
-def curves_of(quantity: str, tallies: dict[int, Tally]) -> Curves:
+def curves_of(quantity: str, by_size: dict[int, Averages]) -> Curves:
     """Beta = 0 is left out, and so is a temperature's second mention."""
-    sizes = sorted(tallies)
-    beta, columns = np.unique(tallies[sizes[0]].beta, return_index=True)
+    sizes = sorted(by_size)
+    beta, columns = np.unique(by_size[sizes[0]].beta, return_index=True)
     beta, columns = beta[beta > 0][::-1], columns[beta > 0][::-1]
-    resamples = np.stack([_resampled(quantity, size, tallies[size]) for size in sizes], axis=1)
+    resamples = np.stack([_resampled(quantity, size, by_size[size]) for size in sizes], axis=1)
     resamples = straightened(quantity, resamples[..., columns])
     shares = [
         np.ravel(x.unconverged + x.unphysical + np.nan_to_num(x.unstable))[columns]
-        for x in map(averages_of, tallies.values())
+        for x in by_size.values()
     ]
     errors = np.maximum(resamples[1:].std(axis=0), _ROUNDING)
     is_flagged = np.max(shares, axis=0) > _MOST_FLAGGED

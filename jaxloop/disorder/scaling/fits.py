@@ -8,6 +8,7 @@ import scipy.optimize
 from jaxtyping import Float
 
 _DEGREE = 3  # of the common curve
+_CERTAIN = 5  # errors; no single temperature counts for more
 _START = 1.0  # for 1 / nu
 
 
@@ -30,7 +31,7 @@ def crossing(
     """
     is_known = np.isfinite(gaps / errors)
     log_t, gaps, errors = log_t[is_known], gaps[is_known], errors[is_known]
-    n_cold = int(np.argmax(np.cumsum([0, *(gaps / errors)])))
+    n_cold = int(np.argmax(np.cumsum([0, *np.clip(gaps / errors, -_CERTAIN, _CERTAIN)])))
     if not 0 < n_cold < len(gaps):
         return np.nan
     ends = log_t[n_cold - 1 : n_cold + 1]

@@ -9,6 +9,7 @@ from jaxloop import plot
 from jaxloop.disorder.averages import Averages, averages_of, columns_of, tally_of, write_columns
 from jaxloop.disorder.order import GLASS, LENGTHS, RATIOS
 from jaxloop.disorder.scaling.curves import curves_of
+from jaxloop.disorder.scaling.doubts import doubts_about
 from jaxloop.disorder.scaling.storage import Tallies, load_tallies, save_tallies
 from jaxloop.disorder.scaling.transition import BIAS, Transition, describe, find_transition
 from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
@@ -16,8 +17,6 @@ from jaxloop.io.files import PathLike
 from jaxloop.methods.sampling.overlaps import DISTRIBUTION
 from jaxloop.text.tables import format_table
 from jaxloop.text.values import with_error
-
-_LEAST_GROUPS = 16  # for a bootstrap
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,8 +65,8 @@ class Scaling:
     def quantities(self) -> tuple[str, ...]:
         """The ratios that suit these models: the correlation length, then the Binder ratio.
 
-        They are the magnetic ones if m2 is above half of q2 where the largest size is coldest, and
-        has grown there. Only tori have the first, and only Monte Carlo gives the second.
+        They are the magnetic ones if, where the largest size is coldest, m2 is above both q2 / 2
+        and 2 / N. Only tori have the first, and only Monte Carlo gives the second.
         """
         largest = self.averages[max(self.averages)]
         m2, q2 = (np.ravel(largest.mean[name])[np.argmax(largest.beta)] for name in ("m2", "q2"))
@@ -78,15 +77,11 @@ class Scaling:
 
     def _find(self, quantity: str, window: tuple[float, float] | None) -> Transition:
         if (quantity, window) not in self._found:
-            tallies, doubts = self._tallies(), []
-            if min(len(x.independent_groups(())[1]) for x in tallies.values()) < _LEAST_GROUPS:
-                doubts.append(f"errors need at least {_LEAST_GROUPS} samples of each size")
-            if quantity in GLASS and any(
-                x.record["overlaps"]["has_fields"] for x in tallies.values()
-            ):
-                doubts.append("in fields the overlap has a mean, and its ratios do not locate Tc")
-            curves = curves_of(quantity, tallies)
-            self._found[quantity, window] = find_transition(curves, window, tuple(doubts))
+            curves, doubts = (
+                curves_of(quantity, self.averages),
+                doubts_about(quantity, self.averages),
+            )
+            self._found[quantity, window] = find_transition(curves, window, doubts)
         return self._found[quantity, window]
 
     def transition(

@@ -33,8 +33,8 @@ def finite_size_scaling(
     """Average overlaps and magnetic order at several sizes, to find a phase transition.
 
     Args:
-        ensembles: The ensemble of each size, for at least two. A size is the side of a lattice, or
-            the number of spins where there is no side.
+        ensembles: The ensemble of each size: at least two, and three for a sure estimate. A size is
+            the side of a lattice, or the number of spins where there is no side.
         beta: The inverse temperatures, the same for all sizes, on both sides of the transition.
         n_samples: The number of samples: one for all sizes, or one for each. Without disorder, the
             samples are independent runs.
@@ -49,7 +49,7 @@ def finite_size_scaling(
 
     Examples:
         >>> import jaxloop as jl
-        >>> magnets = {L: jl.Ensemble(jl.graphs.square(L, periodic=True), J=1.0) for L in (3, 4)}
+        >>> magnets = {L: jl.Ensemble(jl.graphs.square(L, periodic=True), J=1.0) for L in (3, 4, 5)}
         >>> beta = [1 / T for T in (1.9, 2.1, 2.3, 2.5)]
         >>> study = jl.finite_size_scaling(magnets, beta, 16, "exact")
         >>> print(f"{study.transition().temperature:.1f}")

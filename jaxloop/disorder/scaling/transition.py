@@ -19,6 +19,7 @@ BIAS = "Small sizes bias Tc and nu. The errors leave that out: see how the cross
 _WIDEST, _LARGEST_RISE = 0.3, 2.0
 _LEAST_TEMPERATURES = 3
 _LEAST_CROSSING = 0.95  # of the resamples
+_LARGEST_DRIFT = 0.15  # of one crossing from the next, beyond their error
 _POOR_FIT = 4.0
 _TWO_ERRORS = scipy.special.ndtr([-2, 2])
 _ROUNDING = 1e-6
@@ -75,7 +76,9 @@ def describe(found: Transition) -> str:
             f"{found.window[0]:.4g} to {found.window[1]:.4g} (chi^2 / dof = {found.misfit:.2g})"
         )
     if found.misfit > _POOR_FIT:
-        lines.append("the data resolve corrections to scaling, which widen these errors")
+        lines.append(
+            "the curves miss one another by more than their noise, which widens these errors"
+        )
     return "\n  ".join([*lines, *(f"DOUBTFUL: {doubt}" for doubt in found.doubts)])
 
 
@@ -157,4 +160,9 @@ def find_transition(curves: Curves, window: Any, doubts: tuple[str, ...]) -> Tra
         return _doubted(found, True, "the curves do not cross at these temperatures")
     share = np.isfinite(outermost[1:]).mean()
     found = _doubted(found, share < _LEAST_CROSSING, f"only {share:.0%} of the resamples cross")
+    temperatures, errors = np.transpose(list(crossings.values()))
+    found = _doubted(found, np.isnan(temperatures).any(), "some successive sizes do not cross")
+    drift = np.abs(np.diff(temperatures)) - np.hypot(errors[1:], errors[:-1])
+    is_drifting = (drift > _LARGEST_DRIFT * temperatures[1:]).any()
+    found = _doubted(found, is_drifting, "the crossings drift strongly with the size")
     return _with_collapse(found, curves, np.log(outermost[0]), window)

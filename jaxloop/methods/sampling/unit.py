@@ -162,7 +162,7 @@ class Unit:
         iterations = jnp.broadcast_to(run.sweeps[:, None], log_z.shape)
         per_chain = {name: statistics.pooled(run, jnp.unstack(x)) for name, x in halves.items()}
         if self.design.totals_only:
-            extras = self._totals(run, per_chain.get("m"))
+            extras = self._totals(run, per_chain.get("m")) | {"log_z_error": gain.error}
             return Estimate(log_z, converged, iterations, residual, extras), jnp.zeros_like(log_z)
 
         m = self._magnetization(run, per_chain.get("m"))

@@ -1,0 +1,34 @@
+"""Reasons why the curves of a study may cross where there is no transition."""
+
+import numpy as np
+
+from jaxloop.disorder.averages import Averages, tally_of
+from jaxloop.disorder.order import GLASS
+
+_LEAST_GROUPS = 16  # for a bootstrap
+_CLEAR_MEAN, _ROUNDING = 4, 1e-5
+
+
+def _is_magnetized(averages: Averages) -> bool:
+    """Random fields of either sign leave the transition of a ferromagnet, and its mean m = 0."""
+    limit = _CLEAR_MEAN * averages.error["magnetization"] + _ROUNDING
+    return bool(np.any(np.abs(averages.mean["magnetization"]) > limit))
+
+
+def doubts_about(quantity: str, by_size: dict[int, Averages]) -> tuple[str, ...]:
+    tallies = list(map(tally_of, by_size.values()))
+    models = [tally.record["overlaps"] for tally in tallies]
+    has_mean = quantity in GLASS or any(map(_is_magnetized, by_size.values()))
+    findings = {
+        "two sizes can cross where there is no transition; add a third": len(by_size) == 2,
+        f"errors need at least {_LEAST_GROUPS} samples of each size": any(
+            len(tally.independent_groups(())[1]) < _LEAST_GROUPS for tally in tallies
+        ),
+        "in these fields the order parameter has a mean, so its ratios do not locate Tc": (
+            has_mean and any(model["has_fields"] for model in models)
+        ),
+        "a torus with an odd side frustrates an antiferromagnet": any(
+            model["is_antiferromagnet"] and (model["side"] or 0) % 2 for model in models
+        ),
+    }
+    return tuple(doubt for doubt, holds in findings.items() if holds)
