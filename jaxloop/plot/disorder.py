@@ -28,7 +28,8 @@ def _draw_curve(
     ax: Any, result: Any, name: str, x: np.ndarray, label: str | None, unit: float = 1
 ) -> None:
     """Points at which x is NaN are left out."""
-    order = np.argsort(x)[: np.count_nonzero(~np.isnan(x))]
+    order = np.argsort(np.ravel(result.beta))
+    order = order[~np.isnan(x[order])]
     shares = result.unconverged + result.unphysical + np.nan_to_num(result.unstable)
     x, flagged = x[order], np.ravel(shares)[order] > 0
     mean, error = (np.ravel(values[name])[order] / unit for values in (result.mean, result.error))

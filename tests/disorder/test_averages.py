@@ -96,7 +96,7 @@ def test_the_spin_glass_instability_on_random_regular_graphs():
     assert average.unstable.tolist() == [0, 0, 1]
 
 
-@pytest.mark.parametrize("graph", [GRAPH, ErdosRenyi(12, 2.0)], ids=repr)
+@pytest.mark.parametrize("graph", [GRAPH, pytest.param(ErdosRenyi(12, 2.0), marks=slow)], ids=repr)
 def test_the_chunk_size_changes_nothing(graph):
     ensemble = jl.Ensemble(graph, Gaussian(), 0.3)
     first, second = (

@@ -39,6 +39,7 @@ def on_one_device():
     return finish(start(""))[1]
 
 
+@slow_in_ci
 def test_four_devices(on_one_device):
     count, values = finish(start('jax.config.update("jax_num_cpu_devices", 4)'))
     assert count == 4

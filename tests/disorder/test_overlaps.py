@@ -290,7 +290,9 @@ def test_a_longer_run_that_is_interrupted_loses_no_sample(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("ensemble", "counts"), [(PACKED, (40, 1056)), (REAL, (32, 64))], ids=["packed", "real"]
+    ("ensemble", "counts"),
+    [pytest.param(PACKED, (40, 1056), marks=slow), (REAL, (32, 64))],
+    ids=["packed", "real"],
 )
 def test_an_extended_run_equals_a_whole_one(ensemble, counts, tmp_path):
     for count in counts:

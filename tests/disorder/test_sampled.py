@@ -47,7 +47,9 @@ def test_packed_errors_come_from_the_independent_words():
     close(result.error["energy"], np.sqrt(64 / 63 * (sums**2).sum(axis=0)) / 1100)
 
 
-@pytest.mark.parametrize("ensemble", [PACKED, REAL], ids=["packed", "real"])
+@pytest.mark.parametrize(
+    "ensemble", [PACKED, pytest.param(REAL, marks=slow)], ids=["packed", "real"]
+)
 def test_an_extended_run_equals_a_whole_one(ensemble, tmp_path):
     average(ensemble, 128, checkpoint=tmp_path / "run.npz")
     extended, whole = (

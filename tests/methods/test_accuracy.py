@@ -76,6 +76,7 @@ def test_mfl_solves_its_own_equations(cavity):
     assert_same(jl.solve(model, beta, jl.MeanFieldLoops(cavity=cavity)), on_tree(added), 1e-8)
 
 
+@slow
 def test_paths_that_do_not_fit_are_flagged():
     method = jl.TreeEP(tree="chain", mean_length=1, max_iter=5)
     with pytest.warns(jl.JaxloopWarning, match="mean_length"):
@@ -84,6 +85,7 @@ def test_paths_that_do_not_fit_are_flagged():
     assert not solution.physical
 
 
+@slow
 def test_mps_where_singular_values_are_degenerate():
     graph = jl.graphs.square(10)
     model = jl.stack(

@@ -9,7 +9,7 @@ import pytest
 import jaxloop as jl
 from jaxloop.methods.auto.routes import CheckedContraction
 from jaxloop.methods.mps.boundary_mps import Contraction
-from tests.support import enumerate_model, optimized, rms, slow, tolerate_flags
+from tests.support import enumerate_model, optimized, rms, slow, slow_in_ci, tolerate_flags
 
 pytestmark = tolerate_flags
 
@@ -100,6 +100,7 @@ def test_the_default_is_within_its_errors(graph, bits):
     assert solution.magnetization_error.max() < (1e-10 if bits == 64 else 5e-3)
 
 
+@slow_in_ci
 def test_a_contraction_that_loses_a_state_is_flagged(bits):
     """`mps` sums so narrow a lattice exactly. This is what it runs on wider ones."""
     _, gaps, passed = solve("grid", Contraction(check_dim=16))

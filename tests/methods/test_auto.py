@@ -117,6 +117,7 @@ def test_the_seed_decides_the_noise():
 
 
 @pytest.mark.xdist_group("dense")
+@slow
 def test_the_stability_is_that_of_belief_propagation():
     default, belief = (jl.solve(dense(0.02), 1.5, x, stability=True) for x in ("auto", "lbp"))
     assert default.leading_eigenvalue == belief.leading_eigenvalue

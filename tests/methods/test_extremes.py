@@ -53,9 +53,8 @@ def test_two_sweeps_are_not_convergence(cls, bits):
     assert solution.iterations == 2
 
 
-@pytest.mark.parametrize(
-    "graph", [jl.graphs.complete(100), pytest.param(jl.graphs.cubic(8, True), marks=slow)], ids=repr
-)
+@pytest.mark.parametrize("graph", [jl.graphs.complete(100), jl.graphs.cubic(8, True)], ids=repr)
+@slow
 def test_cl_at_high_degree(graph):
     """At weak coupling and zero field, ln Z is N ln 2 + sum ln cosh K up to terms in K^3."""
     model, beta = random_model(graph, field=0), 0.01

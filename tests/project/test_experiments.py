@@ -40,11 +40,8 @@ def test_figure(name, tmp_path):
 
 @tolerate_flags
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize(
-    "path",
-    [NOTEBOOKS[0], *(pytest.param(x, marks=slow) for x in NOTEBOOKS[1:])],
-    ids=lambda path: path.stem,
-)
+@slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch, capsys):
     nbformat = pytest.importorskip("nbformat")
     nbformat.validate(nbformat.read(path, as_version=4))

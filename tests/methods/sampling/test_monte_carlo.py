@@ -10,6 +10,7 @@ from tests.support import (
     close,
     enumerate_model,
     model_of,
+    optimized,
     random_model,
     reference,
     rms,
@@ -59,7 +60,9 @@ def design_for(model, beta=1.0, method=QUICK):
 
 KERNELS = [
     pytest.param(random_model(jl.graphs.complete(10), batch=(50,), field=4), "real", id="dense"),
-    pytest.param(plus_minus(jl.graphs.square(3, True)), "packed regular", id="odd torus"),
+    pytest.param(
+        plus_minus(jl.graphs.square(3, True)), "packed regular", id="odd torus", marks=optimized
+    ),
     pytest.param(plus_minus(jl.graphs.square(3), dilution=0.3), "packed", id="diluted", marks=slow),
     pytest.param(plus_minus(jl.graphs.chain(8, True)), "packed regular", id="ring", marks=slow),
     pytest.param(
@@ -116,6 +119,7 @@ def test_symmetry_weak_fields_and_huge_fields():
     assert abs(gap) < 4 * solution.log_z_error[2] < 0.2
 
 
+@slow
 def test_a_coupling_that_swamps_the_others_in_float32_is_flagged():
     J = np.ones((40, GRAPH.n_edges))
     J[0, 0] = 1e8
@@ -252,6 +256,7 @@ def test_defaults_on_the_libdai_lattices():
     assert 0.92 < np.mean(inside) < 0.98
 
 
+@slow
 def test_second_derivatives_are_sampled_covariances():
     model = random_model(GRAPH)
     exact = enumerate_model(model, 0.7)

@@ -60,4 +60,5 @@ def test_packed_counts_equal_plain_ones(graph):
     kernel = PackedKernel(layout, jnp.asarray(K), is_regular=False)
     bonds = np.einsum("se,sel->sl", K, spins[:, graph.edges].prod(axis=2))
     close(kernel.weights(jnp.asarray(words)).bonds, bonds)
-    close(kernel.total_spin(jnp.asarray(words)), spins.sum(axis=1))
+    groups = np.stack([np.arange(graph.n_spins), np.arange(graph.n_spins) // 2], axis=1)
+    close(kernel.sums(jnp.asarray(words), layout.row[groups]), spins[:, groups].sum(axis=1))
