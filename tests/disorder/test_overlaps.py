@@ -184,8 +184,6 @@ def test_a_short_run_is_marked_and_a_budget_lengthens_it(tmp_path):
     assert "NO" in repr(result)
     result.to_csv(tmp_path / "run.csv")
     assert (tmp_path / "run.csv").read_text().splitlines()[1].endswith("False")
-    assert "out of equilibrium" in result.plot("q2")[0].get_legend_handles_labels()[1]
-    assert "out of equilibrium" in jl.plot.equilibration(result)[0].get_title()
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*are unconverged")
@@ -325,7 +323,13 @@ def test_a_version_3_checkpoint_opens_and_resumes(tmp_path):
         close(result.mean["correlation_length"][::2], exact["correlation_length"][::2], 0.02)
 
 
+@tolerate_flags
 def test_tables_and_pictures():
+    for extra in ("matplotlib", "xarray"):
+        pytest.importorskip(extra)
+    short = average(PACKED, 32, jl.MonteCarlo(sweeps=4))
+    assert "out of equilibrium" in short.plot("q2")[0].get_legend_handles_labels()[1]
+    assert "out of equilibrium" in jl.plot.equilibration(short)[0].get_title()
     result = average(PACKED, 32)
     assert result.to_pandas()["in_equilibrium"].all()
     data = result.to_xarray()

@@ -61,8 +61,16 @@ def test_the_transition_of_a_known_scaling_function():
         assert abs(temperature - TC) < 3 * error < 0.1
     assert all("Small sizes bias Tc" in repr(x) for x in (found, study))
     close(study.transition(window=(1.3, 1.6)).window, (1.3, 1.6))
-    x, y = study.plot()[-1].lines[0].get_data()
+
+
+@tolerate_flags
+def test_the_picture_shows_the_collapse_and_its_doubts(monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr("jaxloop.disorder.scaling.curves.N_RESAMPLES", 50)
+    x, y = made_up().plot()[-1].lines[0].get_data()
     close(y, 0.6 * np.exp(-0.3 * x), 0.03)
+    assert "doubtful" in made_up(flagged=0.5).plot()[-1].get_title()
+    assert made_up(temperatures=TEMPERATURES + 0.5).plot()[-1].get_title() == "no collapse"
 
 
 @slow
@@ -96,9 +104,6 @@ def test_a_doubtful_transition_says_why(options, doubt, is_nan, monkeypatch):
     with pytest.warns(jl.JaxloopWarning, match=doubt):
         assert np.isnan(study.transition().temperature) == is_nan
     assert "DOUBTFUL" in repr(study)
-    with pytest.warns(jl.JaxloopWarning, match=doubt):
-        title = study.plot()[-1].get_title()
-    assert ("no collapse" if is_nan else "doubtful") in title
 
 
 def magnets(*sizes):
@@ -124,7 +129,6 @@ def test_one_checkpoint_gains_samples_and_refuses_other_settings(tmp_path):
     close(study.averages[3].mean["m2"], stored.averages[3].mean["m2"])
     assert study.quantities == ("magnetic_correlation_length",)
     assert len({x.settings["seed"] for x in study.averages.values()}) == 2
-    close(study.to_pandas().loc[4]["m2"], stored.averages[4].mean["m2"])
     with pytest.raises(jl.InputError, match="but a jaxloop scaling one"):
         jl.Averages.load(path)
 
@@ -151,6 +155,12 @@ def test_frozen_temperatures_do_not_hide_the_transition():
         close(found.temperature, 2.269, 0.02)
 
 
+def test_the_data_frame():
+    pytest.importorskip("pandas")
+    study = jl.Scaling.load(DATA / "scaling_v1.npz")
+    close(study.to_pandas().loc[4]["m2"], study.averages[4].mean["m2"])
+
+
 def sweep(capsys, command):
     assert main(["sweep", *command.split(), "--json", "--no-cache"]) == 0
     return json.loads(capsys.readouterr().out)
@@ -158,6 +168,7 @@ def sweep(capsys, command):
 
 @tolerate_flags
 def test_the_command_for_several_sizes(capsys, tmp_path):
+    pytest.importorskip("matplotlib")
     files = f"-o {tmp_path}/run.csv --plot {tmp_path}/run.png"
     result = sweep(capsys, f"-p -J 1 --sizes 3 4 -T 1.9:2.5:4 -n 16 -m exact {files}")
     found = result["transitions"]["magnetic_correlation_length"]
