@@ -33,7 +33,7 @@ def finite_size_scaling(
     """Average overlaps and magnetic order at several sizes, to find a phase transition.
 
     Args:
-        ensembles: The ensemble of each size: at least two, and three for a sure estimate. A size is
+        ensembles: The ensemble of each size: at least two, and three to see a drift. A size is
             the side of a lattice, or the number of spins where there is no side.
         beta: The inverse temperatures, the same for all sizes, on both sides of the transition.
         n_samples: The number of samples: one for all sizes, or one for each. Without disorder, the
