@@ -28,6 +28,7 @@ from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.belief.mean_field import MeanField
 from jaxloop.methods.belief.tree_reweighted import TreeReweightedBP
+from jaxloop.methods.clusters.loop_clusters import LoopClusters
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
@@ -58,6 +59,7 @@ __all__ = [
     "InputError",
     "Ising",
     "JaxloopWarning",
+    "LoopClusters",
     "LoopyBP",
     "MeanField",
     "MeanFieldLoops",

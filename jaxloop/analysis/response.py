@@ -29,7 +29,8 @@ def susceptibility(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
+            error.
 
     Returns:
         The matrix, of shape batch + beta's shape + (N, N).
@@ -54,7 +55,8 @@ def specific_heat(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
+            error.
 
     Returns:
         The total over all spins, of shape batch + beta's shape.

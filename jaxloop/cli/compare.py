@@ -14,12 +14,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-m", "--methods", nargs="+", metavar="NAME", help="default: all that suit the graph"
     )
+    flags.add_width(parser)
 
 
 def run_command(arguments: argparse.Namespace) -> None:
     beta, opened = flags.betas_of(arguments), flags.model_of(arguments)
-    methods = arguments.methods and ",".join(arguments.methods).split(",")
-    comparison = compare(opened.model, beta.tolist(), methods)
+    names = ",".join(arguments.methods).split(",") if arguments.methods else []
+    methods = flags.with_width(names, arguments.width)
+    comparison = compare(opened.model, beta.tolist(), methods or None)
     if arguments.json:
         convention = {"convention": arguments.convention} if opened.format in WITHOUT_SIGN else {}
         output.print_json(dataclasses.asdict(comparison) | {"beta": beta} | convention)

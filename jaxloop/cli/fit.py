@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from jaxloop.cli import output
+from jaxloop.cli import flags, output
 from jaxloop.errors import InputError, import_extra
 from jaxloop.inverse.fit import HELD_OUT, fit
 from jaxloop.inverse.result import Fit
@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="pseudolikelihood, or a method for ln Z (default: auto)",
     )
+    flags.add_width(parser)
     group.add_argument(
         "--l1", type=_strength, default=0.0, help="a strength, or cv to choose it on held-out rows"
     )
@@ -81,7 +82,8 @@ def run_command(arguments: argparse.Namespace) -> None:
     test = read_samples(arguments.test, **reading) if arguments.test else None
     graph = single_model(read(arguments.graph), "--graph")[1] if arguments.graph else None
     settings = {name: getattr(arguments, name) for name in ("l1", "l2", "tol", "max_iter", "seed")}
-    result = fit(samples, graph, arguments.method, **settings)
+    (method,) = flags.with_width([arguments.method], arguments.width)
+    result = fit(samples, graph, method, **settings)
     if arguments.output:
         result.save(arguments.output)
     if arguments.table:

@@ -20,6 +20,7 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "damping": {"type": float, "help": "the share of the old message that a sweep keeps"},
     "init": {"choices": ["zero", "ordered", "random"], "help": "the first messages"},
     "tree": {"choices": ["max_weight", "random", "chain"], "help": "the spanning tree"},
+    "width": {"type": int, "help": "il, clusters: the width of what is summed exactly"},
     "distance": {"type": int, "help": "cl: add the pairs of loops up to this distance"},
     "cavity": {"action": "store_const", "const": True, "help": "mfl: the cavity form"},
     "bond_dim": {"type": int, "help": "mps: the bond dimension"},
@@ -68,6 +69,21 @@ def method_of(arguments: argparse.Namespace) -> Method:
     if "seed" in options_of(method):
         given["seed"] = arguments.seed
     return dataclasses.replace(method, **given)
+
+
+def add_width(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--width", **_METHOD_FLAGS["width"])
+
+
+def with_width(names: list[str], width: int | None) -> list[str | Method]:
+    """For commands that take methods by name: those that have a width get this one."""
+    users = [name for name, cls in METHODS.items() if "width" in options_of(cls())]
+    if width is None:
+        return [*names]
+    if not set(names) & set(users):
+        raise InputError(f"--width needs the method {' or '.join(users)}.")
+    methods: Any = METHODS
+    return [methods[name](width=width) if name in users else name for name in names]
 
 
 def add_temperatures(parser: argparse.ArgumentParser, default: str) -> None:

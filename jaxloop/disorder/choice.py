@@ -14,6 +14,7 @@ from jaxloop.methods.auto.routes import RoundedExact, RoundedTree
 from jaxloop.methods.base import Method
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.blocks import BlockMethod, Request, method_options
+from jaxloop.methods.clusters.loop_clusters import LoopClusters
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.methods.tree.tree_ep import TreeEP
@@ -83,6 +84,8 @@ def _plan_default(
     graph, chosen = first.graph, None
     if isinstance(graph, Graph) or needs_sampling(graph.members[0]):
         routes = default.choose(first)
+        if any(isinstance(x, MonteCarlo) for x in routes):  # which soon meets a target for totals
+            routes = [x for x in routes if not isinstance(x, LoopClusters)]
         planned = tuple(sampler_for(x, True) if isinstance(x, MonteCarlo) else x for x in routes)
         chosen = Planned(default=default, planned=planned)
     current = chosen or EachMember(target=default.target, seed=default.seed)

@@ -83,7 +83,8 @@ def disorder_average(
         beta: One inverse temperature, or a list of T.
         n_samples: The number of samples.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target error.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
+            error.
         seed: The seed of the samples. A method has its own; Monte Carlo's noise depends on both.
         specific_heat: Whether to add the specific heat per spin.
         susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.

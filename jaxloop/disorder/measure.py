@@ -18,7 +18,7 @@ from jaxloop.engine.flags import STANDARD_ERRORS, Flags, rounding
 from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.graphs.torus import Torus
-from jaxloop.methods.blocks import Estimate
+from jaxloop.methods.blocks import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.solution import Solution
 
@@ -90,7 +90,8 @@ def _with_flags(values: dict[str, Array], flags: Flags, unstable: Array) -> dict
 def _observe(wanted: Wanted, problem: Problem) -> Measured:
     if isinstance(problem.method, Sampler) and problem.method.design.totals_only:
         return sampled_totals(wanted, problem, *estimate_with_extras(problem))
-    solution, flags, extras = solve_at(problem, *problem.reduced())
+    asking = dataclasses.replace(problem, extras=problem.extras | {ERRORS})  # for observables
+    solution, flags, extras = solve_at(asking, *problem.reduced())
     m = solution.magnetization
     overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
     totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)

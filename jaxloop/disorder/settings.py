@@ -79,7 +79,10 @@ def _differences(stored: Any, asked: Any, name: str) -> list[str]:
 
 
 def check_continues(path: PathLike, stored: dict[str, Any], asked: dict[str, Any]) -> None:
-    differences = _differences(stored["settings"], asked["settings"], "")
+    settings = stored["settings"]
+    if settings["method"].get("type") == "IndependentLoops":  # no width means the tree
+        settings = settings | {"method": {"width": 1} | settings["method"]}
+    differences = _differences(settings, asked["settings"], "")
     differences = differences or changed_functions(stored["fingerprints"], asked["fingerprints"])
     if differences:
         raise InputError(

@@ -63,5 +63,6 @@ def tree_inputs(problem: Problem) -> TreeInputs:
     if weight is None:
         weight = jnp.abs(problem.J)
         weight = weight if pins is None else jnp.where(_free_edges(problem, pins[0]), weight, 0)
-    rows = TreeInputs(lax.stop_gradient(weight), problem.J < 0)
+    is_given = jnp.full((problem.offset.size, 1), problem.tree is not None)
+    rows = TreeInputs(lax.stop_gradient(weight), problem.J < 0, is_given)
     return jax.tree.map(lambda x: x.reshape(problem.offset.size, x.shape[-1]), rows)

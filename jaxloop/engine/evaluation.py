@@ -50,9 +50,13 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
         return lax.stop_gradient(estimate)._replace(moments=moments)
 
     sample = tree_inputs(problem) if method.works_per_sample else None
+    per_sample = (problem.tables.plan if stacked else None, sample)
+    if method.works_per_instance:
+        per_sample = jax.tree.map(lambda x: jnp.repeat(x, leading[1], axis=0), per_sample)
+        leading = (math.prod(leading), 1)
     result = map_blocks(
         kernel,
-        (problem.tables.plan if stacked else None, sample),
+        per_sample,
         jax.tree.map(lambda x: x.reshape(*leading, x.shape[-1]), (B, K, problem.start)),
         problem.footprint,
     )

@@ -13,21 +13,11 @@ from jaxtyping import Array, Bool
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.batching import any_lane
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 Result = tuple[Any, Flags]  # each leaf starts with the batch and the temperatures
 Compute = Callable[[Problem], Result]
-
-
-@jax.custom_batching.custom_vmap
-def _any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under vmap, a condition on a batched flag would run both its branches."""
-    return flag
-
-
-@_any_lane.def_vmap
-def _any_lane_batched(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
-    return _any_lane(flag.any()), False
 
 
 def _sample_of(problem: Problem, number: Any) -> Problem:
@@ -78,7 +68,7 @@ def retry(
 
     def mend_if_needed(row: tuple[Array, Result, Array]) -> Result:
         # With the checkpoint, a branch that is not taken reserves no memory for its derivative.
-        return lax.cond(_any_lane(row[2].any()), jax.checkpoint(mend), lambda *_: row[1], *row)
+        return lax.cond(any_lane(row[2].any()), jax.checkpoint(mend), lambda *_: row[1], *row)
 
     if is_traced(failed):
         mended = lax.map(mend_if_needed, (jnp.arange(n_samples), *flat))

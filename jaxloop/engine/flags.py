@@ -40,7 +40,9 @@ def flags_of(
     """The flags that ln Z alone can show."""
     B, K, log_z = lax.stop_gradient((B, K, estimate.log_z))
     lower, upper = log_z_range(B, K, with_aligned=method.describes_whole_model)
-    slack = rounding(log_z) * upper + STANDARD_ERRORS * estimate.extras.get("log_z_error", 0)
+    slack = rounding(log_z) * upper
+    if method.errors_widen_bounds:
+        slack += STANDARD_ERRORS * estimate.extras.get("log_z_error", 0)
     is_outside = (log_z < lower - slack) | (log_z > upper + slack)
     trapped = estimate.extras.get("trapped", jnp.zeros_like(estimate.converged))
     return Flags(estimate.converged, jnp.isfinite(log_z) & ~is_outside, trapped)

@@ -13,7 +13,7 @@ from jaxloop.engine.clamps import absorb_clamps
 from jaxloop.engine.evaluation import estimate_blocks, estimate_log_z
 from jaxloop.engine.flags import STANDARD_ERRORS, Flags, flags_of, rounding
 from jaxloop.engine.problem import Problem
-from jaxloop.methods.blocks import Estimate
+from jaxloop.methods.blocks import ERRORS, Estimate
 from jaxloop.numerics.curvature import with_gradient
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
@@ -55,8 +55,9 @@ def _is_possible(solution: Solution, beta: Array, B: Array, K: Array) -> Array:
     """Whether some distribution has these moments and this entropy, within rounding and noise."""
     m, c, tolerance = solution.magnetization, solution.correlation, rounding(solution.log_z)
     slack = tolerance * (B.shape[-1] + jnp.abs(B).sum(-1) + jnp.abs(K).sum(-1))
-    if solution.log_z_error is not None and solution.energy_error is not None:
-        slack += STANDARD_ERRORS * (solution.log_z_error + beta * solution.energy_error)
+    log_z_error, energy_error = solution.log_z_error, solution.energy_error
+    if solution.method.errors_widen_bounds and log_z_error is not None and energy_error is not None:
+        slack += STANDARD_ERRORS * (log_z_error + beta * energy_error)
     in_range = jnp.maximum(jnp.abs(m).max(-1), jnp.abs(c).max(-1, initial=0)) <= 1 + tolerance
     return in_range & jnp.isfinite(solution.log_z + solution.energy) & ~(solution.entropy < -slack)
 
@@ -102,4 +103,5 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dic
 
 @jax.jit
 def solve_problem(problem: Problem) -> tuple[Solution, Flags]:
+    problem = dataclasses.replace(problem, extras=problem.extras | {ERRORS})
     return solve_at(problem, *problem.reduced())[:2]

@@ -12,6 +12,7 @@ from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per
 
 # Searches give up here, so that a hopeless graph is recognised quickly.
 WIDTH_SEARCHED = 30
+_NARROW_ENOUGH = 4  # for a sweep, so that no search follows
 _SIZE_FOR_MIN_FILL = 2000
 _SIZE_FOR_GREEDY = 50_000
 # Compiling one bucket takes about as long as summing this many table entries.
@@ -30,14 +31,19 @@ class Order(NamedTuple):
         return self.entries + (not self.sweep) * len(self.spins) * _ENTRIES_PER_COMPILED_STEP
 
 
-@per_graph
-def candidate_orders(graph: Graph) -> list[Order]:
+def quick_orders(graph: Graph) -> list[Order]:
+    """Sweeps that take no search: by number, and breadth first."""
     cuthill = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)
     sweeps: list[np.ndarray] = [np.arange(graph.n_spins), cuthill, cuthill[::-1]]
-    orders = [as_sweep(graph, spins) for spins in sweeps]
+    return [as_sweep(graph, spins) for spins in sweeps]
+
+
+@per_graph
+def candidate_orders(graph: Graph) -> list[Order]:
+    orders = quick_orders(graph)
     narrowest = min(order.width for order in orders)
     hopeless = graph.n_edges > WIDTH_SEARCHED * graph.n_spins
-    if narrowest <= 4 or hopeless or graph.n_spins > _SIZE_FOR_GREEDY:
+    if narrowest <= _NARROW_ENOUGH or hopeless or graph.n_spins > _SIZE_FOR_GREEDY:
         return orders
     neighbours, rng = neighbour_lists(graph), np.random.default_rng(0)
     tries = 1 if narrowest <= 10 else int(np.clip(4000 // graph.n_spins, 1, 12))
@@ -51,6 +57,16 @@ def best_order(graph: Graph, max_width: int) -> Order:
     orders = candidate_orders(graph)
     allowed = [order for order in orders if order.width <= max_width]
     return min(allowed, key=lambda o: o.cost) if allowed else min(orders, key=lambda o: o.width)
+
+
+@per_graph
+def has_width(graph: Graph, width: int) -> bool:
+    """Whether an order of this width is found. Unlike `best_order`, it searches narrow graphs."""
+    narrowest = best_order(graph, width).width
+    if narrowest <= width or narrowest > _NARROW_ENOUGH or graph.n_spins > _SIZE_FOR_GREEDY:
+        return narrowest <= width
+    orders = _greedy_orders(graph, neighbour_lists(graph), [0.0] * graph.n_spins)
+    return any(order.width <= width for order in orders)
 
 
 def _greedy_orders(graph: Graph, neighbours: list[list[int]], ties: list[float]) -> Iterator[Order]:

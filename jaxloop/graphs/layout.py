@@ -1,6 +1,7 @@
 """Recognise lattices from their edges, so that a graph read from a file counts as one."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -69,3 +70,26 @@ def snake(places: np.ndarray) -> Int[np.ndarray, " N"]:
 def _holds_lattice(graph: Graph, places: np.ndarray) -> bool:
     wanted = places.ravel()[lattice_edges(places.shape, unit_steps(places.ndim), False)]
     return bool((find_edges(graph, wanted[:, 0], wanted[:, 1]) >= 0).all())
+
+
+class Lattice(NamedTuple):
+    places: Int[np.ndarray, "*sides"]
+    periodic: tuple[bool, ...]
+    steps: Int[np.ndarray, "links axes"]  # from a place to its neighbours, each also reversed
+
+
+@per_graph
+def find_lattice(graph: Graph) -> Lattice | None:
+    """A lattice in 2D or 3D whose edges go at most one place along each axis, or wrap around."""
+    places = lattice_places(graph)
+    if places is None or places.ndim == 1:
+        return None
+    coordinates = np.stack(np.unravel_index(np.argsort(places.ravel()), places.shape), axis=1)
+    moves = coordinates[graph.edges[:, 1]] - coordinates[graph.edges[:, 0]]
+    wraps = np.abs(moves) > 1
+    moves -= wraps * np.sign(moves) * places.shape
+    if np.abs(moves).max() > 1:
+        return None
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=places.ndim)))
+    occurs = np.bincount(np.ravel_multi_index(1 + moves.T, (3,) * places.ndim), None, len(steps))
+    return Lattice(places, tuple(wraps.any(axis=0).tolist()), steps[occurs + occurs[::-1] > 0])

@@ -9,6 +9,7 @@ from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.belief.mean_field import MeanField
 from jaxloop.methods.belief.tree_reweighted import TreeReweightedBP
 from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.clusters.loop_clusters import LoopClusters
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
@@ -33,6 +34,7 @@ METHODS: dict[str, type[BlockMethod]] = {
         LoopyBP,
         GeneralizedBP,
         TreeEP,
+        LoopClusters,
         BoundaryMPS,
         MonteCarlo,
         MeanField,

@@ -15,6 +15,8 @@ from jaxloop.methods.base import Method
 from jaxloop.numerics.arrays import float_dtype, is_traced
 from jaxloop.numerics.curvature import Point, with_gradient
 
+ERRORS = "errors"  # an extra: the `*_error` fields, where they cost further runs
+
 Class = TypeVar("Class", bound=type)
 
 
@@ -23,6 +25,7 @@ class TreeInputs(NamedTuple):
 
     tree_weight: Float[Array, " E"]
     antiferromagnetic: Bool[Array, " E"]
+    is_given: Bool[Array, " 1"]  # False where the weights are just |J|
 
 
 class Block(NamedTuple):
@@ -90,6 +93,7 @@ class BlockMethod(Method):
     advice: ClassVar[str] = "try float64 or another method"
     # The lanes of a block must be temperatures of one sample.
     works_per_sample: ClassVar[bool] = False
+    works_per_instance: ClassVar[bool] = False  # and then a block has a single lane
     moments_are_gradient: ClassVar[bool] = True
     # The estimate holds the gradient already, from samples or from environments.
     supplies_gradient: ClassVar[bool] = False
@@ -97,6 +101,7 @@ class BlockMethod(Method):
     takes_whole_batch: ClassVar[bool] = False  # by `estimate_batch`
     # Its ln Z is meant to be the model's own, so the weight of a single state bounds it.
     describes_whole_model: ClassVar[bool] = True
+    errors_widen_bounds: ClassVar[bool] = True  # they are noise or rounding, and not a bias
     is_last_resort: ClassVar[bool] = False  # as a route, it replaces only what is unphysical
 
     def __post_init__(self) -> None:
@@ -196,12 +201,13 @@ class BlockMethod(Method):
             )
         method = self.resolve(graph).for_request(Request(graph, K, B, 1.0, is_clamped=False))
         weights, start = method.tree_weights(graph), method.warm_messages((), ())
+        is_given = jnp.array([weights is not None])
         weights = jnp.abs(K) if weights is None else jnp.asarray(weights, K.dtype)
         block = Block(
             B[:, None],
             K[:, None],
             None if start is None else start.reshape(-1, 1),
-            TreeInputs(lax.stop_gradient(weights), K < 0),
+            TreeInputs(lax.stop_gradient(weights), K < 0, is_given),
             frozenset(),
             method.constants(),
         )

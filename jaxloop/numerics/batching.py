@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 
 class Tuning(NamedTuple):
@@ -38,6 +39,17 @@ def pad_leading(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, size - array.shape[axis])
     return jnp.pad(array, widths, mode="edge") if widths[axis][1] else array
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under vmap, a condition on a batched flag would run both its branches."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag.any()), False
 
 
 def _lane_count(n_instances: int, footprint: int) -> int:

@@ -8,7 +8,7 @@ import pytest
 import jaxloop as jl
 from jaxloop.engine.problem import checked_request
 from jaxloop.methods import resolve
-from jaxloop.methods.auto import budget, default
+from jaxloop.methods.auto import budget, default, windows
 from tests.support import (
     DATA,
     assert_same,
@@ -35,7 +35,7 @@ ROUTES = [
     (jl.graphs.complete(25), ["mc", "exact"]),
     (jl.graphs.complete(60), ["mc"]),
     (jl.graphs.square(64, periodic=True), ["mc"]),
-    (jl.graphs.square(400, periodic=True), ["gbp"]),
+    (jl.graphs.square(400, periodic=True), ["clusters", "gbp"]),
 ]
 
 
@@ -46,6 +46,31 @@ def routes_of(model, beta=0.5):
 @pytest.mark.parametrize(("graph", "names"), ROUTES, ids=repr)
 def test_the_routes(graph, names):
     assert [route.name for route in routes_of(jl.Ising(graph, 1.0))] == names
+
+
+@pytest.mark.parametrize(
+    ("graph", "beta", "names"),
+    [
+        (jl.graphs.square(64, periodic=True), 0.2, ["clusters", "clusters", "mc"]),
+        (jl.graphs.square(16, periodic=True), 0.2, ["mc"]),
+        (jl.graphs.cubic(12, periodic=True), 0.07, ["clusters", "mc"]),
+        (jl.graphs.cubic(12, periodic=True), 0.22, ["mc"]),
+    ],
+    ids=repr,
+)
+def test_clusters_go_first_on_large_warm_lattices(graph, beta, names):
+    assert [route.name for route in routes_of(jl.Ising(graph, 1.0), beta)] == names
+
+
+@slow
+def test_clusters_that_miss_the_target_hand_over(monkeypatch):
+    model = jl.Ising(jl.graphs.square(32, periodic=True), 1.0)
+    monkeypatch.setattr(windows, "_WIDTHS", {2: ((4, np.inf),)})
+    assert jl.solve(model, 0.15).method == jl.LoopClusters(width=4)
+    solution = jl.solve(model, [0.15, 0.38])
+    truth = jl.closed_forms.kaufman_log_z(32, np.array([0.15, 0.38]))
+    assert solution.method == jl.Auto()
+    assert (abs(solution.log_z - truth) <= np.array([1, 4]) * solution.log_z_error).all()
 
 
 def test_the_default_says_what_ran():

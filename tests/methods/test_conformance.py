@@ -31,11 +31,15 @@ CASES = {name: cls() for name, cls in METHODS.items()} | {
     "mps": Contraction(),  # which `mps` runs on lattices too wide to enumerate
     "mps-rows": jl.BoundaryMPS(),
     "mf": jl.MeanField(tol=1e-13),
+    "il-subgraph": jl.IndependentLoops(width=2),
+    "clusters": jl.LoopClusters(width=2),
+    "clusters-whole": jl.LoopClusters(),
     "cl-pairs": jl.CorrelatedLoops(distance=2),
     "mfl-cavity": jl.MeanFieldLoops(cavity=True),
 }
 # These share most of their code with another case, and compile for long.
 VARIANTS = ["auto", "cl-pairs", "is", "mfl", "mfl-cavity", "mps-rows", "tree_ep"]
+VARIANTS += ["il-subgraph", "clusters", "clusters-whole"]  # tests/methods/series is quicker
 NOT_APPLICABLE = {
     ("mf", "trees"): "mean field ignores correlations, so on a tree it is only a bound",
     ("mfl", "gradient"): "its ln Z is not stationary: the moments are the self-consistent ones",

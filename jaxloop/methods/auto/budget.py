@@ -13,6 +13,7 @@ from jaxloop.methods.blocks import BlockMethod, Request
 from jaxloop.methods.sampling.ladder import MIN_RUNGS
 from jaxloop.methods.sampling.layout import is_dense, lay_out
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.sampling.sampler import Sampler
 
 # Work is counted in updates of a lone spin. A CPU core does about 2^30 of them in a second.
 WORK = 2**37
@@ -21,6 +22,7 @@ _GATHERS_PER_UPDATE, _PRODUCTS_PER_UPDATE, _WORK_PER_MOMENT = 6, 24, 1
 _BETAS_PER_BUDGET = 8
 _LARGEST_SAMPLER = 2**29  # floats
 _CHAINS = (32, 16, 8)
+_SWEEPS_PER_DRAW = 2  # that is independent of the last
 _LEAST_DOUBLINGS = 4  # a run that cannot grow this many times over takes fewer chains
 _LONGEST_RUN = 256_000
 _WORK_PER_MESSAGE = 16
@@ -28,6 +30,10 @@ _LEAST_SWEEPS, _SWEEPS_FOR_GBP = 50, 500
 _GBP_COST = 8  # of a sweep, against LBP's
 # The most spins for each bond dimension, and the dimension of its check.
 _CONTRACTIONS = ((2**15, 16, 12), (2**18, 8, 6), (2**21, 4, 3))
+
+
+def for_betas(work: float, n_betas: int) -> float:
+    return work * max(1, n_betas / _BETAS_PER_BUDGET)
 
 
 def affordable_contraction(graph: Graph, target: float) -> CheckedContraction | None:
@@ -45,15 +51,26 @@ def _sweep_work(graph: Graph | GraphStack) -> float:
     return sum(count * size * (1 + height / _GATHERS_PER_UPDATE) for count, height, size in shapes)
 
 
+def _chain_work(request: Request, sampler: Sampler) -> float:
+    """Of one sweep of one chain, on its whole ladder."""
+    measuring = _WORK_PER_MOMENT * np.size(request.beta) * request.graph.n_edges
+    return sampler.design.rungs.total * _sweep_work(request.graph) + measuring
+
+
+def sampling_work(request: Request, method: MonteCarlo) -> float:
+    """About what one sample takes to reach the target, if its chains mix well."""
+    assert method.target is not None
+    return _chain_work(request, method.build_sampler(request)) * _SWEEPS_PER_DRAW / method.target**2
+
+
 def affordable_sampling(request: Request, method: MonteCarlo, work: float) -> MonteCarlo | None:
     """`method` with chains and sweeps that fit, or None if even its shortest run would not."""
     graph, dense = request.graph, is_dense(request.graph)
-    work *= max(1, np.size(request.beta) / _BETAS_PER_BUDGET)
+    work = for_betas(work, np.size(request.beta))
     if graph.n_spins * _CHAINS[-1] * MIN_RUNGS * method.sweeps > work:
         return None  # even on the shortest ladder, so the colouring is spared
     sampler = method.build_sampler(request)
-    measuring = _WORK_PER_MOMENT * np.size(request.beta) * graph.n_edges
-    per_chain = sampler.design.rungs.total * _sweep_work(graph) + measuring
+    per_chain = _chain_work(request, sampler)
     for chains in _CHAINS:
         design = dataclasses.replace(sampler.design, n_chains=chains)
         floats = dataclasses.replace(sampler, design=design).unit_floats(

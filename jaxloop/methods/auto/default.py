@@ -10,6 +10,7 @@ from jaxloop.graphs.layout import open_grid
 from jaxloop.methods.auto import budget
 from jaxloop.methods.auto.by_graph import exact_is_cheap
 from jaxloop.methods.auto.routes import RoundedExact, RoundedTree
+from jaxloop.methods.auto.windows import promising_clusters
 from jaxloop.methods.base import Method, options_of
 from jaxloop.methods.blocks import BlockMethod, Request, method_options
 from jaxloop.methods.exact.elimination import Exact, count_floats
@@ -30,8 +31,9 @@ class Auto(BlockMethod):
     """The default method, "auto": an answer with its errors, which meets a target or is flagged.
 
     It takes the cheapest route that can vouch for itself: exact elimination, a checked contraction
-    of an open square lattice, or Monte Carlo. An instance that fails on one goes on to the next.
-    The work is bounded, and a model too large for all of them gets belief propagation, flagged.
+    of an open square lattice, loop clusters on another large lattice, or Monte Carlo. An instance
+    that fails on one goes on to the next. The work is bounded, and a model too large for all of
+    them gets belief propagation, flagged.
     `Solution.method` says what ran, and the manual's page "Choosing a method" has the thresholds.
 
     Args:
@@ -96,7 +98,7 @@ class Auto(BlockMethod):
         graph, exact = request.graph, RoundedExact(target=self.target)
         if isinstance(graph, GraphStack):
             is_forest = not any(map(count_loops, graph.members))
-            return [RoundedTree(target=self.target) if is_forest else self._beyond_exact(request)]
+            return [RoundedTree(target=self.target)] if is_forest else self._beyond_exact(request)
         if count_loops(graph) == 0:
             return [RoundedTree(target=self.target)]
         if open_grid(graph) is not None:
@@ -104,7 +106,7 @@ class Auto(BlockMethod):
         if not needs_sampling(graph):
             return [exact]
         if not _exact_is_bearable(graph):
-            return [self._beyond_exact(request)]
+            return self._beyond_exact(request)
         work = budget.WORK_PER_TABLE_ENTRY * best_order(graph, Exact.max_width).cost
         sampling = budget.affordable_sampling(request, self._monte_carlo(), work)
         return [exact] if sampling is None else [sampling, exact]
@@ -118,15 +120,17 @@ class Auto(BlockMethod):
         if exact_is_cheap(graph):
             target = min(target, _AS_GOOD_AS_EXACT[request.h.dtype.name])
         contraction = budget.affordable_contraction(graph, target)
-        rest = exact if is_bearable else self._beyond_exact(request)
-        return [rest] if contraction is None else [contraction, rest]
+        rest: list[BlockMethod] = [exact] if is_bearable else self._beyond_exact(request)
+        # Clusters seldom succeed where a contraction fails.
+        return rest if contraction is None else [contraction, rest[-1]]
 
     def _monte_carlo(self) -> MonteCarlo:
         return MonteCarlo(seed=self.seed, target=self.target)
 
-    def _beyond_exact(self, request: Request) -> BlockMethod:
+    def _beyond_exact(self, request: Request) -> list[BlockMethod]:
         sampling = budget.affordable_sampling(request, self._monte_carlo(), budget.WORK)
-        return sampling or budget.affordable_belief(request.graph)
+        last = sampling or budget.affordable_belief(request.graph)
+        return [*promising_clusters(request, self.target, sampling), last]
 
 
 @method_options

@@ -4,12 +4,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxloop.methods.base import Method
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
+from jaxloop.methods.blocks import ERRORS, Block, BlockMethod, Estimate, Request, method_options
+from jaxloop.methods.clusters.loop_clusters import ClusterPlan, LoopClusters
+from jaxloop.methods.error_fields import held_to, rms, rounding_errors, with_error_fields
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS, Contraction
@@ -18,43 +20,9 @@ from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.numerics.curvature import Point
 from jaxloop.numerics.ising import log_z_range
 
-_ROUNDINGS = 8  # that one term suffers on its way into a sum
 # The gap between two contractions is mostly the cruder one's error, but both can err alike.
 _SAFETY = 2
 _LOG_Z_SHARE = 0.1  # of the target: what ln Z may be off per spin
-
-
-def _rms(values: Float[Array, "... n"]) -> Float[Array, "..."]:
-    return jnp.sqrt((values**2).sum(axis=-1) / max(1, values.shape[-1]))
-
-
-def _with_errors(estimate: Estimate, point: Point, log_z: Array, moments: Point) -> Estimate:
-    """Spins and edges are on the last axis here."""
-    energies = ((jnp.abs(x) * error).sum(axis=-1) for x, error in zip(point, moments, strict=True))
-    errors = {
-        "log_z_error": log_z,
-        "energy_error": jnp.add(*energies),
-        "magnetization_error": moments[0],
-        "correlation_error": moments[1],
-    }
-    return estimate._replace(extras=estimate.extras | errors)
-
-
-def _held_to(target: float, estimate: Estimate) -> Estimate:
-    errors = (_rms(estimate.extras[f"{x}_error"]) for x in ("magnetization", "correlation"))
-    return estimate._replace(converged=estimate.converged & (jnp.maximum(*errors) <= target))
-
-
-def _rounding(point: Point, moments: Point) -> tuple[Array, Point]:
-    """What rounding can do to ln Z and to the moments, with spins and edges on the last axis."""
-    (B, K), (m, c) = point, moments
-    eps = _ROUNDINGS * float(jnp.finfo(B.dtype).eps)
-    log_z = eps * (B.shape[-1] + jnp.abs(B).sum(axis=-1) + jnp.abs(K).sum(axis=-1))
-    # The log odds of two states gather the rounding of all terms, but for the fields that pin.
-    loose = jnp.where(jnp.abs(m) < 1, B**2 * (1 - m**2), 0)
-    odds = eps * jnp.sqrt(1 + (K**2).sum(axis=-1, keepdims=True) + loose.sum(-1, keepdims=True))
-    of_m, of_c = (jnp.minimum(eps + jnp.expm1(odds) * (jnp.abs(1 - x**2) + eps), 2) for x in (m, c))
-    return log_z, (jnp.where((B != 0).any(axis=-1, keepdims=True), of_m, jnp.abs(m) + eps), of_c)
 
 
 @method_options
@@ -63,8 +31,8 @@ class _Rounded(BlockMethod):
 
     def with_errors(self, estimate: Estimate, point: Point) -> Estimate:
         assert estimate.moments is not None
-        errors = _rounding(point, estimate.moments)
-        return _held_to(self.target, _with_errors(estimate, point, *errors))
+        errors = rounding_errors(point, estimate.moments)
+        return held_to(self.target, with_error_fields(estimate, point, *errors))
 
 
 @method_options
@@ -92,17 +60,17 @@ class CheckedContraction(Contraction):
     def judge(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
         estimate = super().judge(grid, point, rows, columns)
         point, own, other = jax.tree.map(jnp.transpose, (point, rows.moments, columns.moments))
-        log_z, floors = _rounding(point, own)
+        log_z, floors = rounding_errors(point, own)
         log_z += _SAFETY * (jnp.abs(rows.log_z - columns.log_z) + rows.spread)
         # One gap may vanish by chance, and all of m's do in zero field.
         gaps = [jnp.abs(a - b) for a, b in zip(own, other, strict=True)]
-        typical = jnp.maximum(*map(_rms, gaps))[:, None]
+        typical = jnp.maximum(*map(rms, gaps))[:, None]
         m, c = (
             x + _SAFETY * jnp.maximum(gap, typical) for x, gap in zip(floors, gaps, strict=True)
         )
         is_met = estimate.converged & (log_z <= _LOG_Z_SHARE * self.tol * point[0].shape[-1])
-        estimate = _with_errors(estimate._replace(converged=is_met), point, log_z, (m, c))
-        estimate = _held_to(self.tol, estimate)
+        estimate = with_error_fields(estimate._replace(converged=is_met), point, log_z, (m, c))
+        estimate = held_to(self.tol, estimate)
         return estimate._replace(
             log_z=_finite_if_failed(rows.log_z, estimate.converged),
             extras=jax.tree.map(jnp.transpose, estimate.extras),
@@ -113,6 +81,32 @@ class CheckedContraction(Contraction):
         self, tables: tuple[Grid, Array], point: Point, moments: Point, *directions: Point
     ) -> Point:
         return _finite_if_failed(super().curvature(tables, point, moments, *directions), tables[1])
+
+
+@method_options
+class CheckedClusters(LoopClusters):
+    target: float = 0.0
+
+    def as_reported(self) -> Method:
+        return LoopClusters(width=self.width)
+
+    def for_request(self, request: Request) -> BlockMethod:
+        return self  # the default sums a narrow graph whole
+
+    def estimate(self, plan: ClusterPlan, block: Block) -> Estimate:
+        estimate = super().estimate(plan, block._replace(wanted=block.wanted | {ERRORS}))
+        is_met = estimate.extras["log_z_error"] <= _LOG_Z_SHARE * self.target * len(block.B)
+        lanes_first = estimate._replace(extras=jax.tree.map(jnp.transpose, estimate.extras))
+        converged = held_to(self.target, lanes_first).converged & is_met
+        return estimate._replace(
+            converged=converged,
+            log_z=_finite_if_failed(estimate.log_z, converged),
+            moments=_finite_if_failed(estimate.moments, converged),
+        )
+
+    def curvature(self, tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
+        change = super().curvature(tables, point, moments, *directions)
+        return _finite_if_failed(change, jnp.isfinite(moments[0]).all(axis=0))
 
 
 def _finite_if_failed(values: Any, converged: Array) -> Any:
@@ -135,7 +129,7 @@ class _Unvouched(Iterative):
         (m, c), (lower, upper) = estimate.moments, log_z_range(*point)
         log_z = jnp.maximum(jnp.abs(estimate.log_z - lower), jnp.abs(upper - estimate.log_z))
         in_field = (point[0] != 0).any(axis=-1, keepdims=True).astype(m.dtype)
-        return _with_errors(estimate, point, log_z, (jnp.abs(m) + in_field, jnp.abs(c) + 1))
+        return with_error_fields(estimate, point, log_z, (jnp.abs(m) + in_field, jnp.abs(c) + 1))
 
 
 @method_options

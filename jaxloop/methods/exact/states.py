@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.methods.exact.sweep import spin_values
 from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.bits import spin_values
 
 MOST_SPINS = 24
 _BITS_AT_ONCE = 17  # so many states stay in a cache

@@ -13,6 +13,7 @@ from jaxloop.graphs.elimination import Order
 from jaxloop.graphs.graph import Graph, adjacency
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.bits import flip_bit, pull_of, spin_at
 from jaxloop.numerics.ising import log_add
 
 # With more table entries than this, a gradient recomputes tables in place of storing them.
@@ -53,40 +54,16 @@ def sweep_footprint(order: Order) -> int:
     return tables * 2**order.width + 4 * n_spins * (order.width + 2)
 
 
-def _flip_bit(table: Float[Array, "states W"], bit: Array) -> Array:
-    """Swap the entries that differ in one bit.
-
-    The swap is its own inverse and transpose. Stated as a linear solve, its derivative is
-    the same gather, where autodiff would give a much slower scatter.
-    """
-
-    def swap(x: Array) -> Array:
-        return take(x, jnp.arange(len(x), dtype=jnp.int32) ^ bit)
-
-    return lax.custom_linear_solve(swap, table, lambda _, x: swap(x), symmetric=True)
-
-
-def spin_values(n_bits: int, dtype: np.dtype) -> Float[Array, "states n_bits"]:
-    states = jnp.arange(2**n_bits, dtype=jnp.int32)[:, None]
-    return (1 - 2 * ((states >> jnp.arange(n_bits, dtype=jnp.int32)) & 1)).astype(dtype)
-
-
 def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Float[Array, " W"]:
     (n_spins, width), lanes = plan.edge.shape, B.shape[-1]
-    low_bits = width // 2
-    low, high = spin_values(low_bits, B.dtype), spin_values(width - low_bits, B.dtype)
 
     def eliminate(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         bit, field, couplings = step
-        fast = jnp.matmul(low, couplings[:low_bits], precision="highest")
-        slow = jnp.matmul(high, couplings[low_bits:], precision="highest")
-        pull = (slow[:, None] + fast).reshape(-1, lanes)
+        pull, spin = pull_of(couplings), spin_at(bit, table)
         # The spin's own field is kept apart, so that a huge one does not swallow the rest.
         size, top = lax.stop_gradient((jnp.abs(field), table.max(axis=0)))
-        spin = jnp.where(jnp.arange(len(table), dtype=jnp.int32) & bit == 0, 1, -1)[:, None]
-        spin = spin.astype(table.dtype)
         own = materialize(table - top + (spin * pull + (spin * field - size)))
-        other = materialize(_flip_bit(table, bit) - top + (-spin * pull + (-spin * field - size)))
+        other = materialize(flip_bit(table, bit) - top + (-spin * pull + (-spin * field - size)))
         return log_add(own, other), size + top
 
     steps = (

@@ -4,7 +4,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.errors import check_integer
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.blocks import (
+    Block,
+    BlockMethod,
+    Estimate,
+    Request,
+    direct_estimate,
+    method_options,
+)
+from jaxloop.methods.series import WIDEST, WholeGraph, covers
+from jaxloop.methods.tree.around_subgraph import AroundSubgraph
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.ising import checked_log, magnitude, sign
 from jaxloop.trees.contract import tree_fields, tree_log_z
@@ -14,19 +25,48 @@ from jaxloop.trees.scaffold import Scaffold
 
 @method_options
 class IndependentLoops(OnTree):
-    """Independent loops, "il": the tree's Z times each loop's own average on the tree.
+    """Independent loops, "il": a subgraph's exact Z times each further edge's own average in it.
 
-    `ln Z = ln Z_0 + sum over loops of ln(cosh K + sinh K <s_i s_j>_0)`, which is exact for one
-    loop.
+    Around the tree, `ln Z = ln Z_0 + sum over loops of ln(cosh K + sinh K <s_i s_j>_0)`. From
+    width 2 up, each instance chooses a heavy subgraph, the loops are fed back into it as fields,
+    and `solve` fills the `*_error` fields. All of that runs on the device, so J may be traced. It
+    is exact for one loop.
 
     Args:
         tree: The spanning tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree
             for random weights), "chain" (the snake through a lattice), or a boolean mask of a
-            spanning forest, of shape (..., E).
+            spanning forest, of shape (..., E). From width 2 up, the last three say which edges the
+            subgraph takes first.
         seed: The seed of `tree="random"`.
+        width: The largest elimination width of the subgraph, from 1 (the tree) to 20. Time grows
+            like 2^width, and a width that covers the graph is exact.
     """
 
+    width: int = 1
+
     name: ClassVar[str] = "il"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("width", self.width, 1, WIDEST)
+
+    @property
+    def advice(self) -> str:  # type: ignore[override]
+        return OnTree.advice if self.width == 1 else AroundSubgraph.advice
+
+    def _at_width(self, graph: Graph | GraphStack) -> BlockMethod:
+        if self.width == 1 or (isinstance(graph, GraphStack) and not graph.n_edges):
+            return self
+        if isinstance(graph, Graph) and covers(graph, self.width):
+            return WholeGraph()
+        return AroundSubgraph(tree=self.tree, seed=self.seed, width=min(self.width, graph.n_spins))
+
+    def for_request(self, request: Request) -> BlockMethod:
+        return self._at_width(request.graph)
+
+    def footprint(self, graph: Graph | GraphStack) -> int:
+        method = self._at_width(graph)
+        return super().footprint(graph) if method is self else method.footprint(graph)
 
     def estimate(self, plan: Scaffold, block: Block) -> Estimate:
         tree, split = split_block(plan, block)

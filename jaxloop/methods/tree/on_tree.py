@@ -94,7 +94,7 @@ class OnTree(BlockMethod):
 
 def split_block(plan: Scaffold, block: Block) -> tuple[Tree, Split]:
     assert block.sample is not None
-    tree = build_tree(plan, *block.sample)
+    tree = build_tree(plan, block.sample.tree_weight, block.sample.antiferromagnetic)
     return tree, split_model(tree.rooted, block.B, block.K)
 
 

@@ -1,0 +1,58 @@
+"""When the default tries loop clusters, and at which widths."""
+
+import numpy as np
+
+from jaxloop.graphs.graph import Graph
+from jaxloop.graphs.layout import Lattice, find_lattice
+from jaxloop.methods.auto import budget
+from jaxloop.methods.auto.routes import CheckedClusters
+from jaxloop.methods.blocks import BlockMethod, Request, known_values
+from jaxloop.methods.clusters.shapes import windows_within
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.numerics.arrays import is_traced
+
+_FEWEST_SPINS = 1000  # below it, sampling is done before the clusters are compiled
+_WORK_PER_TABLE_ENTRY, _WORK_PER_EDGE = 8, 2**14
+# By the number of axes: each width, and the most branching at which it tends to meet the target.
+_WIDTHS = {2: ((4, 0.25), (6, 0.55), (8, 0.95), (10, 0.95)), 3: ((4, 0.2), (9, 0.35))}
+_MOST_TRIES = 2
+
+
+def _branching(request: Request) -> float | None:
+    """The growth of a disturbance in one step, at the coldest and without fields. None if traced."""
+    J, _, beta = known_values(request)
+    if is_traced((J, beta)):
+        return None
+    graph, passed = request.graph, np.tanh(beta.max() * J)
+    onward = 2 * graph.n_edges / graph.n_spins - 1
+    # Random signs add up in squares, and equal ones before they are squared.
+    return max(onward * (passed**2).mean(-1).max(), (onward * np.abs(passed.mean(-1)).max()) ** 2)
+
+
+def _work(graph: Graph, lattice: Lattice, width: int) -> float:
+    """Of one instance."""
+    windows = [window for window, _ in windows_within(lattice, width).windows]
+    entries = len(windows) * max(len(window.places) for window in windows) * 2**width
+    return _WORK_PER_TABLE_ENTRY * entries * graph.n_spins + _WORK_PER_EDGE * graph.n_edges
+
+
+def promising_clusters(
+    request: Request, target: float, sampling: MonteCarlo | None
+) -> list[BlockMethod]:
+    """Those that may meet the target sooner than `sampling`, or at all if that does not fit."""
+    graph = request.graph
+    if not isinstance(graph, Graph) or graph.n_spins < _FEWEST_SPINS:
+        return []
+    lattice, branching = find_lattice(graph), _branching(request)
+    if lattice is None or (branching is None and sampling is not None):
+        return []
+    n_betas = np.size(request.beta)
+    work = budget.for_betas(budget.WORK, n_betas)
+    if sampling is not None:
+        work = min(work, budget.sampling_work(request, sampling))
+    ladder = _WIDTHS[lattice.places.ndim]
+    widths = [(x, most) for x, most in ladder if n_betas * _work(graph, lattice, x) <= work]
+    promising = [x for x, most in widths if branching is not None and branching <= most]
+    if not promising and sampling is None:  # even a flagged answer beats belief propagation's
+        promising = [x for x, _ in widths[-1:]]
+    return [CheckedClusters(width=x, target=target) for x in promising[:_MOST_TRIES]]

@@ -1,0 +1,1 @@
+"""Overlapping regions, summed exactly and joined by inclusion and exclusion."""

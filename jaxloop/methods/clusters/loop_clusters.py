@@ -1,0 +1,117 @@
+"""Loop clusters."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxloop.errors import check_integer
+from jaxloop.graphs.graph import Graph, degrees, per_graph, single_graph
+from jaxloop.graphs.layout import Lattice, find_lattice
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, Request, method_options
+from jaxloop.methods.clusters.regions import Regions, region_floats, regions_log_z
+from jaxloop.methods.clusters.shapes import shortest_open_period, windows_within
+from jaxloop.methods.clusters.unions import loop_unions
+from jaxloop.methods.clusters.windows import window_regions
+from jaxloop.methods.series import WIDEST, Check, Series, WholeGraph, covers
+from jaxloop.methods.surroundings import Messages, surround
+from jaxloop.numerics.batching import ceil_div
+
+_SETTLED_CHANGE = 0.01  # a series that still changes this much may be critical, and slow
+_REMAINING_FOR_UNIONS = 4.0  # they leave out many long loops for each that they gain
+
+
+class ClusterPlan(NamedTuple):
+    own: Regions
+    check: Regions
+    remaining: float  # the least multiple of the change from `check` that counts as the error
+
+
+def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterPlan:
+    own = windows_within(lattice, width)
+    fewer = ceil_div(width, 2) if lattice.places.ndim == 3 else max(2, ceil_div(width, 4))
+    # The change must include loops as short as the winding ones, which all widths may miss.
+    period = shortest_open_period(lattice, own)
+    narrower = (windows_within(lattice, x) for x in range(max(1, width - fewer), 0, -1))
+    check = next(x for x in narrower if x.reach <= period) if width > 1 else None
+    families = (own, check or windows_within(lattice, 4))
+    own_regions, check_regions = (window_regions(graph, lattice, x) for x in families)
+    return ClusterPlan(own_regions, check_regions, 1.0)
+
+
+@per_graph
+def plan_clusters(graph: Graph, width: int) -> ClusterPlan:
+    """Width 1 is BP, and is checked against a larger one."""
+    lattice = find_lattice(graph)
+    if lattice is not None:
+        return _plan_windows(graph, lattice, width)
+    # A region holds only `width` of a spin's neighbours, and so few of their pairs.
+    degree = float((degrees(graph).astype(float) ** 2).sum()) / (2 * graph.n_edges)
+    remaining = max(_REMAINING_FOR_UNIONS, 1.5 * (degree / width) ** 2)
+    return ClusterPlan(loop_unions(graph, width), loop_unions(graph, width // 2 or 4), remaining)
+
+
+@method_options
+class LoopClusters(Series):
+    """Loop clusters, "clusters": overlapping exact regions, joined by inclusion and exclusion.
+
+    The regions are windows on a lattice in 2D or 3D, and unions of short loops on other graphs.
+    Each is summed in the messages of a fixed number of sweeps of belief propagation, which need not
+    converge. Time grows like N 2^width. `solve` fills the `*_error` fields from the change between
+    two widths.
+
+    Args:
+        width: The elimination width of a region, from 1 (no regions) to 20. A width that covers
+            the graph is exact.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.Ising(jl.graphs.square(6), J=0.3, h=0.2)
+        >>> solution = jl.solve(model, 1.0, jl.LoopClusters(width=4))
+        >>> error = abs(solution.log_z - jl.log_z(model, 1.0, "exact"))
+        >>> print(error < solution.log_z_error < 0.1)
+        True
+    """
+
+    width: int = 6
+
+    name: ClassVar[str] = "clusters"
+
+    def __post_init__(self) -> None:
+        check_integer("width", self.width, 1, WIDEST)
+
+    def for_request(self, request: Request) -> BlockMethod:
+        if covers(single_graph(request.graph, "'clusters'"), self.width):
+            return WholeGraph()
+        return self
+
+    def build_plan(self, graph: Graph) -> ClusterPlan:
+        self.check_memory(graph)
+        return plan_clusters(graph, self.width)
+
+    def footprint(self, graph: Graph) -> int:
+        if covers(graph, self.width):
+            return WholeGraph().footprint(graph)
+        regions = plan_clusters(graph, self.width).own
+        return region_floats(regions) + (4 * regions.style.sweeps + 60) * graph.n_edges
+
+    def effort(self, graph: Graph) -> int:
+        if covers(graph, self.width):
+            return WholeGraph().effort(graph)
+        regions = plan_clusters(graph, self.width).own
+        return self.footprint(graph) + len(regions.weight) * region_floats(regions) // 3
+
+    def sweeps(self, tables: Regions) -> int:
+        return tables.style.sweeps
+
+    def expand(self, tables: Regions, B: Array, K: Array, u: Messages) -> Array:
+        return regions_log_z(tables, B, K, u)
+
+    def estimate(self, plan: ClusterPlan, block: Block) -> Estimate:
+        def remaining(change: Array) -> Array:
+            return jnp.maximum(plan.remaining, 1 + jnp.fmin(2, change / _SETTLED_CHANGE))
+
+        point = lax.stop_gradient((block.B, block.K))
+        around = surround(plan.own.ends, self.sweeps(plan.own), point)
+        return self.estimate_series(plan.own, lambda: Check(plan.check, remaining), around, block)

@@ -1,0 +1,175 @@
+"""What the methods with a width share: their derivatives, and the estimate of their errors."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.elimination import has_width
+from jaxloop.graphs.graph import Graph, degrees
+from jaxloop.graphs.layout import open_grid
+from jaxloop.methods.blocks import (
+    ERRORS,
+    Block,
+    BlockMethod,
+    Estimate,
+    direct_estimate,
+    method_options,
+)
+from jaxloop.methods.error_fields import rms, rounding_errors, with_error_fields
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.surroundings import Messages, Surroundings, other_phase, surround
+from jaxloop.numerics.curvature import Point, with_curvature
+from jaxloop.numerics.ising import log_z_range
+
+WIDEST = 20
+_MAX_FLOATS = 2**30  # for one instance: 8 GB in float64
+_LOG_Z_SAFETY = 1.5  # it gathers the bias of all edges, and converges more slowly than they do
+
+# (B, K, messages) -> ln Z at one width
+Expansion = Callable[[Array, Array, Messages], Float[Array, " W"]]
+
+
+class Term(NamedTuple):
+    """The values at one width."""
+
+    log_z: Float[Array, " W"]
+    m: Float[Array, "N W"]
+    c: Float[Array, "E W"]
+
+
+class Check(NamedTuple):
+    """The same expansion at a smaller width."""
+
+    tables: Any
+    # From the RMS change in the moments, how many such changes the series may still have to go.
+    remaining: Callable[[Float[Array, " W"]], Float[Array, " W"]]
+
+
+def _at_fixed_messages(expand: Expansion, point: Point, u: Messages) -> tuple[Term, Messages]:
+    """The values, and the slopes of ln Z along the messages."""
+    log_z, pull_back = jax.vjp(expand, point[0], point[1], u)
+    m, c, slopes = pull_back(jnp.ones_like(log_z))
+    return Term(log_z, m, c), slopes
+
+
+def _with_response(term: Term, slopes: Messages, around: Surroundings) -> Term:
+    """ln Z is not stationary in the messages, so their response is part of its gradient."""
+    m, c = around.pull_back(slopes)
+    return Term(term.log_z, term.m + m, term.c + c)
+
+
+def _evaluate(expand: Expansion, point: Point, around: Surroundings) -> Term:
+    return _with_response(*_at_fixed_messages(expand, point, around.messages), around)
+
+
+def _gaps(first: Term, second: Term, K: Float[Array, "E W"]) -> Term:
+    """One gap may vanish by chance, so none counts for less than is typical."""
+    log_z, m, c = (jnp.abs(a - b) for a, b in zip(first, second, strict=True))
+    of_m, of_c = rms(m.T), rms(c.T)
+    log_z = jnp.maximum(log_z, of_c * jnp.linalg.norm(K, axis=0))
+    return Term(_LOG_Z_SAFETY * log_z, jnp.maximum(m, of_m), jnp.maximum(c, of_c))
+
+
+def _with_errors(
+    estimate: Estimate, point: Point, own: Term, change: Term, doubt: Term, factor: Array
+) -> Estimate:
+    """`factor` times the change between the widths, plus the doubt. A factor of 0 means exact."""
+    log_z, m, c = (
+        jnp.where(factor > 0, factor * x + y, 0).T for x, y in zip(change, doubt, strict=True)
+    )
+    point, moments = jax.tree.map(jnp.transpose, (point, (own.m, own.c)))
+    lower, upper = log_z_range(*point)
+    # A phase that the windows have not told from its mirror image counts twice.
+    log_z += math.log(2) * jnp.where(factor > 0, jnp.minimum(1, (doubt.m**2).mean(axis=0)), 0)
+    log_z = jnp.fmin(log_z, jnp.maximum(jnp.abs(own.log_z - lower), jnp.abs(upper - own.log_z)))
+    m = jnp.where((point[0] != 0).any(axis=-1, keepdims=True), m, 0)
+    log_z_floor, floors = rounding_errors(point, moments)
+    m, c = (
+        jnp.fmin(x, 1 + jnp.abs(value)) + floor
+        for x, value, floor in zip((m, c), moments, floors, strict=True)
+    )
+    estimate = with_error_fields(estimate, point, log_z + log_z_floor, (m, c))
+    return estimate._replace(extras=jax.tree.map(jnp.transpose, estimate.extras))
+
+
+@method_options
+class Series(BlockMethod):
+    """A method that approaches the exact answer as its width grows."""
+
+    advice: ClassVar[str] = "the couplings are too strong for it; try float64 or method='auto'"
+    supplies_gradient: ClassVar[bool] = True
+    errors_widen_bounds: ClassVar[bool] = False
+
+    def sweeps(self, tables: Any) -> int:
+        raise NotImplementedError
+
+    def expand(self, tables: Any, B: Array, K: Array, u: Messages) -> Float[Array, " W"]:
+        """ln Z in these messages. `tables.ends` are the graph's edges, of shape (2, E)."""
+        raise NotImplementedError
+
+    def curvature(self, tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
+        """Forward mode over the gradient, since the number of parts may be traced."""
+
+        def derivative(directions: tuple[Point, ...], point: Point) -> Point:
+            if not directions:
+                around = surround(tables.ends, self.sweeps(tables), point)
+                return _evaluate(functools.partial(self.expand, tables), point, around)[1:]
+            along_the_rest = functools.partial(derivative, directions[1:])
+            return jax.jvp(along_the_rest, (point,), directions[:1])[1]
+
+        return derivative(directions, point)
+
+    def estimate_series(
+        self, tables: Any, make_check: Callable[[], Check], around: Surroundings, block: Block
+    ) -> Estimate:
+        point = lax.stop_gradient((block.B, block.K))
+        own = _evaluate(functools.partial(self.expand, tables), point, around)
+        moments = with_curvature(self.curvature, 0, tables, (block.B, block.K), (own.m, own.c))
+        estimate = direct_estimate(own.log_z)._replace(moments=moments)
+        if ERRORS not in block.wanted:
+            return estimate
+        # A series can settle inside one of several phases, so the check runs in a second one too.
+        check, u = make_check(), around.messages
+        both = _at_fixed_messages(
+            functools.partial(self.expand, check.tables),
+            (jnp.tile(point[0], 2), jnp.tile(point[1], 2)),
+            jnp.concatenate([u, other_phase(tables.ends, self.sweeps(tables), point, u)], axis=-1),
+        )
+        here, slopes = jax.tree.map(lambda x: x[..., : u.shape[-1]], both)
+        there = jax.tree.map(lambda x: x[..., u.shape[-1] :], both[0])
+        narrow = _with_response(here, slopes, around)
+        size = jnp.maximum(rms((own.m - narrow.m).T), rms((own.c - narrow.c).T))
+        gaps = (_gaps(own, narrow, point[1]), _gaps(here, there, point[1]))
+        return _with_errors(estimate, point, own, *gaps, check.remaining(size))
+
+    def check_memory(self, graph: Any) -> None:
+        floats = self.footprint(graph)
+        if floats > _MAX_FLOATS:
+            raise InputError(
+                f"{self.name!r} at this width needs {8 * floats / 1e9:.0f} GB for one instance on "
+                f"{graph}. Choose a smaller width: each step halves the tables."
+            )
+
+
+def covers(graph: Graph, width: int) -> bool:
+    """Whether the whole graph can be summed within this width."""
+    grid = open_grid(graph)
+    if (grid is not None and min(grid.shape) > width) or degrees(graph).min() > width:
+        return False  # no order can be narrow enough, so the search is spared
+    return has_width(graph, width)
+
+
+@method_options
+class WholeGraph(Exact):
+    """Where a series ends. Only rounding is left of its errors."""
+
+    def with_errors(self, estimate: Estimate, point: Point) -> Estimate:
+        assert estimate.moments is not None
+        return with_error_fields(estimate, point, *rounding_errors(point, estimate.moments))
