@@ -23,6 +23,8 @@ COLOURS = {
     "tree_ep": "C5",
     "mps": "C6",
     "mc": "C7",
+    "clusters": "C9",
+    "quimb": "C8",
     "auto": "black",
 }
 

@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from experiments.benchmarks import default, sampling, scaling, speed, transitions, workflows
+from experiments.benchmarks import default, sampling, scaling, speed, transitions, widths, workflows
 from experiments.common import ignore_flags, markdown
 
 # Sections that start other processes share the device with this one.
@@ -24,6 +24,9 @@ SECTIONS = {
     "generator": sampling.generator,
     "standard": default.on_standard_models,
     "default": default.whole_jobs,
+    "quimb": widths.against_quimb,
+    "hard": widths.hard_models,
+    "estimates": widths.own_errors,
     "transitions": transitions.of_standard_models,
     "disorder": workflows.disorder,
     "plants": workflows.plants,

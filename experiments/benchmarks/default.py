@@ -7,24 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxloop as jl
-from experiments.benchmarks.timing import Row, best_times, seconds
+from experiments.benchmarks.timing import Row, best_times, seconds, timed_solve
 from experiments.common import moment_gap, random_models, rms, standard_models
 
 SWEEP = "sweep -g cubic -L 4 -p -J pm:0.5 -T 0.9 1.1 1.5 2.5 -n 8"
 
 
-def _timed(model: jl.Ising, beta: object) -> tuple[jl.Solution, float]:
-    solutions = []
-    time = seconds(lambda: solutions.append(jl.solve(model, beta)) or solutions)
-    return solutions[0], time
-
-
 def on_standard_models() -> Iterator[Row]:
     first, again, flagged, gaps, ratios = [], [], [], [], []
     for model, case in standard_models():
-        solution, time = _timed(model, case["beta"])
+        solution, time = timed_solve(model, case["beta"])
         first.append(time)
-        again.append(_timed(model, case["beta"])[1])
+        again.append(timed_solve(model, case["beta"])[1])
         flagged += np.ravel(~(solution.converged & solution.physical)).tolist()
         totals = [np.abs(getattr(solution, x) - np.array(case[x])) for x in ("energy", "log_z")]
         gaps.append([moment_gap(solution, case), *(x / case["n_spins"] for x in totals)])
@@ -59,7 +53,7 @@ def whole_jobs() -> Iterator[Row]:
     ours, exact = best_times(*(lambda x=x: jl.solve(model, 1.0, x) for x in ("auto", "exact")))
     yield "an open 20x20 lattice, and the same by `exact`", f"{ours:.2f} s, {exact:.1f} s"
     for kind, periodic in (("open", False), ("periodic", True)):
-        solution, time = _timed(random_models(jl.graphs.square(1000, periodic), 1)[0], 0.5)
+        solution, time = timed_solve(random_models(jl.graphs.square(1000, periodic), 1)[0], 0.5)
         verdict = "meets the target" if solution.converged else "flagged"
         title = f"1000x1000, {kind}, β = 0.5, with compilation"
         yield title, f"{time:.0f} s by `{solution.method.name}`, {verdict}"

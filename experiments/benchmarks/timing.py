@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+import jaxloop as jl
+
 # The job, and what was measured.
 Row = tuple[str, str]
 
@@ -18,6 +20,12 @@ def seconds(job: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(job())
     return time.perf_counter() - start
+
+
+def timed_solve(model: jl.Ising, beta: Any, method: Any = "auto") -> tuple[jl.Solution, float]:
+    solutions = []
+    time = seconds(lambda: solutions.append(jl.solve(model, beta, method)) or solutions)
+    return solutions[0], time
 
 
 def best_times(*jobs: Callable[[], Any], rounds: int = 5) -> list[float]:

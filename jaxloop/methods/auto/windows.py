@@ -19,7 +19,7 @@ _MOST_TRIES = 2
 
 
 def _branching(request: Request) -> float | None:
-    """The growth of a disturbance in one step, at the coldest and without fields. None if traced."""
+    """How a disturbance grows in one step, at the coldest and without fields. None if traced."""
     J, _, beta = known_values(request)
     if is_traced((J, beta)):
         return None
