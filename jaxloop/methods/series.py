@@ -50,6 +50,7 @@ class Check(NamedTuple):
     tables: Any
     # From the RMS change in the moments, how many such changes the series may still have to go.
     remaining: Callable[[Float[Array, " W"]], Float[Array, " W"]]
+    unseen: Term | None = None  # errors that neither width would show
 
 
 def _at_fixed_messages(expand: Expansion, point: Point, u: Messages) -> tuple[Term, Messages]:
@@ -78,11 +79,14 @@ def _gaps(first: Term, second: Term, K: Float[Array, "E W"]) -> Term:
 
 
 def _with_errors(
-    estimate: Estimate, point: Point, own: Term, change: Term, doubt: Term, factor: Array
+    estimate: Estimate, point: Point, own: Term, change: Term, doubt: Term, check: Check
 ) -> Estimate:
-    """`factor` times the change between the widths, plus the doubt. A factor of 0 means exact."""
+    """A multiple of the change between the widths, plus the doubt. A multiple of 0 means exact."""
+    factor = check.remaining(jnp.maximum(rms(change.m.T), rms(change.c.T)))
+    unseen = check.unseen or (0, 0, 0)
     log_z, m, c = (
-        jnp.where(factor > 0, factor * x + y, 0).T for x, y in zip(change, doubt, strict=True)
+        jnp.where(factor > 0, factor * x + y + z, 0).T
+        for x, y, z in zip(change, doubt, unseen, strict=True)
     )
     point, moments = jax.tree.map(jnp.transpose, (point, (own.m, own.c)))
     lower, upper = log_z_range(*point)
@@ -145,9 +149,8 @@ class Series(BlockMethod):
         here, slopes = jax.tree.map(lambda x: x[..., : u.shape[-1]], both)
         there = jax.tree.map(lambda x: x[..., u.shape[-1] :], both[0])
         narrow = _with_response(here, slopes, around)
-        size = jnp.maximum(rms((own.m - narrow.m).T), rms((own.c - narrow.c).T))
         gaps = (_gaps(own, narrow, point[1]), _gaps(here, there, point[1]))
-        return _with_errors(estimate, point, own, *gaps, check.remaining(size))
+        return _with_errors(estimate, point, own, *gaps, check)
 
     def check_memory(self, graph: Any) -> None:
         floats = self.footprint(graph)

@@ -222,8 +222,8 @@ def test_beyond_the_budget_the_answer_is_flagged_and_its_errors_are_bounds(monke
 def test_a_million_spins_get_an_answer():
     solution = jl.solve(jl.Ising(jl.graphs.square(1000, periodic=True), 1.0), 0.2)
     exact = jl.closed_forms.kaufman_log_z(1000, 0.2)
-    assert not solution.converged
-    assert abs(solution.log_z - exact) < min(solution.log_z_error, 2e3)
+    assert solution.converged
+    assert abs(solution.log_z - exact) < min(solution.log_z_error, 1)
 
 
 @slow_in_ci

@@ -192,6 +192,8 @@ def test_derivatives_match_differences(method, where):
     if "J=0" in where:
         # From the ferromagnetic side, and in the order that breaks the tree's ties.
         x[zero], direction[zero] = 0, np.linspace(1, 0.5, len(zero))
+        if method.name == "il" and method.width > 1:  # whose subgraph breaks them by the fields
+            method = dataclasses.replace(method, tree="random")
     step = 1e-3
     points = x + step * np.arange(5)[:, None] * direction
     (values, gradients), (_, curvatures) = derivatives(method)(points, np.tile(direction, (5, 1)))

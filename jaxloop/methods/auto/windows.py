@@ -12,6 +12,7 @@ from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.numerics.arrays import is_traced
 
 _FEWEST_SPINS = 1000  # below it, sampling is done before the clusters are compiled
+_MOST_EDGES = 2**22  # whose messages fit the memory
 _WORK_PER_TABLE_ENTRY, _WORK_PER_EDGE = 8, 2**14
 # By the number of axes: each width, and the most branching at which it tends to meet the target.
 _WIDTHS = {2: ((4, 0.25), (6, 0.55), (8, 0.95), (10, 0.95)), 3: ((4, 0.2), (9, 0.35))}
@@ -41,7 +42,7 @@ def promising_clusters(
 ) -> list[BlockMethod]:
     """Those that may meet the target sooner than `sampling`, or at all if that does not fit."""
     graph = request.graph
-    if not isinstance(graph, Graph) or graph.n_spins < _FEWEST_SPINS:
+    if not isinstance(graph, Graph) or graph.n_spins < _FEWEST_SPINS or graph.n_edges > _MOST_EDGES:
         return []
     lattice, branching = find_lattice(graph), _branching(request)
     if lattice is None or (branching is None and sampling is not None):

@@ -10,6 +10,7 @@ from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, degrees, per_graph, single_graph
 from jaxloop.graphs.layout import Lattice, find_lattice
 from jaxloop.methods.blocks import Block, BlockMethod, Estimate, Request, method_options
+from jaxloop.methods.clusters.long_loops import long_loop_errors
 from jaxloop.methods.clusters.regions import Regions, region_floats, regions_log_z
 from jaxloop.methods.clusters.shapes import shortest_open_period, windows_within
 from jaxloop.methods.clusters.unions import loop_unions
@@ -26,6 +27,7 @@ class ClusterPlan(NamedTuple):
     own: Regions
     check: Regions
     remaining: float  # the least multiple of the change from `check` that counts as the error
+    unseen: int  # about the length of the shortest loop that no region holds
 
 
 def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterPlan:
@@ -37,7 +39,7 @@ def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterPlan:
     check = next(x for x in narrower if x.reach <= period) if width > 1 else None
     families = (own, check or windows_within(lattice, 4))
     own_regions, check_regions = (window_regions(graph, lattice, x) for x in families)
-    return ClusterPlan(own_regions, check_regions, 1.0)
+    return ClusterPlan(own_regions, check_regions, 1.0, int(max(4, min(own.reach, period))))
 
 
 @per_graph
@@ -49,7 +51,8 @@ def plan_clusters(graph: Graph, width: int) -> ClusterPlan:
     # A region holds only `width` of a spin's neighbours, and so few of their pairs.
     degree = float((degrees(graph).astype(float) ** 2).sum()) / (2 * graph.n_edges)
     remaining = max(_REMAINING_FOR_UNIONS, 1.5 * (degree / width) ** 2)
-    return ClusterPlan(loop_unions(graph, width), loop_unions(graph, width // 2 or 4), remaining)
+    own, check = loop_unions(graph, width), loop_unions(graph, width // 2 or 4)
+    return ClusterPlan(own, check, remaining, width + 2)
 
 
 @method_options
@@ -114,4 +117,9 @@ class LoopClusters(Series):
 
         point = lax.stop_gradient((block.B, block.K))
         around = surround(plan.own.ends, self.sweeps(plan.own), point)
-        return self.estimate_series(plan.own, lambda: Check(plan.check, remaining), around, block)
+
+        def check() -> Check:
+            unseen = long_loop_errors(plan.own.ends, plan.unseen, point, around.messages)
+            return Check(plan.check, remaining, unseen)
+
+        return self.estimate_series(plan.own, check, around, block)

@@ -70,9 +70,10 @@ class AroundSubgraph(Series, OnTree):
 
         def check() -> Check:
             narrow = grow(ends, weight, subgraph.step, self.width // 2)
-            own, more = (jnp.where(x.is_kept, 0, strength**2).sum() for x in (subgraph, narrow))
-            # The error grows with what is left out, and is 0 for a single loop.
-            ratio = own / jnp.maximum(more - own, own / 20)
+            # The error grows with what is left out, also where BP takes it for frozen.
+            squares = jnp.stack([strength, jnp.tanh(point[1][:, 0])]) ** 2
+            own, more = (jnp.where(x.is_kept, 0, squares).sum(axis=1) for x in (subgraph, narrow))
+            ratio = (own / jnp.maximum(more - own, own / 20)).max()
             is_exact = (~subgraph.is_kept & (strength != 0)).sum() <= 1
             remaining = jnp.where(is_exact, 0, 3 * ratio + jnp.minimum(0.5, 2 * jnp.sqrt(ratio)))
             return Check(divide(ends, narrow), lambda change: remaining + jnp.zeros_like(change))

@@ -248,3 +248,35 @@ def test_the_command_line(name, tmp_path, capsys):
     assert not main([*arguments, name])
     assert "width=3" in json.loads(capsys.readouterr().out)["rows"][1]["method"]
     assert main([*arguments, "lbp"]) == 2
+
+
+def rings(graph, side):
+    """The couplings of frustrated rings along the last axis of a torus, and no others."""
+    gaps = np.diff(np.sort(graph.edges), axis=1)[:, 0]
+    return 1.0 * (gaps == 1) - (gaps == side - 1)
+
+
+@slow
+@tolerate_flags
+@pytest.mark.parametrize(
+    ("graph", "side"), [(jl.graphs.square(32, True), 32), (jl.graphs.cubic(10, True), 10)], ids=repr
+)
+def test_errors_cover_strong_loops_that_no_window_holds(graph, side):
+    betas = np.array([0.8, 1.5, 2, 3.5])
+    model, t = jl.Ising(graph, rings(graph, side)), np.tanh(betas)[:, None]
+    solution = jl.solve(model, betas, jl.LoopClusters(width=4))
+    correlation = np.asarray(model.J) * (t - t ** (side - 1)) / (1 - t**side)
+    log_z = graph.n_spins * (np.log(2 * np.cosh(betas)) + np.log1p(-(t[:, 0] ** side)) / side)
+    assert (rms(solution.correlation, correlation) <= stated(solution)).all()
+    assert (abs(solution.log_z - log_z) <= solution.log_z_error).all()
+
+
+@slow
+@tolerate_flags
+def test_errors_on_an_antiferromagnet_whose_odd_period_forces_walls():
+    graph = jl.graphs.square(7, periodic=True)
+    models = jl.Ising(graph, -0.9, 0.5 * np.random.default_rng(1).normal(size=(120, 49))[80:])
+    solution, truth = (jl.solve(models, 1.0, x) for x in (jl.IndependentLoops(width=6), "exact"))
+    ratios = (gap(solution, truth) / stated(solution))[np.asarray(solution.physical)]
+    assert len(ratios) > 30
+    assert ratios.max() < 2
