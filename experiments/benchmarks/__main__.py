@@ -26,6 +26,7 @@ SECTIONS = {
     "default": default.whole_jobs,
     "quimb": widths.against_quimb,
     "hard": widths.hard_models,
+    "torus": widths.large_torus,
     "estimates": widths.own_errors,
     "transitions": transitions.of_standard_models,
     "disorder": workflows.disorder,

@@ -43,7 +43,10 @@ def loop_clusters(models: jl.Ising, beta: float, size: int) -> tuple[np.ndarray,
         start = time.perf_counter()
         messages = D1BP(network)
         messages.run(tol=1e-6)
-        mantissa, exponent = messages.contract_gloop_expand(loops, strip_exponent=True)
+        # The default search for contraction paths would take far longer than the contractions.
+        mantissa, exponent = messages.contract_gloop_expand(
+            loops, strip_exponent=True, optimize="greedy"
+        )
         times.append(time.perf_counter() - start - counting)
         values.append(np.log(abs(mantissa)) + np.log(10) * exponent)
     return np.array(values), min(times)

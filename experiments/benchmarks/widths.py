@@ -27,15 +27,15 @@ class Point(NamedTuple):
 
 
 CONTESTS = {
-    "open 12x12, T = 1": Contest(
-        jl.graphs.square(12),
+    "open 10x10, T = 1": Contest(
+        jl.graphs.square(10),
         1.0,
-        {"il": (1, 2, 4, 6, 8), "clusters": (2, 3, 4, 6, 8), "quimb": (4, 6, 8, 10, 12)},
+        {"il": (1, 2, 4, 8), "clusters": (2, 3, 4, 6, 8), "quimb": (4, 6, 8)},
     ),
     "open 4x4x5, T = 2": Contest(
         jl.graphs.cubic((4, 4, 5)),
         0.5,
-        {"il": (1, 2, 4, 6, 8), "clusters": (2, 4, 6, 9), "quimb": (4, 6, 8)},
+        {"il": (1, 2, 4, 8), "clusters": (2, 4, 6, 9), "quimb": (4, 6)},
     ),
 }
 _SAMPLES = 4
@@ -115,16 +115,30 @@ def hard_models() -> Iterator[Row]:
             solution, time = timed_solve(model, float(beta), method)
             error = rms(solution.magnetization, case["magnetization"][case["beta"].index(beta)])
             yield f"{name}, β = {beta}: `{method}`", f"{error:.4f}, {time:.0f} s"
+
+
+@_in_double_precision
+def large_torus() -> Iterator[Row]:
     model = random_models(jl.graphs.square(64, periodic=True), 1)[0]
-    for beta, method in ((2.0, jl.LoopClusters(width=8)), (0.7, jl.Auto())):
-        solution, time = timed_solve(model, beta, method)
-        sampled, longer = timed_solve(model, beta, jl.MonteCarlo(target=5e-3))
-        yield (
-            f"64x64 torus, β = {beta:g}: `{method}`",
-            f"{time:.0f} s by `{solution.method}`, stating {_stated(solution):.1g}; "
-            f"{rms(solution.magnetization, sampled.magnetization):.4f} from `mc`, which states "
-            f"{rms(sampled.magnetization_error, 0):.4f} after {longer:.0f} s",
-        )
+    solution, time = timed_solve(model, 2.0, jl.LoopClusters(width=8))
+    # Far from the cut, the open lattice has the torus's magnetizations.
+    is_kept = np.isin(np.abs(np.diff(model.graph.edges)[:, 0]), (1, 64))
+    cut = jl.Ising(jl.Graph(64**2, model.graph.edges[is_kept]), model.J[is_kept], model.h)
+    inner = np.arange(64**2).reshape(64, 64)[16:-16, 16:-16].ravel()
+    gap = rms(solution.magnetization[inner], jl.solve(cut, 2.0, "mps").magnetization[inner])
+    yield (
+        "64x64 torus, β = 2, `clusters` of width 8: its middle, against `mps` on the cut torus",
+        f"{gap:.4f}, {time:.0f} s; it states {_stated(solution):.1g}",
+    )
+    (own, time), (sampled, longer) = (
+        timed_solve(model, 0.7, x) for x in ("auto", jl.MonteCarlo(target=jl.Auto.target))
+    )
+    gap = rms(own.magnetization, sampled.magnetization)
+    yield (
+        "the same at β = 0.7 by the default, against `mc` to the same target",
+        f"{gap:.4f}, {time:.0f} s by `{own.method.name}`; "
+        f"`mc` states {rms(sampled.magnetization_error, 0):.4f} after {longer:.0f} s",
+    )
 
 
 @_in_double_precision

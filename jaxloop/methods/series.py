@@ -83,7 +83,7 @@ def _with_errors(
 ) -> Estimate:
     """A multiple of the change between the widths, plus the doubt. A multiple of 0 means exact."""
     factor = check.remaining(jnp.maximum(rms(change.m.T), rms(change.c.T)))
-    unseen = check.unseen or (0, 0, 0)
+    unseen = check.unseen or Term(*map(jnp.zeros_like, change))
     log_z, m, c = (
         jnp.where(factor > 0, factor * x + y + z, 0).T
         for x, y, z in zip(change, doubt, unseen, strict=True)
