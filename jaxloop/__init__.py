@@ -20,8 +20,9 @@ from jaxloop.errors import InputError, JaxloopWarning, StorageError
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.fit import fit
 from jaxloop.inverse.result import Fit
-from jaxloop.io.models import read, write
+from jaxloop.io.models import read
 from jaxloop.io.observations import read_samples
+from jaxloop.io.writing import write
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP

@@ -1,19 +1,32 @@
-"""Models to and from networkx, scipy.sparse and dimod."""
+"""Models to and from networkx, scipy.sparse, QUBO matrices and dimod."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, import_extra
+from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
 from jaxloop.graphs.graph import Graph, spin_names
-from jaxloop.io.matrix import model_from_matrix
-from jaxloop.io.options import ReadOptions
+from jaxloop.io.matrix import terms_of_matrix
+from jaxloop.io.options import SENSES, ReadOptions
+from jaxloop.io.terms import UNMARKED, Terms, binary_terms, model_from_terms, settle_repeats
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import real_array
 
-__all__ = ["from_dimod", "from_networkx", "from_scipy", "to_dimod", "to_networkx", "to_scipy"]
+__all__ = [
+    "from_dimod",
+    "from_networkx",
+    "from_qubo",
+    "from_scipy",
+    "to_dimod",
+    "to_networkx",
+    "to_qubo",
+    "to_scipy",
+]
+_FIELD_NAMES = {"H", "field", "bias"}
 
 
 def _labelled_graph(labels: list[Any], pairs: list[tuple[Any, Any]]) -> Graph:
@@ -30,7 +43,8 @@ def from_networkx(network: Any, coupling: str = "weight", field: str = "h") -> I
         network: An undirected `networkx.Graph` without parallel edges.
         coupling: The edge attribute that holds J. Every edge needs it, unless no edge has any
             attribute; then J = 1.
-        field: The node attribute that holds h. A node without it has h = 0.
+        field: The node attribute that holds h. A node without it has h = 0. If no node has the one
+            that you name, there is a warning.
 
     Returns:
         One model, with the nodes as its labels.
@@ -45,6 +59,14 @@ def from_networkx(network: Any, coupling: str = "weight", field: str = "h") -> I
         raise InputError(
             f"{len(edges) - len(given)} edges lack the attribute {coupling!r}; the edges have "
             f"{sorted(map(str, others))}. Set it on all of them, or name another with coupling=."
+        )
+    if edges and not given and coupling != "weight":
+        warn(f"No edge has the attribute {coupling!r}, so J = 1.")
+    of_nodes = {name for _, attributes in network.nodes(data=True) for name in attributes}
+    if field not in of_nodes and (field != "h" or of_nodes & _FIELD_NAMES):
+        warn(
+            f"No node has the attribute {field!r}, so h = 0. The nodes have "
+            f"{sorted(map(str, of_nodes))}; name the fields' attribute with field=."
         )
     graph = _labelled_graph(list(network), [(a, b) for a, b, _ in edges])
     h = [value for _, value in network.nodes(data=field, default=0.0)]
@@ -79,6 +101,16 @@ def to_networkx(model: Ising, coupling: str = "weight", field: str = "h") -> Any
     return network
 
 
+def _as_matrix(matrix: Any) -> Any:
+    """A data frame's rows may be sorted in another way than its columns."""
+    if hasattr(matrix, "columns") and set(matrix.index) == set(matrix.columns):
+        matrix = matrix.loc[list(matrix.columns)]
+    try:
+        return matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+    except ValueError:
+        raise InputError("The rows of the matrix differ in length.") from None
+
+
 def from_scipy(
     matrix: Any, h: ArrayLike = 0.0, convention: str = "physics", *, repeats: str = "error"
 ) -> Ising:
@@ -89,17 +121,16 @@ def from_scipy(
         h: The fields, a scalar or of shape (..., N). The matrix's diagonal is added to them.
         convention: "physics" for E = -sum J s s - sum h s, or "plus" for the opposite signs. It
             applies to `h` too.
-        repeats: With "sum", the entries (i, j) and (j, i) add up to the coupling. Otherwise, with
-            "error" or "once", a symmetric matrix holds each coupling twice.
+        repeats: With "sum", the entries (i, j) and (j, i) add up to the coupling, and with "mean"
+            they are averaged. With "error" or "once" they must agree within rounding.
 
     Returns:
         A model with an edge for each coupled pair.
     """
     options = ReadOptions(convention=convention, repeats=repeats)
-    model = model_from_matrix(
-        matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix), None, options
-    )
-    fields = Ising(model.graph, model.J, options.sign * real_array("h", h))
+    terms = terms_of_matrix(_as_matrix(matrix), None, options)
+    model = model_from_terms(terms, options.meaning(UNMARKED))
+    fields = Ising(model.graph, model.J, -options.sign * real_array("h", h))
     return Ising(model.graph, model.J, model.h + fields.h)
 
 
@@ -120,6 +151,67 @@ def to_scipy(model: Ising) -> scipy.sparse.csr_array:
         )
     upper = scipy.sparse.coo_array((np.asarray(model.J), graph.edges.T), (graph.n_spins,) * 2)
     return (upper + upper.T + scipy.sparse.diags_array(np.asarray(model.h))).tocsr()
+
+
+def _terms_of_dict(entries: Mapping[Any, Any]) -> Terms:
+    if not entries or not all(isinstance(key, tuple) and len(key) == 2 for key in entries):
+        raise InputError("As a dict, Q maps pairs of variables to numbers: {(0, 1): -2.0}.")
+    labels = list(dict.fromkeys(name for pair in entries for name in pair))
+    if all(isinstance(name, int | np.integer) for name in labels):
+        labels.sort()
+    index = {label: spin for spin, label in enumerate(labels)}
+    pairs = np.array([(index[a], index[b]) for a, b in entries])
+    values = [check_number(f"Q[{key!r}]", x, -math.inf) for key, x in entries.items()]
+    return settle_repeats(Terms(pairs, np.array(values), labels), [], "sum")
+
+
+def from_qubo(Q: Any, sense: str = "min", offset: float = 0.0) -> Ising:
+    """Convert the problem x'Qx + offset over 0/1 variables to a model, with x = (1 + s) / 2.
+
+    Args:
+        Q: A matrix of shape (N, N), dense, sparse or a data frame; or a dict {(i, j): value}. Every
+            entry counts, so it may be symmetric, triangular or neither.
+        sense: With "min" the energy is x'Qx + offset, and with "max" it is minus that.
+        offset: A constant.
+
+    Returns:
+        One model. Its labels are the columns of a data frame, or the variables of a dict.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> model = jl.interop.from_qubo([[-1.0, 3.0], [0.0, -2.0]])
+        >>> print(f"{jl.solve(model, beta=50.0).energy:.3f}")
+        -2.000
+    """
+    check_choice("sense", sense, SENSES)
+    options = ReadOptions(qubo=sense)
+    if isinstance(Q, Mapping):
+        terms = _terms_of_dict(Q)
+    else:
+        labels = list(Q.columns) if hasattr(Q, "columns") else None
+        terms = terms_of_matrix(_as_matrix(Q), labels, options)
+    terms = terms._replace(offset=check_number("offset", offset, -math.inf))
+    return model_from_terms(terms, options.meaning(UNMARKED))
+
+
+def to_qubo(model: Ising, sense: str = "min") -> tuple[scipy.sparse.csr_array, float]:
+    """Convert a model to the problem x'Qx + offset over 0/1 variables, with x = (1 + s) / 2.
+
+    Args:
+        model: One model, without clamps.
+        sense: With "min", x'Qx + offset is the energy, and with "max" it is minus the energy.
+
+    Returns:
+        The symmetric sparse matrix Q, of shape (N, N), and the offset.
+    """
+    check_choice("sense", sense, SENSES)
+    model, graph = single_model(model, "to_qubo")
+    if model.clamped is not None and np.any(model.clamped):
+        raise InputError("A matrix Q cannot hold clamps. Use to_dimod, which leaves them out.")
+    linear, quadratic, offset = binary_terms(model, graph)
+    upper = scipy.sparse.coo_array((quadratic / 2, graph.edges.T), (graph.n_spins,) * 2)
+    sign = ReadOptions(qubo=sense).sign_of_qubo
+    return sign * (upper + upper.T + scipy.sparse.diags_array(linear)).tocsr(), sign * offset
 
 
 def from_dimod(bqm: Any) -> Ising:

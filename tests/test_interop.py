@@ -67,3 +67,39 @@ def test_integer_labels_are_not_mistaken_for_indices():
     ]:
         with pytest.raises(jl.InputError, match=cause):
             model.clamp(evidence, by=by)
+
+
+def test_a_misspelt_attribute_is_reported():
+    networkx = pytest.importorskip("networkx")
+    with pytest.warns(jl.JaxloopWarning, match="No node has the attribute 'feild'.*'h'"):
+        jl.interop.from_networkx(jl.interop.to_networkx(PLAIN), field="feild")
+    with pytest.warns(jl.JaxloopWarning, match="No node has the attribute 'h'.*'bias'"):
+        jl.interop.from_networkx(jl.interop.to_networkx(PLAIN, field="bias"))
+    with pytest.warns(jl.JaxloopWarning, match="No edge has the attribute 'J'"):
+        jl.interop.from_networkx(networkx.path_graph(3), coupling="J")
+
+
+@pytest.mark.parametrize(("sense", "sign"), [("min", 1), ("max", -1)])
+def test_qubo(sense, sign):
+    Q = np.random.default_rng(0).normal(size=(5, 5))
+    as_dict = {(i, j): Q[i, j] for i in (3, 1, 4, 0, 2) for j in range(5)}
+    for form in (Q, Q.tolist(), scipy.sparse.csr_array(Q), as_dict):
+        exact = enumerate_model(jl.interop.from_qubo(form, sense, offset=0.5))
+        x = (exact.states + 1) / 2
+        close(sign * exact.energies, np.einsum("ki,ij,kj->k", x, Q, x) + 0.5)
+    matrix, offset = jl.interop.to_qubo(NAMED, sense)
+    exact = enumerate_model(NAMED)
+    x = (exact.states + 1) / 2
+    close(((x @ matrix) * x).sum(axis=1) + offset, sign * exact.energies)
+    assert (matrix != matrix.T).nnz == 0
+    with pytest.raises(jl.InputError, match="clamps"):
+        jl.interop.to_qubo(NAMED.clamp({"e": 1}))
+    with pytest.raises(jl.InputError, match="square"):
+        jl.interop.from_qubo(Q[1:])
+
+
+def test_a_data_frame_is_aligned_by_its_names():
+    frame = pytest.importorskip("pandas").DataFrame([[0, 2], [1, 3]], ["b", "a"], ["a", "b"])
+    model = jl.interop.from_qubo(frame)
+    assert model.graph.labels == ("a", "b")
+    assert sorted(enumerate_model(model).energies) == [0, 1, 2, 6]

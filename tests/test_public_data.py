@@ -62,6 +62,17 @@ def test_ground_states(name, energy):
     close(jl.solve(model, 1e4, "exact").energy, energy, 1e-6)
 
 
+def test_a_biq_mac_qubo():
+    path = PUBLIC / "ground_states" / "be100.1.sparse"
+    i, j, q = np.loadtxt(path, int, skiprows=1).T
+    Q = np.zeros((100, 100))
+    Q[i - 1, j - 1] = Q[j - 1, i - 1] = q
+    model = jl.read(path, qubo="min")
+    s = np.random.default_rng(0).choice([-1, 1], (20, 100))
+    energies = model.offset - s @ model.h - s[:, model.graph.edges].prod(axis=-1) @ model.J
+    close(energies, np.einsum("ki,ij,kj->k", (s + 1) / 2, Q, (s + 1) / 2))
+
+
 def test_supreme_court(bits):
     result = jl.fit(SAMPLES / "SCOTUS_n9_N895_Data.dat")
     assert result.converged

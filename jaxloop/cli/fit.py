@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from jaxloop.cli import flags, output
+from jaxloop.cli import flags, inputs, output
 from jaxloop.errors import InputError, import_extra
 from jaxloop.inverse.fit import HELD_OUT, fit
 from jaxloop.inverse.result import Fit
@@ -24,20 +24,7 @@ def _strength(text: str) -> float | str:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="observations, one row each, or a list of frequencies")
-    group = parser.add_argument_group("reading the file")
-    group.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names"
-    )
-    group.add_argument(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="MARK",
-        help="a further mark of missing cells",
-    )
-    group.add_argument("--encoding", help="the code page, such as cp1250")
-    group.add_argument("--key", help="the array to take from an .npz file")
+    inputs.add_sample_file(parser)
     group = parser.add_argument_group("fitting")
     group.add_argument(
         "-g",
@@ -73,7 +60,7 @@ def run_command(arguments: argparse.Namespace) -> None:
         [arguments.file, arguments.test, arguments.graph],
     )
     output.prepare_plot(arguments.plot)
-    reading = {name: getattr(arguments, name) for name in ("header", "missing", "encoding", "key")}
+    reading = inputs.sample_options(arguments)
     samples = read_samples(arguments.file, **reading)
     if isinstance(samples, np.ndarray) and samples.ndim > 2:
         raise InputError(

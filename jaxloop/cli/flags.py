@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxloop.errors import InputError, check_integer
-from jaxloop.graphs.graph import spin_names
-from jaxloop.io.models import Opened, open_model
-from jaxloop.io.options import CONVENTIONS, FORMATS, MAX_SPINS, REPEATS, ReadOptions
 from jaxloop.methods import METHODS, as_method
 from jaxloop.methods.base import Method, options_of
 
@@ -114,45 +111,3 @@ def betas_of(arguments: argparse.Namespace) -> np.ndarray:
     if arguments.temperature and min(values) <= 0:
         raise InputError("A temperature must be above 0. For ground states use a small one.")
     return np.squeeze(1 / np.array(values) if arguments.temperature else values)
-
-
-def add_model_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a UAI or .fg file, an edge list, a matrix, or a jaxloop file")
-    group = parser.add_argument_group("reading the file")
-    meanings = "; ".join(f"{name}: {energy}" for name, energy in CONVENTIONS.items())
-    group.add_argument("--convention", choices=CONVENTIONS, default="physics", help=meanings)
-    group.add_argument("--format", choices=FORMATS, help="where the content leaves a doubt")
-    group.add_argument(
-        "--repeats", choices=REPEATS, default="error", help="what a pair listed twice means"
-    )
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
-    group.add_argument("--encoding", help="the code page, such as cp1250")
-    group.add_argument("--max-spins", type=int, default=MAX_SPINS, help="refuse larger models")
-    group.add_argument(
-        "--evidence", default=True, metavar="FILE", help="UAI evidence (default: FILE.evid)"
-    )
-    group.add_argument(
-        "--no-evidence", dest="evidence", action="store_false", help="ignore FILE.evid"
-    )
-    group.add_argument(
-        "--clamp", action="append", default=[], metavar="SPIN=+1", help="fix a spin, by its label"
-    )
-
-
-def model_of(arguments: argparse.Namespace) -> Opened:
-    options = {
-        field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)
-    }
-    opened = open_model(arguments.file, ReadOptions(**options), arguments.evidence)
-    model = opened.model
-    spin_of = (
-        {str(name): k for k, name in enumerate(spin_names(model.graph))} if arguments.clamp else {}
-    )
-    for item in arguments.clamp:
-        name, _, state = item.rpartition("=")
-        if name not in spin_of or state not in ("1", "+1", "-1"):
-            raise InputError(
-                f"--clamp {item}: write a spin's label as in the file, then =+1 or =-1."
-            )
-        model = model.clamp({spin_of[name]: int(state)}, by="index")
-    return opened._replace(model=model)

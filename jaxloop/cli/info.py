@@ -21,6 +21,8 @@ _PACKAGES = [
     "xarray",
     "networkx",
     "dimod",
+    "openpyxl",
+    "h5py",
 ]
 
 

@@ -1,6 +1,5 @@
 """What the commands print and save."""
 
-import argparse
 import io
 import json
 import math
@@ -11,20 +10,6 @@ from typing import Any
 
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import as_path, write_atomically
-from jaxloop.io.models import WITHOUT_SIGN, Opened
-from jaxloop.io.options import CONVENTIONS
-
-
-def describe_input(arguments: argparse.Namespace, opened: Opened) -> list[str]:
-    lines = [f"{arguments.file}: {opened.model!r}, {opened.format} format"]
-    if opened.format in WITHOUT_SIGN:
-        lines.append(
-            f"Sign convention: {arguments.convention}, {CONVENTIONS[arguments.convention]} "
-            "(see --convention)"
-        )
-    if opened.evidence is not None:
-        lines.append(f"Evidence: {opened.evidence}")
-    return lines
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = ()) -> None:

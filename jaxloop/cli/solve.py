@@ -5,12 +5,12 @@ import dataclasses
 
 import numpy as np
 
-from jaxloop.cli import flags, output
+from jaxloop.cli import flags, inputs, output
 from jaxloop.engine.solver import solve
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import spin_names
-from jaxloop.io.models import WITHOUT_SIGN, write
-from jaxloop.model import Ising
+from jaxloop.io.models import Opened
+from jaxloop.io.writing import write
 from jaxloop.solution import Solution
 from jaxloop.text.tables import format_table
 
@@ -28,7 +28,7 @@ _SPINS_SHOWN = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flags.add_model_file(parser)
+    inputs.add_model_file(parser)
     flags.add_temperatures(parser, "1")
     flags.add_method(parser)
     parser.add_argument("--stability", action="store_true", help="add the leading eigenvalue")
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run_command(arguments: argparse.Namespace) -> None:
     beta, method = flags.betas_of(arguments), flags.method_of(arguments)
     output.check_outputs([arguments.pr, arguments.mar], [arguments.file])
-    opened = flags.model_of(arguments)
+    opened = inputs.model_of(arguments)
     model = opened.model
     if (arguments.pr or arguments.mar) and (beta.ndim or model.batch_shape):
         raise InputError("--pr and --mar hold one result. Solve one model at one beta.")
@@ -49,14 +49,12 @@ def run_command(arguments: argparse.Namespace) -> None:
             field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)
         }
         fields = {name: x for name, x in values.items() if x is not None and name != "messages"}
-        fields |= {"method": solution.method.name, "beta": beta, "format": opened.format}
+        fields |= {"method": solution.method.name, "beta": beta} | inputs.reading_fields(opened)
         fields |= {"labels": spin_names(model.graph), "edges": model.graph.edges}
-        if opened.format in WITHOUT_SIGN:
-            fields["convention"] = arguments.convention
-        output.print_json(fields)
+        output.print_json(fields | _in_binary_terms(opened, solution))
     else:
         output.print_lines(
-            output.describe_input(arguments, opened) + _summary(model, beta, solution)
+            inputs.describe_model_file(arguments, opened) + _summary(opened, beta, solution)
         )
     for task, path in (("PR", arguments.pr), ("MAR", arguments.mar)):
         if path:
@@ -69,14 +67,26 @@ def _cell(value: np.generic, digits: int) -> str:
     return str(value) if isinstance(value, np.integer) else f"{value:.{digits}g}"
 
 
-def _summary(model: Ising, beta: np.ndarray, solution: Solution) -> list[str]:
-    shape = solution.log_z.shape
+def _in_binary_terms(opened: Opened, solution: Solution) -> dict[str, np.ndarray]:
+    """The mean of the file's own objective, and P(x = 1)."""
+    if opened.meaning is None or not opened.is_binary:
+        return {}
+    return {
+        "objective": opened.meaning.sign * np.asarray(solution.energy),
+        "probability": (1 + np.asarray(solution.magnetization)) / 2,
+    }
+
+
+def _summary(opened: Opened, beta: np.ndarray, solution: Solution) -> list[str]:
+    model, shape, binary = opened.model, solution.log_z.shape, _in_binary_terms(opened, solution)
     columns = {"beta": np.broadcast_to(beta, shape)}
     columns |= {
         name: np.asarray(x)
         for name in _TOTALS + _DIAGNOSTICS
         if (x := getattr(solution, name)) is not None
     }
+    if binary:
+        columns["objective"] = binary["objective"]
     digits = {name: 3 if name in _DIAGNOSTICS or name.endswith("error") else 10 for name in columns}
     cells = {
         name: [_cell(x, digits[name]) for x in values.ravel()] for name, values in columns.items()
@@ -105,6 +115,8 @@ def _summary(model: Ising, beta: np.ndarray, solution: Solution) -> list[str]:
     spins["magnetization"] = [f"{m:.6f}" for m in solution.magnetization[:_SPINS_SHOWN]]
     if solution.magnetization_error is not None:
         spins["error"] = [f"{x:.2g}" for x in solution.magnetization_error[:_SPINS_SHOWN]]
+    if binary:
+        spins["P(x = 1)"] = [f"{p:.6f}" for p in binary["probability"][:_SPINS_SHOWN]]
     lines += ["", format_table(list(spins), list(zip(*spins.values(), strict=True)))]
     more = f"... {model.graph.n_spins} spins in all. " if model.graph.n_spins > _SPINS_SHOWN else ""
     return [*lines, f"{more}--json gives all moments."]

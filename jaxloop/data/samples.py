@@ -1,7 +1,6 @@
-"""Observations as users give them: tables of cells, arrays or data frames."""
+"""Observed spins, with the names of their columns and the counts of their rows."""
 
-import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,155 +8,110 @@ from jaxtyping import Float
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import checked_labels
-from jaxloop.text.values import shown, to_number
-
-_WORDS = (
-    dict.fromkeys(["true", "t", "yes", "y", "+"], 1.0)
-    | dict.fromkeys(["false", "f", "no", "n"], 0.0)
-    | {"-": -1.0}
-    | dict.fromkeys(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "."], math.nan)
-)
 
 
 class Samples(np.ndarray):
     """Observed spins, as `read_samples` returns them.
 
-    It is a NumPy array of shape (n, N), which holds +-1, and NaN for missing cells. A selection of
-    rows keeps the names; any other index, and arithmetic, give a plain array.
+    It is a NumPy array of shape (n, N), which holds +-1, and NaN for missing cells. Copies, pickles
+    and selections of rows keep the names. Any other index, and arithmetic, give a plain array,
+    unless there are counts: those stay with their rows.
 
     Attributes:
         names: The N names of the columns, or None.
+        counts: How often each row was observed, of shape (n,), or None for once. `fit` uses them;
+            NumPy's own statistics, such as `mean`, do not, and `np.asarray` drops them.
     """
 
     names: tuple[Hashable, ...] | None = None
+    counts: Float[np.ndarray, " n"] | None = None
 
     def __getitem__(self, index: Any) -> Any:
         part = np.asarray(self)[index]
-        of_rows = not isinstance(index, tuple) and np.ndim(part) >= self.ndim >= 2
-        return _named(part, self.names) if of_rows else part
+        if not np.ndim(part) >= self.ndim >= 2:
+            return part
+        if self.counts is None:
+            return part if isinstance(index, tuple) else labelled(part, self.names)
+        places: Any = np.indices(self.shape, sparse=True)
+        rows, columns = (np.broadcast_to(axis, self.shape)[index] for axis in places)
+        if part.ndim > 2 or not part.size or np.ptp(rows, 1).any() or np.ptp(columns, 0).any():
+            return part
+        distinct = self.names is not None and len(set(columns[0])) == len(columns[0])
+        names = [self.names[k] for k in columns[0]] if distinct and self.names else None
+        return labelled(part, names, self.counts[rows[:, 0]])
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
-        return np.asarray(array)[()]
+        is_alike = self.counts is not None and array.shape == self.shape and array.dtype.kind == "f"
+        return self._like(array) if is_alike else np.asarray(array)[()]
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        result = super().__array_function__(function, types, arguments, options)
+        joins_rows = function is np.vstack or (
+            function is np.concatenate and (*arguments[1:], options.get("axis", 0))[0] in (0, -2)
+        )
+        parts = arguments[0] if joins_rows else []
+        if all(getattr(part, "counts", None) is None for part in parts):
+            return result
+        names = {part.names for part in parts if getattr(part, "names", None)}
+        if len(names) > 1:
+            raise InputError("These samples name their columns differently. Put them in one order.")
+        given = [getattr(part, "counts", None) for part in parts]
+        counts = [
+            np.ones(len(np.atleast_2d(part))) if x is None else x
+            for part, x in zip(parts, given, strict=True)
+        ]
+        return labelled(np.asarray(result), next(iter(names), None), np.concatenate(counts))
+
+    def _like(self, array: np.ndarray) -> "Samples":
+        return labelled(np.asarray(array), self.names, self.counts)
+
+    def copy(self, order: Any = "C") -> "Samples":
+        """Copy the samples with their names and counts.
+
+        Args:
+            order: The layout in memory, as in NumPy.
+
+        Returns:
+            The copy.
+        """
+        return self._like(np.asarray(self).copy(order))
+
+    def astype(self, *arguments: Any, **options: Any) -> "Samples":  # type: ignore[override]
+        """Convert the cells, and keep the names and counts.
+
+        Args:
+            *arguments: As in NumPy.
+            **options: As in NumPy.
+
+        Returns:
+            The converted samples.
+        """
+        return self._like(np.asarray(self).astype(*arguments, **options))
+
+    def __copy__(self) -> "Samples":
+        return self.copy("K")
+
+    def __deepcopy__(self, memo: Any) -> "Samples":
+        return self.copy("K")
+
+    def __reduce__(self) -> Any:
+        rebuild, arguments, state = super().__reduce__()  # type: ignore[misc,str-unpack]
+        return rebuild, arguments, {"array": state, "names": self.names, "counts": self.counts}
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict):  # earlier pickles hold the array alone
+            self.names, self.counts, state = state["names"], state["counts"], state["array"]
+        super().__setstate__(state)
 
     def __repr__(self) -> str:
-        return f"Samples(shape {self.shape}, {np.isnan(self).sum()} missing cells)"
+        counted = "" if self.counts is None else f", counts of {self.counts.sum():.10g} in all"
+        return f"Samples(shape {self.shape}, {np.isnan(self).sum()} missing cells{counted})"
 
 
-def _named(spins: np.ndarray, names: Sequence[Hashable] | None) -> Samples:
+def labelled(
+    spins: np.ndarray, names: Sequence[Hashable] | None, counts: np.ndarray | None = None
+) -> Samples:
     samples = spins.view(Samples)
     samples.names = None if names is None else checked_labels(names, spins.shape[-1])
+    samples.counts = None if counts is None else counts.copy()
     return samples
-
-
-def cell_value(cell: object, missing: Collection[object] = ()) -> float | None:
-    """1, 0 or -1 as written, NaN for a missing cell, and None for anything else."""
-    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip().lower()
-    number = to_number(text)
-    marks = [str(mark).lower() for mark in missing]
-    if text in marks or (number is not None and number in map(to_number, marks)):
-        return math.nan
-    return number if number in (-1, 0, 1) else _WORDS.get(text)
-
-
-def _checked(
-    values: Float[np.ndarray, "... n N"],
-    cells: Any,
-    names: Sequence[Hashable] | None,
-    lines: Sequence[int] | None = None,
-    skipped: int = 0,
-) -> Samples:
-    """`values` holds -1, 0, 1, NaN, or anything else for a bad cell."""
-    if values.ndim < 2 or not values.size:
-        raise InputError(f"Samples have the shape (n, N), one row each; got {values.shape}.")
-
-    def place(flags: np.ndarray) -> str:
-        *batch, row, column = np.argwhere(flags)[0].tolist()
-        cell = np.asarray(cells, object)[(*batch, row, column)]
-        name = "" if names is None else f" ({shown(names[column])})"
-        if lines is None:
-            of_set = f" of set {batch}" if batch else ""
-            return f"{shown(cell)} in row {row}, column {column}{name}{of_set}"
-        where = f"row {row + 1} (line {lines[row]}), column {column + skipped + 1}{name}"
-        return f"{shown(cell)} in {where}"
-
-    bad = ~np.isin(values, (-1, 0, 1)) & ~np.isnan(values)
-    if bad.any():
-        raise InputError(
-            f"The cell {place(bad)} is not binary. Use 0/1, -1/+1, true/false or yes/no, and NA "
-            "for a missing cell; read_samples takes other marks with missing= (--missing)."
-        )
-    if (values == 0).any() and (values == -1).any():
-        raise InputError(
-            f"The data mix two codings: {place(values == 0)}, and {place(values == -1)}. If one "
-            "marks missing cells, use NaN, or missing= (--missing) of read_samples."
-        )
-    return _named(np.where(values == 0, -1.0, values), names)
-
-
-def _values(cells: Sequence[Any], missing: Collection[object]) -> list[float]:
-    known = {cell: cell_value(cell, missing) for cell in set(cells)}
-    codes = {cell: math.inf if value is None else value for cell, value in known.items()}
-    return [codes[cell] for cell in cells]
-
-
-def samples_from_cells(
-    table: list[list[str]],
-    names: Sequence[Hashable] | None,
-    missing: Collection[object],
-    lines: Sequence[int],
-    skipped: int,
-) -> Samples:
-    values = np.reshape(_values([cell for row in table for cell in row], missing), (len(table), -1))
-    return _checked(values, table, names, lines, skipped)
-
-
-def samples_from_array(
-    array: Any, names: Sequence[Hashable] | None = None, missing: Collection[object] = ()
-) -> Samples:
-    try:
-        cells = np.asarray(array)
-    except ValueError:
-        raise InputError(
-            "The rows of the data differ in length. Mark missing cells with NaN."
-        ) from None
-    if names is not None and cells.ndim:
-        checked_labels(names, cells.shape[-1])
-    if cells.dtype.kind in "biuf" and not missing:
-        values = cells.astype(float)
-    else:
-        values = np.reshape(
-            _values(
-                [str(x) if not isinstance(x, bytes) else x for x in cells.ravel().tolist()], missing
-            ),
-            cells.shape,
-        )
-    if isinstance(array, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(array), np.nan, values)
-    return _checked(values, cells, names)
-
-
-def _column_values(column: Any) -> np.ndarray:
-    """Two levels that are no known words map to -1 and +1: in category order, else sorted."""
-    cells = column.astype(object).where(column.notna(), "").map(str).tolist()
-    values = np.array(_values(cells, ()))
-    if column.dtype.name == "category":
-        levels = [str(level) for level in column.cat.categories]
-        if len(levels) == 2 and any(cell_value(level) not in (-1, 0, 1) for level in levels):
-            return np.array([levels.index(cell) if cell in levels else np.nan for cell in cells])
-    elif not np.isfinite(values).any():
-        levels = sorted(
-            {cell for cell, value in zip(cells, values, strict=True) if np.isinf(value)}
-        )
-        if len(levels) == 2 and all(to_number(level) is None for level in levels):
-            return np.array([levels.index(cell) if cell in levels else np.nan for cell in cells])
-    return values
-
-
-def as_samples(data: Any) -> Samples:
-    if not hasattr(data, "iloc") or data.ndim != 2:
-        return samples_from_array(data, data.names if isinstance(data, Samples) else None)
-    values = np.array([_column_values(column) for _, column in data.items()], float).T
-    if values.ndim == 2:
-        # Each column has its own coding.
-        values = np.where((values == -1) & ~(values == 0).any(axis=0), 0, values)
-    return _checked(values, data, list(data.columns))

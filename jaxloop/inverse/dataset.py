@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxloop.data.conversion import as_samples
 from jaxloop.data.moments import Moments
-from jaxloop.data.samples import Samples, as_samples
+from jaxloop.data.samples import Samples
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, single_graph, spin_names
 from jaxloop.graphs.lattices import complete
@@ -75,7 +76,7 @@ def _moments(graph: Graph, spins: np.ndarray, weights: np.ndarray) -> Float[np.n
 
 def load_data(data: Any) -> Samples | Moments:
     if isinstance(data, str | os.PathLike):
-        return read_samples(data)
+        return read_samples(data, transpose=False)
     return data if isinstance(data, Moments) else as_samples(data)
 
 
@@ -119,6 +120,8 @@ def make_dataset(
         valid = counts.shape[-1:] == (n_rows,) and np.isfinite(counts).all() and counts.min() >= 0
     except (TypeError, ValueError):
         valid = False
+    if valid and data.counts is not None:
+        counts = counts * data.counts
     if not valid or not counts.sum(axis=-1).all():
         raise InputError(
             f"weights must have shape (..., {n_rows}), be at least 0, and not all be 0."

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxloop.data.samples import Samples
+from jaxloop.data.table import warn_if_wide
 from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.dataset import describe_degeneracy, load_data, make_dataset
@@ -39,8 +41,8 @@ def fit(
 
     Args:
         samples: An array of shape (..., n, N), with n observations of N spins as +-1 or 0/1; a
-            pandas data frame; a path for `read_samples`; or `Moments`. NaN marks a missing cell.
-            Leading axes are a batch of data sets, which are fitted together.
+            pandas data frame; a dimod `SampleSet`; a path for `read_samples`; or `Moments`. NaN
+            marks a missing cell. Leading axes are a batch of data sets, which are fitted together.
         graph: The edges that may have a coupling. None takes all pairs.
         method: "pseudolikelihood", which is fast, or the method for the likelihood's ln Z: a name
             as in `solve`, or a `Method` object. "auto" is exact on forests and wherever that is
@@ -80,7 +82,10 @@ def fit(
         >>> print(f"J = {result.model.J[0]:.2f} +- {result.standard_errors().J[0]:.2f}")
         J = 0.55 +- 0.13
     """
-    data = make_dataset(load_data(samples), graph, weights)
+    observed = load_data(samples)
+    if isinstance(observed, Samples) and observed.counts is None and weights is None:
+        warn_if_wide(observed.shape, "with .T, or transpose=True (--transpose) of read_samples")
+    data = make_dataset(observed, graph, weights)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."

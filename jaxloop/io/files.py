@@ -12,7 +12,8 @@ import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from jaxloop.errors import InputError, StorageError
+from jaxloop.errors import InputError, StorageError, check_integer, warn
+from jaxloop.io.compression import MAX_BYTES, unpacked
 
 PathLike = str | os.PathLike[str]
 
@@ -34,8 +35,9 @@ def as_path(path: object) -> Path:
 
 
 @contextlib.contextmanager
-def reading(path: PathLike) -> Iterator[bytes]:
-    """The content of a file. Errors raised while it is parsed get the file's name."""
+def reading(path: PathLike, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
+    """The unpacked content of a file. Errors raised while it is parsed get the file's name."""
+    check_integer("max_bytes", max_bytes, 1)
     try:
         content = as_path(path).read_bytes()
     except OSError as error:
@@ -44,7 +46,7 @@ def reading(path: PathLike) -> Iterator[bytes]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        yield content
+        yield unpacked(content, max_bytes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     finally:
@@ -75,6 +77,14 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
         text = text.replace(invisible, "")
     text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def warn_about_code_page(path: PathLike, names: object) -> None:
+    if not repr(names).isascii():
+        warn(
+            f"{path} is not UTF-8, so its names were read as Windows-1252. "
+            "If they look wrong, give the encoding (--encoding)."
+        )
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:

@@ -1,63 +1,106 @@
-"""Read and write model files. The content, not the name, tells the format."""
+"""Read model files. The content, not the name, tells the format."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxloop.errors import InputError, check_choice, warn
-from jaxloop.graphs.graph import Graph, spin_names
-from jaxloop.io import uai
+from jaxloop.errors import InputError, warn
+from jaxloop.graphs.graph import spin_names
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array
-from jaxloop.io.cells import Row, Tokens, content_lines, split_rows
-from jaxloop.io.edge_list import format_edge_list, parse_edge_list
-from jaxloop.io.factors import model_from_factors
-from jaxloop.io.files import PathLike, as_path, decode, reading, write_text
-from jaxloop.io.libdai import format_fg, parse_fg
-from jaxloop.io.matrix import is_matrix, model_from_matrix, parse_matrix
-from jaxloop.io.native import read_native, write_native
-from jaxloop.io.options import MAX_SPINS, ReadOptions
-from jaxloop.model import Ising, check_model, single_model
-from jaxloop.numerics.arrays import is_traced
-from jaxloop.solution import Solution
+from jaxloop.io.compression import MAX_BYTES
+from jaxloop.io.files import PathLike, as_path, decode, reading, warn_about_code_page
+from jaxloop.io.formats import uai
+from jaxloop.io.formats.coo import parse_coo
+from jaxloop.io.formats.factors import model_from_factors
+from jaxloop.io.formats.foreign import refuse_foreign_bytes, refuse_foreign_model
+from jaxloop.io.formats.json_models import JSON_START, parse_json
+from jaxloop.io.formats.libdai import parse_fg
+from jaxloop.io.formats.markers import declared_format
+from jaxloop.io.formats.matlab import is_matlab
+from jaxloop.io.formats.matrix_market import parse_matrix_market
+from jaxloop.io.formats.native import read_native
+from jaxloop.io.formats.orlib import parse_orlib
+from jaxloop.io.formats.qbsolv import parse_qubo
+from jaxloop.io.formats.workbook import is_workbook, read_sheet
+from jaxloop.io.matrix import terms_of_matrix
+from jaxloop.io.options import ERROR, MAX_SPINS, PHYSICS, ReadOptions
+from jaxloop.io.tables import skipped
+from jaxloop.io.tables.cells import (
+    Lines,
+    Row,
+    Tokens,
+    split_c_comments,
+    split_comments,
+    split_rows,
+    without_margin,
+)
+from jaxloop.io.tables.edge_list import find_edges, parse_edge_list, warn_about_doubts
+from jaxloop.io.tables.matrix_table import find_layout, is_matrix, parse_matrix
+from jaxloop.io.terms import UNMARKED, Meaning, Terms, model_from_terms
+from jaxloop.model import Ising
 
-WITHOUT_SIGN = ("edges", "matrix")
-_DELIMITERS = {".txt": " ", ".edges": " ", ".dat": " ", ".csv": ",", ".tsv": "\t"}
-_SUFFIXES = {".uai": "uai", ".fg": "fg"} | dict.fromkeys(_DELIMITERS, "edges")
+# What the suffixes of unmarked files hint at.
+_SUFFIX_HINTS = {".coo": "dimod COO", ".qubo": "QUBO"}
 
 
 class Opened(NamedTuple):
     model: Ising
     format: str
+    meaning: Meaning | None = None  # None for formats that leave no choice
     evidence: Path | None = None
+
+    @property
+    def is_binary(self) -> bool:
+        return self.meaning is not None and self.meaning.binary
 
 
 def read(
     path: PathLike,
-    convention: str = "physics",
+    convention: str = PHYSICS,
     *,
     format: str | None = None,
+    qubo: str | None = None,
+    vartype: str | None = None,
     evidence: PathLike | bool = True,
-    repeats: str = "error",
+    problem: int | None = None,
+    columns: Sequence[str | int] | None = None,
+    key: str | None = None,
+    repeats: str = ERROR,
     decimal: str | None = None,
     encoding: str | None = None,
     max_spins: int = MAX_SPINS,
+    max_bytes: int = MAX_BYTES,
 ) -> Ising:
-    r"""Read a model from a UAI or libDAI file, an edge list, a matrix, or jaxloop's own format.
+    r"""Read a model from an edge list, a matrix, or a file that names its format.
+
+    Those are UAI, libDAI, dimod's COO and JSON, bqpjson, qbsolv, OR-Library, Matrix Market and
+    jaxloop's own. Each has its own sign and variables, unless an option is given. A 0/1 variable
+    is x = (1 + s) / 2. The energy is the file's objective, or minus it if that is to be maximised.
 
     Args:
-        path: The file. Its content, not its name, tells the format.
-        convention: For edge lists and matrices: "physics" for E = -sum J s s - sum h s, or "plus"
-            for E = +sum J s s + sum h s.
-        format: "uai", "fg", "edges", "matrix" or "jaxloop", where the content leaves a doubt. None
-            goes by the content.
+        path: The file: text, .xlsx or .npy, which may be compressed with gzip, bzip2 or xz. Its
+            content, not its name, tells the format.
+        convention: "physics" for E = -sum J s s - sum h s, or "plus" for E = +sum J s s + sum h s.
+            If it is left out, a file that names its format has its own sign.
+        format: "edges", "matrix", "uai", "fg", "coo", "dimod", "bqpjson", "qubo", "orlib", "mtx" or
+            "jaxloop", where the content leaves a doubt. None goes by the content.
+        qubo: "min" or "max" reads a matrix or an edge list as the Q of x'Qx over 0/1 variables. A
+            line "i j q" then stands for both entries of a symmetric Q, as in Biq Mac and MQLib.
+        vartype: "SPIN" or "BINARY", where each term counts once, as in dimod. None takes what the
+            file declares, or else spins.
         evidence: For UAI, a file of evidence. True takes PATH.evid if it exists, and False none.
+        problem: Which of several OR-Library problems or sets of evidence to take, counted from 1.
+        columns: The columns i, j and J of a wider edge list, by name or by index from 0. None goes
+            by the header.
+        key: The sheet of an .xlsx file. None takes the only one.
         repeats: What a pair listed twice means: it is an "error", it counts "once", or its values
-            "sum".
+            give their "sum" or their "mean". The last two also apply to the triangles of a matrix.
+            If it is left out, dimod's and Matrix Market's repeated entries add up.
         decimal: The decimal mark, "." or ",", for numbers such as 1,234. With None, a file that
             leaves a doubt is refused.
         encoding: The code page of a text file. None takes UTF-8 or UTF-16, or else Windows-1252.
         max_spins: The most spins that a file may declare.
+        max_bytes: The most bytes that a compressed file or a workbook may unpack to.
 
     Returns:
         The model. Only jaxloop's own format can give a batch.
@@ -73,150 +116,140 @@ def read(
     options = ReadOptions(
         convention=convention,
         format=format,
+        qubo=qubo,
+        vartype=vartype,
+        problem=problem,
+        columns=columns,
+        key=key,
         repeats=repeats,
         decimal=decimal,
         encoding=encoding,
         max_spins=max_spins,
+        max_bytes=max_bytes,
     )
     return open_model(path, options, evidence).model
 
 
 def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool = True) -> Opened:
-    with reading(path) as content:
-        if options.format == "jaxloop" or content.startswith(ZIP_MARK):
+    with reading(path, options.max_bytes) as content:
+        refuse_foreign_bytes(content)
+        if is_matlab(content):
+            raise InputError(
+                "This MATLAB or HDF5 file can be read as samples, but not as a model. "
+                "Load J and h, and pass them to jl.interop.from_scipy."
+            )
+        if is_workbook(content):
+            rows, comments = read_sheet(content, options.key, options.max_bytes)
+            opened = _from_table(rows, comments, as_path(path), options)
+        elif options.key is not None:
+            raise InputError("key= (--key) names a sheet, and this is no .xlsx file.")
+        elif options.format == "jaxloop" or content.startswith(ZIP_MARK):
             opened = Opened(read_native(content), "jaxloop")
         elif content.startswith(NPY_MARK):
-            opened = Opened(model_from_matrix(load_array(content), None, options), "matrix")
+            terms = terms_of_matrix(load_array(content), None, options)
+            opened = _from_terms("matrix", terms, UNMARKED, options)
         else:
             text, guessed = decode(content, options.encoding)
-            opened = _parse(text, options, _evidence_file(as_path(path), evidence))
+            opened = _from_text(text, as_path(path), options, evidence)
             if guessed:
                 warn_about_code_page(path, spin_names(opened.model.graph))
-        if options.convention != "physics" and opened.format not in WITHOUT_SIGN:
-            raise InputError(
-                f"A {opened.format} file fixes its own signs. Leave out the convention."
-            )
-        if not isinstance(evidence, bool) and opened.format != "uai":
-            raise InputError("Evidence files go with UAI models. Use model.clamp (--clamp).")
+        _check_options_apply(opened, options, evidence)
     return opened
 
 
-def warn_about_code_page(path: PathLike, names: object) -> None:
-    if not repr(names).isascii():
-        warn(
-            f"{path} is not UTF-8, so its names were read as Windows-1252. "
-            "If they look wrong, give the encoding (--encoding)."
+def _check_options_apply(opened: Opened, options: ReadOptions, evidence: PathLike | bool) -> None:
+    kind = opened.format
+    if opened.meaning is None and (options.convention == "plus" or options.qubo or options.vartype):
+        raise InputError(
+            f"A {kind} file fixes its own signs. Leave out the convention, qubo and vartype."
         )
+    if not isinstance(evidence, bool) and kind != "uai":
+        raise InputError("Evidence files go with UAI models. Use model.clamp (--clamp).")
+    if options.columns is not None and kind != "edges":
+        raise InputError(f"columns= (--columns) is for edge lists, and this is a {kind} file.")
+    if kind != "orlib" and opened.evidence is None:
+        options.choose_problem(1, "problem")
+
+
+def _from_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions) -> Opened:
+    meaning = options.meaning(declared)
+    return Opened(model_from_terms(terms, meaning), kind, meaning)
+
+
+def _from_text(text: str, path: Path, options: ReadOptions, evidence: PathLike | bool) -> Opened:
+    if options.format in ("dimod", "bqpjson") or (not options.format and JSON_START.match(text)):
+        return _from_terms(*parse_json(text, options), options)
+    lines, comments = split_comments(text)
+    declared = declared_format(lines, comments)
+    kind = options.format or declared
+    if kind is None:
+        refuse_foreign_model(text)
+    elif kind != declared and declared in ("coo", "mtx", "qubo"):
+        warn(f"{path} declares the format {declared!r}, which format={kind!r} overrides.")
+    if kind == "fg":
+        return Opened(model_from_factors(*parse_fg(Tokens(lines), options), {}), kind)
+    if kind == "uai":
+        return _from_uai(lines, _evidence_file(path, evidence), options)
+    if kind == "coo":
+        terms, meaning = parse_coo(lines, comments, options)
+    elif kind == "qubo":
+        terms, meaning = parse_qubo(lines, options)
+    elif kind == "orlib":
+        terms, meaning = parse_orlib(lines, options)
+    elif kind == "mtx":
+        terms, meaning = parse_matrix_market(lines, comments, options), UNMARKED
+        _warn_about_remarks(comments, path, options)
+        return _from_terms(kind, terms, meaning, options)
+    else:
+        return _from_table(split_rows(lines), [] if declared else comments, path, options)
+    skipped.warn_about_constants(comments)
+    return _from_terms(kind, terms, meaning, options)
 
 
 def _evidence_file(path: Path, evidence: PathLike | bool) -> Path | None:
     if not isinstance(evidence, bool):
         return as_path(evidence)
-    beside = path.with_name(path.name + ".evid")
-    return beside if evidence and beside.is_file() else None
+    names = [f"{path.name}.evid"]
+    if path.suffix in (".gz", ".bz2", ".xz"):
+        names += [f"{path.stem}.evid", f"{path.stem}.evid{path.suffix}"]
+    else:
+        names.append(f"{path.name}.evid.gz")
+    return next((x for x in map(path.with_name, names) if evidence and x.is_file()), None)
 
 
-def _parse(text: str, options: ReadOptions, evidence: Path | None) -> Opened:
-    lines = content_lines(text)
-    kind = options.format or _factor_format(lines)
-    if kind == "fg":
-        return Opened(model_from_factors(*parse_fg(Tokens(lines), options), {}), kind)
-    if kind == "uai":
-        factors, spins = uai.parse_uai(Tokens(lines), options)
-        observed = {}
-        if evidence is not None:
-            with reading(evidence) as content:
-                if (written := decode(content, options.encoding)[0]).strip():
-                    observed = uai.parse_evidence(Tokens(content_lines(written)), len(spins))
-        return Opened(model_from_factors(factors, spins, observed), kind, evidence)
-    rows = _without_padding(split_rows(lines))
-    if kind == "matrix" or (kind is None and is_matrix(rows)):
-        return Opened(parse_matrix(rows, options), "matrix")
-    return Opened(parse_edge_list(rows, options), "edges")
+def _from_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> Opened:
+    factors, spins = uai.parse_uai(Tokens(split_c_comments(lines)[0]), options)
+    observed = {}
+    if evidence is not None:
+        with reading(evidence, options.max_bytes) as content:
+            text = decode(content, options.encoding)[0]
+            written = split_c_comments(split_comments(text)[0])[0] if text.strip() else []
+            observed = uai.parse_evidence(written, len(spins), options)
+    return Opened(model_from_factors(factors, spins, observed), "uai", evidence=evidence)
 
 
-def _factor_format(lines: list[tuple[int, str]]) -> str | None:
-    """UAI starts with a keyword, and .fg with two lines of one count each."""
-    starts = [Tokens([line]).cells for line in lines[:2]]
-    if starts[0] and starts[0][0].upper() in uai.KEYWORDS:
-        return "uai"
-    counts = [len(cells) == 1 and cells[0].isdecimal() for cells in starts]
-    return "fg" if counts == [True, True] else None
+def _from_table(rows: list[Row], comments: Lines, path: Path, options: ReadOptions) -> Opened:
+    rows = without_margin(rows)
+    could_be_matrix = options.format == "matrix" or not (options.format or options.columns)
+    layout = find_layout(rows) if could_be_matrix else None
+    if layout and (options.format == "matrix" or is_matrix(layout)):
+        kind, terms, titles = "matrix", parse_matrix(layout, options), layout.titles
+    else:
+        table = find_edges(rows, options)
+        kind, terms, titles = "edges", parse_edge_list(table, options), table.titles
+        if terms.labels:
+            warn_about_doubts(table, terms.labels)
+            skipped.warn_about_marked_names(comments if isinstance(terms.labels[0], str) else [], 3)
+    remarks = comments + [(row.line, skipped.text_of(row)) for row in titles]
+    _warn_about_remarks(remarks, path, options)
+    return _from_terms(kind, terms, UNMARKED, options)
 
 
-def _without_padding(rows: list[Row]) -> list[Row]:
-    """Spreadsheets fill short rows with empty cells."""
-    for _, cells in rows:
-        while len(cells) > 1 and not cells[-1]:
-            cells.pop()
-    return rows
-
-
-def write(
-    model: Ising | Solution,
-    path: PathLike,
-    convention: str = "physics",
-    *,
-    format: str | None = None,
-) -> None:
-    """Write a model to a file, in the format that the suffix names.
-
-    .uai and .fg give those formats; .txt, .edges, .dat, .csv and .tsv an edge list; and any other
-    suffix jaxloop's own format, which alone keeps everything. A model that the format cannot hold
-    is refused.
-
-    Args:
-        model: The model; or the `Solution` of one instance, for the UAI result formats .PR and
-            .MAR.
-        path: The file, which is replaced atomically.
-        convention: For an edge list: "physics" for E = -sum J s s - sum h s, or "plus" for the
-            opposite signs.
-        format: "jaxloop", "uai", "fg" or "edges"; for a `Solution`, "PR" or "MAR". None goes by the
-            suffix.
-
-    Examples:
-        >>> import jaxloop as jl
-        >>> jl.write(jl.Ising(jl.graphs.chain(3), J=[1.0, -0.5]), "model.npz")
-        >>> jl.read("model.npz").J.tolist()
-        [1.0, -0.5]
-    """
-    suffix, sign = as_path(path).suffix.lower(), ReadOptions(convention=convention).sign
-    if is_traced(model):
-        raise InputError("A file cannot be written inside jit, grad or vmap.")
-    if isinstance(model, Solution):
-        task = (format or suffix[1:]).upper()
-        check_choice("result format", task, ["PR", "MAR"])
-        return write_text(path, uai.format_result(model, task))
-    kind = format or _SUFFIXES.get(suffix, "jaxloop")
-    check_choice("format", kind, ["jaxloop", "uai", "fg", "edges"])
-    if sign < 0 and kind != "edges":
-        raise InputError(f"A {kind} file fixes its own signs. Leave out the convention.")
-    if kind == "jaxloop":
-        return write_native(check_model(model), path)
-    model, graph = single_model(model, f"The {kind} format")
-    if kind == "edges":
-        return write_text(path, _edge_list(model, graph, sign, _DELIMITERS.get(suffix, " ")))
-    labels = [x for x in spin_names(graph) if isinstance(x, int) and x >= 0]
-    if kind == "uai" or labels != sorted(labels) or len(labels) < graph.n_spins:
-        labels = list(range(graph.n_spins))
-    if labels != list(spin_names(graph)):
-        warn(
-            f"The {kind} format numbers the spins from 0 in place of their labels; .npz keeps them."
-        )
-    return write_text(
-        path, uai.format_uai(model, graph) if kind == "uai" else format_fg(model, graph, labels)
-    )
-
-
-def _edge_list(model: Ising, graph: Graph, sign: int, delimiter: str) -> str:
-    if model.offset != 0 or (model.clamped is not None and np.any(model.clamped)):
-        raise InputError("An edge list cannot hold an offset or clamps. Write a .npz or .uai file.")
-    text = format_edge_list(model, graph, sign, delimiter)
-    if graph.labels is not None:
-        try:
-            kept = spin_names(_parse(text, ReadOptions(format="edges"), None).model.graph)
-        except InputError:
-            kept = ()
-        if set(kept) != set(graph.labels):
-            raise InputError("These labels would not survive in an edge list. Write a .npz file.")
-    return text
+def _warn_about_remarks(remarks: Lines, path: Path, options: ReadOptions) -> None:
+    """A file that declares nothing may still hint that it is no model of spins in our sign."""
+    hints = [(f"Line {line} of {path}", text) for line, text in remarks]
+    if not (options.states_sign or options.format):
+        suffixes = [x for x in path.suffixes if x in _SUFFIX_HINTS]
+        hints += [(f"The suffix of {path}", _SUFFIX_HINTS[x]) for x in suffixes]
+    skipped.warn_about_meaning(hints, options.meaning(UNMARKED), options)
+    skipped.warn_about_constants(remarks)

@@ -1,22 +1,29 @@
 """Files of observed spins."""
 
+import dataclasses
 import math
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from typing import Any
 
-import numpy as np
-
+from jaxloop.data.coding import Coding
+from jaxloop.data.columns import Selection
+from jaxloop.data.conversion import from_sample_set
 from jaxloop.data.moments import Moments
-from jaxloop.data.samples import Samples, cell_value, samples_from_array, samples_from_cells
-from jaxloop.errors import InputError
-from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array, load_arrays
-from jaxloop.io.cells import Row, content_lines, split_rows, to_numbers
-from jaxloop.io.files import PathLike, decode, from_text_cell, reading
-from jaxloop.io.models import warn_about_code_page
+from jaxloop.data.samples import Samples
+from jaxloop.data.table import Table, samples_from_table, warn_if_wide
+from jaxloop.errors import InputError, import_extra
+from jaxloop.io.archive import NPY_MARK, ZIP_MARK, damage_reported, load_array, load_arrays
+from jaxloop.io.compression import MAX_BYTES
+from jaxloop.io.files import PathLike, decode, reading, warn_about_code_page
+from jaxloop.io.formats import matlab
+from jaxloop.io.formats.foreign import refuse_foreign_bytes
+from jaxloop.io.formats.json_models import JSON_START, load_json
+from jaxloop.io.formats.markers import declared_format
+from jaxloop.io.formats.workbook import is_workbook, read_sheet
+from jaxloop.io.tables.cells import Lines, split_comments, split_rows, to_numbers
+from jaxloop.io.tables.sample_table import samples_from_rows
 from jaxloop.text.values import to_number
 
-_UNSEPARATED = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
-_RUN_STARTS = ("00", "01", "10", "11")
 _ROWS_INSPECTED = 200
 
 
@@ -25,23 +32,42 @@ def read_samples(
     *,
     header: bool | None = None,
     missing: Collection[object] = (),
+    levels: tuple[Any, Any] | None = None,
+    counts: int | str | None = None,
+    columns: Any = None,
+    drop: Any = (),
+    transpose: bool | None = None,
     encoding: str | None = None,
     key: str | None = None,
+    max_bytes: int = MAX_BYTES,
 ) -> Samples | Moments:
     r"""Read observations of spins, one row each, as `fit` takes them.
 
-    Cells are 0/1, +-1, true/false, yes/no or the like. Empty cells, NA, NaN and ? are missing.
+    Cells are 0/1, +-1, true/false, yes/no, yea/nay or the like. Empty cells, NA, NaN and ? are
+    missing. A column is given by its name, or by its index from 0 among all of the file's columns.
 
     Args:
-        path: A text table, or an .npy or .npz file.
+        path: A text table, an .xlsx, .mat, .npy or .npz file, or a dimod `SampleSet` as JSON. It
+            may be compressed with gzip, bzip2 or xz.
         header: Whether the first row holds names. With None, the content decides.
         missing: Further values that mark a missing cell, such as [-1] or [9].
+        levels: What means -1 and what +1, such as (1, 2) or ("left", "right"). Each may be a list
+            of values. None takes the usual ones.
+        counts: The column that says how often each row was observed. None counts each row once.
+        columns: The columns to keep, in this order: one, a list, a range or a slice. None keeps all
+            but the row names.
+        drop: The columns to leave out, in the same forms.
+        transpose: Whether each row of the file is a spin. The other options then refer to the
+            transposed table. None is False, with a warning if the table is far wider than long.
         encoding: The code page of a text file. None takes UTF-8 or UTF-16, or else Windows-1252.
-        key: The array to take from an .npz file. None takes its only table, or else "samples".
+        key: The array of an .npz or .mat file, or the sheet of an .xlsx file. None takes the only
+            one, or else the array "samples".
+        max_bytes: The most bytes that a compressed file, a workbook or a .mat file may unpack to.
 
     Returns:
-        `Samples`: an (n, N) array of +-1, with NaN for missing cells and the header in `.names`. A
-        file of N frequencies followed by those of the pairs i < j gives `Moments`.
+        `Samples`: an (n, N) array of +-1, with NaN for missing cells, the header in `.names`, and
+        the counts in `.counts`. A file of N frequencies followed by those of the pairs i < j gives
+        `Moments`.
 
     Examples:
         >>> from pathlib import Path
@@ -51,36 +77,93 @@ def read_samples(
         >>> samples.names, samples.tolist()
         (('ann', 'bob'), [[1.0, -1.0], [-1.0, nan]])
     """
-    if isinstance(missing, str | int | float):
-        missing = [missing]
-    with reading(path) as content:
-        if content.startswith(ZIP_MARK):
-            return _from_archive(load_arrays(content), key, missing)
-        if content.startswith(NPY_MARK):
-            return samples_from_array(load_array(content), missing=missing)
-        text, guessed = decode(content, encoding)
-        lines = content_lines(text, of_model=False)
-        frequencies = _frequencies(lines)
-        if frequencies is not None:
-            return frequencies
-        samples = _from_rows(_split_digits(split_rows(lines)), header, missing)
+    coding, selection = Coding(missing, levels), Selection(counts, columns, drop, bool(transpose))
+    with reading(path, max_bytes) as content:
+        refuse_foreign_bytes(content)
+        guessed = False
+        if is_workbook(content):
+            samples = samples_from_rows(
+                *read_sheet(content, key, max_bytes), header, coding, selection
+            )
+        elif content.startswith((ZIP_MARK, NPY_MARK)) or matlab.is_matlab(content):
+            samples = _from_arrays(_list_arrays(content, key, max_bytes), key, coding, selection)
+        else:
+            text, guessed = decode(content, encoding)
+            found = _from_text(text, header, coding, selection)
+            if isinstance(found, Moments):
+                return found
+            samples = found
     if guessed:
         warn_about_code_page(path, samples.names)
+    if transpose is None and samples.counts is None:
+        warn_if_wide(samples.shape, "pass transpose=True (--transpose), or False if they are right")
     return samples
 
 
-def _from_archive(
-    arrays: dict[str, np.ndarray], key: str | None, missing: Collection[object]
+def _list_arrays(content: bytes, key: str | None, max_bytes: int) -> matlab.Arrays:
+    if content.startswith(ZIP_MARK):
+        arrays = load_arrays(content)
+    elif content.startswith(NPY_MARK):
+        arrays = {key or "samples": load_array(content)}
+    else:
+        return matlab.list_arrays(content, max_bytes)
+    return {name: (array.shape, array.view) for name, array in arrays.items()}
+
+
+@damage_reported()
+def _from_arrays(
+    arrays: matlab.Arrays, key: str | None, coding: Coding, selection: Selection
 ) -> Samples:
-    tables = [name for name, array in arrays.items() if array.ndim > 1]
+    shapes = {name: shape for name, (shape, _) in arrays.items() if name.split(".")[-1] != "names"}
+    tables = [name for name, shape in shapes.items() if len(shape) > 1]
+    # MATLAB gives scalars and vectors two axes too.
+    tables = [name for name in tables if min(shapes[name][-2:]) > 1] or tables
     key = key or (tables[0] if len(tables) == 1 else "samples")
     if key not in arrays:
-        raise InputError(f"Choose one of the arrays {sorted(arrays)} with key= (--key).")
-    names = arrays["names"].astype(str).ravel().tolist() if "names" in arrays else None
-    return samples_from_array(arrays[key], names, missing)
+        found = ", ".join(f"{name} {shape}" for name, shape in sorted(shapes.items()))
+        advice = f"Choose one of the arrays with key= (--key): {found}."
+        raise InputError(advice if found else "It holds no numeric array. Save the spins as one.")
+    cells, listed = arrays[key][1](), key[: key.rfind(".") + 1] + "names"
+    names = arrays[listed][1]().astype(str).ravel().tolist() if listed in arrays else None
+    if selection.transpose and cells.ndim > 1:
+        cells = cells.swapaxes(-1, -2)
+    elif names and cells.shape[-2:-1] == (len(names),) != cells.shape[-1:]:
+        raise InputError(
+            "The names fit the rows, not the columns. Pass transpose=True (--transpose)."
+        )
+    selection = dataclasses.replace(selection, transpose=False)
+    return samples_from_table(Table(cells, names, is_file=True), coding, selection)
 
 
-def _frequencies(lines: list[tuple[int, str]]) -> Moments | None:
+@damage_reported()
+def _from_json(text: str, coding: Coding, selection: Selection) -> Samples:
+    document = load_json(text)
+    if not isinstance(document, dict) or document.get("type") != "SampleSet":
+        raise InputError("This JSON file holds no dimod SampleSet. Export the samples as CSV.")
+    sample_set = import_extra("dimod", "dimod").SampleSet.from_serializable(document)
+    return from_sample_set(sample_set, coding, selection)
+
+
+def _from_text(
+    text: str, header: bool | None, coding: Coding, selection: Selection
+) -> Samples | Moments:
+    if JSON_START.match(text):
+        return _from_json(text, coding, selection)
+    lines, comments = split_comments(text, of_model=False)
+    if declared_format(lines, comments + lines[:1]) == "mtx":
+        raise InputError(
+            "This is a Matrix Market file, which is read as a model only. For samples, "
+            "pass scipy.io.mmread(path).toarray() to fit."
+        )
+    moments = None if coding.has_levels else _frequencies(lines)
+    if moments is not None and not selection.takes_all:
+        raise InputError("A file of frequencies has no columns to choose, count or transpose.")
+    if moments is not None:
+        return moments
+    return samples_from_rows(split_rows(lines), comments, header, coding, selection)
+
+
+def _frequencies(lines: Lines) -> Moments | None:
     """The format of ACE: one number a line, in the 0/1 basis."""
     cells = [line.strip() for _, line in lines]
     if any(to_number(cell) is None for cell in cells[:_ROWS_INSPECTED]):
@@ -98,82 +181,3 @@ def _frequencies(lines: list[tuple[int, str]]) -> Moments | None:
             "need N (N + 1) / 2. Is it truncated?"
         )
     return Moments.from_frequencies(values[:n_spins], values[n_spins:])
-
-
-def _split_digits(rows: list[Row]) -> list[Row]:
-    def is_run(row: Row) -> bool:
-        return len(row.cells) == 1 and _UNSEPARATED.fullmatch(row.cells[0]) is not None
-
-    if 2 * sum(map(is_run, rows[-_ROWS_INSPECTED:])) < len(rows[-_ROWS_INSPECTED:]):
-        return rows
-    start = next(k for k, row in enumerate(rows) if is_run(row) or row.cells[0][:2] in _RUN_STARTS)
-    titles = [Row(line, re.split(r"[,;\s]+", " ".join(cells))) for line, cells in rows[:start]]
-    return titles + [Row(line, list("".join(cells))) for line, cells in rows[start:]]
-
-
-def _count_header_rows(rows: list[Row], missing: Collection[object]) -> int:
-    """Titles and names come before the first row that shares a value with the last rows."""
-    later = {cell for row in rows[len(rows) // 2 :][-_ROWS_INSPECTED:] for cell in row.cells}
-    in_use = {cell.lower() for cell in later if cell_value(cell, missing) in (-1, 0, 1)}
-    width = len(rows[-1].cells)
-    for count, (_, cells) in enumerate(rows[:-1]):
-        if _numbers_the_columns(rows, count):
-            return count + 1
-        filled = [cell.lower() for cell in cells if cell]
-        share = _binary_share(filled, missing)
-        is_title = share <= 0.5 and not min(width, max(2, width - 1)) <= len(filled) <= width
-        if is_title:
-            continue
-        # Columns may well be named T, F, Y and N.
-        letters = all(cell.isalpha() and len(cell) == 1 for cell in filled)
-        if in_use.intersection(filled) or (share == 1 and not letters):
-            return count
-        following = rows[count + 1].cells
-        if _binary_share(following, missing) >= 0.5 or to_number(following[-1]) is not None:
-            return count + 1
-    return len(rows) - 1
-
-
-def _numbers_the_columns(rows: list[Row], index: int) -> bool:
-    """A header 0, 1, 2, ... or 1, 2, ...; "0, 1" only above a data frame's index."""
-    cells = rows[index].cells
-    if cells == ["", "0", "1"]:
-        return [row.cells[0] for row in rows[index + 1 : index + 4]] == ["0", "1", "2"]
-    filled = [cell for cell in cells if cell]
-    counts = ([str(first + k) for k in range(len(filled))] for first in (0, 1))
-    return "2" in filled and filled in counts
-
-
-def _binary_share(cells: list[str], missing: Collection[object]) -> float:
-    return sum(cell_value(cell, missing) is not None for cell in cells) / max(1, len(cells))
-
-
-def _from_rows(rows: list[Row], header: bool | None, missing: Collection[object]) -> Samples:
-    start = 0 if header is False else max(_count_header_rows(rows, missing), bool(header))
-    body = rows[start:]
-    if not body:
-        raise InputError("The file has a header, but no data.")
-    names = rows[start - 1].cells if start else []
-    while names and not names[-1]:
-        names = names[:-1]
-    lengths = [len(row.cells) for row in body]
-    width = int(np.bincount(lengths).argmax())
-    # Spreadsheets leave empty columns on the right.
-    while width > max(1, len(names)) and not any(any(row.cells[width - 1 :]) for row in body):
-        width -= 1
-    for line, cells in body:
-        if len(cells) < width or any(cells[width:]):
-            raise InputError(
-                f"Line {line} has {len(cells)} cells, but the other rows have {width}. "
-                "Mark a missing value with NA."
-            )
-    first = 0
-    if width > 1 and len(names) == width and not names[0]:  # row names, as pandas and R write
-        first, names = 1, names[1:]
-    elif len(names) == width - 1 > 0 and len({row.cells[0] for row in body}) == len(body) > 2:
-        first = 1
-    labels: Sequence[str] | None = [from_text_cell(name) for name in names]
-    if len(names) != width - first:
-        labels = None
-    table = [row.cells[first:width] for row in body]
-    return samples_from_cells(table, labels, missing, [row.line for row in body], first)

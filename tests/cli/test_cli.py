@@ -46,6 +46,26 @@ def test_solve(run):
     assert run("solve model.txt --beta 0 --json")["free_energy"] is None
 
 
+def test_a_qubo_is_reported_in_its_own_terms(run):
+    Path("q.txt").write_text("3 5\n1 1 4\n2 2 2\n3 3 3\n1 2 -5\n2 3 2\n")
+    fields = run("solve q.txt --qubo max --beta 30 --json")
+    close(fields["objective"], 9)
+    close(fields["probability"], [0, 1, 1])
+    assert (fields["vartype"], fields["convention"]) == ("BINARY", "physics")
+    close(run("solve q.txt --qubo max --beta 30 --clamp 2=0 --json")["objective"], 7)
+    assert "x'Qx,\nis maximised" in run("solve q.txt --qubo max")
+    Path("s.coo").write_text("# vartype=SPIN\n0 1 1\n")
+    assert "coo format\nSign convention: plus" in run("solve s.coo")
+    assert "Sign convention: physics" in run("solve s.coo --convention physics")
+
+
+def test_the_flags_for_samples(run):
+    Path("t.csv").write_text("n,40,10,10,40\nage,3,4,5,6\na,L,L,R,X\nb,L,R,L,R\n")
+    fields = run("fit t.csv --transpose --no-header --counts n --drop age --levels R/X L --json")
+    close(fields["J"], [np.log(2)], 1e-6)
+    assert fields["names"] == ["a", "b"]
+
+
 def test_summaries(run):
     text = run("solve model.txt --pr x.PR")
     assert "Sign convention: physics" in text

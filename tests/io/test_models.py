@@ -31,16 +31,6 @@ AS_SAVED = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *arguments, **options):
-        path = tmp_path / "model"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return jl.read(path, *arguments, **options)
-
-    return read
-
-
 def weights(model):
     exact = enumerate_model(model)
     return exact.probabilities * np.exp(exact.log_z)
@@ -166,7 +156,7 @@ def test_the_own_format_keeps_everything(tmp_path, name):
 
 def test_newer_files_and_pickles_are_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxloop.io.native.VERSION", 99)
+        patch.setattr("jaxloop.io.formats.native.VERSION", 99)
         jl.write(EXPECTED, tmp_path / "new.npz")
     with pytest.raises(jl.InputError, match="version 99.*Upgrade"):
         jl.read(tmp_path / "new.npz")

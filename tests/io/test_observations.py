@@ -10,12 +10,8 @@ HEADED = "Anna B,José,y\n" + CSV
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return jl.read_samples(tmp_path / "data", **options)
-
-    return read
+def read(read_samples):
+    return read_samples
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,21 @@
 """Seeded round trips, and a mutation fuzz of each parser."""
 
 import contextlib
+import gzip
 import io
+import json
 import random
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxloop as jl
+from tests.io import test_formats as formats
+from tests.io.binary_files import mat_5, mat_7_3, sample_set, workbook
 from tests.io.test_models import EDGES, FG, MATRIX, UAI
 from tests.io.test_observations import HEADED, SPINS
 from tests.support import DATA, assert_same_model, tolerate_flags
@@ -88,6 +94,25 @@ SEEDS = {
     "digits": (jl.read_samples, b"0110\n1011\n0001\n"),
     "frequencies": (jl.read_samples, b"0.5\n0.25\n0.2\n"),
     "npy samples": (jl.read_samples, npy(SPINS)),
+    "coo": (jl.read, formats.COO.encode()),
+    "qubo": (jl.read, formats.QBSOLV.encode()),
+    "dimod": (jl.read, formats.DIMOD.encode()),
+    "bqpjson": (jl.read, formats.BQPJSON.encode()),
+    "orlib": (jl.read, f"1\n{formats.SYMMETRIC_Q}".encode()),
+    "symmetric q": (partial(jl.read, qubo="max"), formats.SYMMETRIC_Q.encode()),
+    "mtx": (jl.read, formats.RING.encode()),
+    "mtx array": (jl.read, b"%%MatrixMarket matrix array real symmetric\n2 2\n0.25\n1.5\n-2.5\n"),
+    "framed matrix": (jl.read, b",a,b,c\na,,0.5,1\nb,0.5,,2\nc,1,2,\n"),
+    "wide edges": (jl.read, b",from,to,J,remark\n0,a,b,1,so so\n1,b,c,2,\n"),
+    "gzip": (jl.read, gzip.compress(EDGES.encode(), mtime=0) + b"\0" * 8),
+    "counts": (partial(jl.read_samples, counts="n", levels=(1, 2)), b"n,a,b\n40,1,2\n10,2,2\n"),
+    "transposed": (partial(jl.read_samples, transpose=True), b"ann,0,1,1\nbob,1,1,0\n"),
+    "xlsx": (jl.read_samples, lambda: workbook({"votes": [["a", "b"], [0, 1], [1, 1]]})),
+    "mat": (jl.read_samples, lambda: mat_5({"x": SPINS, "names": np.array([*"abc"], object)})),
+    "compressed mat": (jl.read_samples, lambda: mat_5({"x": SPINS}, do_compression=True)),
+    "sparse mat": (jl.read_samples, lambda: mat_5({"s": {"x": scipy.sparse.eye_array(3)}})),
+    "mat 7.3": (jl.read_samples, lambda: mat_7_3({"x": SPINS, "names": [*"abc"]})),
+    "sample set": (jl.read_samples, lambda: json.dumps(sample_set().to_serializable()).encode()),
 }
 
 
@@ -95,6 +120,7 @@ SEEDS = {
 @pytest.mark.parametrize("name", SEEDS)
 def test_a_mutated_file_gives_a_result_or_our_error(tmp_path, name):
     (reader, content), rng, opened = SEEDS[name], random.Random(0), 0
+    content = content() if callable(content) else content
     (tmp_path / "file").write_bytes(content)
     assert reader(tmp_path / "file") is not None
     for _ in range(600):

@@ -20,7 +20,12 @@ _BLANK = string.whitespace + '\xa0,;"'
 _SPACED_NUMBERS = re.compile(r"\d\s+[-+\u2212]?[\d.]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_C_COMMENT = re.compile(r'[\s"]*[cC]')
+# A time of day or a remark may hold spaced numbers, and still be one cell.
+_PROSE = re.compile(r"\d:\d|[^\W\d_]{3}\s.*\d\s+\d")
 _LINES_INSPECTED = 50
+
+Lines = list[tuple[int, str]]
 
 
 class Row(NamedTuple):
@@ -28,10 +33,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def is_comment(line: str, of_model: bool = True) -> bool:
+    start = line.lstrip(' \t"')
+    return start.startswith(("#", "%", "//") if of_model else "#") and not _ERROR_VALUE.match(start)
+
+
 def _without_comment(line: str, of_model: bool) -> str:
     """In a table of samples, only a row without words may end in a comment: a name may hold a #."""
-    start = line.lstrip(' \t"')
-    if start.startswith(("#", "%", "//") if of_model else "#") and not _ERROR_VALUE.match(start):
+    if is_comment(line, of_model):
         return ""
     mark = _TRAILING_COMMENT.search(line)
     if mark is None or _ERROR_VALUE.match(line, mark.start()):
@@ -41,31 +50,65 @@ def _without_comment(line: str, of_model: bool) -> str:
     return line if is_text else before
 
 
-def content_lines(text: str, of_model: bool = True) -> list[tuple[int, str]]:
-    """The numbered lines that are neither blank nor comments."""
-    kept = text.split("\n")
+def split_comments(text: str, of_model: bool = True) -> tuple[Lines, Lines]:
+    """The numbered lines that are neither blank nor comments, and those that are comments."""
+    kept = whole = text.split("\n")
+    comments = []
     if any(mark in text for mark in ("#", "%", "//")):
-        kept = [_without_comment(line, of_model) for line in kept]
+        kept = [_without_comment(line, of_model) for line in whole]
+        comments = [(k + 1, line) for k, line in enumerate(whole) if line and not kept[k]]
     lines = [(number, line) for number, line in enumerate(kept, 1) if line.strip(_BLANK).strip()]
     if not lines:
         raise InputError("The file holds no data.")
-    return lines
+    return lines, comments
 
 
-def _separator(lines: list[tuple[int, str]]) -> str | None:
+def is_c_comment(line: str) -> bool:
+    """As in DIMACS, qbsolv and UAI files, where no other line starts with a c."""
+    return _C_COMMENT.match(line) is not None
+
+
+def split_c_comments(lines: Lines) -> tuple[Lines, Lines]:
+    comments = [line for line in lines if is_c_comment(line[1])]
+    return [line for line in lines if not is_c_comment(line[1])], comments
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Spreadsheets fill short rows with empty cells."""
+    stop = len(cells)
+    while stop > 1 and not cells[stop - 1]:
+        stop -= 1
+    return cells if stop == len(cells) else cells[:stop]
+
+
+def without_margin(rows: list[Row]) -> list[Row]:
+    """A table need not start in a sheet's first column."""
+    if any(row.cells[0] for row in rows):
+        return rows
+    margin = min(next((k for k, cell in enumerate(cells) if cell), 0) for _, cells in rows)
+    return [Row(line, cells[margin:]) for line, cells in rows]
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """0, 1, 2, ... or 1, 2, ..."""
+    return any(all(x == str(k) for k, x in enumerate(cells, first)) for first in (0, 1))
+
+
+def _separator(lines: Lines) -> str | None:
     """Judged by the last lines, since titles and headers are free text. None is white space."""
     sample = [re.sub(r'"[^"]*"', "", line) for _, line in lines[-_LINES_INSPECTED:]]
     sample = sample[len(sample) // 2 :]
     for mark in ";|\t,":
         if 2 * sum(mark in line for line in sample) >= len(sample):
-            spaced = any(_SPACED_NUMBERS.search(c) for line in sample for c in line.split(mark))
+            cells = [cell for line in sample for cell in line.split(mark)]
+            spaced = any(_SPACED_NUMBERS.search(x) and not _PROSE.search(x) for x in cells)
             aligned = mark == "\t" and len({line.count(mark) for line in sample}) > 1
             if not (spaced and mark in "\t,") and not aligned:
                 return mark
     return None
 
 
-def split_rows(lines: list[tuple[int, str]]) -> list[Row]:
+def split_rows(lines: Lines) -> list[Row]:
     separator = _separator(lines)
 
     def split(number: int, line: str) -> list[str]:
@@ -118,14 +161,15 @@ def to_numbers(
 class Tokens:
     """A file in which only the order of the numbers counts, and not their lines."""
 
-    def __init__(self, lines: list[tuple[int, str]]) -> None:
+    def __init__(self, lines: Lines, one_per_line: bool = False) -> None:
         # Commas are decimal marks if anything else separates two numbers.
         decimal_commas = any(";" in line or _SPACED_NUMBERS.search(line) for _, line in lines)
+        decimal_commas |= one_per_line
         marks = str.maketrans(dict.fromkeys(';"' if decimal_commas else ';",', " "))
         self.cells: list[str] = []
         self.lines: list[int] = []
         for number, line in lines:
-            cells = line.translate(marks).split()
+            cells = line.rstrip(", ").translate(marks).split()
             self.cells += cells
             self.lines += [number] * len(cells)
         self.position = 0

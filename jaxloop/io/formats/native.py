@@ -22,8 +22,8 @@ def _check_label(label: Hashable) -> None:
         raise InputError(f"The label {label!r} cannot be stored. Use text, numbers or tuples.")
 
 
-def _as_label(stored: Any) -> Any:
-    return tuple(map(_as_label, stored)) if isinstance(stored, list) else stored
+def as_label(stored: Any) -> Any:
+    return tuple(map(as_label, stored)) if isinstance(stored, list) else stored
 
 
 def write_native(model: Ising, path: PathLike) -> None:
@@ -47,7 +47,7 @@ def read_native(content: bytes) -> Ising:
     header, arrays = load_archive(content, KIND, VERSION)
     stops = np.cumsum([entry["n_edges"] for entry in header["graphs"]])
     members = [
-        Graph(entry["n_spins"], edges, _as_label(entry["labels"]))
+        Graph(entry["n_spins"], edges, as_label(entry["labels"]))
         for entry, edges in zip(
             header["graphs"], np.split(arrays["edges"], stops[:-1]), strict=True
         )

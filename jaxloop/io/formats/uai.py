@@ -1,16 +1,18 @@
 """The formats of the UAI inference competitions: models, evidence, PR and MAR."""
 
+import contextlib
 import math
 
 import numpy as np
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
-from jaxloop.io.cells import Tokens
-from jaxloop.io.factors import Factor, check_arity, check_states, factors_of
+from jaxloop.io.formats.factors import Factor, check_arity, check_states, factors_of
 from jaxloop.io.options import ReadOptions
+from jaxloop.io.tables.cells import Lines, Tokens
 from jaxloop.model import Ising
 from jaxloop.solution import Solution
+from jaxloop.text.values import to_integer
 
 KEYWORDS = ("MARKOV", "BAYES")
 
@@ -48,19 +50,39 @@ def parse_uai(tokens: Tokens, options: ReadOptions) -> tuple[list[Factor], range
     return factors, range(n_spins)
 
 
-def parse_evidence(tokens: Tokens, n_spins: int) -> dict[int, int]:
-    # The format of 2010 puts the number of evidence sets first.
-    if len(tokens.cells) % 2 == 0 and tokens.integer("the number of evidence sets") != 1:
-        raise InputError(f"Line {tokens.line}: expected one set, a count and then its pairs.")
+def _evidence_set(tokens: Tokens) -> list[tuple[int, int, int]]:
+    """Each variable with its state and its line."""
+    return [
+        (tokens.integer("the evidence"), tokens.integer("the evidence"), tokens.line)
+        for _ in range(tokens.integer("the number of observed variables"))
+    ]
+
+
+def _evidence_sets(lines: Lines) -> list[list[tuple[int, int, int]]]:
+    """The format of 2010 puts the number of sets first; later ones hold one set and no number."""
+    tokens, single = Tokens(lines), Tokens(lines)
+    # The same numbers may fit both formats, but in one set no line ends within a pair.
+    whole_pairs = tokens.lines[1::2] == tokens.lines[2::2]
+    if not whole_pairs or to_integer(tokens.cells[0]) != len(tokens.cells) // 2:
+        with contextlib.suppress(InputError):
+            count = tokens.integer("the number of evidence sets")
+            sets = [_evidence_set(tokens) for _ in range(count)]
+            tokens.finish()
+            return sets
+    sets = [_evidence_set(single)]
+    single.finish()
+    return sets
+
+
+def parse_evidence(lines: Lines, n_spins: int, options: ReadOptions) -> dict[int, int]:
+    sets = _evidence_sets(lines) if lines else [[]]
     evidence: dict[int, int] = {}
-    for _ in range(tokens.integer("the number of observed variables")):
-        spin, state = tokens.integer("the evidence"), tokens.integer("the evidence")
+    for spin, state, line in sets[options.choose_problem(len(sets), "sets of evidence")]:
         if spin >= n_spins or state > 1 or evidence.setdefault(spin, state) != state:
             raise InputError(
-                f"Line {tokens.line}: variable {spin} in state {state} is out of range or "
+                f"Line {line}: variable {spin} in state {state} is out of range or "
                 f"contradicts an earlier pair. Variables are 0 to {n_spins - 1}, states 0 or 1."
             )
-    tokens.finish()
     return evidence
 
 

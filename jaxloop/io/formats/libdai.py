@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
-from jaxloop.io.cells import Tokens, check_limit
-from jaxloop.io.factors import Factor, check_arity, check_states, factors_of
+from jaxloop.io.formats.factors import Factor, check_arity, check_states, factors_of
 from jaxloop.io.options import ReadOptions
+from jaxloop.io.tables.cells import Tokens, check_limit
 from jaxloop.model import Ising
 
 

@@ -1,0 +1,70 @@
+"""Observations as programs give them: arrays, data frames and dimod's sample sets."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxloop.data.coding import RARER_WORDS, UNKNOWN, Coding, spelling
+from jaxloop.data.columns import Selection
+from jaxloop.data.samples import Samples, labelled
+from jaxloop.data.table import Table, check_shape, checked_spins, samples_from_table
+from jaxloop.errors import InputError
+from jaxloop.text.values import to_number
+
+
+def cells_of(array: Any) -> np.ndarray:
+    if isinstance(array, np.ma.MaskedArray):
+        is_numeric = array.dtype.kind in "biuf"
+        return np.ma.filled(array.astype(float if is_numeric else object), np.nan)
+    try:
+        return np.asarray(array)
+    except ValueError:
+        raise InputError(
+            "The rows of the data differ in length. Mark missing cells with NaN."
+        ) from None
+
+
+def _column_values(column: Any, coding: Coding) -> np.ndarray:
+    """Two levels that are no known words map to -1 and +1: in category order, else sorted."""
+    cells = column.astype(object).where(column.notna(), "").map(str).tolist()
+    values = coding.values(np.array(cells, object))
+    is_category = column.dtype.name == "category"
+    levels = [str(level) for level in column.cat.categories] if is_category else []
+    levels = levels or sorted({x for x in set(cells) if not np.isnan(coding.value(x))})
+    meanings = {coding.value(level) for level in levels}
+    if len(levels) != 2 or meanings in ({0, 1}, {-1, 1}):
+        return values
+    foreign = [coding.value(x) not in (-1, 0, 1) or spelling(x) in RARER_WORDS for x in levels]
+    is_text = all(to_number(level) is None for level in levels)
+    if any(foreign) if is_category else all(foreign) and is_text:
+        return np.array([levels.index(cell) if cell in levels else np.nan for cell in cells])
+    return values
+
+
+def _from_frame(frame: Any) -> Samples:
+    check_shape(frame.shape)
+    coding, names = Coding(), list(frame.columns)
+    values = np.array([_column_values(column, coding) for _, column in frame.items()], float).T
+    # Each column has its own coding.
+    values = np.where((values == -1) & ~(values == 0).any(axis=0), 0, values)
+    is_sound = not (values == UNKNOWN).any() and not (values == -1).any()
+    table = Table(values if is_sound else np.asarray(frame, object), names)
+    return labelled(checked_spins(values, table, list(range(len(names))), coding), names)
+
+
+def from_sample_set(data: Any, coding: Coding, selection: Selection) -> Samples:
+    if selection.counts is not None or selection.transpose:
+        raise InputError("A SampleSet has its own counts and rows. Leave out counts and transpose.")
+    table = Table(np.asarray(data.record.sample), list(data.variables))
+    samples = samples_from_table(table, coding, selection)
+    return labelled(np.asarray(samples), samples.names, data.record.num_occurrences.astype(float))
+
+
+def as_samples(data: Any) -> Samples:
+    if hasattr(data, "iloc") and data.ndim == 2:
+        return _from_frame(data)
+    if hasattr(data, "record") and hasattr(data, "variables"):
+        return from_sample_set(data, Coding(), Selection())
+    names, counts = (data.names, data.counts) if isinstance(data, Samples) else (None, None)
+    samples = samples_from_table(Table(cells_of(data), names), Coding(), Selection())
+    return labelled(np.asarray(samples), names, counts)

@@ -1,0 +1,1 @@
+"""Files that name their format, each read by its own rules."""

@@ -1,0 +1,120 @@
+"""Models in JSON: dimod's serializable form, and bqpjson. In both, repeated pairs add up."""
+
+import json
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import checked_labels
+from jaxloop.io.archive import damage_reported
+from jaxloop.io.formats.native import as_label
+from jaxloop.io.options import ReadOptions
+from jaxloop.io.terms import Meaning, Terms, settle_repeats
+from jaxloop.text.values import shown
+
+JSON_START = re.compile(r"""\s*(\{\s*["'(}\d]|\[\s*[\[{])""")
+
+
+def load_json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This starts like JSON, but is cut off or invalid: {error}.") from None
+
+
+def _numbers(values: Any, name: str, whole: bool = False) -> np.ndarray:
+    kinds = {int} if whole else {int, float}
+    if not isinstance(values, list) or not set(map(type, values)) <= kinds:
+        raise InputError(f"{name!r} must hold {'whole ' * whole}numbers; got {shown(values)}.")
+    array = np.array(values, np.int64 if whole else float)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name!r} holds NaN or infinity.")
+    return array
+
+
+def _terms(
+    pairs: np.ndarray, values: np.ndarray, labels: Sequence[Hashable], offset: float, limit: int
+) -> Terms:
+    if len(labels) > limit:
+        raise InputError(
+            f"Its {len(labels):,} variables are above the limit of {limit:,}. "
+            "If that is meant, raise max_spins (--max-spins)."
+        )
+    terms = Terms(pairs, values, checked_labels(labels, len(labels)), offset)
+    return settle_repeats(terms, [], "sum")
+
+
+def _is_binary(document: dict[str, Any], name: str, spin: str, binary: str) -> bool:
+    if document[name] not in (spin, binary):
+        raise InputError(f"{name!r} must be {spin} or {binary}; got {shown(document[name])}.")
+    return document[name] == binary
+
+
+def _dimod(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meaning]:
+    version = document["version"]["bqm_schema"]
+    if version[:2] not in ("2.", "3.") or document.get("use_bytes"):
+        raise InputError(
+            f"This dimod model has the schema {version}, or holds bytes. "
+            "Write it again with json.dump(bqm.to_serializable(), file)."
+        )
+    labels = [as_label(label) for label in document["variable_labels"]]
+    linear, quadratic = (_numbers(document[x], x) for x in ("linear_biases", "quadratic_biases"))
+    head, tail = (_numbers(document[x], x, True) for x in ("quadratic_head", "quadratic_tail"))
+    sizes = {len(labels), len(linear), document.get("num_variables", len(labels))}
+    lengths = {len(head), len(tail), len(quadratic), document.get("num_interactions", len(head))}
+    if len(sizes) > 1 or len(lengths) > 1:
+        raise InputError("The lists of this dimod model do not have the lengths that it declares.")
+    edges = np.stack([head, tail], axis=1)
+    if ((edges < 0) | (edges >= len(labels))).any() or (head == tail).any():
+        raise InputError("An interaction of this dimod model does not join two of its variables.")
+    pairs = np.concatenate([np.arange(len(labels)).repeat(2).reshape(-1, 2), edges])
+    (offset,) = _numbers([document["offset"]], "offset")
+    terms = _terms(pairs, np.concatenate([linear, quadratic]), labels, offset, options.max_spins)
+    return terms, Meaning(_is_binary(document, "variable_type", "SPIN", "BINARY"), sign=1)
+
+
+def _bqpjson(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meaning]:
+    """The energy is scale * (offset + the terms)."""
+    if not document["version"].startswith("1."):
+        raise InputError(f"This is bqpjson {document['version']}; version 1 can be read.")
+    labels = _numbers(document["variable_ids"], "variable_ids", True).tolist()
+    linear, quadratic = document["linear_terms"], document["quadratic_terms"]
+    ids = [(term["id"], term["id"]) for term in linear]
+    ids += [(term["id_tail"], term["id_head"]) for term in quadratic]
+    index = {label: spin for spin, label in enumerate(labels)}
+    for k, (a, b) in enumerate(ids):
+        if a not in index or b not in index or (a == b and k >= len(linear)):
+            raise InputError(
+                f"The bqpjson term ({a}, {b}) joins a variable to itself, or names one that is "
+                "not among the 'variable_ids'."
+            )
+    pairs = np.array([(index[a], index[b]) for a, b in ids], np.int64).reshape(-1, 2)
+    values = _numbers([term["coeff"] for term in linear + quadratic], "coeff")
+    scale, offset = (float(_numbers([document[x]], x)[0]) for x in ("scale", "offset"))
+    with np.errstate(over="ignore"):
+        terms = _terms(pairs, scale * values, labels, scale * offset, options.max_spins)
+    return terms, Meaning(_is_binary(document, "variable_domain", "spin", "boolean"), sign=1)
+
+
+@damage_reported()
+def parse_json(text: str, options: ReadOptions) -> tuple[str, Terms, Meaning]:
+    """Also gives the name of the format."""
+    document = load_json(text)
+    fields = document if isinstance(document, dict) else {}
+    kind = options.format
+    if kind is None and "variable_domain" in fields:
+        kind = "bqpjson"
+    elif kind is None and "bqm_schema" in str(fields.get("version")):
+        kind = "dimod"
+    if kind is None:
+        what = shown(fields["type"]) if "type" in fields else shown(list(fields) or document)
+        raise InputError(
+            f"This JSON file holds {what}, and no model of dimod (BinaryQuadraticModel) or bqpjson."
+        )
+    try:
+        return kind, *(_dimod if kind == "dimod" else _bqpjson)(fields, options)
+    except KeyError as error:
+        raise InputError(f"This {kind} file lacks the field {error}.") from None

@@ -1,0 +1,22 @@
+"""The format that a text declares."""
+
+from jaxloop.io.formats import coo, matrix_market, qbsolv, uai
+from jaxloop.io.tables.cells import Lines, Tokens, is_c_comment
+
+
+def declared_format(lines: Lines, comments: Lines) -> str | None:
+    """By a banner or a keyword; .fg and OR-Library by the counts that they start with."""
+    if any(matrix_market.BANNER.match(text) for _, text in comments):
+        return "mtx"
+    first = next((line for line in lines if not is_c_comment(line[1])), lines[0])
+    if qbsolv.PROGRAM.match(first[1]):
+        return "qubo"
+    if "".join(Tokens([first]).cells[:1]).upper() in uai.KEYWORDS:
+        return "uai"
+    if any(coo.HEADER.match(text) for _, text in comments):
+        return "coo"
+    starts = [Tokens([line]).cells for line in lines[:3]]
+    counts = [len(cells) if all(map(str.isdecimal, cells)) else 0 for cells in starts[:2]]
+    if counts == [1, 1]:
+        return "fg"
+    return "orlib" if counts == [1, 2] and len(starts[-1]) > 2 else None

@@ -1,0 +1,177 @@
+"""The arrays of a MATLAB file: through scipy, and for version 7.3, which is HDF5, through h5py."""
+
+import io
+import math
+import struct
+import warnings
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from jaxloop.errors import InputError, import_extra
+from jaxloop.io.archive import damage_reported
+from jaxloop.io.compression import check_unpacked
+
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_SPARSE, _COMPLEX = 5, 0x800
+
+# Each array is loaded only if it is chosen.
+Arrays = dict[str, tuple[tuple[int, ...], Callable[[], np.ndarray]]]
+
+
+def _is_hdf5(content: bytes) -> bool:
+    return _HDF5_MARK in (content[:8], content[512:520])
+
+
+def is_matlab(content: bytes) -> bool:
+    return _is_hdf5(content) or content[124:_HEADER] in (b"\0\1IM", b"\1\0MI")
+
+
+def _elements(data: memoryview, order: str, padded: bool = True) -> list[tuple[int, memoryview]]:
+    elements, start = [], 0
+    while start < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, start)
+        # A small element keeps its size in the upper half of its type, and its data in the tag.
+        kind, size, skip = (kind & 0xFFFF, kind >> 16, 4) if kind >> 16 else (kind, size, 8)
+        if start + skip + size > len(data):
+            raise ValueError("an element ends beyond its container")
+        elements.append((kind, data[start + skip : start + skip + size]))
+        start += skip + size + (-(skip + size) % 8 if padded else 0)
+    return elements
+
+
+def _check_matrix(data: memoryview, order: str, max_bytes: int) -> None:
+    """scipy trusts the types and sizes that it finds, and crashes the process on wrong ones."""
+    parts = _elements(data, order)
+    if not parts:
+        return
+    flags, kinds = struct.unpack_from(f"{order}I", parts[0][1])[0], [kind for kind, _ in parts]
+    group = flags & 0xFF
+    if not set(kinds) <= {*_DATA_TYPES, _MATRIX} or len(parts[0][1]) != 8:
+        raise ValueError("an element has an unknown type")
+    if 4 <= group <= 15:
+        expected = (6 if group == _SPARSE else 4) + bool(flags & _COMPLEX)
+        if _MATRIX in kinds or len(parts) != expected:
+            raise ValueError("an array lacks some of its parts")
+    if group <= 15:
+        shape = np.frombuffer(parts[1][1], f"{order}i4").tolist()
+        if len(shape) < 2 or min(shape) < 0:
+            raise ValueError("an array has no shape")
+        if group != _SPARSE and math.prod(shape) > len(data):
+            check_unpacked(8 * math.prod(shape), min(max_bytes, 2**20))
+    for kind, part in parts:
+        if kind == _MATRIX:
+            _check_matrix(part, order, max_bytes)
+
+
+def _checked(content: bytes, max_bytes: int) -> bytes:
+    """The same file without compression."""
+    order = "<" if content[126:_HEADER] == b"IM" else ">"
+    pieces, size = [content[:_HEADER]], 0
+    for kind, data in _elements(memoryview(content)[_HEADER:], order, padded=False):
+        if kind == _COMPRESSED:
+            stream = zlib.decompressobj()
+            inner = stream.decompress(data, max_bytes - size + 1)
+            size += len(inner)
+            check_unpacked(size, max_bytes)
+            if not stream.eof:
+                raise ValueError("a compressed array is cut off")
+            ((kind, data),) = _elements(memoryview(inner), order)
+        _check_matrix(data, order, max_bytes)
+        pieces += [struct.pack(f"{order}II", kind, len(data)), bytes(data)]
+    return b"".join(pieces)
+
+
+def _dense(matrix: Any, max_bytes: int) -> np.ndarray:
+    check_unpacked(math.prod(matrix.shape), max_bytes)
+    matrix.check_format(full_check=True)
+    return matrix.toarray()
+
+
+def _collect(name: str, value: Any, max_bytes: int, arrays: Arrays) -> None:
+    if scipy.sparse.issparse(value):
+        arrays[name] = value.shape, lambda: _dense(value.tocsc(), max_bytes)
+    elif not isinstance(value, np.ndarray):
+        return
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            _collect(f"{name}.{field}", value[field].item(), max_bytes, arrays)
+    elif value.dtype.kind in "biufc":
+        arrays[name] = value.shape, lambda: value
+    elif value.dtype.kind in "UO" and name.rpartition(".")[2] == "names":
+        texts = np.array(["".join(np.ravel(x)).strip() for x in value.ravel()])
+        arrays[name] = texts.shape, lambda: texts
+
+
+def _version_5(content: bytes, max_bytes: int) -> Arrays:
+    arrays: Arrays = {}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            variables = scipy.io.loadmat(io.BytesIO(_checked(content, max_bytes)))
+    except (struct.error, scipy.io.matlab.MatReadError, UnboundLocalError) as error:
+        raise ValueError(error) from None
+    for name, value in variables.items():
+        if not name.startswith("__"):
+            _collect(name, value, max_bytes, arrays)
+    return arrays
+
+
+def _values(dataset: Any, max_bytes: int) -> np.ndarray:
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"The array {dataset.name} lies in other files, which are not opened.")
+    check_unpacked(max(dataset.nbytes, math.prod(dataset.chunks or ())), max_bytes)
+    return dataset[()]
+
+
+def _version_7_3(content: bytes, max_bytes: int) -> Arrays:
+    """MATLAB stores its arrays with the axes reversed, and text as numbers."""
+    h5py = import_extra("h5py", "matlab")
+    file = h5py.File(io.BytesIO(content), "r")
+    arrays: Arrays = {}
+    from_matlab = content.startswith(b"MATLAB")
+
+    def sparse(group: Any, shape: tuple[int, ...]) -> np.ndarray:
+        parts: list[Any] = [
+            _values(group[x], max_bytes) if x in group else [] for x in ("data", "ir", "jc")
+        ]
+        return _dense(scipy.sparse.csc_array(tuple(parts), shape), max_bytes)
+
+    def texts(item: Any) -> np.ndarray:
+        values = _values(item, max_bytes)
+        if not from_matlab:
+            return np.array([x.decode() if isinstance(x, bytes) else x for x in values.ravel()])
+        is_cell = values.dtype.hasobject
+        rows = [_values(file[x], max_bytes) for x in values.ravel()] if is_cell else values.T
+        return np.array([row.astype("<u2").tobytes().decode("utf-16-le").strip() for row in rows])
+
+    def collect(path: str, item: Any) -> None:
+        name, parent = path.replace("/", "."), item.parent.attrs
+        if path.startswith("#") or "MATLAB_sparse" in parent or "MATLAB_empty" in item.attrs:
+            return
+        if "MATLAB_sparse" in item.attrs:
+            shape: tuple[int, ...] = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+            arrays[name] = shape, lambda: sparse(item, shape)
+        elif not isinstance(item, h5py.Dataset):
+            return
+        elif path.rpartition("/")[2] == "names":
+            arrays[name] = (item.size,), lambda: texts(item)
+        elif item.dtype.kind in "biuf" and item.attrs.get("MATLAB_class") != b"char":
+            axes = range(item.ndim)[:: -1 if from_matlab else 1]
+            shape = tuple(item.shape[k] for k in axes)
+            arrays[name] = shape, lambda: _values(item, max_bytes).transpose(axes)
+
+    file.visititems(collect)
+    return arrays
+
+
+@damage_reported()
+def list_arrays(content: bytes, max_bytes: int) -> Arrays:
+    """The shape and the loader of each numeric array, and of "names". A field is "struct.field"."""
+    return (_version_7_3 if _is_hdf5(content) else _version_5)(content, max_bytes)

@@ -1,0 +1,73 @@
+"""Warnings about titles and comments that could be data or declarations."""
+
+import re
+from collections.abc import Callable, Iterable
+
+from jaxloop.errors import warn
+from jaxloop.io.options import ReadOptions
+from jaxloop.io.tables.cells import Row
+from jaxloop.io.terms import Meaning
+from jaxloop.text.values import shown, to_number
+
+_WORDS = re.compile(r"[^\s,;=:|\"]+")
+_OF_BINARIES = re.compile(r"\b(qubo|u?bqp|binary|boolean|x'Qx)\b|\b0/1\b|\{0, ?1\}", re.IGNORECASE)
+_OF_THE_SIGN = re.compile(
+    r"\b(max[- ]?cut|m(in|ax)imi[sz](e|ation)|dimod|vartype)\b", re.IGNORECASE
+)
+_CONSTANT = re.compile(r"\b(offset|constant|scale)\w*\s*[:= ]\s*([^\s,;]+)", re.IGNORECASE)
+
+
+def text_of(row: Row) -> str:
+    return " ".join(filter(None, row.cells))
+
+
+def warn_about_titles(
+    titles: Iterable[Row], is_value: Callable[[str], bool] = lambda word: False
+) -> None:
+    """Prose passes in silence, but no line of which half is values."""
+    for row in titles:
+        words = _WORDS.findall(text_of(row))
+        values = [word for word in words if to_number(word) is not None or is_value(word)]
+        if values and 2 * len(values) >= len(words):
+            warn(
+                f"Line {row.line}, {shown(text_of(row))}, was skipped as a title, but could be "
+                "data or a declaration. Correct it, or start it with # if it is a remark."
+            )
+
+
+def warn_about_constants(remarks: Iterable[tuple[int, str]]) -> None:
+    for line, text in remarks:
+        for name, value in _CONSTANT.findall(text):
+            if to_number(value) not in (None, 1 if name.lower() == "scale" else 0):
+                warn(
+                    f"Line {line} gives the {name} {value} in a remark. "
+                    "It is no part of the format, so the energies leave it out."
+                )
+
+
+def warn_about_meaning(
+    remarks: Iterable[tuple[str, str]], meaning: Meaning, options: ReadOptions
+) -> None:
+    """Where a remark, given with its place, hints at other variables or signs than were read."""
+    for place, text in remarks:
+        if not (meaning.binary or options.vartype) and _OF_BINARIES.search(text):
+            advice = "If they are 0/1, pass qubo='min' or 'max' (--qubo); if not, vartype='SPIN'"
+            reading = "the variables were read as spins +-1"
+        elif not (options.qubo or options.states_sign) and _OF_THE_SIGN.search(text):
+            advice = "State the sign with convention='plus' or 'physics' (--convention)"
+            reading = "the numbers were read with the physics sign, E = -sum J s s"
+        else:
+            continue
+        return warn(f"{place} says {shown(text.strip())}, but {reading}. {advice}.")
+
+
+def warn_about_marked_names(comments: Iterable[tuple[int, str]], width: int) -> None:
+    """In a table whose rows start with names, one such as #cats makes its row a comment."""
+    for line, text in comments:
+        words = _WORDS.findall(text)
+        named = len(words) == width and words[0].strip("#%/")
+        if named and to_number(words[-1]) is not None:
+            return warn(
+                f"Line {line}, {shown(text)}, was skipped as a comment, but could be data. "
+                "Rename what starts with the comment mark, or put a space after the mark."
+            )
