@@ -16,6 +16,7 @@ from jaxloop.text.values import shown, to_number
 # Spins written without a separator.
 RUN = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+_GROUPED_BY_POINTS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _WIDE, _MANY_COLUMNS = 5, 20
 
 
@@ -104,7 +105,12 @@ def _counts(table: Table, column: int) -> Float[np.ndarray, " n"]:
     if table.cells.ndim > 2:
         raise InputError("counts= needs one table, and this is a batch. Give fit its weights=.")
     texts = [str(cell) for cell in table.cells[:, column]]
-    counts = np.array([None if _GROUPED.fullmatch(x) else to_number(x) for x in texts], float)
+    # 1.040 among whole numbers is a thousand and forty.
+    pointed = {bool(_GROUPED_BY_POINTS.fullmatch(x)) for x in texts if not x.isdecimal()}
+    grouped = (
+        _GROUPED_BY_POINTS if pointed == {True} and any(map(str.isdecimal, texts)) else _GROUPED
+    )
+    counts = np.array([None if grouped.fullmatch(x) else to_number(x) for x in texts], float)
     if not (counts >= 0).all():
         raise InputError(
             f"The cell {table.place(int(np.argmin(counts >= 0)), column)} is no count. Counts are "

@@ -185,6 +185,7 @@ def test_workbooks(read_samples):
         (CSV, {"levels": "01"}, "is a pair"),
         (HISTOGRAM, {"counts": 1}, "'-1' in row 3.*no count"),
         (HISTOGRAM.replace(",", ";").replace("40", "1,040"), {"counts": 0}, "no count"),
+        (HISTOGRAM.replace("40", "1.040"), {"counts": 0}, "no count"),
         (HISTOGRAM, {"counts": 3}, "at most 2"),
         (HISTOGRAM, {"counts": True}, "integer"),
         (HEADED, {"drop": "Jose"}, "Is it 'José'"),

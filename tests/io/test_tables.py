@@ -124,6 +124,11 @@ def test_the_columns_of_an_edge_list(read, header, form):
     assert_same_model(read(edge_table(header, form)), EXPECTED)
 
 
+def test_named_spins_in_any_columns(read):
+    model = read("remark,weight,from,to\nstrong,0.5,a,b\nweak,2,b,c\n")
+    assert (model.graph.labels, model.J.tolist()) == (("a", "b", "c"), [0.5, 2])
+
+
 def test_further_columns_of_numbers(read):
     content = edge_table("id,i,j,weight,p", "{k},{0},{1},{2},0.01")
     with pytest.warns(jl.JaxloopWarning, match="column '(id|p)' was left out.*'weight'"):
@@ -151,6 +156,10 @@ def test_workbooks(read):
         ("a,b,0.5,strong\nc,d,1\n", "further column 4|could be data"),
         (edge_table("a,b,early,late", "{0},{1},{2},0.5") + "\n5,6,1,1" * 3, "'late'.*columns="),
         ("i,j,J,remark\n1,2,0,5,strong\n", "further column 5"),
+        ("from,to,weight,remark\na,b,n/a,odd\nc,d,1,fine\n", "Line 2: 'n/a'"),
+        ("one,other,size,remark\na,b,,odd\nb,c,1,fine\n", "Line 2 has 2 of the 3"),
+        (NODEWISE.replace("\n", ",checked\n"), "column 5 is a further one"),
+        ("A title\np qubo 0 1 1 0\n0 0 1\n", "starts with 'p qubo"),
         ("0 1\n1 2\n2 3\n", "No line has a coupling"),
         (NODEWISE.replace("\n", ",0.1\n"), "column 5 is a further one"),
         (NODEWISE.replace("0.502", ""), "Line 3: value 2, '', is missing"),

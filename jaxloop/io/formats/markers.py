@@ -3,13 +3,15 @@
 from jaxloop.io.formats import coo, matrix_market, qbsolv, uai
 from jaxloop.io.tables.cells import Lines, Tokens, is_c_comment
 
+_LINES_INSPECTED = 100
+
 
 def declared_format(lines: Lines, comments: Lines) -> str | None:
     """By a banner or a keyword; .fg and OR-Library by the counts that they start with."""
     if any(matrix_market.BANNER.match(text) for _, text in comments):
         return "mtx"
     first = next((line for line in lines if not is_c_comment(line[1])), lines[0])
-    if qbsolv.PROGRAM.match(first[1]):
+    if any(qbsolv.PROGRAM.match(text) for _, text in [first, *lines[:_LINES_INSPECTED]]):
         return "qubo"
     if "".join(Tokens([first]).cells[:1]).upper() in uai.KEYWORDS:
         return "uai"

@@ -13,7 +13,7 @@ from jaxloop.io.tables.skipped import warn_about_constants
 from jaxloop.io.terms import Meaning, Terms, binary_terms, settle_repeats
 from jaxloop.model import Ising
 
-PROGRAM = re.compile(r'[\s"]*p[\s,;"]+qubo[\s,;"]+[^\s,;"]+(.*)', re.IGNORECASE)
+PROGRAM = re.compile(r'[\s"]*p[\s,;"]+qubo[\s,;"]+[^\s,;"]+([\s,;"].*)', re.IGNORECASE)
 # The format has no constant, so ours goes where other readers pass it by.
 _OFFSET = "c jaxloop offset "
 

@@ -12,7 +12,7 @@ _VALUE_NAME = re.compile(r"J|(?i:[jqw]_?ij|w|weight|coupling|value|strength)")
 _END_NAMES = [("i", "j"), ("I", "J")]
 _END_WORDS = [("from", "to"), ("source", "target"), ("u", "v"), ("row", "col"), ("row", "column")]
 _END_WORDS += [("head", "tail"), ("src", "dst")]
-_NUMBERED_END = re.compile(r"(.+?)[ _.]?([12ijab])", re.IGNORECASE)
+_NUMBERED_END = re.compile(r"(.+?)[ _.]?(\d|[ijab])", re.IGNORECASE)
 _SIGNS = {"+", "-", "pos", "neg", "positive", "negative"}
 _CHOOSE = "Name the columns i, j and J with columns= (--columns)"
 
@@ -29,8 +29,10 @@ def _named_ends(names: list[str]) -> list[int]:
     return twins if len(twins) == 2 else []
 
 
-def names_edge_columns(names: list[str]) -> bool:
-    return bool(_named_ends(names)) or any(map(_VALUE_NAME.fullmatch, names))
+def names_edge_columns(names: list[str], fully: bool = False) -> bool:
+    """Whether they name the ends or the value; or `fully`, both."""
+    found = bool(_named_ends(names)), any(map(_VALUE_NAME.fullmatch, names))
+    return all(found) if fully else any(found)
 
 
 def _column(body: list[Row], index: int) -> list[str]:

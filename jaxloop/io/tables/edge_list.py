@@ -1,6 +1,7 @@
 """Edge lists: lines "i j J", where "i i h" is a field."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxloop.graphs.graph import Graph, spin_names
 from jaxloop.io.files import format_csv, from_text_cell
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.tables.cells import Row, check_limit, counts_up, to_numbers, trimmed
-from jaxloop.io.tables.edge_columns import edge_cells
+from jaxloop.io.tables.edge_columns import edge_cells, names_edge_columns
 from jaxloop.io.tables.skipped import warn_about_titles
 from jaxloop.io.terms import Terms, settle_repeats, settle_symmetric_q
 from jaxloop.model import Ising
@@ -55,10 +56,11 @@ def warn_about_doubts(table: EdgeTable, labels: Sequence[Hashable]) -> None:
         )
     spelled: dict[str, str] = {}
     for name in labels if isinstance(labels[0], str) else ():
-        other = spelled.setdefault("".join(str(name).casefold().split()), str(name))
+        plain = unicodedata.normalize("NFKC", str(name)).casefold().rstrip(".")
+        other = spelled.setdefault("".join(plain.split()), str(name))
         if other != name:
             return warn(
-                f"{shown(other)} and {shown(name)} differ only in case or spaces, and were read "
+                f"{shown(other)} and {shown(name)} differ only in case or form, and were read "
                 "as two spins. If they are one, spell them alike."
             )
 
@@ -98,12 +100,21 @@ def _is_edge(rows: list[Row], index: int) -> bool:
         return True
     if len(cells) == 3 and (to_number(cells[2]) is not None or _DAMAGED_VALUE.fullmatch(cells[2])):
         return True
-    if to_number(last[0]) is not None:
-        return False
-    if any(None not in map(to_number, pair) for pair in zip(cells[2:], last[2:], strict=False)):
+    if _follows_column_names(rows, index):
         return True
-    later = (row.cells[:2] for row in rows[index + 1 :] if to_number(row.cells[-1]) is not None)
-    return len(cells) > 1 and any(name in cells[:2] for pair in later for name in pair)
+    if to_number(last[0]) is not None or len(cells) < 2:
+        return False
+    alike = zip(cells, last, strict=False) if len(cells) > 2 else ()
+    if any(None not in map(to_number, pair) for pair in alike):
+        return True
+    later = (row.cells for row in rows[index + 1 :] if any(map(to_number, row.cells[2:])))
+    return any(name in cells[:2] for edge in later for name in edge[:2])
+
+
+def _follows_column_names(rows: list[Row], index: int) -> bool:
+    above, cells = rows[index - 1].cells, rows[index].cells
+    fits = index > 0 and len(above) >= max(3, len(rows[-1].cells)) and len(above) >= len(cells) > 1
+    return fits and names_edge_columns(above, fully=True) and not names_edge_columns(cells)
 
 
 def _number_spins(

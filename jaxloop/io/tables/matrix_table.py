@@ -134,6 +134,8 @@ def is_matrix(layout: Layout) -> bool:
     header = layout.names or (trimmed(layout.titles[-1].cells) if layout.titles else [])
     seen = [row.cells[:width] for row in body[:_ROWS_INSPECTED]]
     texts = sum(_is_text(cell) for cells in seen for cell in cells)
+    if len(body) + 1 == width > 4 and texts == sum(_is_text(cells[-1]) for cells in seen):
+        return not names_edge_columns(header)  # with a further column
     if 2 * texts >= len(seen) + (len(seen) > 1) or width < 2:
         return False
     if width == 2:
