@@ -37,7 +37,7 @@ def add_model_file(parser: argparse.ArgumentParser) -> None:
         "--qubo", choices=options.SENSES, help="the file is the symmetric Q of x'Qx, for x = 0 or 1"
     )
     group.add_argument(
-        "--vartype", type=str.upper, choices=options.VARTYPES, help="as in dimod: each term once"
+        "--vartype", type=str.upper, choices=options.VARTYPES, help="+-1 or 0/1; each term once"
     )
     group.add_argument("--problem", type=int, help="which of several problems or evidence sets")
     group.add_argument(

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxloop.data.coding import RARER_WORDS, UNKNOWN, Coding, spelling
 from jaxloop.data.columns import Selection
-from jaxloop.data.samples import Samples, labelled
+from jaxloop.data.samples import Samples, labelled, warn_about_lost_counts
 from jaxloop.data.table import Table, check_shape, checked_spins, samples_from_table
 from jaxloop.errors import InputError
 from jaxloop.text.values import to_number
@@ -65,6 +65,9 @@ def as_samples(data: Any) -> Samples:
         return _from_frame(data)
     if hasattr(data, "record") and hasattr(data, "variables"):
         return from_sample_set(data, Coding(), Selection())
-    names, counts = (data.names, data.counts) if isinstance(data, Samples) else (None, None)
+    names = counts = None
+    if isinstance(data, Samples):
+        warn_about_lost_counts(data)
+        names, counts = data.names, data.counts
     samples = samples_from_table(Table(cells_of(data), names), Coding(), Selection())
     return labelled(np.asarray(samples), names, counts)

@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxloop.errors import InputError
+from jaxloop.errors import warn
 from jaxloop.graphs.graph import checked_labels
+
+_CELL_BY_CELL = {np.copy, np.nan_to_num, np.where, np.clip, np.round}
+_REARRANGING = {np.delete, np.insert, np.append, np.take, np.roll, np.tile, np.unique, np.sort}
+_REARRANGING |= {np.hstack, np.column_stack, np.concatenate, np.stack, np.repeat, np.compress}
+_KEEP_COUNTS = "Choose rows and columns by indexing, or give fit the counts as weights=."
 
 
 class Samples(np.ndarray):
@@ -15,22 +20,34 @@ class Samples(np.ndarray):
 
     It is a NumPy array of shape (n, N), which holds +-1, and NaN for missing cells. Copies, pickles
     and selections of rows keep the names. Any other index, and arithmetic, give a plain array,
-    unless there are counts: those stay with their rows.
+    unless there are counts: those stay with their rows. Such samples are read-only, so that no
+    shuffle can part the two, and a NumPy function that loses the counts causes a warning.
 
     Attributes:
         names: The N names of the columns, or None.
         counts: How often each row was observed, of shape (n,), or None for once. `fit` uses them;
-            NumPy's own statistics, such as `mean`, do not, and `np.asarray` drops them.
+            NumPy's own statistics, such as `mean`, do not, and `np.asarray` and `numpy.random`
+            drop them.
     """
 
     names: tuple[Hashable, ...] | None = None
     counts: Float[np.ndarray, " n"] | None = None
+
+    _has_lost_counts = False
+
+    def __array_finalize__(self, source: Any) -> None:
+        # NumPy does not tell how the rows of a new view lie in the old one.
+        self._has_lost_counts = isinstance(source, Samples) and (
+            source.counts is not None or source._has_lost_counts
+        )
 
     def __getitem__(self, index: Any) -> Any:
         part = np.asarray(self)[index]
         if not np.ndim(part) >= self.ndim >= 2:
             return part
         if self.counts is None:
+            if self._has_lost_counts:
+                return super().__getitem__(index)
             return part if isinstance(index, tuple) else labelled(part, self.names)
         places: Any = np.indices(self.shape, sparse=True)
         rows, columns = (np.broadcast_to(axis, self.shape)[index] for axis in places)
@@ -41,7 +58,7 @@ class Samples(np.ndarray):
         return labelled(part, names, self.counts[rows[:, 0]])
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
-        is_alike = self.counts is not None and array.shape == self.shape and array.dtype.kind == "f"
+        is_alike = self.counts is not None and array.shape == self.shape
         return self._like(array) if is_alike else np.asarray(array)[()]
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
@@ -49,18 +66,13 @@ class Samples(np.ndarray):
         joins_rows = function is np.vstack or (
             function is np.concatenate and (*arguments[1:], options.get("axis", 0))[0] in (0, -2)
         )
-        parts = arguments[0] if joins_rows else []
-        if all(getattr(part, "counts", None) is None for part in parts):
-            return result
-        names = {part.names for part in parts if getattr(part, "names", None)}
-        if len(names) > 1:
-            raise InputError("These samples name their columns differently. Put them in one order.")
-        given = [getattr(part, "counts", None) for part in parts]
-        counts = [
-            np.ones(len(np.atleast_2d(part))) if x is None else x
-            for part, x in zip(parts, given, strict=True)
-        ]
-        return labelled(np.asarray(result), next(iter(names), None), np.concatenate(counts))
+        if joins_rows:
+            return _joined(arguments[0], result)
+        if self.counts is not None and function in _CELL_BY_CELL and np.shape(result) == self.shape:
+            return self._like(result)
+        if self.counts is not None and function in _REARRANGING:
+            warn(f"np.{function.__name__} drops the counts of the rows. {_KEEP_COUNTS}")
+        return result
 
     def _like(self, array: np.ndarray) -> "Samples":
         return labelled(np.asarray(array), self.names, self.counts)
@@ -72,9 +84,11 @@ class Samples(np.ndarray):
             order: The layout in memory, as in NumPy.
 
         Returns:
-            The copy.
+            The copy, whose cells can be changed.
         """
-        return self._like(np.asarray(self).copy(order))
+        copied = self._like(np.asarray(self).copy(order))
+        copied.flags.writeable = True
+        return copied
 
     def astype(self, *arguments: Any, **options: Any) -> "Samples":  # type: ignore[override]
         """Convert the cells, and keep the names and counts.
@@ -108,10 +122,32 @@ class Samples(np.ndarray):
         return f"Samples(shape {self.shape}, {np.isnan(self).sum()} missing cells{counted})"
 
 
+def _joined(parts: Sequence[Any], result: np.ndarray) -> np.ndarray:
+    names = {part.names for part in parts if getattr(part, "names", None)}
+    if len(names) > 1:
+        warn("These samples name their columns differently, and were joined by position.")
+    given = [getattr(part, "counts", None) for part in parts]
+    if all(counts is None for counts in given):
+        return result
+    counts = [
+        np.ones(len(np.atleast_2d(part))) if x is None else x
+        for part, x in zip(parts, given, strict=True)
+    ]
+    shared = names.pop() if len(names) == 1 else None
+    return labelled(np.asarray(result), shared, np.concatenate(counts))
+
+
+def warn_about_lost_counts(samples: Samples) -> None:
+    if samples._has_lost_counts and samples.counts is None:
+        warn(f"These samples have lost the counts of their rows on the way. {_KEEP_COUNTS}")
+
+
 def labelled(
     spins: np.ndarray, names: Sequence[Hashable] | None, counts: np.ndarray | None = None
 ) -> Samples:
     samples = spins.view(Samples)
     samples.names = None if names is None else checked_labels(names, spins.shape[-1])
     samples.counts = None if counts is None else counts.copy()
+    if counts is not None:
+        samples.flags.writeable = False
     return samples

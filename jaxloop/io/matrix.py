@@ -64,7 +64,7 @@ def _check_symmetry(entries: Any, gaps: Any, names: Sequence[Hashable]) -> None:
     i, j = int(gaps.row[worst]), int(gaps.col[worst])
     advice = "Pass repeats='mean' (--repeats mean) to average the two triangles"
     if gap[worst] > np.abs(scipy.sparse.triu(entries, 1).data).max() / 4:
-        advice += ", repeats='sum' to add them, or qubo= if this is the Q of x'Qx"
+        advice += ", repeats='sum' to add them, qubo= for the Q of x'Qx, or columns= for edges"
     raise InputError(
         f"The matrix is neither symmetric nor triangular: entry ({names[i]}, {names[j]}) is "
         f"{entries[i, j]:.9g}, and ({names[j]}, {names[i]}) is {entries[j, i]:.9g}. {advice}."

@@ -86,8 +86,8 @@ def read(
             "jaxloop", where the content leaves a doubt. None goes by the content.
         qubo: "min" or "max" reads a matrix or an edge list as the Q of x'Qx over 0/1 variables. A
             line "i j q" then stands for both entries of a symmetric Q, as in Biq Mac and MQLib.
-        vartype: "SPIN" or "BINARY", where each term counts once, as in dimod. None takes what the
-            file declares, or else spins.
+        vartype: "SPIN" or "BINARY", where each term counts once. It does not set the sign. None
+            takes what the file declares, or else spins.
         evidence: For UAI, a file of evidence. True takes PATH.evid if it exists, and False none.
         problem: Which of several OR-Library problems or sets of evidence to take, counted from 1.
         columns: The columns i, j and J of a wider edge list, by name or by index from 0. None goes
@@ -173,6 +173,11 @@ def _check_options_apply(opened: Opened, options: ReadOptions, evidence: PathLik
 
 def _from_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions) -> Opened:
     meaning = options.meaning(declared)
+    if declared is UNMARKED and options.vartype and not (options.states_sign or options.qubo):
+        warn(
+            "vartype= leaves the physics sign, so the sum of the terms is maximised. For dimod's "
+            "sign pass convention='plus' (--convention plus); 'physics' confirms this one."
+        )
     return Opened(model_from_terms(terms, meaning), kind, meaning)
 
 
@@ -235,7 +240,7 @@ def _from_table(rows: list[Row], comments: Lines, path: Path, options: ReadOptio
     if layout and (options.format == "matrix" or is_matrix(layout)):
         kind, terms, titles = "matrix", parse_matrix(layout, options), layout.titles
     else:
-        table = find_edges(rows, options)
+        table = find_edges(rows, comments, options)
         kind, terms, titles = "edges", parse_edge_list(table, options), table.titles
         if terms.labels:
             warn_about_doubts(table, terms.labels)

@@ -5,13 +5,15 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from jaxloop.data.coding import Coding
 from jaxloop.data.columns import Selection
 from jaxloop.data.conversion import from_sample_set
 from jaxloop.data.moments import Moments
 from jaxloop.data.samples import Samples
 from jaxloop.data.table import Table, samples_from_table, warn_if_wide
-from jaxloop.errors import InputError, import_extra
+from jaxloop.errors import InputError, import_extra, warn
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, damage_reported, load_array, load_arrays
 from jaxloop.io.compression import MAX_BYTES
 from jaxloop.io.files import PathLike, decode, reading, warn_about_code_page
@@ -53,7 +55,8 @@ def read_samples(
         missing: Further values that mark a missing cell, such as [-1] or [9].
         levels: What means -1 and what +1, such as (1, 2) or ("left", "right"). Each may be a list
             of values. None takes the usual ones.
-        counts: The column that says how often each row was observed. None counts each row once.
+        counts: The column that says how often each row was observed; in an .npz or .mat file also
+            the name of an array. None counts each row once.
         columns: The columns to keep, in this order: one, a list, a range or a slice. None keeps all
             but the row names.
         drop: The columns to leave out, in the same forms.
@@ -132,6 +135,14 @@ def _from_arrays(
             "The names fit the rows, not the columns. Pass transpose=True (--transpose)."
         )
     selection = dataclasses.replace(selection, transpose=False)
+    if selection.counts in arrays and selection.counts not in (names or ()):
+        counts = arrays[selection.counts][1]().ravel()
+        if cells.shape[:-1] != counts.shape:
+            raise InputError(f"Got {len(counts)} counts for a table of the shape {cells.shape}.")
+        cells, names = np.column_stack([cells, counts]), names and [*names, selection.counts]
+        selection = dataclasses.replace(selection, counts=-1)
+    elif "counts" in arrays and key != "counts" and selection.counts is None:
+        warn("The array 'counts' was left out. To use it, pass counts='counts' (--counts counts).")
     return samples_from_table(Table(cells, names, is_file=True), coding, selection)
 
 

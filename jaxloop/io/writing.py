@@ -106,7 +106,7 @@ def _edge_list(model: Ising, graph: Graph, sign: int, delimiter: str) -> str:
     text = format_edge_list(model, graph, sign, delimiter)
     if graph.labels is not None:
         try:
-            table = find_edges(split_rows(split_comments(text)[0]), ReadOptions())
+            table = find_edges(split_rows(split_comments(text)[0]), [], ReadOptions())
             kept = parse_edge_list(table, ReadOptions()).labels
         except InputError:
             kept = ()

@@ -70,6 +70,8 @@ def test_an_explicit_option_wins(read):
     assert_objective(read(QBSOLV, qubo="max"), -upper)
     assert_objective(read(TERMS, "plus", vartype="BINARY"), upper)
     assert_objective(read(TERMS, format="coo", vartype="BINARY"), upper)
+    with pytest.warns(jl.JaxloopWarning, match="maximised"):
+        assert_objective(read(TERMS, vartype="BINARY"), -upper)
     assert_same_model(read(COO, vartype="SPIN"), read(TERMS, "plus"))
     with pytest.warns(jl.JaxloopWarning, match="declares the format 'coo'"):
         assert_same_model(read(COO, format="edges"), read(TERMS))

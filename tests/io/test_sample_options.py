@@ -57,6 +57,39 @@ def test_counts_stay_with_their_rows(read_samples):
     close(jl.fit(samples).log_likelihood(samples).value, 0.8 * np.log(0.4) + 0.2 * np.log(0.1))
 
 
+def test_counts_are_never_lost_in_silence(read_samples):
+    samples = read_samples(HISTOGRAM, counts=0)
+    for same in (
+        samples > 0,
+        np.nan_to_num(samples),
+        np.where(samples > 0, 1, 0),
+        np.copy(samples),
+    ):
+        assert same.counts.tolist() == COUNTS
+    losses = [lambda x: np.roll(x, 1, 0), lambda x: x.T.T, lambda x: np.array_split(x, 1)[0]]
+    for lose in losses:
+        with pytest.warns(jl.JaxloopWarning, match="the counts of the(ir)? rows"):
+            jl.fit(lose(samples))
+    with pytest.raises(ValueError, match="read-only"):
+        np.random.default_rng(3).shuffle(samples)
+    with pytest.warns(jl.JaxloopWarning, match="joined by position"):
+        np.vstack([read_samples("a,b\n0,1\n"), read_samples("b,a\n0,1\n")])
+
+
+def test_counts_are_no_header(read_samples):
+    assert read_samples("0 1 2\n1 1 5\n0 0 1\n1 0 1\n", counts=2).counts.tolist() == [2, 5, 1, 1]
+    assert read_samples("0,1,n\n0,1,3\n1,1,4\n", counts="n").counts.tolist() == [3, 4]
+    across = read_samples("n,5,3,2\na,1,0,1\nb,0,1,1\n", transpose=True, counts="n")
+    assert (across.names, across.counts.tolist()) == (("a", "b"), [5, 3, 2])
+
+
+def test_an_array_of_counts(read_samples):
+    content = mat_5({"samples": STATES, "counts": COUNTS})
+    assert read_samples(content, counts="counts").counts.tolist() == COUNTS
+    with pytest.warns(jl.JaxloopWarning, match="'counts' was left out"):
+        read_samples(content)
+
+
 def test_copies_keep_the_columns_aligned(read_samples):
     samples = read_samples("c,a,b\n" + CSV.replace("NA", "0") * 3 + "0,0,0\n1,1,1\n1,0,1\n0,1,0\n")
     graph = jl.Graph(3, [(0, 1), (1, 2)], ["a", "b", "c"])
@@ -200,6 +233,8 @@ def test_refusals(read_samples, content, options, message):
 
 
 def test_a_skipped_row_that_could_be_data_is_reported(read_samples):
+    with pytest.warns(jl.JaxloopWarning, match="4 words for 3 columns"):
+        read_samples("a,b,c,d\n" + CSV)
     with pytest.warns(jl.JaxloopWarning, match="Line 1.*could be data"):
         read_samples("0 1 1\n" + HEADED)
     with pytest.warns(jl.JaxloopWarning, match="Line 3.*skipped as a comment"):

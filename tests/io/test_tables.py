@@ -78,6 +78,7 @@ def test_the_names_of_a_matrix(read):
     emptied = read("a,b,c,d\n,0.5,0,0.2\n0.5,0,-0.3,0\n0,-0.3,0,0.4\n0.2,0,0.4,0.1\n")
     assert emptied.graph.labels == ("a", "b", "c", "d")
     close(dense(emptied), dense(model) + np.diag([0, 0, 0, 0.1]))
+    assert read("3\n0 .5 .2\n.5 0 .1\n.2 .1 0\n").J.tolist() == [0.5, 0.2, 0.1]
     shuffled = read(",a,b,c\nc,2,3,0\na,0,1,2\nb,1,0,3\n")
     close(dense(shuffled), [[0, 1, 2], [1, 0, 3], [2, 3, 0]])
 
@@ -115,6 +116,8 @@ def edge_table(header, form):
         ("a,b,c,when", "{0},{1},{2},2026-01-05 12:30"),
         ("Source,Target,Type,Weight", "{0},{1},Undirected,{2}"),
         ("remark,node1,node2,value", "fine,{0},{1},{2}"),
+        ("# J i j", "{2} {0} {1}"),
+        ("Table 1\n# a binary alloy", "{0} {1} {2}"),
         ("I,J,V", "{0},{1},{2}"),
         (",,i,j,J", ",,{0},{1},{2}"),
         ("A list of four couplings", "{0} {1} {2}"),
@@ -131,7 +134,7 @@ def test_named_spins_in_any_columns(read):
 
 def test_further_columns_of_numbers(read):
     content = edge_table("id,i,j,weight,p", "{k},{0},{1},{2},0.01")
-    with pytest.warns(jl.JaxloopWarning, match="column '(id|p)' was left out.*'weight'"):
+    with pytest.warns(jl.JaxloopWarning, match="column 'p' was left out.*'weight'"):
         assert_same_model(read(content), EXPECTED)
     assert_same_model(read(content, columns=["i", "j", "weight"]), EXPECTED)
     assert_same_model(read(edge_table("", "{2} {0} {1} 7"), columns=[1, 2, 0]), EXPECTED)
@@ -160,6 +163,9 @@ def test_workbooks(read):
         ("one,other,size,remark\na,b,,odd\nb,c,1,fine\n", "Line 2 has 2 of the 3"),
         (NODEWISE.replace("\n", ",checked\n"), "column 5 is a further one"),
         ("A title\np qubo 0 1 1 0\n0 0 1\n", "starts with 'p qubo"),
+        (",source,target\n0,0,1\n1,1,2\n2,2,3\n3,3,0\n", "numbers the rows"),
+        ('"","V1","V2"\n"1","a","b"\n"2","b","c"\n', "numbers the rows"),
+        ('"from" "to"\n"1" 1 2\n"2" 1 3\n"3" 2 4\n"4" 3 4\n', "numbers the rows"),
         ("0 1\n1 2\n2 3\n", "No line has a coupling"),
         (NODEWISE.replace("\n", ",0.1\n"), "column 5 is a further one"),
         (NODEWISE.replace("0.502", ""), "Line 3: value 2, '', is missing"),
@@ -185,6 +191,8 @@ def test_refusals(read, content, message):
         (f"# offset = 2.5\n{EDGES}", "offset 2.5"),
         ("c scale : 3\np qubo 0 1 1 0\n0 0 1\n", "scale 3"),
         ("cats,dogs,1\n#owls,cats,2\n", "Line 2.*skipped as a comment"),
+        ("0,1,2\n1,2,1\n2,3,-1\n3,4,1\n", "column numbers"),
+        (",a,b,Total\na,0,1,1\nb,1,0,1\nTotal,1,1,2\n", "'Total', were read as a spin"),
         ("0,1,2\n5,6,0.5\n6,7,0.5\n7,8,0.5\n8,9,0.5\n", "column numbers"),
     ],
 )

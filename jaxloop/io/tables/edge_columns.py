@@ -13,7 +13,9 @@ _END_NAMES = [("i", "j"), ("I", "J")]
 _END_WORDS = [("from", "to"), ("source", "target"), ("u", "v"), ("row", "col"), ("row", "column")]
 _END_WORDS += [("head", "tail"), ("src", "dst")]
 _NUMBERED_END = re.compile(r"(.+?)[ _.]?(\d|[ijab])", re.IGNORECASE)
+_INDEX_NAME = re.compile(r"|id|index|unnamed: 0", re.IGNORECASE)
 _SIGNS = {"+", "-", "pos", "neg", "positive", "negative"}
+_NO_COUPLING = "No line has a coupling: add a third column, such as 1 for each edge"
 _CHOOSE = "Name the columns i, j and J with columns= (--columns)"
 
 
@@ -57,6 +59,18 @@ def _starts_with_row_names(names: list[str], body: list[Row]) -> bool:
     return len(body) > 1 and counts_up(first) and _is_numeric(last) and not is_chain
 
 
+def _check_has_couplings(names: list[str], body: list[Row]) -> None:
+    """Row numbers beside two columns look like three values."""
+    if len(names) == 3:
+        is_numbered = _INDEX_NAME.fullmatch(names[0]) and not _VALUE_NAME.fullmatch(names[2])
+    else:
+        is_numbered = len(names) == 2 and _named_ends(names) and counts_up(_column(body, 0))
+    if is_numbered and all(len(cells) == 3 for _, cells in body):
+        raise InputError(
+            f"The first column numbers the rows. {_NO_COUPLING}. If it holds spins: {_CHOOSE}."
+        )
+
+
 def _by_header(names: list[str], body: list[Row], line: int) -> list[int]:
     """A data frame's index comes first, without a name."""
     columns = list(range(len(names) > 3 and not names[0], len(names)))
@@ -79,7 +93,7 @@ def _by_header(names: list[str], body: list[Row], line: int) -> list[int]:
 
 def _warn_about_unused(names: list[str], order: list[int], body: list[Row]) -> None:
     for k, name in enumerate(names):
-        cells = _column(body, k) if name and k not in order else []
+        cells = _column(body, k) if k not in order and not _INDEX_NAME.fullmatch(name) else []
         if cells and (_is_numeric(cells) or {cell.lower() for cell in cells} <= _SIGNS):
             warn(
                 f"The column {shown(name)} was left out, and the couplings are those of "
@@ -92,6 +106,8 @@ def edge_cells(
 ) -> list[Row]:
     """Each row as its three cells."""
     names = header.cells if header and body else []
+    if chosen is None:
+        _check_has_couplings(names, body)
     if _starts_with_row_names(names, body):
         names = ["", *names]
     widest = max((len(cells) for _, cells in body), default=3)
@@ -129,5 +145,5 @@ def _check_row(row: Row, order: list[int], width: int, body: list[Row]) -> None:
     if found < 3:
         cause = "The file is truncated or no edge list; format= (--format) names another format"
         if len(body) > 1 and all(len(cells) == 2 for _, cells in body):
-            cause = "No line has a coupling: add a third column, such as 1 for each edge"
+            cause = _NO_COUPLING
         raise InputError(f"Line {line} has {found} of the 3 values 'i j J'. {cause}.")

@@ -12,7 +12,7 @@ from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, spin_names
 from jaxloop.io.files import format_csv, from_text_cell
 from jaxloop.io.options import ReadOptions
-from jaxloop.io.tables.cells import Row, check_limit, counts_up, to_numbers, trimmed
+from jaxloop.io.tables.cells import Lines, Row, check_limit, counts_up, to_numbers, trimmed
 from jaxloop.io.tables.edge_columns import edge_cells, names_edge_columns
 from jaxloop.io.tables.skipped import warn_about_titles
 from jaxloop.io.terms import Terms, settle_repeats, settle_symmetric_q
@@ -49,7 +49,9 @@ def warn_about_doubts(table: EdgeTable, labels: Sequence[Hashable]) -> None:
     warn_about_titles(row for row in table.titles if not _numbers_the_columns(row.cells))
     first, *others = [row.cells for row in table.body[:100]] or [[]]
     is_bare = not (table.titles or table.declared)
-    if is_bare and first == ["0", "1", "2"] and others and all("." in x[-1] for x in others):
+    values = {cells[-1] for cells in others}
+    stands_out = all("." in x for x in values) or (len(others) > 2 and values <= {"1", "-1"})
+    if is_bare and first == ["0", "1", "2"] and others and stands_out:
         warn(
             f"Line {table.body[0].line} was read as the edge (0, 1) with J = 2, but could be a "
             "data frame's column numbers. If so remove it; if not, write 2.0."
@@ -65,7 +67,7 @@ def warn_about_doubts(table: EdgeTable, labels: Sequence[Hashable]) -> None:
             )
 
 
-def find_edges(rows: list[Row], options: ReadOptions) -> EdgeTable:
+def find_edges(rows: list[Row], comments: Lines, options: ReadOptions) -> EdgeTable:
     rows = [row if row.cells[-1] else Row(row.line, trimmed(row.cells)) for row in rows]
     titles: list[Row] = []
     declared: list[int] = []
@@ -76,7 +78,7 @@ def find_edges(rows: list[Row], options: ReadOptions) -> EdgeTable:
             check_limit(declared[0], options.max_spins, "the number of spins", line)
             check_limit(declared[-1], options.max_terms, "the number of edges", line)
         elif start == _MAX_HEADER_ROWS or _is_edge(rows, start):
-            return EdgeTable(titles, declared, rows[start:])
+            return EdgeTable(titles or _commented_header(comments, line), declared, rows[start:])
         else:
             titles.append(rows[start])
     if declared[1:] != [0] or len(rows) > 1:
@@ -85,6 +87,12 @@ def find_edges(rows: list[Row], options: ReadOptions) -> EdgeTable:
             "A model is an edge list, a matrix, or a file that names its format, such as UAI."
         )
     return EdgeTable(titles, declared, [])
+
+
+def _commented_header(comments: Lines, first_line: int) -> list[Row]:
+    """numpy.savetxt writes the names of the columns as a comment."""
+    above = [Row(k, re.findall(r"\w+", text)) for k, text in comments if k == first_line - 1]
+    return [row for row in above if len(row.cells) == 3 and names_edge_columns(row.cells, True)]
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:

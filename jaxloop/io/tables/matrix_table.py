@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxloop.errors import InputError
+from jaxloop.errors import InputError, warn
 from jaxloop.io.files import from_text_cell
 from jaxloop.io.matrix import terms_of_matrix
 from jaxloop.io.options import ReadOptions
@@ -44,8 +44,8 @@ def _width(rows: list[Row]) -> int:
 def _is_heading(rows: list[Row], index: int) -> bool:
     """Words, or the size of the matrix that follows."""
     cells, following = trimmed(rows[index].cells), len(rows) - index - 1
-    if following > 3 and len(cells) <= 2 and set(cells) == {str(following)}:
-        return True
+    if following > 2 and len(cells) <= 2 and set(cells) == {str(following)}:
+        return following > 3 or any("." in row.cells[0].rstrip(".0") for row in rows[index + 1 :])
     # The first row of a lower triangle holds its name alone.
     if index and len(trimmed(rows[index - 1].cells)) - following in (1, 2) and len(cells) == 1:
         return len(rows[index].cells) <= following
@@ -178,7 +178,7 @@ def _check_square(layout: Layout) -> None:
         if count == size + 1 == layout.width:
             advice = (
                 f"Either a row is missing, or column {count + bool(layout.row_names)} is a further "
-                "one. Remove it; the fields go on the diagonal."
+                "one, or column 1 an index. Remove it; the fields go on the diagonal."
             )
         elif values <= {0, 1, None} or values <= {-1, 1, None}:
             advice += " If these are samples, read them with read_samples (jaxloop fit)."
@@ -234,5 +234,9 @@ def parse_matrix(layout: Layout, options: ReadOptions) -> Terms:
         from_text_cell(x) if to_integer(x) is None else to_integer(x) for x in names or []
     ]
     terms = terms_of_matrix(values, labels or None, options)
+    if names and names[-1].lower() in ("total", "sum", "all"):
+        warn(
+            f"The last row and column, {shown(names[-1])}, were read as a spin. Remove any totals."
+        )
     warn_about_titles(row for row in layout.titles if set(trimmed(row.cells)) != {str(size)})
     return terms

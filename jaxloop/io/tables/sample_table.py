@@ -8,7 +8,7 @@ from jaxloop.data.coding import Coding
 from jaxloop.data.columns import Selection
 from jaxloop.data.samples import Samples
 from jaxloop.data.table import RUN, Table, samples_from_table
-from jaxloop.errors import InputError
+from jaxloop.errors import InputError, warn
 from jaxloop.io.files import from_text_cell
 from jaxloop.io.tables.cells import Lines, Row, counts_up, trimmed
 from jaxloop.io.tables.skipped import warn_about_marked_names, warn_about_titles
@@ -49,7 +49,7 @@ def _numbers_the_columns(rows: list[Row], index: int, spins: list[str], coding: 
     )
 
 
-def _count_header_rows(rows: list[Row], coding: Coding) -> int:
+def _count_header_rows(rows: list[Row], coding: Coding, counted: object) -> int:
     """Titles and names come before the first row that shares a value with the last rows."""
     width = len(rows[-1].cells)
     later = [row.cells for row in rows[len(rows) // 2 :][-_ROWS_INSPECTED:]]
@@ -57,6 +57,7 @@ def _count_header_rows(rows: list[Row], coding: Coding) -> int:
     known = {cell: coding.knows(cell) for column in columns for cell in set(column)}
     # Counts, row names and remarks say nothing about where the spins begin.
     of_spins = [k for k, x in enumerate(columns) if 2 * sum(map(known.__getitem__, x)) >= len(x)]
+    of_spins = [k for k in of_spins if str(counted) not in (str(k), str(k - width))]
     in_use = {cell.lower() for k in of_spins or range(width) for cell in set(columns[k])}
     in_use = {cell for cell in in_use if not np.isnan(coding.value(cell))}
     has_words = any(map(str.isalpha, in_use))
@@ -67,7 +68,10 @@ def _count_header_rows(rows: list[Row], coding: Coding) -> int:
 
     for count, (_, cells) in enumerate(rows[:-1]):
         spins, filled = spin_cells(cells), sum(map(bool, cells))
-        if _numbers_the_columns(rows, count, spins, coding):
+        is_odd = has_words and spins == ["0", "1"] and not in_use.intersection(spins)
+        # Spins may be numbered 0 and 1 beside the name of the counts.
+        is_odd |= isinstance(counted, str) and counted in cells and to_number(counted) is None
+        if is_odd or _numbers_the_columns(rows, count, spins, coding):
             return count + 1
         share = _known_share(spins, coding)
         if share <= 0.5 and not min(width, max(2, width - 1)) <= filled <= width:
@@ -109,7 +113,7 @@ def _holds_row_names(name: str | None, first: list[str], coding: Coding, transpo
         return _known_share(first, coding) < 0.5
     if _COUNT_NAME.search(name or "") or _known_share(first, coding) == 1:
         return False
-    return (transpose and bool(name)) or (
+    return (transpose and bool(name) and _known_share(first, coding) < 0.5) or (
         counts_up(first) and len(first) >= (4 if name else _NUMBERED_ROWS)
     )
 
@@ -118,7 +122,10 @@ def samples_from_rows(
     rows: list[Row], comments: Lines, header: bool | None, coding: Coding, selection: Selection
 ) -> Samples:
     rows = _split_digits(rows)
-    start = 0 if header is False else max(_count_header_rows(rows, coding), bool(header))
+    counted = None if selection.transpose else selection.counts
+    start = 0 if header is False else max(_count_header_rows(rows, coding, counted), bool(header))
+    if selection.transpose and start and rows[start - 1].cells[0] == selection.counts:
+        start -= 1  # a row of counts is no header
     body = rows[start:]
     if not body:
         raise InputError("The file has a header, but no data.")
@@ -139,5 +146,10 @@ def samples_from_rows(
     table = Table(cells, labels, has_row_names, [row.line for row in body], is_file=True)
     samples = samples_from_table(table, coding, selection)
     warn_about_titles(rows[: start - is_named], lambda word: coding.value(word) in (-1, 0, 1))
+    if len(names) > 1 and abs(len(names) - width) == 1 and " " not in "".join(names):
+        warn(
+            f"Line {rows[start - 1].line} has {len(names)} words for {width} columns, so it was "
+            "skipped as a title. If it is the header, a name or a column is missing."
+        )
     warn_about_marked_names(comments if has_row_names else [], width)
     return samples

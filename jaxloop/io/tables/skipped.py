@@ -10,7 +10,10 @@ from jaxloop.io.terms import Meaning
 from jaxloop.text.values import shown, to_number
 
 _WORDS = re.compile(r"[^\s,;=:|\"]+")
-_OF_BINARIES = re.compile(r"\b(qubo|u?bqp|binary|boolean|x'Qx)\b|\b0/1\b|\{0, ?1\}", re.IGNORECASE)
+_CAPTION = re.compile(r"table|fig(ure|\.)?|sheet|run|sample|instance|model|wave", re.IGNORECASE)
+_OF_BINARIES = re.compile(
+    r"\b(qubo|u?bqp|(binary|boolean) (var|quad)\w*|x'Qx)\b|\b0/1\b|\{0, ?1\}", re.IGNORECASE
+)
 _OF_THE_SIGN = re.compile(
     r"\b(max[- ]?cut|m(in|ax)imi[sz](e|ation)|dimod|vartype)\b", re.IGNORECASE
 )
@@ -28,7 +31,8 @@ def warn_about_titles(
     for row in titles:
         words = _WORDS.findall(text_of(row))
         values = [word for word in words if to_number(word) is not None or is_value(word)]
-        if values and 2 * len(values) >= len(words):
+        is_caption = len(words) == 2 and _CAPTION.fullmatch(words[0])
+        if values and 2 * len(values) >= len(words) and not is_caption:
             warn(
                 f"Line {row.line}, {shown(text_of(row))}, was skipped as a title, but could be "
                 "data or a declaration. Correct it, or start it with # if it is a remark."
