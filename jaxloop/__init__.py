@@ -19,6 +19,7 @@ from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.fit import fit
+from jaxloop.inverse.instant import invert
 from jaxloop.inverse.result import Fit
 from jaxloop.io.models import read
 from jaxloop.io.observations import read_samples
@@ -83,6 +84,7 @@ __all__ = [
     "fit",
     "graphs",
     "interop",
+    "invert",
     "log_z",
     "loops",
     "plot",

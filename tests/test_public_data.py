@@ -114,6 +114,26 @@ def test_nltcs():
 
 @slow
 @tolerate_flags
+@pytest.mark.parametrize(("name", "least"), [("dna", -80.0), ("plants", -13.35)])
+def test_the_default_predicts_new_rows(name, least):
+    result = jl.fit(SAMPLES / f"{name}.train.data")
+    assert result.converged
+    assert float(result.log_likelihood(SAMPLES / f"{name}.test.data")) > least
+
+
+@slow
+@tolerate_flags
+def test_the_senate():
+    result = jl.fit(SAMPLES / "senate.csv")
+    assert result.converged
+    assert {result.names[k] for k in result.model.graph.edges[result.model.J.argmax()]} == {
+        "SNOWE",
+        "COLLINS",
+    }
+
+
+@slow
+@tolerate_flags
 def test_neurons():
     result = jl.fit(SAMPLES / "ACE_neural-recording.p")
     assert result.converged

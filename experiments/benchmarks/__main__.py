@@ -6,7 +6,16 @@ import platform
 
 import jax
 
-from experiments.benchmarks import default, sampling, scaling, speed, transitions, widths, workflows
+from experiments.benchmarks import (
+    default,
+    fits,
+    sampling,
+    scaling,
+    speed,
+    transitions,
+    widths,
+    workflows,
+)
 from experiments.common import ignore_flags, markdown
 
 # Sections that start other processes share the device with this one.
@@ -30,7 +39,8 @@ SECTIONS = {
     "estimates": widths.own_errors,
     "transitions": transitions.of_standard_models,
     "disorder": workflows.disorder,
-    "plants": workflows.plants,
+    "fits": fits.public_data,
+    "sparse": fits.against_scikit_learn,
     "files": workflows.files,
 }
 

@@ -1,6 +1,5 @@
-"""Whole jobs: a disorder average, a large fit, and a large file."""
+"""Whole jobs: a disorder average, and a large file."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +9,8 @@ import numpy as np
 
 import jaxloop as jl
 from experiments.benchmarks.speed import BETAS
-from experiments.benchmarks.timing import Row, best_times, in_new_process, peak_memory, seconds
-from experiments.common import random_models, rms
+from experiments.benchmarks.timing import Row, best_times, in_new_process, peak_memory
+from experiments.common import random_models
 
 UNIFORM = jl.ensembles.Uniform(-1, 1)
 ENSEMBLE = jl.Ensemble(jl.graphs.square(16), UNIFORM, UNIFORM)
@@ -33,26 +32,6 @@ def disorder() -> Iterator[Row]:
         rounds=3,
     )
     yield "time of that driver, against bare `solve` calls", f"{driver / bare - 1:+.0%}"
-
-
-def plants() -> Iterator[Row]:
-    folder = Path(os.environ.get("JAXLOOP_DATA", ".")) / "samples"
-    if not (folder / "plants.train.data").exists():
-        yield "Plants", "skipped: JAXLOOP_DATA has no samples/plants.train.data"
-        return
-    fits = []
-    time = seconds(lambda: fits.append(jl.fit(folder / "plants.train.data")))
-    fit = fits[0]
-    yield f"Plants, default fit by {fit.method}", f"{time:.0f} s, converged: {fit.converged}"
-    score = fit.log_likelihood(folder / "plants.test.data")
-    yield "its test log-likelihood", f"{score.value:.3f} ± {score.log_z_error:.3f}"
-    fresh = np.asarray(jl.sample(fit.model, 1.0, 100_000, seed=1), float)
-    pairs = (fresh.T @ fresh / len(fresh))[tuple(fit.model.graph.edges.T)]
-    errors = list(map(rms, (fresh.mean(axis=0), pairs), fit.data_moments))
-    yield (
-        "RMS error of its means and pair moments, from fresh samples",
-        "{:.4f}, {:.4f}".format(*errors),
-    )
 
 
 def files() -> Iterator[Row]:

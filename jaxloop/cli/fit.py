@@ -1,15 +1,17 @@
 """Fit fields and couplings to observed spins."""
 
 import argparse
+import dataclasses
 
 import numpy as np
 
 from jaxloop.cli import flags, inputs, output
 from jaxloop.errors import InputError, import_extra
-from jaxloop.inverse.fit import HELD_OUT, fit
+from jaxloop.inverse.fit import EBIC, HELD_OUT, NO_L1, fit
 from jaxloop.inverse.result import Fit
 from jaxloop.io.models import read
 from jaxloop.io.observations import read_samples
+from jaxloop.io.writing import write
 from jaxloop.model import single_model
 from jaxloop.text.tables import format_table
 
@@ -18,9 +20,11 @@ _COUPLINGS_SHOWN = 10
 
 def _strength(text: str) -> float | str:
     try:
-        return text if text == HELD_OUT else float(text)
+        return text if text in (HELD_OUT, EBIC) else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number or {HELD_OUT}, got {text!r}") from None
+        raise argparse.ArgumentTypeError(
+            f"expected a number, {HELD_OUT} or {EBIC}, got {text!r}"
+        ) from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,19 +40,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-m",
         "--method",
         default="auto",
-        help="pseudolikelihood, or a method for ln Z (default: auto)",
+        help="pseudolikelihood, nmf, tap, bethe, or a method for ln Z (default: auto)",
     )
     flags.add_width(parser)
     group.add_argument(
-        "--l1", type=_strength, default=0.0, help="a strength, or cv to choose it on held-out rows"
+        "--l1",
+        type=_strength,
+        default=NO_L1,
+        help="a strength; cv to choose it on held-out rows; or ebic",
     )
-    group.add_argument("--l2", type=_strength, help="the same for the L2 penalty")
+    group.add_argument("--l2", type=_strength, help="a strength, or cv")
+    group.add_argument("--gamma", type=float, help="how much ebic favours sparse graphs (0.25)")
     group.add_argument("--tol", type=float, help="the gradient at convergence")
     group.add_argument("--max-iter", type=int, help="the most steps")
     group.add_argument("--seed", type=int, default=0, help="for all random choices (default: 0)")
     group = parser.add_argument_group("results")
     group.add_argument("--test", metavar="FILE", help="report the log-likelihood of these data too")
     group.add_argument("--errors", action="store_true", help="add standard errors")
+    group.add_argument(
+        "--check", action="store_true", help="add the number of active spins, and triples"
+    )
+    group.add_argument("--network", metavar="FILE", help="the model without its zero couplings")
     group.add_argument("-o", "--output", metavar="FILE", help="the fitted model, for jaxloop solve")
     group.add_argument("--table", metavar="FILE", help="a CSV table of the parameters")
     group.add_argument("--plot", metavar="FILE", help="a .png, .pdf or .svg picture")
@@ -56,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_command(arguments: argparse.Namespace) -> None:
     output.check_outputs(
-        [arguments.output, arguments.table, arguments.plot],
+        [arguments.output, arguments.network, arguments.table, arguments.plot],
         [arguments.file, arguments.test, arguments.graph],
     )
     output.prepare_plot(arguments.plot)
@@ -68,11 +80,15 @@ def run_command(arguments: argparse.Namespace) -> None:
         )
     test = read_samples(arguments.test, **reading) if arguments.test else None
     graph = single_model(read(arguments.graph), "--graph")[1] if arguments.graph else None
-    settings = {name: getattr(arguments, name) for name in ("l1", "l2", "tol", "max_iter", "seed")}
+    settings = {
+        name: getattr(arguments, name) for name in ("l1", "l2", "gamma", "tol", "max_iter", "seed")
+    }
     (method,) = flags.with_width([arguments.method], arguments.width)
     result = fit(samples, graph, method, **settings)
     if arguments.output:
         result.save(arguments.output)
+    if arguments.network:
+        write(result.network(), arguments.network)
     if arguments.table:
         result.to_csv(arguments.table)
 
@@ -88,13 +104,19 @@ def run_command(arguments: argparse.Namespace) -> None:
         fields["test_log_likelihood"] = result.log_likelihood(test).value
     if arguments.errors:
         fields["h_error"], fields["J_error"] = result.standard_errors()
+    check = result.check(test, seed=arguments.seed) if arguments.check else None
     if arguments.json:
-        output.print_json(fields)
+        output.print_json(fields | ({"check": dataclasses.asdict(check)} if check else {}))
     else:
-        output.print_lines([f"{arguments.file}: {samples!r}", *_summary(result, fields)])
+        lines = [f"{arguments.file}: {samples!r}", *_summary(result, fields)]
+        output.print_lines([*lines, "", repr(check)] if check else lines)
     if arguments.plot:
         pyplot = import_extra("matplotlib.pyplot", "plot")
-        figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+        rows = 2 if check else 1
+        figure, grid = pyplot.subplots(rows, 2, figsize=(10, 4.2 * rows), layout="constrained")
+        axes = grid.ravel()
+        if check:
+            check.plot(axes[2:])
         result.plot_moments(axes[0])
         result.plot_couplings(axes[1])
         output.save_plot(figure, arguments.plot)

@@ -1,26 +1,32 @@
 """A batch of data sets on one graph, reduced to what a fit needs."""
 
 import dataclasses
+import functools
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+import scipy.sparse
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.data.conversion import as_samples
 from jaxloop.data.moments import Moments
 from jaxloop.data.samples import Samples
+from jaxloop.data.sparse_rows import SparseRows, sparse_rows
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, single_graph, spin_names
 from jaxloop.graphs.lattices import complete
 from jaxloop.io.observations import read_samples
 
-# Moments printed with seven digits cannot tell a smaller probability from zero.
-_EMPTY_CELL = 1e-12
 _NEGATIVE_CELL = -1e-5
-_NAMES_LISTED = 8
+_CELLS_AT_ONCE = 2**22
+# A product of matrices beats a gather for each edge until only this share of the pairs is coupled.
+_DENSE_SHARE = 1 / 256
+
+Observed = Samples | SparseRows | Moments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,114 +38,198 @@ class Dataset:
     moments: Float[np.ndarray, "D N+E"]
     size: Float[np.ndarray, " D"]  # the effective number of samples, or NaN
     resolution: Float[np.ndarray, " D"]  # the smallest probability that the data can show
-    spins: Float[np.ndarray, "D_or_1 n N"] | None = None
+    spins: Float[np.ndarray, "D_or_1 n N"] | tuple[SparseRows] | None = None
     weights: Float[np.ndarray, "D n"] | None = None  # each row sums to 1
+    counts: Float[np.ndarray, " n"] | None = None  # those that came with the samples
+    all_pairs: Float[np.ndarray, "D N N"] | None = None  # of moments that came as a matrix
 
-    @property
+    @functools.cached_property
     def incomplete(self) -> bool:
-        return self.spins is not None and bool(np.isnan(self.spins).any())
+        return isinstance(self.spins, np.ndarray) and bool(np.isnan(self.spins).any())
 
-    def rows(self, index: int) -> tuple[Float[np.ndarray, "n N"], Float[np.ndarray, " n"]]:
+    def rows(self, index: int) -> tuple[Any, Float[np.ndarray, " n"]]:
+        """The spins, of shape (n, N), and the weights."""
         assert self.spins is not None and self.weights is not None
         return self.spins[index % len(self.spins)], self.weights[index]
 
-    def with_rows(self, spins: np.ndarray, weights: np.ndarray) -> "Dataset":
+    def is_counted(self, index: int) -> bool:
+        """Whether the weights count observations, and are no importance weights."""
+        return bool(are_counts(self.rows(index)[1] * self.size[index]))
+
+    def repeats(self, index: int) -> Float[np.ndarray, " n"]:
+        """How many observations each row stands for."""
+        weights = self.rows(index)[1]
+        if self.is_counted(index):
+            return np.round(weights * self.size[index])
+        return _observations(self.counts, len(weights))
+
+    def with_rows(self, spins: Any, weights: np.ndarray) -> "Dataset":
         """The same sets, represented by other rows."""
         moments = [
-            _moments(self.graph, spins[k % len(spins)], row) for k, row in enumerate(weights)
+            row_moments(self.graph, spins[k % len(spins)], row) for k, row in enumerate(weights)
         ]
         return dataclasses.replace(self, moments=np.array(moments), spins=spins, weights=weights)
 
+    def subset(self, sets: Any) -> "Dataset":
+        """The sets of these indices, which may repeat."""
+        fields = ("moments", "size", "resolution", "weights", "all_pairs")
+        taken = {name: x[sets] for name in fields if (x := getattr(self, name)) is not None}
+        if self.spins is not None and len(self.spins) > 1:
+            taken["spins"] = self.spins[sets]
+        return dataclasses.replace(self, batch=(len(sets),), **taken)
 
-def features(graph: Graph, spins: Float[np.ndarray, "... N"]) -> Float[np.ndarray, "... N+E"]:
-    return np.concatenate(
-        [spins, spins[..., graph.edges[:, 0]] * spins[..., graph.edges[:, 1]]], -1
-    )
+    def merged(self) -> "Dataset":
+        """Equal rows as one, where that is worth it. Only the objective stays the same."""
+        spins = self.spins
+        if not isinstance(spins, np.ndarray) or len(spins) > 1 or (np.abs(spins) != 1).any():
+            return self
+        packed = np.ascontiguousarray(np.packbits(spins[0] > 0, axis=1))
+        words = packed.view(f"V{packed.shape[1]}").ravel()
+        _, first, group = np.unique(words, return_index=True, return_inverse=True)
+        if len(words) - len(first) < max(1000, len(words) // 4):
+            return self
+        assert self.weights is not None
+        weights = np.array([np.bincount(group, row) for row in self.weights])
+        return dataclasses.replace(self, spins=spins[:, first], weights=weights, counts=None)
+
+
+def is_dense(n_spins: int, n_edges: int) -> bool:
+    return n_edges >= _DENSE_SHARE * n_spins**2
+
+
+def chunks(n_rows: int, width: int) -> Iterator[slice]:
+    step = max(1, _CELLS_AT_ONCE // max(1, width))
+    return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def features(edges: np.ndarray, spins: Float[np.ndarray, "... N"]) -> Float[np.ndarray, "... N+E"]:
+    return np.concatenate([spins, spins[..., edges[:, 0]] * spins[..., edges[:, 1]]], -1)
 
 
 def pair_sums(graph: Graph, left: np.ndarray, right: np.ndarray) -> Float[np.ndarray, " E"]:
     """The sum over the rows of left_i right_j, for each edge (i, j)."""
     i, j = graph.edges.T
-    if graph.n_spins**2 <= 64 * graph.n_edges:
+    if is_dense(graph.n_spins, graph.n_edges):
         return (left.T @ right)[i, j]
-    parts = np.array_split(np.arange(len(left)), 1 + len(left) * len(i) // 2**22)
+    parts = chunks(len(left), len(i))
     return np.sum([(left[rows][:, i] * right[rows][:, j]).sum(0) for rows in parts], axis=0)
 
 
-def _moments(graph: Graph, spins: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " N+E"]:
-    """Missing cells take their column's mean here: a start, which `missing` then corrects."""
+def mean_filled(spins: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each missing cell as the mean of its column, which is never quite +-1."""
     seen = weights @ ~np.isnan(spins)
     means = weights @ np.nan_to_num(spins) / np.where(seen > 0, seen, 1)
-    filled = np.where(np.isnan(spins), means, spins)
-    return np.concatenate([means, pair_sums(graph, weights[:, None] * filled, filled)])
+    return np.where(np.isnan(spins), (1 - 1e-6) * means, spins)
 
 
-def load_data(data: Any) -> Samples | Moments:
+def row_moments(graph: Graph, spins: Any, weights: np.ndarray) -> Float[np.ndarray, " N+E"]:
+    """Missing cells take their column's mean here: a start, which `missing` then corrects."""
+    if isinstance(spins, np.ndarray) and np.isnan(spins).any():
+        spins = mean_filled(spins, weights)
+    total = np.zeros(graph.n_spins + graph.n_edges)
+    for rows in chunks(len(spins), graph.n_spins):
+        part = spins[rows]
+        weighted = weights[rows, None] * part
+        total += np.concatenate([weighted.sum(axis=0), pair_sums(graph, weighted, part)])
+    return total
+
+
+def load_data(data: Any) -> Observed:
     if isinstance(data, str | os.PathLike):
         return read_samples(data, transpose=False)
+    if scipy.sparse.issparse(data):
+        return sparse_rows(data) or as_samples(data.toarray())
     return data if isinstance(data, Moments) else as_samples(data)
 
 
-def _graph_for(graph: Graph | None, n_spins: int, names: Any) -> Graph:
-    graph = complete(n_spins) if graph is None else single_graph(graph, "fit")
-    if graph.n_spins != n_spins:
+def graph_for(graph: Graph | None, data: Observed) -> Graph:
+    """The graph to fit, which takes the names of the columns unless it has its own."""
+    names = None if isinstance(data, Moments) else data.names
+    graph = complete(_count_spins(data)) if graph is None else single_graph(graph, "fit")
+    _check_columns(data, graph)
+    return graph if graph.labels or names is None else Graph(graph.n_spins, graph.edges, names)
+
+
+def _count_spins(data: Observed) -> int:
+    return np.shape(data.magnetization)[-1] if isinstance(data, Moments) else data.shape[-1]
+
+
+def _check_columns(data: Observed, graph: Graph) -> None:
+    if graph.n_spins != _count_spins(data):
         raise InputError(
-            f"The data have {n_spins} columns, but the graph has {graph.n_spins} spins. "
+            f"The data have {_count_spins(data)} columns, but the graph has {graph.n_spins} spins. "
             "Give one column for each spin, and one row for each observation."
         )
-    return graph if graph.labels or names is None else Graph(n_spins, graph.edges, names)
 
 
 def aligned(samples: Samples, graph: Graph) -> np.ndarray:
-    """The columns in the order of the graph's labels, if both have the same names."""
-    spins = np.asarray(samples)
-    if samples.names is None or graph.labels is None:
+    """The columns in the order of the graph's spins, if both have the same names."""
+    spins, labels = np.asarray(samples), spin_names(graph)
+    if samples.names is None:
         return spins
     column = {str(name): k for k, name in enumerate(samples.names)}
-    shared = [column[str(label)] for label in graph.labels if str(label) in column]
+    shared = [column[str(label)] for label in labels if str(label) in column]
     if len(shared) == graph.n_spins:
         return spins[..., shared]
-    if shared and all(isinstance(label, str) for label in graph.labels):
-        absent = next(label for label in graph.labels if str(label) not in column)
+    if shared and all(isinstance(label, str) for label in labels):
+        absent = next(label for label in labels if str(label) not in column)
         raise InputError(f"The data have no column {absent!r}. Use the names of the graph's spins.")
     return spins
 
 
-def make_dataset(
-    data: Samples | Moments, graph: Graph | None, weights: ArrayLike | None
-) -> Dataset:
+def are_counts(weights: np.ndarray) -> Bool[np.ndarray, " *sets"]:
+    """Whole numbers, but for the rounding of float32."""
+    return (np.abs(weights - weights.round()) <= 2e-6 * weights).all(axis=-1)
+
+
+def _observations(counts: np.ndarray | None, n_rows: int) -> Float[np.ndarray, " n"]:
+    return counts.round() if counts is not None and are_counts(counts) else np.ones(n_rows)
+
+
+def make_dataset(data: Observed, graph: Graph, weights: ArrayLike | None) -> Dataset:
+    _check_columns(data, graph)
     if isinstance(data, Moments):
         if weights is not None:
             raise InputError("Weights go with samples. Moments are weighted already.")
         return _of_moments(data, graph)
-    graph = _graph_for(graph, data.shape[-1], data.names)
-    spins, n_rows = aligned(data, graph), data.shape[-2]
+    spins = data if isinstance(data, SparseRows) else aligned(data, graph)
+    return of_rows(spins, graph, weights, data.counts)
+
+
+def of_rows(spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any) -> Dataset:
+    n_rows = spins.shape[-2]
     try:
-        counts = np.ones(n_rows) if weights is None else np.asarray(weights, float)
-        batch = np.broadcast_shapes(spins.shape[:-2], counts.shape[:-1])
-        valid = counts.shape[-1:] == (n_rows,) and np.isfinite(counts).all() and counts.min() >= 0
+        given = np.ones(n_rows) if weights is None else np.asarray(weights, float)
+        batch = np.broadcast_shapes(spins.shape[:-2], given.shape[:-1])
+        valid = given.shape[-1:] == (n_rows,) and np.isfinite(given).all() and given.min() >= 0
     except (TypeError, ValueError):
         valid = False
-    if valid and data.counts is not None:
-        counts = counts * data.counts
-    if not valid or not counts.sum(axis=-1).all():
+    if valid and counts is not None:
+        given = given * counts
+    if not valid or not given.sum(axis=-1).all():
         raise InputError(
             f"weights must have shape (..., {n_rows}), be at least 0, and not all be 0."
         )
-    counts = np.broadcast_to(counts, (*batch, n_rows)).reshape(-1, n_rows)
+    given = np.broadcast_to(given, (*batch, n_rows)).reshape(-1, n_rows)
+    counted = are_counts(given)
+    given = np.where(counted[:, None], given.round(), given)
+    shares = given / given.sum(axis=1, keepdims=True)
+    effective = 1 / (shares**2 / np.maximum(_observations(counts, n_rows), 1)).sum(axis=1)
+    size = np.where(counted, given.sum(axis=1), effective)
+    resolution = np.clip(shares.min(axis=1, where=shares > 0, initial=1), 1e-9, 1 / size)
+    dataset = Dataset(graph, batch, np.zeros(0), size, resolution, counts=counts)
+    if isinstance(spins, SparseRows):
+        return dataset.with_rows((spins,), shares)
     if spins.ndim > 2:
         spins = np.broadcast_to(spins, (*batch, *spins.shape[-2:]))
-    shares = counts / counts.sum(axis=1, keepdims=True)
-    size = np.where((counts % 1).any(axis=1), 1 / (shares**2).sum(axis=1), counts.sum(axis=1))
-    resolution = np.clip(shares.min(axis=1, where=shares > 0, initial=1), 1e-9, 1 / size)
-    dataset = Dataset(graph, batch, np.zeros(0), size, resolution)
     return dataset.with_rows(spins.reshape(-1, *spins.shape[-2:]), shares)
 
 
-def _of_moments(data: Moments, graph: Graph | None) -> Dataset:
+def _of_moments(data: Moments, graph: Graph) -> Dataset:
     m, c = np.asarray(data.magnetization), np.asarray(data.correlation)
-    graph = _graph_for(graph, m.shape[-1], None)
+    all_pairs = None
     if c.shape == (*m.shape, graph.n_spins):
+        all_pairs = c.reshape(-1, graph.n_spins, graph.n_spins)
         c = c[..., graph.edges[:, 0], graph.edges[:, 1]]
     if c.shape != (*m.shape[:-1], graph.n_edges):
         raise InputError(
@@ -156,7 +246,8 @@ def _of_moments(data: Moments, graph: Graph | None) -> Dataset:
         )
     size = np.full(len(moments), data.n_samples or math.nan)
     smallest = cells.min(axis=(0, 2), where=cells > 1e-9, initial=1e-3)
-    return Dataset(graph, m.shape[:-1], moments, size, np.where(np.isnan(size), smallest, 1 / size))
+    resolution = np.where(np.isnan(size), smallest, 1 / size)
+    return Dataset(graph, m.shape[:-1], moments, size, resolution, all_pairs=all_pairs)
 
 
 def pair_cells(graph: Graph, moments: np.ndarray) -> Float[np.ndarray, "4 D E"]:
@@ -168,31 +259,9 @@ def pair_cells(graph: Graph, moments: np.ndarray) -> Float[np.ndarray, "4 D E"]:
     )
 
 
-def describe_degeneracy(data: Dataset) -> tuple[np.ndarray, str]:
-    """Which sets have no finite maximum-likelihood fit on the face of it, and why."""
-    graph, names = data.graph, spin_names(data.graph)
-    constant = 1 - np.abs(data.moments[:, : graph.n_spins]) < _EMPTY_CELL
-    empty = pair_cells(graph, data.moments) < _EMPTY_CELL
-    for index in range(len(data.size) if data.incomplete else 0):
-        spins, weights = data.rows(index)
-        states = [(spins == state) * weights[:, None] for state in (1, -1)]
-        constant[index] = ~(states[0].any(axis=0) & states[1].any(axis=0))
-        empty[:, index] = [pair_sums(graph, a, b) == 0 for a in states for b in states]
-    empty &= ~constant[:, graph.edges].any(axis=-1)
-    perfect = empty.sum(axis=0) > 1
-
-    def listed(what: str, items: list[str]) -> list[str]:
-        more = f" and {len(items) - _NAMES_LISTED} more" if len(items) > _NAMES_LISTED else ""
-        return [f"{what}: {', '.join(items[:_NAMES_LISTED])}{more}"] if items else []
-
-    def pairs(flags: np.ndarray) -> list[str]:
-        return [f"({names[i]!r}, {names[j]!r})" for i, j in graph.edges[flags.any(axis=0)]]
-
-    causes = listed(
-        "constant columns", [repr(names[i]) for i in np.flatnonzero(constant.any(0)).tolist()]
-    )
-    causes += listed("perfectly correlated pairs", pairs(perfect))
-    causes += listed(
-        "pairs that never take one of their four states", pairs(empty.any(0) & ~perfect)
-    )
-    return constant.any(axis=1) | empty.any(axis=(0, 2)), "; ".join(causes)
+def seen_shares(data: Dataset) -> Float[np.ndarray, "D N+E"]:
+    """Of the rows, those that show each spin, and both spins of each edge."""
+    if not data.incomplete:
+        return np.ones(data.moments.shape)
+    sets = map(data.rows, range(len(data.size)))
+    return np.array([row_moments(data.graph, 1.0 - np.isnan(spins), w) for spins, w in sets])

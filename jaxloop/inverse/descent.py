@@ -15,7 +15,10 @@ from jaxloop.inverse import objective
 from jaxloop.inverse.objective import Evaluation, FitConstants, PerDataset, Vector
 from jaxloop.numerics.batching import even_split, tuning
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+# For more parameters, a long memory and a polish would cost more than the objective does.
+_FEW_PARAMETERS = 2**12
+_MEMORY, _SHORT_MEMORY = 30, 4
+_FIRST_STEP = 0.05
 _MAX_REJECTIONS = 12
 # Below `tol` the descent goes on while it is cheap: to this fraction of it, or until it stalls.
 _POLISH, _PATIENCE = 0.02, 15
@@ -25,6 +28,7 @@ class Limits(NamedTuple):
     tol: float
     max_iter: int
     coupling: Float[np.ndarray, " D"]  # beyond this, a fit has run away
+    is_rough: bool = False  # whether it stops as soon as it reaches `tol`
 
 
 class Outcome(NamedTuple):
@@ -33,6 +37,7 @@ class Outcome(NamedTuple):
     converged: Bool[np.ndarray, " D"]
     ran_away: Bool[np.ndarray, " D"]
     trace: Float[np.ndarray, "steps 2 D"]  # the loss and the error
+    cause: str = ""  # of a failure, where the route knows it
 
 
 class _State(NamedTuple):
@@ -54,6 +59,10 @@ def _select(flag: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
+def _lbfgs(x: Vector) -> Any:
+    return optax.scale_by_lbfgs(_MEMORY if len(x) <= _FEW_PARAMETERS else _SHORT_MEMORY)
+
+
 def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
     """Backtrack, so that a trial where the solver fails is simply refused."""
     move = state.trial - state.x
@@ -63,11 +72,13 @@ def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
     flat = (seen.loss <= state.here.loss + noise) & (seen.slope @ move <= -0.8 * promised)
     accepted = seen.sound & ((seen.loss < state.here.loss + 1e-4 * promised) | flat)
 
-    scaled, memory = _LBFGS.update(seen.slope, state.memory, state.trial)
+    lbfgs = _lbfgs(move)
+    scaled, memory = lbfgs.update(seen.slope, state.memory, state.trial)
     descends = (scaled @ seen.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
-    scaled, memory = _select(
-        descends, (scaled, memory), _LBFGS.update(seen.slope, _LBFGS.init(move), state.trial)
-    )
+    afresh = (seen.slope / jnp.maximum(1, jnp.linalg.norm(seen.slope)), lbfgs.init(move))
+    scaled, memory = _select(descends, (scaled, memory), afresh)
+    # Without a memory the step is a guess, and many parameters have stiff directions.
+    scaled *= jnp.where(memory.count > 1, 1, 1 if len(move) <= _FEW_PARAMETERS else _FIRST_STEP)
     direction = -scaled / jnp.maximum(1, jnp.abs(scaled / dataset.scale).max())
     moved = state._replace(
         x=state.trial, here=seen, direction=direction, memory=memory, rejections=jnp.int32(0)
@@ -108,6 +119,7 @@ def _step(
     datasets: PerDataset,
     states: _State,
     tol: Array,
+    polish: Array,
     limits: Array,
 ) -> _State:
     def advance(dataset: PerDataset, state: _State, limit: Array) -> _State:
@@ -125,7 +137,7 @@ def _step(
         better = ~ran_away & (new.here.error < state.best.error)
         best_x, best = _select(better, (new.x, new.here), (state.best_x, state.best))
         waited = jnp.where(better, 0, state.waited + 1)
-        polished = (best.error <= _POLISH * tol) | ((best.error <= tol) & (waited >= _PATIENCE))
+        polished = (best.error <= polish * tol) | ((best.error <= tol) & (waited >= _PATIENCE))
         trial = objective.within_orthant(dataset, new.x, new.here.slope, new.x + new.direction)
         new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
         return _select(state.done, state, new._replace(done=ran_away | stuck | polished))
@@ -150,13 +162,14 @@ def _begin(optimizer: Any, constants: FitConstants, datasets: PerDataset, start:
         never = jnp.array(jnp.inf, x.dtype)
         unseen = Evaluation(never, 0 * x, never, x * jnp.nan, no)
         return _State(
-            x, unseen, 0 * x, x, (optimizer or _LBFGS).init(x), count, x, unseen, count, no, no
+            x, unseen, 0 * x, x, (optimizer or _lbfgs(x)).init(x), count, x, unseen, count, no, no
         )
 
     # Weak types would make the second step compile again.
     return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(begin)(datasets, start))
 
 
+coordinates_of = jax.jit(jax.vmap(objective.to_coordinates, in_axes=(None, 0, 0)))
 parameters_of = jax.jit(jax.vmap(objective.to_parameters, in_axes=(None, 0, 0)))
 
 
@@ -169,7 +182,8 @@ def descend(
     tick: Callable[..., Any],
 ) -> Outcome:
     states = _begin(optimizer, constants, datasets, objective.on_device(start))
-    bounds, trace = objective.on_device((limits.tol, limits.coupling)), []
+    polish = 1 if limits.is_rough or start.shape[1] > _FEW_PARAMETERS else _POLISH
+    bounds, trace = objective.on_device((limits.tol, polish, limits.coupling)), []
     for _ in range(limits.max_iter):
         states = _step(optimizer, constants, datasets, states, *bounds)
         trace.append(jax.device_get([states.here.loss, states.here.error]))

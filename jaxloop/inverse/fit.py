@@ -1,23 +1,43 @@
 """The entry point of inverse Ising fitting."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxloop.data.samples import Samples
+from jaxloop.data.moments import Moments
 from jaxloop.data.table import warn_if_wide
 from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.dataset import describe_degeneracy, load_data, make_dataset
+from jaxloop.inverse.dataset import Dataset, graph_for, load_data, make_dataset, seen_shares
+from jaxloop.inverse.degeneracy import describe_degeneracy, describe_unseen
+from jaxloop.inverse.descent import Outcome
+from jaxloop.inverse.ebic import select_couplings
+from jaxloop.inverse.instant import FORMULAS, invert_data
 from jaxloop.inverse.objective import Penalty
+from jaxloop.inverse.persistent import check_optimizer
 from jaxloop.inverse.result import Fit, conclude_fit
 from jaxloop.inverse.routes import Route, choose_method
 from jaxloop.inverse.selection import select_penalty
+from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
 from jaxloop.text.progress import progress_bar
 
-HELD_OUT = "cv"
+HELD_OUT, EBIC = "cv", "ebic"
+# An unpenalized fit loses about (parameters / 2 n) of the log-likelihood of new rows.
+_ROWS_PER_PARAMETER = 5
+# Below these, held-out rows tell too little, or a penalty has too little to hold back.
+_LEAST_ROWS, _LEAST_EDGES = 10, 10
+
+
+class DefaultStrength(float):
+    """A strength that the user did not choose, so that the fit may choose its own."""
+
+    __slots__ = ()
+
+
+NO_L1 = DefaultStrength(0)
 
 
 def fit(
@@ -26,9 +46,10 @@ def fit(
     method: str | Method = "auto",
     *,
     weights: ArrayLike | None = None,
-    l1: float | str = 0.0,
+    l1: float | str = NO_L1,
     l2: float | str | None = None,
     validation: Any = None,
+    gamma: float | None = None,
     optimizer: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -37,28 +58,34 @@ def fit(
 ) -> Fit:
     """Learn the fields h and couplings J of a model, at beta = 1, from observed spins.
 
-    A fit that does not converge causes a warning, and its `message` gives advice.
+    With fewer than five rows for each parameter, the default chooses an L1 or an L2 penalty on
+    held-out rows, and says so. Naming a method or a penalty, such as l2=0, turns that off. A fit
+    that does not converge causes a warning, and its `message` gives advice.
 
     Args:
         samples: An array of shape (..., n, N), with n observations of N spins as +-1 or 0/1; a
-            pandas data frame; a dimod `SampleSet`; a path for `read_samples`; or `Moments`. NaN
-            marks a missing cell. Leading axes are a batch of data sets, which are fitted together.
+            sparse matrix of 0/1; a pandas data frame; a dimod `SampleSet`; a path for
+            `read_samples`; or `Moments`. NaN marks a missing cell. Leading axes are a batch of data
+            sets, which are fitted together.
         graph: The edges that may have a coupling. None takes all pairs.
-        method: "pseudolikelihood", which is fast, or the method for the likelihood's ln Z: a name
-            as in `solve`, or a `Method` object. "auto" is exact on forests and wherever that is
-            affordable (about 20 fully coupled spins), the MPS on open lattices, and otherwise Monte
-            Carlo.
+        method: "pseudolikelihood", which is fast; "nmf", "tap" or "bethe", the instant formulas of
+            `invert`; or the method for the likelihood's ln Z: a name as in `solve`, or a `Method`
+            object. "auto" is exact on forests and wherever that is affordable (about 20 fully
+            coupled spins), the MPS on open lattices, and otherwise Monte Carlo.
         weights: The weight of each row, of shape (..., n). Whole numbers count as repeated
             observations, and leading axes are a batch. None weights all rows alike.
         l1: Adds l1 sum |J| to the mean negative log-likelihood, which gives exact zeros. "cv"
-            chooses the strength on held-out rows.
+            chooses the strength on held-out rows. "ebic" selects the couplings by the extended
+            Bayesian information criterion, and fits those without shrinking them.
         l2: Adds l2 / 2 sum J^2, and a hundredth of that penalty on the fields. "cv" chooses the
             strength, for only one of l1 and l2. None is 0, unless the data allow no finite fit;
             then it is 1 / n (at most 0.1), with a warning. Where only growing couplings show this,
             an approximate method or one of your own is flagged `ran_away` instead.
         validation: The samples on which "cv" scores each strength. None holds out a fifth of the
-            rows.
-        optimizer: Any optax optimizer. None is L-BFGS, or averaged gradient descent for "mc".
+            rows; each fifth in turn, if they are few.
+        gamma: For "ebic", how much it favours sparse graphs. 0 is the plain BIC, and None is 0.25.
+        optimizer: Any optax optimizer. None is L-BFGS, or for "mc" a preconditioned, averaged
+            gradient descent.
         tol: The largest entry of the gradient at convergence. None is 1e-6 in float64 and 1e-4 in
             float32. For "mc" it is 0.01, and the root mean square of the gradient beyond two
             standard errors must be below half of it.
@@ -71,7 +98,7 @@ def fit(
     Returns:
         A `Fit`. Its `model` is an `Ising`, with h of shape batch + (N,) and J of shape batch + (E,)
         in the order of `model.graph.edges`. It also has `converged`, `standard_errors()`,
-        `log_likelihood()` and `save(path)`.
+        `log_likelihood()`, `check()`, `network()` and `save(path)`.
 
     Examples:
         >>> import jaxloop as jl
@@ -83,65 +110,148 @@ def fit(
         J = 0.55 +- 0.13
     """
     observed = load_data(samples)
-    if isinstance(observed, Samples) and observed.counts is None and weights is None:
+    if not isinstance(observed, Moments) and observed.counts is None and weights is None:
         warn_if_wide(observed.shape, "with .T, or transpose=True (--transpose) of read_samples")
-    data = make_dataset(observed, graph, weights)
+    data = make_dataset(observed, graph_for(graph, observed), weights)
+    route = _route(method, data.graph, optimizer, tol, max_iter, seed)
+    rules = {name: x for name, x in (("l1", l1), ("l2", l2)) if isinstance(x, str)}
+    _check_rules(rules, validation, gamma)
+    strengths = [
+        0 if name in rules or x is None else check_number(name, x)
+        for name, x in (("l1", l1), ("l2", l2))
+    ]
+    penalty = Penalty(*(np.full(len(data.size), x, float) for x in strengths))
+    if route.formula:
+        if rules or penalty.l1.any() or optimizer is not None:
+            raise InputError(f"{route.formula} is a formula: it takes l2 as a number, and no more.")
+        return conclude_fit(data, route, penalty, invert_data(data, route.formula, penalty.l2))
+    penalty = _for_what_is_undetermined(data, penalty, l2)
+
+    note, proposed = "", None
+    with progress_bar(progress, None, "step") as bar:
+        if rules.get("l1") == EBIC:
+            gamma = 0.25 if gamma is None else check_number("gamma", gamma)
+            penalty, proposed = select_couplings(data, penalty, gamma, seed, bar.update)
+            note = f"The EBIC with gamma={gamma:g} selected the couplings."
+        elif rules:
+            held_out = _held_out(validation, data)
+            penalty = select_penalty(data, held_out, route, penalty, [*rules], bar.update)
+            note = f"Held-out rows chose {_named(penalty, [*rules])}."
+        elif (
+            isinstance(l1, DefaultStrength)
+            and l2 is None
+            and (isinstance(method, Auto) or method == "auto")
+        ):
+            penalty, note = _for_few_rows(data, route, penalty, bar.update)
+        outcome = route.fit_parameters(data, penalty, bar.update)
+        if l2 is None and not route.is_approximate:
+            penalty, outcome = _for_what_is_unresolved(data, route, penalty, outcome, bar.update)
+    return conclude_fit(data, route, penalty, outcome, note, proposed)
+
+
+def _route(
+    method: str | Method, graph: Graph, optimizer: Any, tol: Any, max_iter: Any, seed: int
+) -> Route:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
         )
     route = Route(
-        choose_method(method, data.graph, check_seed(seed)),
+        choose_method(method, graph, check_seed(seed)),
         optimizer,
         None if tol is None else check_number("tol", tol, 1e-15),
         None if max_iter is None else check_integer("max_iter", max_iter, 1),
         seed,
+        method if isinstance(method, str) and method in FORMULAS else None,
     )
-    given = {"l1": l1, "l2": l2}
-    open_choices = [
-        name for name, value in given.items() if isinstance(value, str) and value == HELD_OUT
-    ]
-    if len(open_choices) > 1 or (validation is not None and not open_choices):
-        raise InputError("Held-out data choose one penalty: set either l1='cv' or l2='cv'.")
-    strengths = [
-        0 if name in open_choices or x is None else check_number(name, x)
-        for name, x in given.items()
-    ]
-    penalty = Penalty(*(np.full(len(data.size), x, float) for x in strengths))
-    weak = np.minimum(data.resolution, 0.1)
+    if route.is_sampled and optimizer is not None:
+        check_optimizer(optimizer)
+    return route
 
-    degenerate, causes = describe_degeneracy(data)
+
+def _check_rules(rules: dict[str, str], validation: Any, gamma: float | None) -> None:
+    for name, rule in rules.items():
+        if rule != HELD_OUT and (name, rule) != ("l1", EBIC):
+            choices = "a finite number or 'cv'" + " or 'ebic'" * (name == "l1")
+            raise InputError(f"{name} must be {choices}, got {rule!r}.")
+    if len(rules) > 1 or (validation is not None and HELD_OUT not in rules.values()):
+        raise InputError("Held-out data choose one penalty: set either l1='cv' or l2='cv'.")
+    if gamma is not None and EBIC not in rules.values():
+        raise InputError("gamma belongs to the EBIC. Set l1='ebic'.")
+
+
+def _held_out(validation: Any, data: Dataset) -> Dataset | None:
+    if validation is None:
+        return None
+    held_out = make_dataset(load_data(validation), data.graph, None)
+    if held_out.spins is None or held_out.batch not in ((), data.batch):
+        raise InputError("validation must hold samples: one set, or one for each data set.")
+    return held_out
+
+
+def _named(penalty: Penalty, names: list[str]) -> str:
+    if len(penalty.l1) > 1:
+        return " or ".join(names) + " for each data set"
+    return " and ".join(f"{x}={y:.2g}" for x in names if (y := getattr(penalty, x)[0]))
+
+
+def _weak(data: Dataset) -> np.ndarray:
+    return np.minimum(data.resolution, 0.1)
+
+
+def _for_what_is_undetermined(data: Dataset, penalty: Penalty, l2: object) -> Penalty:
+    seen = seen_shares(data) > 0
+    if not seen.all():
+        penalty = penalty.only(seen)
+        warn(f"The data have {describe_unseen(data.graph, seen)}. Their parameters are held at 0.")
+    degenerate, causes = describe_degeneracy(data, seen)
     if degenerate.any():
         remedy = "The penalty keeps the parameters finite."
         if l2 is None:
-            penalty = penalty._replace(l2=np.where(degenerate, weak, 0))
+            penalty = penalty._replace(l2=np.where(degenerate, _weak(data), 0))
             remedy = f"A weak penalty, l2={penalty.l2.max():.2g}, keeps the parameters finite."
         elif l2 == 0:
             remedy = "With l2=0, only the tolerance limits the parameters."
         warn(f"The data have no finite maximum-likelihood fit, because of {causes}. {remedy}")
+    return penalty
 
-    with progress_bar(progress, None, "step") as bar:
-        if open_choices:
-            held_out = (
-                None
-                if validation is None
-                else make_dataset(load_data(validation), data.graph, None)
-            )
-            if held_out is not None and (
-                held_out.spins is None or held_out.batch not in ((), data.batch)
-            ):
-                raise InputError("validation must hold samples: one set, or one for each data set.")
-            penalty = select_penalty(data, held_out, route, penalty, open_choices[0], bar.update)
-        outcome = route.fit_parameters(data, penalty, bar.update)
-        # Larger sets of spins can be degenerate too, which shows only in the couplings.
-        largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
-        unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
-        unresolved &= ~np.isnan(data.size) & (l2 is None) & (not route.is_approximate)
-        if unresolved.any():
-            warn(
-                f"A coupling reached {largest.max():.3g}, more than so few samples can resolve. "
-                f"A weak penalty, l2={weak.max():.2g}, keeps it finite; l2=0 turns that off."
-            )
-            penalty = penalty._replace(l2=np.where(unresolved, weak, penalty.l2))
-            outcome = route.fit_parameters(data, penalty, bar.update)
-    return conclude_fit(data, route, penalty, outcome)
+
+def _for_few_rows(
+    data: Dataset, route: Route, penalty: Penalty, tick: Callable[..., Any]
+) -> tuple[Penalty, str]:
+    """Weights that are no counts may be a whole distribution, which needs no penalty."""
+    n_parameters = data.moments.shape[1]
+    if data.spins is None or data.graph.n_edges < _LEAST_EDGES:
+        return penalty, ""
+    is_few = data.size * seen_shares(data).mean(axis=1) < _ROWS_PER_PARAMETER * n_parameters
+    is_few &= data.size >= _LEAST_ROWS
+    few = [k for k in np.flatnonzero(is_few).tolist() if data.is_counted(k)]
+    if not few:
+        return penalty, ""
+    chosen = select_penalty(data.subset(few), None, route, penalty.subset(few), ["l1", "l2"], tick)
+    l1, l2 = penalty.l1.copy(), penalty.l2.copy()
+    l1[few], l2[few] = chosen.l1, chosen.l2
+    penalty = penalty._replace(l1=l1, l2=l2)
+    note = (
+        f"{data.size[few].min():.0f} rows are few for {n_parameters} parameters, so held-out rows "
+        f"chose the penalty {_named(penalty, ['l1', 'l2'])}."
+    )
+    warn(f"{note} Pass l2=0 for the plain maximum likelihood, or a penalty of your own.")
+    return penalty, note
+
+
+def _for_what_is_unresolved(
+    data: Dataset, route: Route, penalty: Penalty, outcome: Outcome, tick: Callable[..., Any]
+) -> tuple[Penalty, Outcome]:
+    """Larger sets of spins can be degenerate too, which shows only in the couplings."""
+    largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
+    unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
+    unresolved &= ~np.isnan(data.size)
+    if not unresolved.any():
+        return penalty, outcome
+    warn(
+        f"A coupling reached {largest.max():.3g}, more than so few samples can resolve. "
+        f"A weak penalty, l2={_weak(data).max():.2g}, keeps it finite; l2=0 turns that off."
+    )
+    penalty = penalty._replace(l2=np.where(unresolved, _weak(data), penalty.l2))
+    return penalty, route.fit_parameters(data, penalty, tick)

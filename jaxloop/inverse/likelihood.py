@@ -11,6 +11,7 @@ from jaxloop.inverse.dataset import Dataset
 from jaxloop.inverse.missing import complete_rows
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
+from jaxloop.numerics.arrays import random_stream
 
 
 class LogLikelihood(NamedTuple):
@@ -39,16 +40,26 @@ def as_model(graph: Graph, parameters: np.ndarray, batch: tuple[int, ...]) -> Is
     return Ising(graph, J, h)
 
 
+def pruned(model: Ising) -> Ising:
+    """One model without its zero couplings."""
+    graph, J = model.graph, np.asarray(model.J)
+    if J.all():
+        return model
+    return Ising(Graph(graph.n_spins, graph.edges[J != 0], graph.labels), J[J != 0], model.h)
+
+
 def log_likelihood(
     data: Dataset, parameters: np.ndarray, batch: tuple[int, ...], method: str | Method | None
 ) -> LogLikelihood:
     """Missing cells are summed over."""
-    graph, method = data.graph, method or "auto"
-    solution = solve(as_model(graph, parameters, batch), 1.0, method)
+    graph, whole = data.graph, as_model(data.graph, parameters, batch)
+    # A named method may need the shape of the whole graph.
+    solution = solve(whole if batch or method else pruned(whole), 1.0, method or "auto")
+    method = method or "auto"
     means = (parameters * data.moments).sum(axis=1)
     for index, x in enumerate(parameters if data.incomplete else []):
         spins, weights = data.rows(index % len(data.size))
-        filled = complete_rows(graph, x, spins, 0)
+        filled = complete_rows(graph, x, spins, random_stream(0, "gaps"))
         if filled.sampled.any():
             clamped = np.nan_to_num(spins[filled.sampled])
             model = Ising(graph, x[graph.n_spins :], x[: graph.n_spins], clamped=clamped)

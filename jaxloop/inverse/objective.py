@@ -11,13 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxloop.engine.moments import log_z_problem
 from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.inverse.dataset import Dataset, pair_cells
+from jaxloop.inverse.pseudolikelihood import ActiveCells, pseudo_loss, rows_on_device
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, take
-from jaxloop.numerics.ising import log_2cosh
 
 # The L2 penalty on fields is this much weaker: just enough to keep them finite.
 FIELD_PENALTY = 0.01
+# An L1 penalty that no gradient overcomes.
+_HOLDING = 100.0
 
 Vector = Float[Array, " N+E"]
 
@@ -25,12 +27,19 @@ Vector = Float[Array, " N+E"]
 class Penalty(NamedTuple):
     l1: Float[np.ndarray, " D"]
     l2: Float[np.ndarray, " D"]
+    free: Bool[np.ndarray, "D N+E"] | None = None  # the other parameters are held at zero
+
+    def only(self, free: Bool[np.ndarray, "D N+E"]) -> "Penalty":
+        return self._replace(free=free if self.free is None else self.free & free)
+
+    def subset(self, sets: Any) -> "Penalty":
+        return jax.tree.map(lambda x: x[sets], self)
 
 
 class FitConstants(NamedTuple):
     edges: Int[Array, "E 2"]
     problem: Problem | None  # None for the pseudolikelihood
-    spins: Float[Array, "n N"] | None
+    spins: Float[Array, "n N"] | ActiveCells | None
 
 
 class PerDataset(NamedTuple):
@@ -76,15 +85,17 @@ def build_objective(
     )
     spins = data.spins if method is None else None
     common = spins is not None and len(spins) == 1
-    dataset = (data.moments, penalty.l1[:, None] * is_edge, ridge, m, scale, tree)
+    lasso = penalty.l1[:, None] * is_edge
+    lasso = lasso if penalty.free is None else np.where(penalty.free, lasso, _HOLDING)
+    dataset = (data.moments, lasso, ridge, m, scale, tree)
     rows = (data.weights if method is None else None, None if common else spins)
-    common_spins = on_device(spins[0]) if common and spins is not None else None
+    common_spins = rows_on_device(spins[0]) if common and spins is not None else None
     constants = FitConstants(jnp.asarray(graph.edges), problem, common_spins)
     return constants, PerDataset(*on_device((*dataset, *rows)))
 
 
 def on_device(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x, float_dtype())), tree)
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x, float_dtype())), tree)
 
 
 def _centring(constants: FitConstants, dataset: PerDataset, parameters: Vector) -> Vector:
@@ -102,20 +113,6 @@ def to_coordinates(constants: FitConstants, dataset: PerDataset, parameters: Vec
     return (parameters + _centring(constants, dataset, parameters)) * dataset.scale
 
 
-def pseudo_losses(
-    edges: Int[Array, "E 2"], parameters: Vector, spins: Float[Array, "n N"]
-) -> Float[Array, " n"]:
-    """-sum_i ln P(s_i | all other spins), for each row."""
-    n_spins = spins.shape[1]
-    h, J, (i, j) = parameters[:n_spins], parameters[n_spins:], edges.T
-    if n_spins**2 <= 64 * len(J):
-        matrix = jnp.zeros((n_spins, n_spins), J.dtype).at[i, j].set(J)
-        field = h + jnp.matmul(spins, matrix + matrix.T, precision="highest")
-    else:
-        field = (h + 0 * spins).at[:, i].add(J * spins[:, j]).at[:, j].add(J * spins[:, i])
-    return (log_2cosh(field) - spins * field).sum(axis=1)
-
-
 def at_parameters(problem: Problem, parameters: Vector, tree: Array) -> Problem:
     h, J = jnp.split(parameters, [len(problem.h)])
     return dataclasses.replace(
@@ -130,9 +127,7 @@ def data_loss(
     if constants.problem is None:
         assert dataset.weights is not None
         spins: Any = dataset.spins if constants.spins is None else constants.spins
-        return (
-            pseudo_losses(constants.edges, parameters, spins) * dataset.weights
-        ).sum(), jnp.array(True)
+        return pseudo_loss(constants.edges, parameters, spins, dataset.weights), jnp.array(True)
     log_z, (converged, *_) = log_z_problem(
         at_parameters(constants.problem, parameters, dataset.tree)
     )

@@ -11,42 +11,61 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.engine.solver import solve_quietly
-from jaxloop.graphs.graph import Graph
+from jaxloop.errors import InputError
 from jaxloop.inverse import objective
-from jaxloop.inverse.descent import Limits, Outcome, over_sets, parameters_of
+from jaxloop.inverse.conditioning import Whitening, precondition, whitening_of
+from jaxloop.inverse.dataset import Dataset
+from jaxloop.inverse.descent import Limits, Outcome, coordinates_of, over_sets, parameters_of
+from jaxloop.inverse.missing import DrawnGaps
 from jaxloop.inverse.objective import FitConstants, PerDataset, Vector
-from jaxloop.methods.sampling.design import Design
+from jaxloop.inverse.pseudolikelihood import pull_function
 from jaxloop.methods.sampling.ladder import (
     Ladder,
-    Rungs,
     count_rungs_blindly,
+    first_lengths,
     measured_lengths,
     place_rungs,
 )
-from jaxloop.methods.sampling.measuring import NO_PROBE
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.noise import Stream, open_stream
 from jaxloop.methods.sampling.real import RealKernel, real_kernel
-from jaxloop.methods.sampling.stages import Schedule, run_stages
-from jaxloop.methods.sampling.tempering import Chains, at_requested, tempering_round
+from jaxloop.methods.sampling.tempering import Chains, at_requested, start_chains, tempering_round
 from jaxloop.model import Ising
+from jaxloop.numerics.arrays import take
 
 DEFAULT_TOL, DEFAULT_STEPS = 0.01, 20_000
-_ROUND, _BURST = 4000, 100
+_FIRST_ROUND, _BURST = 2000, 50
 _CHAINS_PER_COPY = 4
 # The step along the stiffest direction, as a share of the Newton step. The chains lag behind
 # the parameters, so a larger one would oscillate.
-_RATE = 0.05
+_RATE = 0.4
+# What is rare in the data may be common in a stray chain, which must not throw the fit off.
+_LEAST_VARIANCE = 0.2
+_AVERAGED_FROM = 0.4  # of a round
+_FORGETTING = 0.02  # of the running gradient
 
 
 class _State(NamedTuple):
     x: Vector
     total: Vector  # of the x that are averaged
+    total_gradient: Vector  # at those
+    gradient: Vector  # a running mean
+    stiff: Vector  # the leading eigenvector of the preconditioned Hessian times its eigenvalue
     chains: Chains
     ladder: Ladder
     stream: Stream
     memory: Any
-    stiff: Vector  # the leading eigenvector of the Hessian times its eigenvalue
+
+
+def check_optimizer(optimizer: Any) -> None:
+    x = jnp.zeros(2)
+    try:
+        jax.eval_shape(lambda: optimizer.update(x, optimizer.init(x), x))
+    except TypeError:
+        raise InputError(
+            "This optimizer needs the loss itself, as a line search does, and Monte Carlo gives "
+            "only noisy gradients. Use one such as optax.adam(0.01), or leave it out."
+        ) from None
 
 
 def _kernel(constants: FitConstants, dataset: PerDataset, x: Vector) -> RealKernel:
@@ -55,26 +74,36 @@ def _kernel(constants: FitConstants, dataset: PerDataset, x: Vector) -> RealKern
     return real_kernel(constants.problem.tables.plan, h, J)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _begin(
-    design: Design,
+    n_rungs: int,
+    n_chains: int,
     optimizer: Any,
-    schedule: Schedule,
+    seed: Array,
     constants: FitConstants,
     datasets: PerDataset,
     start: Array,
 ) -> _State:
-    def begin(dataset: PerDataset, parameters: Vector, index: Array) -> _State:
-        x = objective.to_coordinates(constants, dataset, parameters)
+    def begin(dataset: PerDataset, x: Vector, index: Array) -> _State:
         # These streams are not those of the chains that check the result.
-        stream = open_stream(schedule.seed, ~index, design.n_lanes)
-        kernel, requested = _kernel(constants, dataset, x), jnp.ones(1, jnp.float32)
-        run, _ = run_stages(kernel, NO_PROBE, stream, requested, design, schedule)
-        memory = optimizer and optimizer.init(x)
-        return _State(x, 0 * x, run.chains, run.ladder, stream, memory, jnp.ones_like(x))
+        stream, kernel = (
+            open_stream(seed, ~index, n_rungs * n_chains),
+            _kernel(constants, dataset, x),
+        )
+        ladder = place_rungs(
+            jnp.ones(1, jnp.float32), first_lengths(kernel.typical_pull(), n_rungs)
+        )
+        chains, memory = start_chains(kernel, stream), optimizer and optimizer.init(x)
+        return _State(x, 0 * x, 0 * x, 0 * x, jnp.ones_like(x), chains, ladder, stream, memory)
 
-    footprint = 8 * design.n_lanes * datasets.centre.shape[1]
-    return over_sets(begin, footprint, datasets, start, jnp.arange(len(start), dtype=jnp.uint32))
+    return jax.vmap(begin)(datasets, start, jnp.arange(len(start), dtype=jnp.uint32))
+
+
+def _log_weights(constants: FitConstants, parameters: Vector, left: Array, right: Array) -> Array:
+    """Of each chain, where both sides are its spins. It is linear in the parameters."""
+    n_spins = left.shape[1]
+    pulls = pull_function(constants.edges, parameters[n_spins:], n_spins)(right)
+    return (left * (parameters[:n_spins] + pulls / 2)).sum(axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -82,98 +111,154 @@ def _burst(
     optimizer: Any,
     constants: FitConstants,
     datasets: PerDataset,
+    whitenings: Whitening | None,
     states: _State,
-    phase: Array,
+    pace: Array,
+    is_averaged: Array,
 ) -> tuple[_State, Float[Array, "D"]]:
-    """`phase` runs from 0 to 1 in a round. Its second half is averaged, with smaller steps."""
+    """With a `pace` of 0 only the chains move."""
     n_chains = states.chains.spins.shape[-1] // states.ladder.scale.shape[-1]
 
-    def run(dataset: PerDataset, state: _State) -> tuple[_State, Array]:
-        def step(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
-            kernel, ladder = _kernel(constants, dataset, state.x), state.ladder
+    def run(
+        dataset: PerDataset, whitening: Whitening | None, state: _State
+    ) -> tuple[_State, Array]:
+        linear = functools.partial(objective.to_parameters, constants, dataset)
+
+        def step(state: _State, _: None) -> tuple[_State, Array]:
+            kernel, ladder, x = _kernel(constants, dataset, state.x), state.ladder, state.x
             chains, swaps = tempering_round(kernel, ladder, state.stream)(state.chains, 1)
             spins, unscaled = at_requested(ladder, chains.spins), jnp.ones(1, jnp.float32)
-            observed = kernel.observe(spins, (unscaled, unscaled), edges=True)
-            seen = jnp.concatenate(kernel.moments(observed, unscaled), axis=1)[0]
-            seen = seen.astype(state.x.dtype)
-            mean = seen.mean(axis=1)
-            slope = objective.penalized_slope(constants, dataset, state.x, mean - dataset.target)[0]
+            # The mean of a spin, given the others, is less noisy than the spin.
+            means = kernel.observe(spins, (unscaled, unscaled), edges=False)[0]
+            spins, means = (take(y, kernel.layout.row).T.astype(x.dtype) for y in (spins, means))
+            moments = jax.grad(lambda p: _log_weights(constants, p, means, spins).mean())(x)
+            gradient = moments - dataset.target
+            running = state.gradient + _FORGETTING * (gradient - state.gradient)
+            # Noise alone must not free a coupling that L1 holds at zero.
+            trend = objective.penalized_slope(constants, dataset, x, running)[0]
+            is_free = (x != 0) | (dataset.lasso == 0)
+            slope = objective.penalized_slope(constants, dataset, x, gradient)[0]
+            slope = jnp.where(is_free, slope, trend)
 
             # One step of an online power iteration on the covariance of the chains.
-            linear = functools.partial(objective.to_parameters, constants, dataset)
-            pushed, pull_back = jax.vjp(linear, state.stiff / jnp.linalg.norm(state.stiff))
-            spread = seen - mean[:, None]
-            image = pull_back(spread @ (pushed @ spread) / seen.shape[1])[0]
+            direction = is_free * state.stiff / jnp.linalg.norm(state.stiff)
+            pushed, pull_back = jax.vjp(
+                lambda y: _log_weights(constants, linear(y), spins, spins), direction
+            )
+            image = is_free * pull_back((pushed - pushed.mean()) / n_chains)[0]
+            image, scaled = is_free * precondition(
+                whitening, constants.edges, jnp.stack([image, is_free * slope])
+            )
             stiff = 0.95 * state.stiff + 0.05 * image
             if optimizer is None:
-                rate = _RATE * jnp.minimum(1, 2.2 - 2 * phase) / (1 + jnp.linalg.norm(stiff))
-                move, memory = -rate * slope, None
+                rate = _RATE / (1 + jnp.linalg.norm(state.stiff))
+                move, memory = -rate * jnp.where(is_free, scaled, slope), None
             else:
-                move, memory = optimizer.update(slope, state.memory, state.x)
-            x = objective.within_orthant(dataset, state.x, slope, state.x + move)
-            total = jnp.where(phase >= 0.5, state.total + x / _BURST, 0)
-            state = state._replace(x=x, total=total, chains=chains, memory=memory, stiff=stiff)
-            return state, (mean, swaps.acceptance)
+                move, memory = optimizer.update(slope, state.memory, x)
+            x = objective.within_orthant(dataset, x, slope, x + pace * move)
+            total = is_averaged * (state.total + x)
+            total_gradient = is_averaged * (state.total_gradient + gradient)
+            moved = _State(
+                x, total, total_gradient, running, stiff, chains, ladder, state.stream, memory
+            )
+            return moved, swaps.acceptance
 
-        state, (means, acceptances) = lax.scan(step, state, length=_BURST)
+        state, acceptances = lax.scan(step, state, length=_BURST)
         acceptance = acceptances.reshape(_BURST, -1, n_chains).mean(axis=(0, 2))
         pull = _kernel(constants, dataset, state.x).typical_pull()
         ladder = place_rungs(
             state.ladder.scale[-1:], measured_lengths(pull, state.ladder, acceptance)
         )
-        error = objective.penalized_slope(
-            constants, dataset, state.x, means.mean(axis=0) - dataset.target
-        )[1]
+        error = objective.penalized_slope(constants, dataset, state.x, state.gradient)[1]
         return state._replace(ladder=ladder), error
 
     footprint = 4 * states.chains.spins[0].size + 4 * n_chains * states.x.shape[1]
-    return over_sets(run, footprint, datasets, states)
+    return over_sets(run, footprint, datasets, whitenings, states)
+
+
+def _average(
+    constants: FitConstants, datasets: PerDataset, states: _State, steps: int, variances: np.ndarray
+) -> np.ndarray:
+    """A coupling that L1 holds at zero jitters around it, but its gradient there gives it away."""
+    total, gradient, scale, lasso = jax.device_get(
+        (states.total, states.total_gradient, datasets.scale, datasets.lasso)
+    )
+    at_zero = (gradient - variances * total / scale) / steps
+    x = np.where((lasso > 0) & (np.abs(at_zero) <= lasso), 0, total / steps)
+    return np.asarray(parameters_of(constants, datasets, objective.on_device(x)), float)
+
+
+def _check(
+    data: Dataset, method: MonteCarlo, datasets: PerDataset, parameters: np.ndarray, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of fresh chains, and whether they match."""
+    lasso, ridge, target = jax.device_get((datasets.lasso, datasets.ridge, datasets.target))
+    h, J = np.split(parameters, [data.graph.n_spins], axis=1)
+    check = solve_quietly(Ising(data.graph, J, h), 1.0, method)
+    moments = np.concatenate([check.magnetization, check.correlation], axis=1)
+    noise = np.concatenate(
+        [np.asarray(check.magnetization_error), np.asarray(check.correlation_error)], axis=1
+    )
+    gradient = moments - target + ridge * parameters + lasso * np.sign(parameters)
+    excess = np.maximum(np.abs(gradient) - lasso * (parameters == 0) - 2 * noise, 0)
+    # Couplings that stay at zero would dilute the mean.
+    matters = (parameters != 0) | (excess > 0) | (lasso == 0)
+    mismatch = np.sqrt((excess**2).sum(axis=1) / np.maximum(matters.sum(axis=1), 1))
+    return moments, np.asarray(check.converged) & (mismatch <= tol / 2)
 
 
 def descend_with_chains(
-    graph: Graph,
+    data: Dataset,
     method: MonteCarlo,
-    constants: FitConstants,
-    datasets: PerDataset,
+    penalty: objective.Penalty,
     start: np.ndarray,
     optimizer: Any,
     limits: Limits,
     tick: Callable[..., Any],
 ) -> Outcome:
-    """Rounds of descent, until fresh chains confirm that the moments match."""
+    """Rounds of descent, each twice as long, until fresh chains confirm that the moments match."""
+    # Missing cells have chains of their own, which follow the descent.
+    gaps = DrawnGaps(data, start, method.seed) if data.incomplete else None
+    whole = gaps.data(start) if gaps else data
+    constants, datasets = objective.build_objective(whole, method, penalty, optimizer is None)
+    variances = np.square(datasets.scale)
+    if optimizer is None:
+        datasets = datasets._replace(
+            scale=objective.on_device(np.sqrt(variances + _LEAST_VARIANCE))
+        )
+    whitenings = whitening_of(whole, penalty) if optimizer is None else None
     # The couplings change as the fit goes on, so the ladder is that of a cold model.
-    rungs = Rungs(method.rungs or count_rungs_blindly(graph.n_spins, 1))
-    design = Design(rungs, _CHAINS_PER_COPY * method.chains, has_target=False)
-    assert constants.problem is not None
-    burn_in = constants.problem.constants._replace(half=np.int32(0))
-    states = _begin(design, optimizer, burn_in, constants, datasets, objective.on_device(start))
-    bursts, trace = max(2, min(_ROUND, limits.max_iter) // _BURST // 2 * 2), []
-    lasso, ridge, target = jax.device_get((datasets.lasso, datasets.ridge, datasets.target))
-    for _ in range(max(1, limits.max_iter // _ROUND)):
-        for burst in range(bursts):
-            states, error = _burst(
-                optimizer, constants, datasets, states, objective.on_device(burst / bursts)
-            )
+    sizes = (
+        method.rungs or count_rungs_blindly(data.graph.n_spins, 1),
+        _CHAINS_PER_COPY * int(method.chains),
+    )
+    x = coordinates_of(constants, datasets, objective.on_device(start))
+    states = _begin(*sizes, optimizer, np.uint32(method.seed), constants, datasets, x)
+
+    def advance(pace: float, is_averaged: bool) -> tuple[_State, Array]:
+        settings = objective.on_device((pace, is_averaged))
+        return _burst(optimizer, constants, datasets, whitenings, states, *settings)
+
+    for _ in range(-(-method.burn_in // (2 * _BURST))):
+        states = advance(0, False)[0]
+    trace, length, steps_left = [], _FIRST_ROUND, limits.max_iter
+    while True:
+        bursts, targets = max(2, min(length, steps_left) // _BURST), []
+        for phase in np.arange(bursts) / bursts:
+            if gaps:
+                now = np.asarray(parameters_of(constants, datasets, states.x), float)
+                target = gaps.moments(np.nan_to_num(now, posinf=0, neginf=0))
+                datasets = datasets._replace(target=objective.on_device(target))
+            targets += [datasets.target] if phase >= _AVERAGED_FROM else []
+            pace = min(1, 1.5 - 1.3 * phase) if optimizer is None else 1
+            states, error = advance(pace, phase >= _AVERAGED_FROM)
             trace.append([np.full(len(start), np.nan), np.asarray(error)])
             tick(_BURST)
-        x = states.total / (bursts // 2)
-        # A coupling that L1 holds at zero only jitters around it.
-        x = jnp.where((lasso > 0) & (jnp.abs(x) <= 2 * jnp.abs(x - states.x)), 0, x)
-        parameters = np.asarray(parameters_of(constants, datasets, x), float)
+        parameters = _average(constants, datasets, states, len(targets) * _BURST, variances)
         finite = np.isfinite(parameters).all(axis=1)
         parameters = np.where(finite[:, None], parameters, start)
-        h, J = np.split(parameters, [graph.n_spins], axis=1)
-        check = solve_quietly(Ising(graph, J, h), 1.0, method)
-        moments = np.concatenate([check.magnetization, check.correlation], axis=1)
-        noise = np.concatenate(
-            [np.asarray(check.magnetization_error), np.asarray(check.correlation_error)], axis=1
-        )
-        excess = np.maximum(np.abs(moments - target + ridge * parameters) - lasso - 2 * noise, 0)
-        converged = (
-            finite
-            & np.asarray(check.converged)
-            & (np.sqrt((excess**2).mean(axis=1)) <= limits.tol / 2)
-        )
-        if converged.all() or not finite.all():
-            break
-    return Outcome(parameters, moments, converged, ~finite, np.array(trace))
+        expected = datasets._replace(target=np.mean(jax.device_get(targets), axis=0))
+        moments, converged = _check(data, method, expected, parameters, limits.tol)
+        steps_left, length = steps_left - bursts * _BURST, 2 * length
+        if converged.all() or not finite.all() or steps_left < _FIRST_ROUND:
+            return Outcome(parameters, moments, converged & finite, ~finite, np.array(trace[1::2]))

@@ -1,6 +1,5 @@
 """What `fit` returns."""
 
-import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -11,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxloop import plot
 from jaxloop.engine.solver import solve
-from jaxloop.errors import InputError, check_integer, warn
+from jaxloop.errors import InputError, check_integer, check_seed, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse import likelihood, uncertainty
-from jaxloop.inverse.dataset import Dataset, load_data, make_dataset
+from jaxloop.inverse.checking import FitCheck, check_fit
+from jaxloop.inverse.dataset import Dataset, load_data, make_dataset, of_rows
 from jaxloop.inverse.descent import Outcome
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
@@ -75,13 +75,19 @@ class Fit:
         converged: Whether the fit converged, of shape batch.
         ran_away: Whether an approximate likelihood proved unbounded or the solver failed, of shape
             batch. Such a fit has not converged.
-        l1: The strength of the L1 penalty that was used, of shape batch.
-        l2: The same for the L2 penalty.
+        l1: The strength of the L1 penalty that was used, of shape batch. After "ebic", the one that
+            proposed the couplings.
+        l2: The strength of the L2 penalty that was used, of shape batch.
         trace: The `Trace` of the loss and the gradient.
         names: The N names of the spins, or else their indices.
     """
 
-    def __init__(self, data: Dataset, route: Route, penalty: Penalty, outcome: Outcome) -> None:
+    _note = ""
+
+    def __init__(
+        self, data: Dataset, route: Route, penalty: Penalty, outcome: Outcome, note: str = ""
+    ) -> None:
+        self._note = note
         self._data, self._route, self._penalty, self._outcome = data, route, penalty, outcome
         self.model: Ising = likelihood.as_model(data.graph, outcome.parameters, data.batch)
         self.method: str = route.name
@@ -100,11 +106,16 @@ class Fit:
 
     @property
     def message(self) -> str:
-        """How the fit ended, with advice if it failed."""
+        """How the fit ended, with advice if it failed, and how its penalty was chosen."""
+        return f"{self._ending()} {self._note}".strip()
+
+    def _ending(self) -> str:
         total, failed = np.size(self.converged), np.size(self.converged) - np.sum(self.converged)
         which = "The fit" if total == 1 else f"{failed} of {total} fits"
         if not failed:
             return f"Converged, by {self.method}."
+        if self._outcome.cause:
+            return f"{which} failed. {self._outcome.cause} Raise l2, or use the pseudolikelihood."
         if np.any(self.ran_away):
             return (
                 f"{which} by {self.method} ran away or reached parameters where the solver fails: "
@@ -120,16 +131,14 @@ class Fit:
     @functools.cached_property
     def data_moments(self) -> MomentValues:
         """The data's moments. Missing cells count with their expectation under the model."""
-        data = self._data
-        if data.incomplete:
-            data = expected_data(data, self._outcome.parameters, self._route.seed)[0]
+        data = expected_data(self._data, self._outcome.parameters, self._route.seed)
         return MomentValues(*self._split(data.moments))
 
     @functools.cached_property
     def model_moments(self) -> MomentValues:
         """The model's moments, by the fit's own method.
 
-        After a pseudolikelihood fit they are from the default method of `solve`.
+        After a pseudolikelihood fit or a formula they are from the default method of `solve`.
         """
         if self._outcome.moments is not None:
             return MomentValues(*self._split(self._outcome.moments))
@@ -162,30 +171,78 @@ class Fit:
             samples: Data in any form that `fit` takes: one set, or one for each fit of a batch.
                 Missing cells are summed over. None takes the fitted data with their weights.
             method: The method for ln Z. None is "auto", which gives its error too.
-            weights: The weight of each row of `samples`, of shape (..., n). None weights all rows
-                alike.
+            weights: The weight of each row, of shape (..., n). For the fitted data they replace
+                those of the fit. None weights new rows alike.
 
         Returns:
             A `LogLikelihood`, whose `value` has the shape batch.
         """
+        data = self._other_data(samples, weights)
+        return likelihood.log_likelihood(data, self._outcome.parameters, self._data.batch, method)
+
+    def _other_data(self, samples: Any, weights: ArrayLike | None) -> Dataset:
         data = self._data
         if samples is not None:
             data = make_dataset(load_data(samples), data.graph, weights)
-            if data.batch not in ((), self._data.batch):
-                raise InputError(
-                    f"The data have the batch shape {data.batch}, and the fit {self._data.batch}."
-                )
-        return likelihood.log_likelihood(data, self._outcome.parameters, self._data.batch, method)
+        elif weights is not None:
+            if data.spins is None:
+                raise InputError("Weights go with samples. Moments are weighted already.")
+            spins: Any = data.spins[0]
+            if len(data.spins) > 1:
+                spins = np.reshape(np.asarray(data.spins), (*data.batch, *spins.shape))
+            data = of_rows(spins, data.graph, weights, data.counts)
+        if data.batch not in ((), self._data.batch):
+            raise InputError(
+                f"The data have the batch shape {data.batch}, and the fit {self._data.batch}."
+            )
+        return data
+
+    def check(
+        self,
+        samples: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        n_samples: int = 100_000,
+        seed: int = 0,
+    ) -> FitCheck:
+        """Compare a single model with data in what it was not fitted to.
+
+        These are the distribution of the number of spins at +1, and the triple correlations.
+
+        Args:
+            samples: Rows in any form that `fit` takes. None takes the fitted ones. Missing cells
+                are drawn from the model, which favours it.
+            weights: The weight of each row, as in `log_likelihood`.
+            n_samples: The number of states to draw from the model. Up to 16 spins are enumerated.
+            seed: The seed of those states, and of the 5,000 triples if there are more.
+
+        Returns:
+            A `FitCheck`, whose `plot()` shows both.
+        """
+        data = self._other_data(samples, weights)
+        model = single_model(self.model, "check")[0]
+        count, seed = check_integer("n_samples", n_samples, 1), check_seed(seed)
+        return check_fit(data, self._outcome.parameters, likelihood.pruned(model), count, seed)
+
+    def network(self) -> Ising:
+        """Give a single model with only its non-zero couplings, as `l1` selects them.
+
+        Returns:
+            The same distribution, whose `graph` is the selected network with the names of the
+            spins. `interop.to_networkx` takes it.
+        """
+        return likelihood.pruned(single_model(self.model, "network")[0])
 
     def standard_errors(self) -> Parameters:
-        """Estimate the standard errors of h and J from the Hessian, for up to 10,000 parameters.
+        """Estimate how much h and J would vary over repeated data sets.
 
-        The information in missing cells is taken off. A pseudolikelihood fit uses the sandwich
-        estimate.
+        This comes from the Hessian, less the information in missing cells, for up to 10,000 free
+        parameters. With a penalty, importance weights or the pseudolikelihood it is the sandwich
+        estimate. The bias from a penalty or an approximate method is no part of it.
 
         Returns:
             `Parameters(h, J)`, of shapes batch + (N,) and batch + (E,). They are NaN for the
-            couplings that L1 holds at zero, and all NaN, with a warning, if the Hessian is not
+            couplings that are held at zero, and all NaN, with a warning, if the Hessian is not
             positive.
         """
         inputs = (self._data, self._route, self._penalty, self._outcome.parameters)
@@ -196,7 +253,8 @@ class Fit:
     ) -> "Fit":
         """Fit again to resampled rows, in one batch.
 
-        This needs the samples of one data set. The fits use an l2 of at least 1 / n.
+        This needs the samples of one data set. The fits use an l2 of at least 1 / n, and keep the
+        penalty or the couplings that were selected.
 
         Args:
             n_resamples: The number of resampled data sets, at least 2.
@@ -211,14 +269,16 @@ class Fit:
         data, count = self._data, check_integer("n_resamples", n_resamples, 2)
         if data.batch or data.spins is None:
             raise InputError("The bootstrap needs the samples of one data set.")
-        size, rng = round(data.size[0]), random_stream(seed, "bootstrap")
-        weights = rng.multinomial(size, data.rows(0)[1], count) / size
-        sizes, resolutions = np.repeat([data.size, data.resolution], count, axis=1)
-        data = dataclasses.replace(
-            data, batch=(count,), size=sizes, resolution=resolutions
-        ).with_rows(data.spins, weights)
+        repeats, rng = data.repeats(0), random_stream(seed, "bootstrap")
+        # Observations are drawn alike, and keep their importance.
+        weights = rng.multinomial(round(repeats.sum()), repeats / repeats.sum(), count)
+        weights = weights * data.rows(0)[1] / np.maximum(repeats, 1)
+        if not weights.any(axis=1).all():
+            raise InputError("Too few rows have any weight to be resampled.")
+        copies = np.zeros(count, int)
+        data = data.subset(copies).with_rows(data.spins, weights / weights.sum(axis=1)[:, None])
         # A resample may lack a rare state, and would then have no finite fit.
-        penalty = Penalty(np.repeat(self.l1, count), np.maximum(self.l2, data.resolution))
+        penalty = self._penalty.subset(copies)._replace(l2=np.maximum(self.l2, data.resolution))
         with progress_bar(progress, None, "step") as bar:
             return conclude_fit(
                 data, self._route, penalty, self._route.fit_parameters(data, penalty, bar.update)
@@ -276,8 +336,17 @@ class Fit:
         return f"Fit({self.model!r}, method={self.method!r}, converged={flags})"
 
 
-def conclude_fit(data: Dataset, route: Route, penalty: Penalty, outcome: Outcome) -> Fit:
-    result = Fit(data, route, penalty, outcome)
+def conclude_fit(
+    data: Dataset,
+    route: Route,
+    penalty: Penalty,
+    outcome: Outcome,
+    note: str = "",
+    proposing_l1: np.ndarray | None = None,
+) -> Fit:
+    result = Fit(data, route, penalty, outcome, note)
+    if proposing_l1 is not None:
+        result.l1 = proposing_l1.reshape(data.batch)[()]
     if not outcome.converged.all():
         warn(result.message)
     return result

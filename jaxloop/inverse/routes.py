@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, count_loops
-from jaxloop.inverse import objective, persistent
+from jaxloop.inverse import expectation, objective, persistent, screening
 from jaxloop.inverse.dataset import Dataset, pair_cells
 from jaxloop.inverse.descent import Limits, Outcome, descend
-from jaxloop.inverse.missing import expected_data
+from jaxloop.inverse.instant import FORMULAS, invert_data
+from jaxloop.inverse.missing import can_be_listed
 from jaxloop.inverse.objective import Penalty
 from jaxloop.methods import METHODS, as_method, resolve
 from jaxloop.methods.auto import Auto
@@ -30,19 +31,19 @@ PSEUDOLIKELIHOOD = "pseudolikelihood"
 # A fit solves the model hundreds of times, so it affords less than one `solve` does.
 _EXACT_COST = 2**24
 _MAX_STEPS, _MAX_STAGES = 2000, 4
-_MAX_ROUNDS, _SAMPLED_ROUNDS = 200, 40
+# The pseudolikelihood visits every completion in every step, so it affords fewer of them.
+_LISTED_SHARE = 1 / 8
 # A coupling this close to zero, with at most this slope, lies on CL's kink.
 _KINK, _KINK_SLOPE = 5e-3, 2e-2
 
 
 def choose_method(method: str | Method, graph: Graph, seed: int) -> BlockMethod | None:
-    """None stands for the pseudolikelihood."""
-    if isinstance(method, str) and method in (PSEUDOLIKELIHOOD, "pl"):
+    """None stands for those that need no ln Z."""
+    if isinstance(method, str) and method in (PSEUDOLIKELIHOOD, "pl", *FORMULAS):
         return None
     if isinstance(method, str) and method not in METHODS:
-        raise InputError(
-            f"Unknown method {method!r}. Choose one of: {', '.join([PSEUDOLIKELIHOOD, *METHODS])}."
-        )
+        names = ", ".join([PSEUDOLIKELIHOOD, *FORMULAS, *METHODS])
+        raise InputError(f"Unknown method {method!r}. Choose one of: {names}.")
     if isinstance(method, str) and method == "mc":
         return MonteCarlo(seed=seed)
     if not isinstance(as_method(method), Auto):
@@ -61,10 +62,11 @@ class Route:
     tol: float | None
     max_iter: int | None
     seed: int
+    formula: str | None = None  # of an inversion in closed form
 
     @property
     def name(self) -> str:
-        return PSEUDOLIKELIHOOD if self.method is None else self.method.name
+        return self.formula or (PSEUDOLIKELIHOOD if self.method is None else self.method.name)
 
     @property
     def is_approximate(self) -> bool:
@@ -80,42 +82,63 @@ class Route:
         default = 1e-6 if float_dtype() == np.float64 else 1e-4
         return self.tol or (persistent.DEFAULT_TOL if self.is_sampled else default)
 
-    def fit_parameters(self, data: Dataset, penalty: Penalty, tick: Callable[..., Any]) -> Outcome:
+    def fit_parameters(
+        self,
+        data: Dataset,
+        penalty: Penalty,
+        tick: Callable[..., Any],
+        start: np.ndarray | None = None,
+    ) -> Outcome:
+        """A `start` is a point on a path, where speed matters more than the last digits."""
+        if self.formula:
+            return invert_data(data, self.formula, penalty.l2)
         if self.method is None and data.spins is None:
             raise InputError(
                 "The pseudolikelihood needs samples, and these are moments. Use 'auto'."
             )
+        if start is not None:
+            return self._fit_from(data, penalty, start, tick, is_rough=True)
         m = data.moments[:, : data.graph.n_spins] * (1 - np.minimum(data.resolution[:, None], 0.5))
         start = np.pad(
             np.arctanh(np.clip(m, -1 + 1e-9, 1 - 1e-9)), ((0, 0), (0, data.graph.n_edges))
         )
+        data = data.merged()
         if self.method is not None and data.spins is not None:
-            tame = penalty._replace(l2=np.maximum(penalty.l2, data.resolution))
-            warm_up = Route(None, None, 1e-3 if self.is_sampled else 1e-2, 500, self.seed)
-            start = warm_up._fit_from(data, tame, start, tick).parameters
+            # The pseudolikelihood meets each coupling twice.
+            tame = penalty._replace(
+                l1=2 * penalty.l1, l2=np.maximum(2 * penalty.l2, data.resolution)
+            )
+            warm_up = Route(None, None, 1e-3, 500, self.seed)
+            start = warm_up._fit_from(data, tame, start, tick, is_rough=True).parameters
         return self._fit_from(data, penalty, start, tick)
 
     def _fit_from(
-        self, data: Dataset, penalty: Penalty, start: np.ndarray, tick: Callable[..., Any]
+        self,
+        data: Dataset,
+        penalty: Penalty,
+        start: np.ndarray,
+        tick: Callable[..., Any],
+        is_rough: bool = False,
     ) -> Outcome:
-        limit = self._coupling_limit(data, start)
+        start = start if penalty.free is None else np.where(penalty.free, start, 0)
+        steps = self.max_iter or (persistent.DEFAULT_STEPS if self.is_sampled else _MAX_STEPS)
+        limits = Limits(self.tolerance, steps, self._coupling_limit(data, start), is_rough)
+        if isinstance(self.method, MonteCarlo):
+            return persistent.descend_with_chains(
+                data, self.method, penalty, start, self.optimizer, limits, tick
+            )
+
+        def maximize(whole: Dataset, start: np.ndarray, jitters: bool) -> Outcome:
+            noise = max(limits.tol, 0.02 / np.sqrt(data.size.max())) if jitters else 0
+            goal = limits._replace(tol=noise, is_rough=True) if jitters else limits
+            return self._maximize(whole, penalty, start, goal, tick)
+
         if not data.incomplete:
-            return self._maximize(data, penalty, start, limit, tick)
-        traces = []
-        expected, sampled = expected_data(data, start, self.seed)
-        for count in range(1, _MAX_ROUNDS + 1):
-            outcome = self._maximize(expected, penalty, start, limit, tick)
-            traces.append(outcome.trace)
-            start, before = outcome.parameters, expected.moments
-            expected = expected_data(data, start, self.seed)[0]
-            # Drawn completions jitter, so they are held to a small part of the data's own noise.
-            change = np.abs(expected.moments - before).max(axis=1)
-            tolerance = np.maximum(self.tolerance, sampled * 0.02 / np.sqrt(data.size))
-            last = sampled and count >= _SAMPLED_ROUNDS
-            settled = change <= (10 if last else 1) * tolerance
-            if last or (settled | ~outcome.converged).all():
-                break
-        return outcome._replace(converged=outcome.converged & settled, trace=np.concatenate(traces))
+            return maximize(data, start, False)
+        is_warm_up = is_rough and self.method is None
+        if not is_warm_up and can_be_listed(data, _LISTED_SHARE if self.method is None else 1):
+            return expectation.with_listed_gaps(data, start, maximize, self.tolerance)
+        return expectation.with_drawn_gaps(data, start, maximize, self.seed, is_warm_up)
 
     def _coupling_limit(self, data: Dataset, start: np.ndarray) -> np.ndarray:
         """Well above what the warm start, or any pair taken alone, suggests."""
@@ -133,18 +156,14 @@ class Route:
         data: Dataset,
         penalty: Penalty,
         start: np.ndarray,
-        limit: np.ndarray,
+        limits: Limits,
         tick: Callable[..., Any],
     ) -> Outcome:
         constants, datasets = objective.build_objective(
             data, self.method, penalty, self.optimizer is None
         )
-        if isinstance(self.method, MonteCarlo):
-            limits = Limits(self.tolerance, self.max_iter or persistent.DEFAULT_STEPS, limit)
-            return persistent.descend_with_chains(
-                data.graph, self.method, constants, datasets, start, self.optimizer, limits, tick
-            )
-        limits = Limits(self.tolerance, self.max_iter or _MAX_STEPS, limit)
+        if self.method is None and self.optimizer is None and screening.is_worth_it(penalty, data):
+            return screening.descend_screened(constants, datasets, start, limits, tick)
         if self.method is None or not self.method.works_per_sample:
             return descend(constants, datasets, start, self.optimizer, limits, tick)
         return self._in_stages(constants, datasets, start, limits, tick)
@@ -196,4 +215,6 @@ def _better(old: Outcome, new: Outcome) -> Outcome:
     def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         return np.where(stays, earlier.T, later.T).T
 
-    return jax.tree.map(pick, old._replace(trace=stays), new._replace(trace=stays))
+    return jax.tree.map(pick, *(x._replace(trace=stays, cause=stays) for x in (old, new)))._replace(
+        cause=""
+    )

@@ -66,6 +66,16 @@ def test_the_flags_for_samples(run):
     assert fields["names"] == ["a", "b"]
 
 
+def test_a_selected_network_and_its_check(run):
+    rows = np.random.default_rng(0).choice([0, 1], (400, 4))
+    rows[:300, 1] = rows[:300, 0]
+    np.savetxt("rows.csv", rows, "%d", ",")
+    fields = run("fit rows.csv --l1 ebic --gamma 0.5 --check --network net.npz --json")
+    assert jl.read("net.npz").graph.edges.tolist() == [[0, 1]]
+    close(fields["check"]["data_activity"], np.bincount(rows.sum(axis=1)) / 400)
+    assert "Converged, by bethe" in run("fit rows.csv -m bethe")
+
+
 def test_summaries(run):
     text = run("solve model.txt --pr x.PR")
     assert "Sign convention: physics" in text

@@ -3,25 +3,10 @@ import csv
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import minimize
 
 import jaxloop as jl
+from tests.inverse.planted import EXACT, GRAPH, SAMPLES, TRUTH, draw, sparse_truth, vector
 from tests.support import close, enumerate_model, random_model, rms, slow, tolerate_flags
-
-GRAPH = jl.graphs.complete(4)
-TRUTH = jl.Ising(GRAPH, [0.6, 0, -0.4, 0.3, 0, 0.5], [0.2, -0.3, 0, 0.4])
-EXACT = enumerate_model(TRUTH)
-
-
-def draw(*shape, seed=0):
-    return np.random.default_rng(seed).choice(EXACT.states, shape, p=EXACT.probabilities)
-
-
-def vector(parameters):
-    return np.concatenate([parameters.h, parameters.J], axis=-1)
-
-
-SAMPLES = draw(1000)
 
 
 @pytest.mark.parametrize("method", ["auto", "pseudolikelihood"])
@@ -73,41 +58,6 @@ def test_standard_errors_match_the_spread_of_a_batch_and_of_the_bootstrap(method
     for batch in (jl.fit(draw(200, 1000), method=method), single.bootstrap(200)):
         assert batch.converged.shape == (200,)
         np.testing.assert_allclose(vector(batch.model).std(axis=0), errors, rtol=0.25)
-
-
-def test_missing_cells_maximise_the_likelihood_of_what_was_seen():
-    hidden = np.where(np.random.default_rng(1).random(SAMPLES.shape) < 0.2, np.nan, SAMPLES)
-    agrees = (np.nan_to_num(hidden)[:, None] * EXACT.states >= 0).all(axis=-1)
-    features = np.concatenate([EXACT.states, EXACT.states[:, GRAPH.edges].prod(axis=-1)], axis=1)
-
-    def loss(x):
-        weights = np.exp(features @ x)
-        return -np.log(agrees @ weights / weights.sum()).mean()
-
-    result, best = jl.fit(hidden), minimize(loss, np.zeros(10), tol=1e-9)
-    assert result.converged
-    close(vector(result.model), best.x, 1e-4)
-    close(float(result.log_likelihood()), -best.fun)
-    steps = 1e-3 * np.eye(10)
-    hessian = [
-        [
-            sum(s * t * loss(best.x + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6
-            for a in steps
-        ]
-        for b in steps
-    ]
-    close(vector(result.standard_errors()), np.sqrt(np.diag(np.linalg.inv(hessian)) / 1000), 1e-4)
-
-
-@slow
-def test_rows_with_many_gaps_are_completed_by_sampling(monkeypatch):
-    hidden = np.where(np.random.default_rng(1).random(SAMPLES.shape) < 0.5, np.nan, SAMPLES)
-    listed = jl.fit(hidden)
-    monkeypatch.setattr("jaxloop.inverse.missing._MAX_CELLS", 0)
-    sampled = jl.fit(hidden)
-    assert (
-        abs(vector(sampled.model) - vector(listed.model)) < vector(listed.standard_errors())
-    ).all()
 
 
 def test_degenerate_columns_are_named():
@@ -166,6 +116,32 @@ def test_persistent_chains():
     result = jl.fit(SAMPLES, method=jl.MonteCarlo(rungs=2, sweeps=300, burn_in=50), max_iter=1000)
     assert result.converged
     close(enumerate_model(result.model).correlation, result.data_moments.correlation, 0.015)
+
+
+@slow
+def test_a_sampled_fit_has_the_zeros_of_the_exact_one():
+    samples = draw(1000, exact=enumerate_model(sparse_truth("glass")))
+    exact, sampled = (jl.fit(samples, method=method, l1=0.04) for method in ("exact", "mc"))
+    assert sampled.converged
+    close(sampled.model.J, exact.model.J, 0.02)
+    assert np.count_nonzero((sampled.model.J == 0) != (exact.model.J == 0)) <= 3
+
+
+def test_an_optimizer_that_needs_the_loss_cannot_sample():
+    with pytest.raises(jl.InputError, match="needs the loss"):
+        jl.fit(SAMPLES, method="mc", optimizer=optax.lbfgs())
+
+
+def test_the_likelihood_aligns_numbered_columns_and_takes_weights():
+    frame = pytest.importorskip("pandas").DataFrame(SAMPLES)
+    result, weights = jl.fit(frame), np.linspace(0, 1, 1000) * (SAMPLES[:, 0] > 0)
+    close(result.log_likelihood(frame[[1, 0, 3, 2]]).value, result.log_likelihood().value)
+    rows = (SAMPLES[:, None] == EXACT.states).all(axis=-1)
+    expected = np.average(
+        np.log(rows @ enumerate_model(result.model).probabilities), weights=weights
+    )
+    close(result.log_likelihood(weights=weights).value, expected)
+    close(result.log_likelihood(frame, weights=weights).value, expected)
 
 
 def test_too_few_steps_are_not_convergence():

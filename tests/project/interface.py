@@ -19,6 +19,8 @@ from jaxloop.cli import _parser
 from jaxloop.data.samples import Samples
 from jaxloop.disorder.equilibration import Equilibration
 from jaxloop.disorder.scaling.transition import Transition
+from jaxloop.inverse.checking import FitCheck
+from jaxloop.inverse.instant import FORMULAS, Inversion
 from jaxloop.inverse.likelihood import LogLikelihood
 from jaxloop.inverse.result import MomentValues, Parameters, Trace
 from jaxloop.inverse.routes import PSEUDOLIKELIHOOD
@@ -27,6 +29,7 @@ from jaxloop.methods import METHODS
 LISTING = Path(__file__).parent.parent / "data" / "interface.json"
 # Users receive these types, but cannot import them. They are listed without a module.
 RETURNED = (Equilibration, LogLikelihood, MomentValues, Parameters, Row, Samples, Trace, Transition)
+RETURNED += (FitCheck, Inversion)
 OPERATORS = ("__getitem__", "__float__")
 PYTREE_HOOKS = {"tree_flatten_with_keys", "tree_unflatten"}
 
@@ -166,7 +169,7 @@ def describe_interface():
     for path, value in (public_objects() | {cls.__name__: cls for cls in RETURNED}).items():
         listing |= describe_object(path, value)
     listing |= {f"method name {name}": [cls.__name__] for name, cls in METHODS.items()}
-    listing[f"method name {PSEUDOLIKELIHOOD}"] = ["for fit"]
+    listing |= {f"method name {name}": ["for fit"] for name in (PSEUDOLIKELIHOOD, *FORMULAS)}
     return listing | describe_command("$ jaxloop", _parser())
 
 

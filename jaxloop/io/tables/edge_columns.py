@@ -62,9 +62,9 @@ def _starts_with_row_names(names: list[str], body: list[Row]) -> bool:
 def _check_has_couplings(names: list[str], body: list[Row]) -> None:
     """Row numbers beside two columns look like three values."""
     if len(names) == 3:
-        is_numbered = _INDEX_NAME.fullmatch(names[0]) and not _VALUE_NAME.fullmatch(names[2])
+        is_numbered = bool(_INDEX_NAME.fullmatch(names[0])) and not _VALUE_NAME.fullmatch(names[2])
     else:
-        is_numbered = len(names) == 2 and _named_ends(names) and counts_up(_column(body, 0))
+        is_numbered = len(names) == len(_named_ends(names)) == 2 and counts_up(_column(body, 0))
     if is_numbered and all(len(cells) == 3 for _, cells in body):
         raise InputError(
             f"The first column numbers the rows. {_NO_COUPLING}. If it holds spins: {_CHOOSE}."

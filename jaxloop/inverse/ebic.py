@@ -1,0 +1,90 @@
+"""The couplings to keep, by the extended Bayesian information criterion.
+
+It is the sum over the spins of IsingFit's criterion for one: -2 ln PL + 2 k (ln n + 2 gamma
+ln (N - 1)) for k couplings. Each candidate is scored without the L1 penalty that proposed it,
+since shrunken couplings would pay for false ones.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxloop.errors import InputError
+from jaxloop.inverse.dataset import Dataset, seen_shares
+from jaxloop.inverse.missing import expected_data
+from jaxloop.inverse.objective import Penalty
+from jaxloop.inverse.routes import Route
+from jaxloop.inverse.selection import TRIAL_STEPS, TRIAL_TOL, pseudo_scores, strengths_of
+
+_STEP, _PATIENCE = 10**0.125, 3
+
+
+class _Candidate(NamedTuple):
+    criterion: float
+    strength: float
+    parameters: np.ndarray
+
+
+def _select(
+    data: Dataset, penalty: Penalty, gamma: float, seed: int, tick: Callable[..., Any]
+) -> _Candidate:
+    """For one set."""
+    n_spins, size = data.graph.n_spins, data.size[0]
+    trial = Route(None, None, min(TRIAL_TOL, max(1e-4, 0.05 / math.sqrt(size))), TRIAL_STEPS, seed)
+    penalty = penalty._replace(l2=np.maximum(penalty.l2, data.resolution))
+    if data.incomplete:
+        # Completed cells carry no evidence of their own.
+        shares = seen_shares(data)[0, n_spins:]
+        size *= shares.sum() / max(1, np.count_nonzero(shares)) or 1
+        data = expected_data(data, trial.fit_parameters(data, penalty, tick).parameters, seed)
+    data = data.merged()
+    price = 2 * (math.log(max(size, 2)) + 2 * gamma * math.log(max(1, n_spins - 1)))
+
+    def refit(start: np.ndarray, strength: float) -> _Candidate:
+        x = trial.fit_parameters(
+            data, penalty.only(support(start, n_spins)), tick, start
+        ).parameters
+        cost = price * np.count_nonzero(start[:, n_spins:])
+        return _Candidate(cost - 2 * size * pseudo_scores(data, x)[0], strength, x)
+
+    candidates: list[_Candidate] = []
+    shrunk = None
+    for strength in strengths_of(data, "l1", _STEP):
+        before, tried = shrunk, penalty._replace(l1=np.array([strength]))
+        shrunk = trial.fit_parameters(data, tried, tick, shrunk).parameters
+        if before is None or ((before != 0) != (shrunk != 0)).any():
+            candidates.append(refit(shrunk, strength))
+        if np.argmin([x.criterion for x in candidates]) < len(candidates) - _PATIENCE:
+            break
+
+    # L1 may let a false coupling in before the last true one, so the weakest are tried again.
+    best, count = min(candidates, key=lambda x: x.criterion), 1
+    spread = np.sqrt(np.maximum(1 - data.moments[0, :n_spins] ** 2, 0))[data.graph.edges].prod(-1)
+    while count and (kept := np.flatnonzero(best.parameters[0, n_spins:])).size:
+        weakest = kept[np.argsort(np.abs(best.parameters[0, n_spins + kept]) * spread[kept])]
+        start = best.parameters.copy()
+        start[0, n_spins + weakest[:count]] = 0
+        pruned = refit(start, best.strength)
+        best, count = (
+            (pruned, 2 * count) if pruned.criterion < best.criterion else (best, count // 2)
+        )
+    return best
+
+
+def support(parameters: np.ndarray, n_spins: int) -> Bool[np.ndarray, "D N+E"]:
+    return (parameters != 0) | (np.arange(parameters.shape[1]) < n_spins)
+
+
+def select_couplings(
+    data: Dataset, penalty: Penalty, gamma: float, seed: int, tick: Callable[..., Any]
+) -> tuple[Penalty, np.ndarray]:
+    """The penalty that holds all other couplings at zero, and the strengths that proposed them."""
+    if data.spins is None:
+        raise InputError("The EBIC needs samples, and these are moments. Give l1 as a number.")
+    sets = ([k] for k in range(len(data.size)))
+    best = [_select(data.subset(k), penalty.subset(k), gamma, seed, tick) for k in sets]
+    kept = support(np.concatenate([x.parameters for x in best]), data.graph.n_spins)
+    return penalty.only(kept), np.array([x.strength for x in best])
