@@ -73,7 +73,15 @@ def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
     accepted = seen.sound & ((seen.loss < state.here.loss + 1e-4 * promised) | flat)
 
     lbfgs = _lbfgs(move)
-    scaled, memory = lbfgs.update(seen.slope, state.memory, state.trial)
+    # The kinks of L1 are no curvature, so the memory learns from the smooth part alone.
+    moves = (state.trial != 0) | (seen.slope != 0) | (move != 0)
+    change = jnp.where(moves, seen.smooth_slope - state.here.smooth_slope, 0)
+    scaled, memory = lbfgs.update(
+        seen.slope, state.memory._replace(updates=seen.slope - change), state.trial
+    )
+    if len(move) > _FEW_PARAMETERS:
+        # As Andrew and Gao do. It saves a third of the steps here, but slows small, stiff fits.
+        scaled = jnp.where((dataset.lasso > 0) & (scaled * seen.slope <= 0), 0, scaled)
     descends = (scaled @ seen.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
     afresh = (seen.slope / jnp.maximum(1, jnp.linalg.norm(seen.slope)), lbfgs.init(move))
     scaled, memory = _select(descends, (scaled, memory), afresh)
@@ -160,7 +168,7 @@ def _begin(optimizer: Any, constants: FitConstants, datasets: PerDataset, start:
             jnp.int32(0),
         )
         never = jnp.array(jnp.inf, x.dtype)
-        unseen = Evaluation(never, 0 * x, never, x * jnp.nan, no)
+        unseen = Evaluation(never, 0 * x, 0 * x, never, x * jnp.nan, no)
         return _State(
             x, unseen, 0 * x, x, (optimizer or _lbfgs(x)).init(x), count, x, unseen, count, no, no
         )

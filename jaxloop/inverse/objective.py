@@ -59,6 +59,7 @@ class PerDataset(NamedTuple):
 class Evaluation(NamedTuple):
     loss: Float[Array, ""]
     slope: Vector  # the steepest subgradient, in the optimizer's coordinates
+    smooth_slope: Vector  # the same without the L1 penalty
     error: Float[Array, ""]  # the largest entry of that subgradient in h and J
     gradient: Vector  # without the penalties: model moments minus data moments
     sound: Bool[Array, ""]
@@ -144,12 +145,13 @@ def _steepest(gradient: Vector, x: Vector, lasso: Vector) -> Vector:
 
 def penalized_slope(
     constants: FitConstants, dataset: PerDataset, x: Vector, gradient: Vector
-) -> tuple[Vector, Array]:
-    """The steepest subgradient in the optimizer's coordinates, and its size in h and J."""
+) -> tuple[Vector, Array, Vector]:
+    """The steepest subgradient in x, its size in h and J, and the gradient in x without L1."""
     parameters, pull_back = jax.vjp(lambda x: to_parameters(constants, dataset, x), x)
     smooth = gradient + dataset.ridge * parameters
     error = jnp.abs(_steepest(smooth, parameters, dataset.lasso)).max()
-    return _steepest(pull_back(smooth)[0], x, dataset.lasso / dataset.scale), error
+    (smooth_slope,) = pull_back(smooth)
+    return _steepest(smooth_slope, x, dataset.lasso / dataset.scale), error, smooth_slope
 
 
 def within_orthant(dataset: PerDataset, x: Vector, slope: Vector, moved: Vector) -> Vector:
@@ -165,6 +167,8 @@ def evaluate(constants: FitConstants, dataset: PerDataset, x: Vector) -> Evaluat
     )
     if constants.problem is not None and constants.problem.method.moments_are_gradient:
         sound &= (jnp.abs(gradient + dataset.target) <= 1.001).all()
-    slope, error = penalized_slope(constants, dataset, x, gradient)
+    slope, error, smooth_slope = penalized_slope(constants, dataset, x, gradient)
     sound &= jnp.isfinite(loss) & jnp.isfinite(error)
-    return Evaluation(loss + penalty_value(dataset, parameters), slope, error, gradient, sound)
+    return Evaluation(
+        loss + penalty_value(dataset, parameters), slope, smooth_slope, error, gradient, sound
+    )

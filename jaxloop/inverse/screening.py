@@ -14,7 +14,8 @@ from jaxloop.inverse.objective import FitConstants, Penalty, PerDataset
 # Each size of the working set compiles once, so there are few of them.
 _GROWTH, _SMALLEST = 4, 2**12
 _ROOM = 1.5  # beyond the couplings that are in use
-_FIRST_TOL = 500  # times the final one, while the set is only a guess
+_RIDGE = 3.5  # on the correlation matrix, as heavy as an L1 penalty that leaves few couplings
+_FIRST_TOL = 100  # times the final one, while the set is only a guess
 
 
 def is_worth_it(penalty: Penalty, data: Dataset) -> bool:
@@ -35,6 +36,17 @@ def _size_for(needed: float, n_edges: int) -> int:
     while size // _GROWTH >= max(needed, _SMALLEST):
         size //= _GROWTH
     return size
+
+
+def _direct_covariances(edges: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Roughly what the other spins leave of a pair's covariance: a first guess at its coupling."""
+    (i, j), (m, c) = edges.T, np.split(moments, [len(moments) - len(edges)])
+    spread = np.sqrt(np.maximum(1 - m**2, 1e-6))
+    matrix = np.eye(len(m), dtype=moments.dtype) * (1 + _RIDGE)
+    matrix[i, j] = matrix[j, i] = (c - m[i] * m[j]) / (spread[i] * spread[j])
+    inverse = np.linalg.inv(matrix)
+    weight = spread / np.sqrt(np.abs(np.diag(inverse)))
+    return np.abs(inverse[i, j]) * weight[i] * weight[j]
 
 
 def descend_screened(
@@ -60,6 +72,8 @@ def descend_screened(
         pushes = (gradient[edges] * host.centre[0, edges[:, ::-1]]).sum(axis=1)
         urge = np.abs(gradient[n_spins:] - pushes) / np.maximum(lasso, 1e-30) + wanting
         in_use = parameters[n_spins:] != 0
+        if outcome is None and not in_use.any() and 2 * len(edges) == n_spins * (n_spins - 1):
+            urge = np.where(lasso > lasso.min(), 0, _direct_covariances(edges, host.target[0]))
         n_new = (wanting & ~in_use).sum()
         size = _size_for(max(len(kept), _ROOM * in_use.sum(), in_use.sum() + n_new / 2), len(edges))
         kept = np.sort(np.argpartition(-np.where(in_use, np.inf, urge), size - 1)[:size])
