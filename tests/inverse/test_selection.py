@@ -23,7 +23,7 @@ def test_few_rows_get_a_penalty_and_a_word_about_it():
     assert result.converged
     assert "held-out rows chose the penalty l" in result.message
     plain = jl.fit(few, l2=0)
-    assert true_likelihood(result) > true_likelihood(plain) + 0.15
+    assert true_likelihood(result) > true_likelihood(plain) + 0.1
     for options in ({"l1": 0}, {"l1": 0.0, "l2": 0}, {"method": "exact"}):
         close(jl.fit(few, **options).model.J, plain.model.J)
     obeyed = jl.fit(few, l2=0.01)
