@@ -8,6 +8,7 @@ import numpy as np
 from jaxloop.cli import flags, inputs, output
 from jaxloop.errors import InputError, import_extra
 from jaxloop.inverse.fit import EBIC, HELD_OUT, NO_L1, fit
+from jaxloop.inverse.instant import FORMULAS
 from jaxloop.inverse.result import Fit
 from jaxloop.io.models import read
 from jaxloop.io.observations import read_samples
@@ -71,6 +72,8 @@ def run_command(arguments: argparse.Namespace) -> None:
         [arguments.output, arguments.network, arguments.table, arguments.plot],
         [arguments.file, arguments.test, arguments.graph],
     )
+    if arguments.errors and arguments.method in FORMULAS:
+        raise InputError(f"{arguments.method} gives no errors. Try --method pseudolikelihood.")
     output.prepare_plot(arguments.plot)
     reading = inputs.sample_options(arguments)
     samples = read_samples(arguments.file, **reading)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxloop.analysis.sampling import sample
 from jaxloop.errors import InputError
-from jaxloop.inverse.dataset import Dataset, chunks, features
+from jaxloop.inverse.dataset import Dataset, chunks, features, seen_shares
 from jaxloop.inverse.missing import expected_data
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import random_stream
@@ -34,6 +34,7 @@ class FitCheck:
         data_triples: Their correlations in the data, of shape (T,).
         model_triples: The same under the model.
         triple_error: The standard error of `data_triples`.
+        missing: The share of the data's cells that the model itself filled in, which favours it.
     """
 
     data_activity: Float[np.ndarray, " N+1"]
@@ -44,6 +45,7 @@ class FitCheck:
     data_triples: Float[np.ndarray, " T"]
     model_triples: Float[np.ndarray, " T"]
     triple_error: Float[np.ndarray, " T"]
+    missing: float
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the distributions of the active spins, and the model's triples against the data's.
@@ -65,12 +67,14 @@ class FitCheck:
             for x in (self.model_activity, self.independent_activity)
         )
         noise = self.activity_error.sum() / math.sqrt(2 * math.pi)
+        caveat = f"\nThe model filled in {self.missing:.1%} of the cells, which favours it."
         return (
             f"Active spins: the model misplaces {model:.1%} of the rows, independent spins "
             f"{independent:.1%}, and the data's noise about {noise:.1%}.\n"
             f"{len(self.triples)} triples: the model's RMS error is "
             f"{rms(self.model_triples - self.data_triples)}, that of independent spins "
             f"{rms(self.data_triples)}, and the data's noise {rms(self.triple_error)}."
+            + (caveat if self.missing else "")
         )
 
 
@@ -141,6 +145,7 @@ def check_fit(
         independent = np.convolve(independent, [1 - up, up])
     error = np.sqrt(np.maximum(activity * (1 - activity), 0) / size)
     triple_error = np.sqrt(_triple_variances(*rows, means, triples) / size)
+    missing = float(1 - seen_shares(data)[0, : len(means)].mean().round(12))
     return FitCheck(
-        activity, expected, independent, error, triples, of_data, of_model, triple_error
+        activity, expected, independent, error, triples, of_data, of_model, triple_error, missing
     )

@@ -265,3 +265,11 @@ def seen_shares(data: Dataset) -> Float[np.ndarray, "D N+E"]:
         return np.ones(data.moments.shape)
     sets = map(data.rows, range(len(data.size)))
     return np.array([row_moments(data.graph, 1.0 - np.isnan(spins), w) for spins, w in sets])
+
+
+def below_noise(data: Dataset) -> float:
+    """A gradient far below the data's noise, even that of two spins that are rarely active."""
+    variances = 1 - data.moments[:, : data.graph.n_spins] ** 2
+    varying = variances[variances > 1e-9]
+    typical = np.quantile(varying, 0.25) if varying.size else 1
+    return float(0.05 * typical / np.sqrt(np.nan_to_num(data.size, nan=1e12).max()))

@@ -16,7 +16,7 @@ from jaxloop.inverse.objective import Evaluation, FitConstants, PerDataset, Vect
 from jaxloop.numerics.batching import even_split, tuning
 
 # For more parameters, a long memory and a polish would cost more than the objective does.
-_FEW_PARAMETERS = 2**12
+FEW_PARAMETERS = 2**12
 _MEMORY, _SHORT_MEMORY = 30, 4
 _FIRST_STEP = 0.05
 _MAX_REJECTIONS = 12
@@ -28,7 +28,11 @@ class Limits(NamedTuple):
     tol: float
     max_iter: int
     coupling: Float[np.ndarray, " D"]  # beyond this, a fit has run away
-    is_rough: bool = False  # whether it stops as soon as it reaches `tol`
+    enough: float = 0.0  # a gradient below which no polish is worth its cost
+
+    @property
+    def goal(self) -> float:
+        return min(self.tol, max(_POLISH * self.tol, self.enough))
 
 
 class Outcome(NamedTuple):
@@ -60,7 +64,7 @@ def _select(flag: Array, yes: Any, no: Any) -> Any:
 
 
 def _lbfgs(x: Vector) -> Any:
-    return optax.scale_by_lbfgs(_MEMORY if len(x) <= _FEW_PARAMETERS else _SHORT_MEMORY)
+    return optax.scale_by_lbfgs(_MEMORY if len(x) <= FEW_PARAMETERS else _SHORT_MEMORY)
 
 
 def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
@@ -79,14 +83,14 @@ def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
     scaled, memory = lbfgs.update(
         seen.slope, state.memory._replace(updates=seen.slope - change), state.trial
     )
-    if len(move) > _FEW_PARAMETERS:
+    if len(move) > FEW_PARAMETERS:
         # As Andrew and Gao do. It saves a third of the steps here, but slows small, stiff fits.
         scaled = jnp.where((dataset.lasso > 0) & (scaled * seen.slope <= 0), 0, scaled)
     descends = (scaled @ seen.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
     afresh = (seen.slope / jnp.maximum(1, jnp.linalg.norm(seen.slope)), lbfgs.init(move))
     scaled, memory = _select(descends, (scaled, memory), afresh)
     # Without a memory the step is a guess, and many parameters have stiff directions.
-    scaled *= jnp.where(memory.count > 1, 1, 1 if len(move) <= _FEW_PARAMETERS else _FIRST_STEP)
+    scaled *= jnp.where(memory.count > 1, 1, 1 if len(move) <= FEW_PARAMETERS else _FIRST_STEP)
     direction = -scaled / jnp.maximum(1, jnp.abs(scaled / dataset.scale).max())
     moved = state._replace(
         x=state.trial, here=seen, direction=direction, memory=memory, rejections=jnp.int32(0)
@@ -127,7 +131,7 @@ def _step(
     datasets: PerDataset,
     states: _State,
     tol: Array,
-    polish: Array,
+    goal: Array,
     limits: Array,
 ) -> _State:
     def advance(dataset: PerDataset, state: _State, limit: Array) -> _State:
@@ -145,7 +149,7 @@ def _step(
         better = ~ran_away & (new.here.error < state.best.error)
         best_x, best = _select(better, (new.x, new.here), (state.best_x, state.best))
         waited = jnp.where(better, 0, state.waited + 1)
-        polished = (best.error <= polish * tol) | ((best.error <= tol) & (waited >= _PATIENCE))
+        polished = (best.error <= goal) | ((best.error <= tol) & (waited >= _PATIENCE))
         trial = objective.within_orthant(dataset, new.x, new.here.slope, new.x + new.direction)
         new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
         return _select(state.done, state, new._replace(done=ran_away | stuck | polished))
@@ -190,8 +194,7 @@ def descend(
     tick: Callable[..., Any],
 ) -> Outcome:
     states = _begin(optimizer, constants, datasets, objective.on_device(start))
-    polish = 1 if limits.is_rough or start.shape[1] > _FEW_PARAMETERS else _POLISH
-    bounds, trace = objective.on_device((limits.tol, polish, limits.coupling)), []
+    bounds, trace = objective.on_device((limits.tol, limits.goal, limits.coupling)), []
     for _ in range(limits.max_iter):
         states = _step(optimizer, constants, datasets, states, *bounds)
         trace.append(jax.device_get([states.here.loss, states.here.error]))

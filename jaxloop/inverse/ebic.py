@@ -16,8 +16,8 @@ from jaxloop.errors import InputError
 from jaxloop.inverse.dataset import Dataset, seen_shares
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
-from jaxloop.inverse.routes import Route
-from jaxloop.inverse.selection import TRIAL_STEPS, TRIAL_TOL, pseudo_scores, strengths_of
+from jaxloop.inverse.routes import trial_route
+from jaxloop.inverse.selection import pseudo_scores, strengths_of
 
 _STEP, _PATIENCE = 10**0.125, 3
 
@@ -33,21 +33,30 @@ def _select(
 ) -> _Candidate:
     """For one set."""
     n_spins, size = data.graph.n_spins, data.size[0]
-    trial = Route(None, None, min(TRIAL_TOL, max(1e-4, 0.05 / math.sqrt(size))), TRIAL_STEPS, seed)
+    trial, shares = trial_route(None, data, seed), np.maximum(seen_shares(data)[0, n_spins:], 1e-12)
     penalty = penalty._replace(l2=np.maximum(penalty.l2, data.resolution))
+    spread = np.sqrt(np.maximum(1 - data.moments[0, :n_spins] ** 2, 0))[data.graph.edges].prod(-1)
+    # Completed cells carry no evidence of their own, but multiply that of the seen ones.
+    logs = np.log(np.maximum(size * shares, 2)) + 2 * gamma * math.log(max(1, n_spins - 1))
+    prices = 2 * logs / shares
+
+    def worth(parameters: np.ndarray) -> np.ndarray:
+        """The most that each coupling can gain, as a share of its price."""
+        return 2 * size * (parameters[0, n_spins:] * spread) ** 2 / prices
+
     if data.incomplete:
-        # Completed cells carry no evidence of their own.
-        shares = seen_shares(data)[0, n_spins:]
-        size *= shares.sum() / max(1, np.count_nonzero(shares)) or 1
-        data = expected_data(data, trial.fit_parameters(data, penalty, tick).parameters, seed)
+        whole = trial.fit_parameters(data, penalty, tick).parameters
+        # The noise of a pair that is rarely seen would enter the path before true couplings.
+        is_noise = (shares < shares.max(initial=0) / 2) & (worth(whole) < 0.5)
+        penalty = penalty.only(np.pad(~is_noise, (n_spins, 0), constant_values=True)[None])
+        data = expected_data(data, whole, seed)
     data = data.merged()
-    price = 2 * (math.log(max(size, 2)) + 2 * gamma * math.log(max(1, n_spins - 1)))
 
     def refit(start: np.ndarray, strength: float) -> _Candidate:
         x = trial.fit_parameters(
             data, penalty.only(support(start, n_spins)), tick, start
         ).parameters
-        cost = price * np.count_nonzero(start[:, n_spins:])
+        cost = prices[start[0, n_spins:] != 0].sum()
         return _Candidate(cost - 2 * size * pseudo_scores(data, x)[0], strength, x)
 
     candidates: list[_Candidate] = []
@@ -62,9 +71,8 @@ def _select(
 
     # L1 may let a false coupling in before the last true one, so the weakest are tried again.
     best, count = min(candidates, key=lambda x: x.criterion), 1
-    spread = np.sqrt(np.maximum(1 - data.moments[0, :n_spins] ** 2, 0))[data.graph.edges].prod(-1)
     while count and (kept := np.flatnonzero(best.parameters[0, n_spins:])).size:
-        weakest = kept[np.argsort(np.abs(best.parameters[0, n_spins + kept]) * spread[kept])]
+        weakest = kept[np.argsort(worth(best.parameters)[kept])]
         start = best.parameters.copy()
         start[0, n_spins + weakest[:count]] = 0
         pruned = refit(start, best.strength)

@@ -143,6 +143,8 @@ def fit(
             and (isinstance(method, Auto) or method == "auto")
         ):
             penalty, note = _for_few_rows(data, route, penalty, bar.update)
+        if rules and not data.is_counted(0):
+            note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."
         outcome = route.fit_parameters(data, penalty, bar.update)
         if l2 is None and not route.is_approximate:
             penalty, outcome = _for_what_is_unresolved(data, route, penalty, outcome, bar.update)

@@ -51,7 +51,7 @@ def _bethe(K: Matrix, m: Array) -> tuple[Matrix, Matrix, Array]:
     c = -2 * K * variances / (1 + jnp.sqrt(1 + 4 * K**2 * variances))
     signs = [(s, t) for s in (1, -1) for t in (1, -1)]
     excess = [s * t * c / jnp.outer(1 + s * m, 1 + t * m) for s, t in signs]
-    solved = functools.reduce(jnp.minimum, excess) > -1
+    solved = functools.reduce(jnp.minimum, excess) > 1000 * jnp.finfo(K.dtype).eps - 1
     logs = [jnp.log1p(jnp.where(solved, x, 0)) / 4 for x in excess]
     J = logs[0] - logs[1] - logs[2] + logs[3]
     return J, logs[2] + logs[3] - logs[0] - logs[1], solved
@@ -84,7 +84,11 @@ def _solve(method: str, m: Array, c: Array, l2: Array, coupled: Array) -> tuple[
     """h, J, the pairs with a solution, and the regular sets. Other pairs have the naive value."""
 
     def one(m: Array, c: Matrix, l2: Array) -> tuple[Array, ...]:
-        m, c = m / (1 + l2), jnp.where(jnp.eye(len(m), dtype=bool), 1, (c + c.T) / 2 / (1 + l2))
+        # As if each spin were flipped at random now and then, which couples none of them.
+        m, c = (
+            m / jnp.sqrt(1 + l2),
+            jnp.where(jnp.eye(len(m), dtype=bool), 1, (c + c.T) / 2 / (1 + l2)),
+        )
         K, is_regular = _inverse(c - jnp.outer(m, m))
         edge = 1 - jnp.finfo(m.dtype).eps
         K, m = jnp.where(coupled, K, 0), jnp.clip(m, -edge, edge)
@@ -131,7 +135,8 @@ def invert(
         correlation: The raw moments `<s_i s_j>` of all pairs, of shape (..., N, N).
         method: "nmf" for naive mean field, "tap", or "bethe", which is exact on trees.
         graph: The edges that may have a coupling. None takes all pairs.
-        l2: Shrinks the moments by 1 / (1 + l2), which makes a singular covariance regular.
+        l2: Shrinks the pair moments by 1 / (1 + l2), and the means by its root, as noise would.
+            That makes a singular covariance regular.
 
     Returns:
         An `Inversion` with `h`, the matrix `J` and `valid`.
@@ -155,6 +160,10 @@ def invert(
                 "correlation must be symmetric with 1 on its diagonal: raw moments <s_i s_j> of "
                 "spins +-1, not covariances or 0/1 frequencies."
             )
+    if not is_traced((m, c)):
+        first, second = np.asarray(m)[..., None], np.asarray(m)[..., None, :]
+        if (np.abs(first + second) - c).max() > 1.001 or (np.abs(first - second) + c).max() > 1.001:
+            raise InputError("No distribution of spins +-1 has these moments. Give raw moments.")
     strength = l2 if is_traced(l2) else check_number("l2", l2)
     coupled = _coupled(graph, m.shape[-1])
     h, J, solved, is_regular = _solve(method, m, c, jnp.asarray(strength, m.dtype), coupled)
@@ -168,7 +177,7 @@ def invert(
 
 
 def _all_pairs(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
-    """With gaps, each covariance comes from the rows that show both spins."""
+    """With gaps, each covariance comes from the rows that show both spins, or is NaN."""
     graph, (m, c) = data.graph, np.split(data.moments[index], [data.graph.n_spins])
     if data.all_pairs is not None:
         return data.all_pairs[index]
@@ -186,12 +195,13 @@ def _all_pairs(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
         shares = shares + (
             (weights[rows] * seen.T) @ seen if data.incomplete else weights[rows].sum()
         )
-    return products / np.maximum(shares, 1e-300) + np.outer(m, m)
+    return products / np.where(shares > 0, shares, np.nan) + np.outer(m, m)
 
 
 def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Outcome:
     graph, count = data.graph, len(data.size)
     pairs = [_all_pairs(data, k) for k in range(count)]
+    has_unseen = np.isnan(pairs).any()
     inputs: Any = (
         np.asarray(x, float_dtype()) for x in (data.moments[:, : graph.n_spins], pairs, l2)
     )
@@ -200,9 +210,12 @@ def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Outcome:
     )
     parameters = np.hstack([h, J[:, graph.edges[:, 0], graph.edges[:, 1]]], dtype=float)
     cause = _describe(method, solved, is_regular)
+    if has_unseen:
+        cause = f"Some columns are never seen together, and {method} needs every covariance."
     if cause:
         cause += (
             " They hold the naive value." if is_regular.all() else " Its couplings are left at 0."
         )
+        cause += " Use the pseudolikelihood" + ("." if has_unseen else ", or raise l2.")
     converged, no = solved.all(axis=(1, 2)) & is_regular, np.zeros(count, bool)
     return Outcome(parameters, None, converged, no, np.zeros((0, 2, count)), cause)

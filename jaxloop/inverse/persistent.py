@@ -40,7 +40,7 @@ _CHAINS_PER_COPY = 4
 # the parameters, so a larger one would oscillate.
 _RATE = 0.4
 # What is rare in the data may be common in a stray chain, which must not throw the fit off.
-_LEAST_VARIANCE = 0.2
+_LEAST_VARIANCE = 0.5  # as a share of the mean one
 _AVERAGED_FROM = 0.4  # of a round
 _FORGETTING = 0.02  # of the running gradient
 
@@ -99,11 +99,19 @@ def _begin(
     return jax.vmap(begin)(datasets, start, jnp.arange(len(start), dtype=jnp.uint32))
 
 
-def _log_weights(constants: FitConstants, parameters: Vector, left: Array, right: Array) -> Array:
-    """Of each chain, where both sides are its spins. It is linear in the parameters."""
-    n_spins = left.shape[1]
-    pulls = pull_function(constants.edges, parameters[n_spins:], n_spins)(right)
-    return (left * (parameters[:n_spins] + pulls / 2)).sum(axis=1)
+def _log_weights(
+    constants: FitConstants, dataset: PerDataset, parameters: Vector, left: Array, right: Array
+) -> Float[Array, " chains"]:
+    """Of each chain, where both sides are its spins. It is linear in the parameters.
+
+    `right` enters only by its deviation from the mean, or its noise would swamp rare pairs.
+    """
+    m, n_spins = dataset.centre, left.shape[1]
+    pulls = pull_function(constants.edges, parameters[n_spins:], n_spins)(
+        jnp.vstack([m, right - m])
+    )
+    of_pairs = (left - m) * pulls[1:] / 2 + (left - m / 2) * pulls[0]
+    return (left * parameters[:n_spins] + of_pairs).sum(axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -131,7 +139,9 @@ def _burst(
             # The mean of a spin, given the others, is less noisy than the spin.
             means = kernel.observe(spins, (unscaled, unscaled), edges=False)[0]
             spins, means = (take(y, kernel.layout.row).T.astype(x.dtype) for y in (spins, means))
-            moments = jax.grad(lambda p: _log_weights(constants, p, means, spins).mean())(x)
+            moments = jax.grad(lambda p: _log_weights(constants, dataset, p, means, spins).mean())(
+                x
+            )
             gradient = moments - dataset.target
             running = state.gradient + _FORGETTING * (gradient - state.gradient)
             # Noise alone must not free a coupling that L1 holds at zero.
@@ -143,7 +153,7 @@ def _burst(
             # One step of an online power iteration on the covariance of the chains.
             direction = is_free * state.stiff / jnp.linalg.norm(state.stiff)
             pushed, pull_back = jax.vjp(
-                lambda y: _log_weights(constants, linear(y), spins, spins), direction
+                lambda y: _log_weights(constants, dataset, linear(y), spins, spins), direction
             )
             image = is_free * pull_back((pushed - pushed.mean()) / n_chains)[0]
             image, scaled = is_free * precondition(
@@ -223,9 +233,9 @@ def descend_with_chains(
     constants, datasets = objective.build_objective(whole, method, penalty, optimizer is None)
     variances = np.square(datasets.scale)
     if optimizer is None:
-        datasets = datasets._replace(
-            scale=objective.on_device(np.sqrt(variances + _LEAST_VARIANCE))
-        )
+        parts = np.split(variances, [data.graph.n_spins], axis=1)
+        raised = [x + _LEAST_VARIANCE * x.sum(1, keepdims=True) / max(1, x.shape[1]) for x in parts]
+        datasets = datasets._replace(scale=objective.on_device(np.sqrt(np.hstack(raised))))
     whitenings = whitening_of(whole, penalty) if optimizer is None else None
     # The couplings change as the fit goes on, so the ladder is that of a cold model.
     sizes = (

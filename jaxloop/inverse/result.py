@@ -14,7 +14,8 @@ from jaxloop.errors import InputError, check_integer, check_seed, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse import likelihood, uncertainty
 from jaxloop.inverse.checking import FitCheck, check_fit
-from jaxloop.inverse.dataset import Dataset, load_data, make_dataset, of_rows
+from jaxloop.inverse.dataset import Dataset, load_data, make_dataset, of_rows, seen_shares
+from jaxloop.inverse.degeneracy import describe_degeneracy
 from jaxloop.inverse.descent import Outcome
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
@@ -115,7 +116,7 @@ class Fit:
         if not failed:
             return f"Converged, by {self.method}."
         if self._outcome.cause:
-            return f"{which} failed. {self._outcome.cause} Raise l2, or use the pseudolikelihood."
+            return f"{which} failed. {self._outcome.cause}"
         if np.any(self.ran_away):
             return (
                 f"{which} by {self.method} ran away or reached parameters where the solver fails: "
@@ -269,6 +270,11 @@ class Fit:
         data, count = self._data, check_integer("n_resamples", n_resamples, 2)
         if data.batch or data.spins is None:
             raise InputError("The bootstrap needs the samples of one data set.")
+        degenerate, causes = describe_degeneracy(data, seen_shares(data) > 0)
+        if degenerate.any():
+            warn(
+                f"No resample can show what the data lack, so the spread is too small for {causes}."
+            )
         repeats, rng = data.repeats(0), random_stream(seed, "bootstrap")
         # Observations are drawn alike, and keep their importance.
         weights = rng.multinomial(round(repeats.sum()), repeats / repeats.sum(), count)

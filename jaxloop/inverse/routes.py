@@ -10,8 +10,8 @@ import numpy as np
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, count_loops
 from jaxloop.inverse import expectation, objective, persistent, screening
-from jaxloop.inverse.dataset import Dataset, pair_cells
-from jaxloop.inverse.descent import Limits, Outcome, descend
+from jaxloop.inverse.dataset import Dataset, below_noise, pair_cells
+from jaxloop.inverse.descent import FEW_PARAMETERS, Limits, Outcome, descend
 from jaxloop.inverse.instant import FORMULAS, invert_data
 from jaxloop.inverse.missing import can_be_listed
 from jaxloop.inverse.objective import Penalty
@@ -31,6 +31,7 @@ PSEUDOLIKELIHOOD = "pseudolikelihood"
 # A fit solves the model hundreds of times, so it affords less than one `solve` does.
 _EXACT_COST = 2**24
 _MAX_STEPS, _MAX_STAGES = 2000, 4
+_TRIAL_TOL, _TRIAL_STEPS = 1e-3, 300
 # The pseudolikelihood visits every completion in every step, so it affords fewer of them.
 _LISTED_SHARE = 1 / 8
 # A coupling this close to zero, with at most this slope, lies on CL's kink.
@@ -108,7 +109,7 @@ class Route:
             tame = penalty._replace(
                 l1=2 * penalty.l1, l2=np.maximum(2 * penalty.l2, data.resolution)
             )
-            warm_up = Route(None, None, 1e-3, 500, self.seed)
+            warm_up = trial_route(None, data, self.seed)
             start = warm_up._fit_from(data, tame, start, tick, is_rough=True).parameters
         return self._fit_from(data, penalty, start, tick)
 
@@ -122,15 +123,17 @@ class Route:
     ) -> Outcome:
         start = start if penalty.free is None else np.where(penalty.free, start, 0)
         steps = self.max_iter or (persistent.DEFAULT_STEPS if self.is_sampled else _MAX_STEPS)
-        limits = Limits(self.tolerance, steps, self._coupling_limit(data, start), is_rough)
+        enough = below_noise(data) if start.shape[1] > FEW_PARAMETERS else 0
+        coupling = self._coupling_limit(data, start)
+        limits = Limits(self.tolerance, steps, coupling, np.inf if is_rough else enough)
         if isinstance(self.method, MonteCarlo):
             return persistent.descend_with_chains(
                 data, self.method, penalty, start, self.optimizer, limits, tick
             )
 
         def maximize(whole: Dataset, start: np.ndarray, jitters: bool) -> Outcome:
-            noise = max(limits.tol, 0.02 / np.sqrt(data.size.max())) if jitters else 0
-            goal = limits._replace(tol=noise, is_rough=True) if jitters else limits
+            noise = max(limits.tol, below_noise(data) / 2)
+            goal = limits._replace(tol=noise, enough=noise) if jitters else limits
             return self._maximize(whole, penalty, start, goal, tick)
 
         if not data.incomplete:
@@ -206,6 +209,11 @@ class Route:
                 pinned[:, n_spins:] |= stalled[:, None] & (np.abs(start[:, n_spins:]) < _KINK)
         assert kept is not None
         return kept._replace(trace=np.concatenate(traces))
+
+
+def trial_route(method: BlockMethod | None, data: Dataset, seed: int) -> Route:
+    """For fits that are only compared, or only a start."""
+    return Route(method, None, min(_TRIAL_TOL, below_noise(data)), _TRIAL_STEPS, seed)
 
 
 def _better(old: Outcome, new: Outcome) -> Outcome:

@@ -63,7 +63,7 @@ def descend_screened(
     outcome, tol, steps_left = None, limits.tol, limits.max_iter
     while True:
         gradient = np.asarray(_gradient(constants, datasets, objective.on_device(parameters)))
-        wanting = np.abs(gradient[n_spins:]) > lasso + limits.tol
+        wanting = np.abs(gradient[n_spins:]) > lasso + limits.goal
         wanting[kept] = False
         settled = tol == limits.tol and not wanting.any()
         if outcome is not None and (settled or not outcome.converged.all() or steps_left <= 0):
@@ -87,7 +87,9 @@ def descend_screened(
             datasets._replace(**objective.on_device(parts | {"tree": host.tree[:, kept]})),
             parameters[None, chosen],
             None,
-            limits._replace(tol=tol, max_iter=steps_left),
+            limits._replace(
+                tol=tol, max_iter=steps_left, enough=tol if is_guess else limits.enough
+            ),
             tick,
         )
         parameters = np.zeros_like(parameters)

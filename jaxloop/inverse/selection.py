@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxloop.errors import InputError
 from jaxloop.inverse import objective
-from jaxloop.inverse.dataset import Dataset, mean_filled
+from jaxloop.inverse.dataset import Dataset, below_noise, mean_filled
 from jaxloop.inverse.likelihood import log_likelihood
 from jaxloop.inverse.objective import Penalty
 from jaxloop.inverse.pseudolikelihood import pseudo_loss, rows_on_device
-from jaxloop.inverse.routes import Route
+from jaxloop.inverse.routes import Route, trial_route
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.numerics.arrays import random_stream
 
@@ -25,18 +25,18 @@ _FEW_ROWS, _CHEAP_FOLD = 1000, 3e7
 _WEAKEST, _STRONGEST_L2 = 1e-5, 10.0
 _STEP = {"l1": 10**0.2, "l2": 10**0.5}
 _PATIENCE = 2
-TRIAL_TOL, TRIAL_STEPS = 1e-3, 300
 
 _pseudo_loss = jax.jit(pseudo_loss)
 
 
 def strengths_of(data: Dataset, name: str, step: float | None = None) -> Iterator[float]:
     """For L1, from where the pseudolikelihood has no coupling."""
+    weakest = min(_WEAKEST, below_noise(data))
     m, c = np.split(data.moments, [data.graph.n_spins], axis=1)
-    covariance = np.abs(c - m[:, data.graph.edges].prod(axis=-1)).max(initial=_WEAKEST)
+    covariance = np.abs(c - m[:, data.graph.edges].prod(axis=-1)).max(initial=weakest)
     first = 2 * covariance if name == "l1" else _STRONGEST_L2
     path = (first / (step or _STEP[name]) ** k for k in itertools.count())
-    return itertools.takewhile(lambda strength: strength > 0.99 * _WEAKEST, path)
+    return itertools.takewhile(lambda strength: strength > 0.99 * weakest, path)
 
 
 def pseudo_scores(data: Dataset, parameters: np.ndarray) -> Float[np.ndarray, " D"]:
@@ -109,13 +109,13 @@ def select_penalty(
         data, held_out = _split(data, n_folds, route.seed)
     if not exact:
         data, held_out = _without_gaps(data).merged(), _without_gaps(held_out).merged()
-    trial = Route(route.method if exact else None, None, TRIAL_TOL, TRIAL_STEPS, route.seed)
+    trial = trial_route(route.method if exact else None, data, route.seed)
     # The pseudolikelihood meets each coupling twice, and so takes twice the penalty.
     factor = 1 if exact or route.method is None else 2
     given = penalty.subset(np.arange(n_sets).repeat(n_folds))
     given = given._replace(l1=factor * given.l1, l2=factor * given.l2)
 
-    peaks = []
+    peaks, tie = [], min(1e-3, 1 / data.size.max())
     for name in names:
         strengths, scores, parameters = [], [], None
         for strength in strengths_of(data, name):
@@ -128,7 +128,7 @@ def select_penalty(
             strengths.append(strength / factor)
             scores.append(score.reshape(n_sets, n_folds).mean(axis=1))
             # Ties are the strong end, where nothing has changed yet.
-            if (np.max(scores, axis=0) > np.max(scores[-_PATIENCE:], axis=0) + 1e-3).all():
+            if (np.max(scores, axis=0) > np.max(scores[-_PATIENCE:], axis=0) + tie).all():
                 break
         peaks.append([_peak(strengths, each) for each in np.transpose(scores)])
     chosen, scored = np.moveaxis(np.array(peaks), -1, 0)

@@ -44,16 +44,30 @@ def _features(graph: Graph, spins: np.ndarray, free: Free) -> Float[np.ndarray, 
 
 
 def _sampled_hessian(
-    graph: Graph, parameters: np.ndarray, free: Free, method: MonteCarlo, seen: float
+    data: Dataset,
+    index: int,
+    parameters: np.ndarray,
+    free: Free,
+    method: MonteCarlo,
+    is_exact: bool,
 ) -> Matrix:
-    model = Ising(graph, parameters[graph.n_spins :], parameters[: graph.n_spins])
+    """The covariance of the features. `is_exact` says that the model has the data's moments."""
+    graph, seen = data.graph, seen_shares(data.subset([index]))[0, free].mean()
     count = max(_LEAST_STATES, _STATES_PER_PARAMETER * free.sum())
-    count = max(count, min(count / seen**2, _MOST_FOR_GAPS))
-    spins = np.asarray(sample(model, 1.0, int(count), method=method), float)
+    count = int(max(count, min(count / seen**2, _MOST_FOR_GAPS)))
+    # More rows than states show rarer events.
+    if is_exact and data.spins is not None and not data.incomplete and data.size[index] > count:
+        spins, weights = data.rows(index)
+    else:
+        model = Ising(graph, parameters[graph.n_spins :], parameters[: graph.n_spins])
+        spins, weights = (
+            np.asarray(sample(model, 1.0, count, method=method)),
+            np.full(count, 1 / count),
+        )
     second, mean = 0, 0
     for rows in chunks(len(spins), free.sum() // 4):
-        found = _features(graph, spins[rows], free)
-        second, mean = second + found.T @ found / len(spins), mean + found.sum(axis=0) / len(spins)
+        found = _features(graph, spins[rows].astype(float), free)
+        second, mean = second + (weights[rows] * found.T) @ found, mean + weights[rows] @ found
     return second - np.outer(mean, mean)
 
 
@@ -155,13 +169,13 @@ def standard_errors(
     datasets = datasets._replace(
         tree=objective.on_device(np.abs(parameters[:, data.graph.n_spins :]))
     )
-    errors, seen = np.full(parameters.shape, np.nan), seen_shares(data)
+    errors = np.full(parameters.shape, np.nan)
     is_penalized = (penalty.l1 > 0) | (penalty.l2 > data.resolution)
     for index, (x, free) in enumerate(zip(parameters, frees, strict=True)):
         dataset = jax.tree.map(lambda leaf, index=index: leaf[index], datasets)
         count = free.sum()
         if isinstance(route.method, MonteCarlo):
-            hessian = _sampled_hessian(data.graph, x, free, route.method, seen[index, free].mean())
+            hessian = _sampled_hessian(data, index, x, free, route.method, not is_penalized[index])
         else:
             # The sets of a batch share one program.
             columns = np.resize(np.flatnonzero(free), frees.sum(axis=1).max())

@@ -32,3 +32,10 @@ def vector(parameters):
 
 
 SAMPLES = draw(1000)
+
+
+def rare_activity(field, coupling, n_rows):
+    """Six 0/1 variables, all coupled alike: their states, and how often each was seen."""
+    model = jl.interop.from_qubo(np.triu(np.full((6, 6), coupling), 1) + field * np.eye(6), "max")
+    exact = enumerate_model(model)
+    return exact.states, np.random.default_rng(0).multinomial(n_rows, exact.probabilities)

@@ -5,7 +5,16 @@ import optax
 import pytest
 
 import jaxloop as jl
-from tests.inverse.planted import EXACT, GRAPH, SAMPLES, TRUTH, draw, sparse_truth, vector
+from tests.inverse.planted import (
+    EXACT,
+    GRAPH,
+    SAMPLES,
+    TRUTH,
+    draw,
+    rare_activity,
+    sparse_truth,
+    vector,
+)
 from tests.support import close, enumerate_model, random_model, rms, slow, tolerate_flags
 
 
@@ -72,6 +81,8 @@ def test_degenerate_columns_are_named():
         result = jl.fit(frame)
     assert result.converged
     assert np.abs(vector(result.model)).max() < 10
+    with pytest.raises(jl.JaxloopWarning, match="spread is too small for constant columns"):
+        result.bootstrap()
 
 
 def test_data_frames_and_what_is_written(tmp_path):
@@ -125,6 +136,15 @@ def test_a_sampled_fit_has_the_zeros_of_the_exact_one():
     assert sampled.converged
     close(sampled.model.J, exact.model.J, 0.02)
     assert np.count_nonzero((sampled.model.J == 0) != (exact.model.J == 0)) <= 3
+
+
+@slow
+def test_a_sampled_fit_of_rare_activity():
+    states, counts = rare_activity(-5.0, 1.0, 200_000)
+    exact, sampled = (jl.fit(states, method=x, weights=counts) for x in ("exact", "mc"))
+    assert sampled.converged
+    close(sampled.model.J, exact.model.J, 0.015)
+    np.testing.assert_allclose(sampled.standard_errors().J, exact.standard_errors().J, rtol=0.1)
 
 
 def test_an_optimizer_that_needs_the_loss_cannot_sample():

@@ -87,8 +87,22 @@ def test_a_singular_covariance(method, bits):
         assert jl.fit(data, method="nmf", l2=0.1).converged
 
 
+def test_what_the_data_do_not_show():
+    apart = SAMPLES.astype(float)
+    apart[:500, 0] = apart[500:, 1] = np.nan
+    with pytest.warns(jl.JaxloopWarning, match="never seen together"):
+        assert not jl.fit(apart, method="nmf").converged
+    with pytest.warns(jl.JaxloopWarning, match="no solution for 1 pairs"):
+        assert not jl.fit([[1, 1], [1, -1], [-1, 1]], method="bethe", weights=[5, 4, 3]).converged
+
+
+def test_shrinking_couples_nothing():
+    close(jl.invert(*moments(jl.Ising(TRUTH.graph, 0.0, -2.0)), "bethe", l2=0.01).J, 0)
+
+
 def test_refusals():
     for arguments, message in [
+        (([0.6, 0.6], np.eye(2)), "No distribution"),
         (([0, 0], [0.5]), "shapes"),
         (([0.5, 0.5], [[0.75, 0.1], [0.1, 0.75]]), "not covariances"),
         (([0, 0], np.eye(2), "mf"), "Unknown method"),

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jaxloop as jl
-from tests.inverse.planted import SAMPLES, draw, hide, sparse_truth, vector
+from tests.inverse.planted import SAMPLES, draw, hide, rare_activity, sparse_truth, vector
 from tests.support import close, enumerate_model, random_model, slow, tolerate_flags
 
 GLASS = sparse_truth("glass")
@@ -99,6 +99,23 @@ def test_the_ebic_with_gaps_with_noise_and_with_gamma():
     few = draw(150, exact=EXACT)
     counts = [jl.fit(few, l1="ebic", gamma=x).network().graph.n_edges for x in (0, 5)]
     assert counts[0] > counts[1]
+
+
+@pytest.mark.parametrize("options", [{"l1": "cv"}, {"l2": "cv"}, {"l1": "ebic"}])
+def test_rare_activity_keeps_its_couplings(options, bits):
+    states, counts = rare_activity(-6.5, 1.5, 2_000_000)
+    J = jl.fit(states, method="pseudolikelihood", weights=counts, **options).model.J
+    assert np.count_nonzero(J) >= 13
+    assert abs(J.mean() - 1.5 / 4) < 0.09
+
+
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_ebic_with_a_column_that_is_rarely_seen(seed):
+    chain = jl.Ising(jl.graphs.chain(6), 0.6)
+    samples = draw(2000, seed=seed, exact=enumerate_model(chain)).astype(float)
+    samples[100:, 0] = np.nan
+    assert jl.fit(samples, method="pl", l1="ebic").network().graph == chain.graph
 
 
 def test_screening_and_sparse_rows_change_nothing(monkeypatch):
