@@ -29,6 +29,7 @@ HELD_OUT, EBIC = "cv", "ebic"
 _ROWS_PER_PARAMETER = 5
 # Below these, held-out rows tell too little, or a penalty has too little to hold back.
 _LEAST_ROWS, _LEAST_EDGES = 10, 10
+_MANY_SAMPLED = 100_000  # couplings
 
 
 class DefaultStrength(float):
@@ -127,6 +128,18 @@ def fit(
         return conclude_fit(data, route, penalty, invert_data(data, route.formula, penalty.l2))
     penalty = _for_what_is_undetermined(data, penalty, l2)
 
+    is_default = isinstance(method, Auto) or method == "auto"
+    if (
+        is_default
+        and route.is_sampled
+        and data.graph.n_edges > _MANY_SAMPLED
+        and data.spins is not None
+    ):
+        warn(
+            f"Fitting {data.graph.n_edges:,} couplings by Monte Carlo takes long, on a CPU many "
+            "minutes. method='pseudolikelihood' with l1='cv' or 'ebic' is far quicker."
+        )
+
     note, proposed = "", None
     with progress_bar(progress, None, "step") as bar:
         if rules.get("l1") == EBIC:
@@ -137,11 +150,7 @@ def fit(
             held_out = _held_out(validation, data)
             penalty = select_penalty(data, held_out, route, penalty, [*rules], bar.update)
             note = f"Held-out rows chose {_named(penalty, [*rules])}."
-        elif (
-            isinstance(l1, DefaultStrength)
-            and l2 is None
-            and (isinstance(method, Auto) or method == "auto")
-        ):
+        elif isinstance(l1, DefaultStrength) and l2 is None and is_default:
             penalty, note = _for_few_rows(data, route, penalty, bar.update)
         if rules and not data.is_counted(0):
             note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."

@@ -147,6 +147,11 @@ def test_a_sampled_fit_of_rare_activity():
     np.testing.assert_allclose(sampled.standard_errors().J, exact.standard_errors().J, rtol=0.1)
 
 
+def test_a_long_default_fit_names_the_quick_way():
+    with pytest.raises(jl.JaxloopWarning, match="124,750 couplings.*pseudolikelihood"):
+        jl.fit(np.random.default_rng(0).choice([0, 1], (500, 500)))
+
+
 def test_an_optimizer_that_needs_the_loss_cannot_sample():
     with pytest.raises(jl.InputError, match="needs the loss"):
         jl.fit(SAMPLES, method="mc", optimizer=optax.lbfgs())
