@@ -54,13 +54,15 @@ def _split(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, Dataset]:
     rng, parts = random_stream(seed, "held out"), []
     for index in range(len(data.size)):
         repeats = data.repeats(index).astype(np.int64)
-        # Dealing out what is left over keeps the folds equal.
+        # Dealing out the single rows keeps the folds equal.
         order = rng.permutation(len(repeats))
         first = np.empty_like(repeats)
-        first[order] = np.cumsum(repeats[order]) - repeats[order]
+        first[order] = np.cumsum(repeats[order] == 1) - 1
+        # Equal shares of a count would make the held-out rows a copy of the others.
+        drawn = rng.multinomial(repeats, np.full(_FOLDS, 1 / _FOLDS))
+        each = data.rows(index)[1] / np.maximum(repeats, 1)
         for fold in range(n_folds):
-            held = repeats // _FOLDS + ((fold - first) % _FOLDS < repeats % _FOLDS)
-            each = data.rows(index)[1] / np.maximum(repeats, 1)
+            held = np.where(repeats == 1, first % _FOLDS == fold, drawn[:, fold])
             parts.append([each * (repeats - held), each * held])
     weights = np.swapaxes(parts, 0, 1)
     if not weights.sum(axis=-1).all():

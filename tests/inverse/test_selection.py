@@ -30,6 +30,14 @@ def test_few_rows_get_a_penalty_and_a_word_about_it():
     assert (obeyed.l1, obeyed.l2) == (0, 0.01)
 
 
+def test_counted_rows_are_held_out_at_random():
+    """Pure noise wants a strong penalty, unless the held-out rows copy the others."""
+    counts = np.random.default_rng(0).multinomial(3000, np.full(64, 1 / 64), size=8)
+    states = enumerate_model(jl.Ising(jl.graphs.complete(6), 0.0)).states
+    result = jl.fit(states, method="pseudolikelihood", weights=counts, l2="cv")
+    assert np.median(result.l2) > 1
+
+
 def test_ample_data_and_whole_distributions_get_none():
     for result in (
         jl.fit(draw(400, exact=EXACT)),
