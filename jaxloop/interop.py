@@ -134,6 +134,11 @@ def from_scipy(
     return Ising(model.graph, model.J, model.h + fields.h)
 
 
+def _symmetric(graph: Graph, on_edges: np.ndarray, diagonal: np.ndarray) -> scipy.sparse.csr_array:
+    upper = scipy.sparse.coo_array((on_edges, graph.edges.T), (graph.n_spins,) * 2)
+    return (upper + upper.T + scipy.sparse.diags_array(diagonal)).tocsr()
+
+
 def to_scipy(model: Ising) -> scipy.sparse.csr_array:
     """Convert a model to a sparse matrix.
 
@@ -149,8 +154,7 @@ def to_scipy(model: Ising) -> scipy.sparse.csr_array:
             "A matrix cannot hold an offset or clamps. "
             "To leave them out, pass jl.Ising(model.graph, model.J, model.h)."
         )
-    upper = scipy.sparse.coo_array((np.asarray(model.J), graph.edges.T), (graph.n_spins,) * 2)
-    return (upper + upper.T + scipy.sparse.diags_array(np.asarray(model.h))).tocsr()
+    return _symmetric(graph, np.asarray(model.J), np.asarray(model.h))
 
 
 def _terms_of_dict(entries: Mapping[Any, Any]) -> Terms:
@@ -209,9 +213,8 @@ def to_qubo(model: Ising, sense: str = "min") -> tuple[scipy.sparse.csr_array, f
     if model.clamped is not None and np.any(model.clamped):
         raise InputError("A matrix Q cannot hold clamps. Use to_dimod, which leaves them out.")
     linear, quadratic, offset = binary_terms(model, graph)
-    upper = scipy.sparse.coo_array((quadratic / 2, graph.edges.T), (graph.n_spins,) * 2)
     sign = ReadOptions(qubo=sense).sign_of_qubo
-    return sign * (upper + upper.T + scipy.sparse.diags_array(linear)).tocsr(), sign * offset
+    return sign * _symmetric(graph, quadratic / 2, linear), sign * offset
 
 
 def from_dimod(bqm: Any) -> Ising:

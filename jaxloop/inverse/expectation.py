@@ -43,9 +43,8 @@ def with_listed_gaps(data: Dataset, start: np.ndarray, maximize: Maximize, tol: 
     return outcome._replace(converged=outcome.converged & settled, trace=np.concatenate(traces))
 
 
-def rounds_to_forget(data: Dataset) -> float:
+def _rounds_to_forget(shares: np.ndarray) -> float:
     """A round closes about that share of the distance in which a pair is seen."""
-    shares = seen_shares(data)
     return float(1 / np.quantile(shares[shares > 0], 0.1)) if shares.any() else 1.0
 
 
@@ -55,9 +54,10 @@ def with_drawn_gaps(
     """Drawn completions make the rounds jitter, so their second half is averaged."""
     gaps, path, traces = DrawnGaps(data, start, seed), [start], []
     moments: list[np.ndarray] = []
-    count = max(_LEAST_DRAWN_ROUNDS, 12 * rounds_to_forget(data)) / (4 if is_warm_up else 1)
+    shares = seen_shares(data)
+    count = max(_LEAST_DRAWN_ROUNDS, 12 * _rounds_to_forget(shares)) / (4 if is_warm_up else 1)
     # Far below the noise of a moment that only some rows show.
-    noise = 0.15 / np.sqrt(data.size[:, None] * np.maximum(seen_shares(data), 1e-9))
+    noise = 0.15 / np.sqrt(data.size[:, None] * np.maximum(shares, 1e-9))
     while True:
         while len(moments) < min(count, _MAX_DRAWN_ROUNDS):
             expected = gaps.data(path[-1])

@@ -183,7 +183,7 @@ def _route(
 def _check_rules(rules: dict[str, str], validation: Any, gamma: float | None) -> None:
     for name, rule in rules.items():
         if rule != HELD_OUT and (name, rule) != ("l1", EBIC):
-            choices = "a finite number or 'cv'" + " or 'ebic'" * (name == "l1")
+            choices = "a finite number or 'cv'" + (" or 'ebic'" if name == "l1" else "")
             raise InputError(f"{name} must be {choices}, got {rule!r}.")
     if len(rules) > 1 or (validation is not None and HELD_OUT not in rules.values()):
         raise InputError("Held-out data choose one penalty: set either l1='cv' or l2='cv'.")

@@ -65,8 +65,9 @@ def settle_repeats(terms: Terms, lines: Sequence[int], repeats: str) -> Terms:
         return terms
     if repeats in ("sum", "mean"):
         merged, sums = merge_terms(pairs, values, len(terms.labels))
-        counts = merge_terms(pairs, np.ones(len(pairs)), len(terms.labels))[1]
-        return terms._replace(pairs=merged, values=sums / counts if repeats == "mean" else sums)
+        if repeats == "mean":
+            sums /= merge_terms(pairs, np.ones(len(pairs)), len(terms.labels))[1]
+        return terms._replace(pairs=merged, values=sums)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     differs = np.flatnonzero(values != values[first[group]])
     if repeats == "once" and not differs.size:

@@ -28,7 +28,8 @@ def load_json(text: str) -> Any:
 def _numbers(values: Any, name: str, whole: bool = False) -> np.ndarray:
     kinds = {int} if whole else {int, float}
     if not isinstance(values, list) or not set(map(type, values)) <= kinds:
-        raise InputError(f"{name!r} must hold {'whole ' * whole}numbers; got {shown(values)}.")
+        wanted = "whole numbers" if whole else "numbers"
+        raise InputError(f"{name!r} must hold {wanted}; got {shown(values)}.")
     array = np.array(values, np.int64 if whole else float)
     if not np.isfinite(array).all():
         raise InputError(f"{name!r} holds NaN or infinity.")
