@@ -7,6 +7,8 @@ from jaxloop import closed_forms, ensembles, graphs, interop, loops, plot
 from jaxloop._version import __version__
 from jaxloop.analysis.bounding import Bounds, bounds
 from jaxloop.analysis.comparison import Comparison, compare
+from jaxloop.analysis.ground.result import GroundState
+from jaxloop.analysis.ground.solver import ground_state
 from jaxloop.analysis.response import specific_heat, susceptibility
 from jaxloop.analysis.sampling import sample
 from jaxloop.data.moments import Moments
@@ -56,6 +58,7 @@ __all__ = [
     "Fit",
     "GeneralizedBP",
     "Graph",
+    "GroundState",
     "IndependentLoops",
     "IndependentSites",
     "InputError",
@@ -83,6 +86,7 @@ __all__ = [
     "finite_size_scaling",
     "fit",
     "graphs",
+    "ground_state",
     "interop",
     "invert",
     "log_z",

@@ -138,3 +138,29 @@ def test_neurons():
     result = jl.fit(SAMPLES / "ACE_neural-recording.p")
     assert result.converged
     assert np.abs(np.concatenate(result.moment_errors)).max() < 0.01
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    ("name", "cut"),
+    [
+        ("edge_lists/t2g10_5555.txt", 6049461),
+        pytest.param("edge_lists/G11.txt", 564, marks=slow),
+        pytest.param("ground_states/t2g20_5555", 24838942, marks=slow),
+        pytest.param("ground_states/t3g7_5555", 28302918, marks=slow),
+        pytest.param("ground_states/G1.txt", 11624, marks=slow),
+    ],
+)
+def test_largest_cuts(name, cut):
+    model = jl.read(PUBLIC / name, convention="plus")
+    ends = jl.ground_state(model).spins[model.graph.edges]
+    assert -np.asarray(model.J, float)[ends[:, 0] != ends[:, 1]].sum() == cut
+
+
+@slow
+def test_other_published_ground_states():
+    chimera = jl.read(PUBLIC / "edge_lists" / "chimera128_001.txt", convention="plus")
+    for method in ("auto", "search"):
+        close(jl.ground_state(chimera, method).energy, -210.93333, 1e-7)
+    qubo = jl.read(PUBLIC / "ground_states" / "be100.1.sparse", qubo="min")
+    assert jl.ground_state(qubo).energy == -19412

@@ -11,10 +11,17 @@ from typing import Any, NoReturn
 import jax
 
 from jaxloop._version import __version__
-from jaxloop.cli import compare, fit, info, solve, sweep
+from jaxloop.cli import compare, fit, ground, info, solve, sweep
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
 
-_COMMANDS = {"solve": solve, "compare": compare, "sweep": sweep, "fit": fit, "info": info}
+_COMMANDS = {
+    "solve": solve,
+    "compare": compare,
+    "ground": ground,
+    "sweep": sweep,
+    "fit": fit,
+    "info": info,
+}
 _LESS_MEMORY = "Try fewer temperatures, --float32, another method, or for a sweep --chunk-size."
 
 

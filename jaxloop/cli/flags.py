@@ -10,6 +10,7 @@ import numpy as np
 from jaxloop.errors import InputError, check_integer
 from jaxloop.methods import METHODS, as_method
 from jaxloop.methods.base import Method, options_of
+from jaxloop.text.values import to_number
 
 _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "tol": {"type": float, "help": "the tolerance of the iteration"},
@@ -30,7 +31,7 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "target": {"type": float, "help": "mc: sample until this RMS error of the moments"},
     "max_sweeps": {
         "type": int,
-        "help": "mc: the budget for --target, or in a sweep for --overlaps",
+        "help": "mc: the budget for --target, or in a sweep for --overlaps or -T 0",
     },
     "interval": {"type": int, "help": "mc: sweeps between swaps and measurements"},
 }
@@ -66,6 +67,19 @@ def method_of(arguments: argparse.Namespace) -> Method:
     if "seed" in options_of(method):
         given["seed"] = arguments.seed
     return dataclasses.replace(method, **given)
+
+
+def asks_for_zero_temperature(arguments: argparse.Namespace) -> bool:
+    if arguments.temperature:
+        return len(arguments.temperature) == 1 and to_number(arguments.temperature[0]) == 0
+    return arguments.beta == ["inf"]
+
+
+def ground_method_of(arguments: argparse.Namespace) -> str:
+    for name in _METHOD_FLAGS.keys() - {"max_sweeps"}:
+        if getattr(arguments, name) is not None:
+            raise InputError(f"{_flag(name)} does not apply at T = 0.")
+    return arguments.method
 
 
 def add_width(parser: argparse.ArgumentParser) -> None:
@@ -109,5 +123,7 @@ def betas_of(arguments: argparse.Namespace) -> np.ndarray:
                 f"{item!r} is no finite beta or temperature. Write 0.5, or a range such as 0.2:1:9."
             ) from None
     if arguments.temperature and min(values) <= 0:
-        raise InputError("A temperature must be above 0. For ground states use a small one.")
+        raise InputError(
+            "A temperature must be above 0. At 0, use `ground`, or `sweep -T 0` alone."
+        )
     return np.squeeze(1 / np.array(values) if arguments.temperature else values)

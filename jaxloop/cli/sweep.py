@@ -1,6 +1,7 @@
 """Average over disorder, at a range of temperatures."""
 
 import argparse
+import math
 import signal
 from typing import Any
 
@@ -134,19 +135,17 @@ def _ensemble(arguments: argparse.Namespace, size: Any) -> ensembles.Ensemble:
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords that one size and several share."""
     overlaps = bool(arguments.overlaps or arguments.sizes)
+    names = ["seed", "specific_heat", "susceptibility", "keep_samples", "chunk_size"]
+    names += ["checkpoint", "checkpoint_every"]
+    options = {name: getattr(arguments, name) for name in names}
+    options |= {"n_samples": arguments.samples, "stability": not arguments.no_stability}
+    options |= {"overlaps": overlaps, "max_sweeps": arguments.max_sweeps}
+    if flags.asks_for_zero_temperature(arguments):
+        return options | {"beta": [math.inf], "method": flags.ground_method_of(arguments)}
     # With overlaps, the budget belongs to the average and not to its method.
     of_method = argparse.Namespace(**vars(arguments) | ({"max_sweeps": None} if overlaps else {}))
-    names = ["seed", "specific_heat", "susceptibility", "keep_samples", "chunk_size"]
-    return {
-        name: getattr(arguments, name) for name in (*names, "checkpoint", "checkpoint_every")
-    } | {
-        "beta": flags.betas_of(arguments).ravel(),
-        "n_samples": arguments.samples,
-        "method": flags.method_of(of_method),
-        "stability": not arguments.no_stability,
-        "overlaps": overlaps,
-        "max_sweeps": arguments.max_sweeps if overlaps else None,
-    }
+    options |= {"beta": flags.betas_of(arguments).ravel(), "method": flags.method_of(of_method)}
+    return options if overlaps else options | {"max_sweeps": None}
 
 
 def _fields(result: Averages | Scaling) -> dict[str, Any]:

@@ -26,7 +26,7 @@ class Averages:
     It prints as a table. The observables are "free_energy", "energy", "entropy", "magnetization"
     and "overlap" (the mean of m_i^2), with "specific_heat" and "susceptibility" if they were asked
     for. All these are per spin. Your own are averaged as they are. Flagged samples are part of the
-    means.
+    means. At an infinite beta they are "energy", "lower_bound" and the share that is "proven".
 
     `overlaps=True` adds "q2", "q4", "binder", "spin_glass_susceptibility", "link_overlap" and
     "overlap_distribution" of two replicas; "abs_magnetization", "m2", "m4", "magnetic_binder" and

@@ -9,15 +9,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.averages import Averages, averages_of
 from jaxloop.disorder.choice import choose_method, leading_route
-from jaxloop.disorder.chunks import Chunk, chunk_limit, packed_chunks, plain_chunks
-from jaxloop.disorder.fingerprints import fingerprints
+from jaxloop.disorder.chunks import chunk_limit, packed_chunks, plain_chunks
+from jaxloop.disorder.fingerprints import fingerprints, ground_fingerprints
+from jaxloop.disorder.ground import (
+    AT_ZERO_TEMPERATURE,
+    GroundStream,
+    is_zero_temperature,
+    options_for_ground_states,
+)
 from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Wanted, measurement
 from jaxloop.disorder.notices import warn_if_flagged
 from jaxloop.disorder.observables import Observable, checked_observables, member_observer
@@ -32,9 +37,8 @@ from jaxloop.disorder.sampled import (
 )
 from jaxloop.disorder.saving import Keeper, as_checkpoint
 from jaxloop.disorder.sources import Source, as_source
-from jaxloop.disorder.sums import Values
-from jaxloop.disorder.tally import Tally
-from jaxloop.disorder.traced import differentiable_averages
+from jaxloop.disorder.streaming import Course, solve_chunk
+from jaxloop.disorder.traced import all_values, differentiable_averages
 from jaxloop.engine.dispatch import TEST_FOR_TRAPS, compute_for_model
 from jaxloop.engine.problem import checked_request
 from jaxloop.ensembles import Ensemble, ErdosRenyi
@@ -47,8 +51,7 @@ from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced, is_tracing
-from jaxloop.text.progress import progress_bar
+from jaxloop.numerics.arrays import checked_beta, is_traced, is_tracing
 
 _RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}
 
@@ -80,11 +83,12 @@ def disorder_average(
 
     Args:
         ensemble: An `Ensemble`, or a function from a JAX key to one model on a fixed graph.
-        beta: One inverse temperature, or a list of T.
+        beta: One inverse temperature, or a list of T. Infinity, on its own, averages over ground
+            states: their "energy" and "lower_bound" per spin, and the share that is "proven".
         n_samples: The number of samples.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
             "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
-            error.
+            error. At an infinite beta, it is one of the methods of `ground_state`.
         seed: The seed of the samples. A method has its own; Monte Carlo's noise depends on both.
         specific_heat: Whether to add the specific heat per spin.
         susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.
@@ -93,9 +97,10 @@ def disorder_average(
             them, and lengthen the runs until they are in equilibrium, unless you set their `sweeps`
             or `burn_in`. Any other method gives those that follow from the Hessian of ln Z.
         max_sweeps: The most measured sweeps to which runs with overlaps may lengthen, even from a
-            length that you set. None is 256,000 for a length that you did not set.
+            length that you set. None is 256,000 for a length that you did not set. At an infinite
+            beta, it is that of `ground_state`.
         observables: Further observables by name. Each is a JAX function from the `Solution` of one
-            instance to a number or an array.
+            instance, or its `GroundState`, to a number or an array.
         stability: Whether to test each fixed point. Without it, `unstable` is NaN.
         keep_samples: Whether to keep each sample's values. Without them, memory does not grow with
             the number of samples.
@@ -123,21 +128,40 @@ def disorder_average(
     """
     n_samples, seed = check_integer("n_samples", n_samples, 1, 2**30), check_seed(seed)
     check_number("checkpoint_every", checkpoint_every)
-    betas = checked_beta(beta)
+    is_cold = is_zero_temperature(beta)
+    betas = np.array(beta, float) if is_cold else checked_beta(beta)
     if betas.ndim > 1 or not betas.size:
         raise InputError(f"beta must be one value or a list of them, got shape {betas.shape}.")
     source, local = as_source(ensemble), _checked_devices(devices)
     if chunk_size is not None:
         chunk_size = check_integer("chunk_size", chunk_size, 1)
-    first, asked = source(seed, np.arange(2))[0], as_method(method)
+    first = source(seed, np.arange(2))[0]
     traced = is_traced((betas, first, ensemble if isinstance(ensemble, Ensemble) else None))
     traced = traced or is_tracing()
     if traced and checkpoint is not None:
         raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
+    store = as_checkpoint(checkpoint)
+    stored = store.load() if store else None
+    course = Course(n_samples, store, stored, checkpoint_every, progress)
+    describe = functools.partial(settings.record_of, ensemble, seed, betas, keep_samples)
+    if is_cold:
+        if specific_heat or susceptibility or overlaps:
+            raise InputError("Responses and overlaps need a finite beta. Use a large one.")
+        functions = checked_observables(observables or {}, _RESERVED | set(AT_ZERO_TEMPERATURE))
+        search = options_for_ground_states(method, seed, max_sweeps, local)
+        cold = GroundStream(source, search, functions, betas.shape, n_samples)
+        limit = chunk_size or cold.chunk_limit(first.graph)
+        if traced:
+            values, score = all_values(cold.solve, n_samples, limit, 1)
+            return differentiable_averages(values, score, cold.wanted, betas, keep_samples)
+        prints = ground_fingerprints(ensemble, source, seed, cold.wanted)
+        tally = course.follow(cold, describe(cold.describe(), cold.wanted, True, prints), limit)
+        warn_if_flagged(tally, "ground_state", cold.wanted, any_trapped=False)
+        return averages_of(tally)
+
+    asked, request = as_method(method), checked_request(first, betas)
     asked_for = dict(zip(ON_REQUEST, (specific_heat, susceptibility), strict=True))
     wanted = _wanted(ensemble, first, asked, asked_for, observables or {}, overlaps)
-    store = as_checkpoint(checkpoint)
-    stored, request = store.load() if store else None, checked_request(first, betas)
     # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
     singly = traced or (stored is not None and stored.noise == "common")
     fit_sampler = functools.partial(sampler_for, ensemble, request, seed, wanted, singly)
@@ -149,7 +173,9 @@ def disorder_average(
         job = Job(source, seed, betas, wanted, gaussian_couplings(ensemble), local)
         run = Replicas(job, first.graph, options, fit_sampler, budget, n_samples)
     elif max_sweeps is not None:
-        raise InputError('max_sweeps applies to overlaps=True with the method "auto" or "mc".')
+        raise InputError(
+            'max_sweeps applies to overlaps=True with the method "auto" or "mc", and to beta=inf.'
+        )
     else:
         chosen = choose_method(asked, request, stored, fit_sampler)
         home = None if devices is None else local[0]
@@ -157,37 +183,20 @@ def disorder_average(
     limit = chunk_size or run.chunk_limit()
     if traced:
         assert isinstance(run, _Stream)
-        return differentiable_averages(*run.all_values(limit), wanted, betas, keep_samples)
+        values, score = all_values(run.solve, n_samples, limit, len(local))
+        return differentiable_averages(values, score, wanted, betas, keep_samples)
 
-    record = {
-        "settings": {
-            "ensemble": settings.describe(ensemble),
-            "method": settings.describe(run.method.as_reported()),
-            "seed": seed,
-            "beta": np.asarray(beta, float).tolist(),
-            "precision": float_dtype().name,
-            "observables": wanted.names,
-            "stability": bool(stability),
-            "keep_samples": bool(keep_samples),
-        },
-        "fingerprints": fingerprints(ensemble, source, seed, betas, wanted, run.method),
-        "versions": settings.versions(),
-        "noise": "grouped" if run.method.samples_together > 1 else "independent",
-        "sees_padding": False,
-    }
+    prints = fingerprints(ensemble, source, seed, betas, wanted, run.method)
+    record = describe(run.method.as_reported(), wanted, stability, prints)
+    if run.method.samples_together > 1:
+        record["noise"] = "grouped"
     if overlaps:
         record["overlaps"] = settings.describe_order(request, wanted.side)
     if isinstance(run, Replicas):
         record["length"] = {"sweeps": int(options.sweeps), "burn_in": int(options.burn_in)}
-    tally = Tally(record) if stored is None else _resumed(store, stored, record, n_samples)
-    limit, leads = _agree_on_chunk_size(tally.count, limit), jax.process_index() == 0
-    keeper = Keeper(tally, store, checkpoint_every, writes=leads)
-    bar = progress_bar(progress if leads else False, n_samples, "sample", tally.count)
-    with bar, keeper.saving_on_exit():
-        run.complete(keeper, limit, bar)
-    any_trapped = isinstance(run, _Stream) and run.any_trapped
-    warn_if_flagged(keeper.tally, run.method.name, wanted, any_trapped)
-    return averages_of(keeper.tally)
+    tally = course.follow(run, record, limit)
+    warn_if_flagged(tally, run.method.name, wanted, isinstance(run, _Stream) and run.any_trapped)
+    return averages_of(tally)
 
 
 def _wanted(
@@ -233,7 +242,7 @@ class _Stream:
         n_solves = first.graph.n_spins if self.wanted.overlaps else 1
         return chunk_limit(first, self.betas.size, route, self.devices, n_solves)
 
-    def _solve(self, indices: np.ndarray) -> tuple[dict[str, Array], Array]:
+    def solve(self, indices: np.ndarray) -> tuple[dict[str, Array], Array]:
         extras, home = ("unstable", TEST_FOR_TRAPS) if self.stability else (), self.default_device
         with contextlib.nullcontext() if home is None else jax.default_device(home):
             models, score = self.source(self.seed, indices)
@@ -250,17 +259,11 @@ class _Stream:
                 self.any_trapped |= bool(np.any(jax.block_until_ready(outcome.flags.trapped)))
             return dict(sorted(values.items())), score
 
-    def all_values(self, limit: int) -> tuple[dict[str, Array], Array]:
-        """Those of each sample, and the scores, on the device."""
-        chunks = plain_chunks(range(self.n_samples), limit, len(self.devices), 1)
-        parts = [self._solve(chunk.calls[0, 0]) for chunk in chunks]
-        return jax.tree.map(lambda *x: jnp.concatenate(x)[: self.n_samples], *parts)
-
     def complete(self, keeper: Keeper, limit: int, bar: Any) -> None:
         samples = range(keeper.tally.count, self.n_samples)
         cut = packed_chunks if self.method.samples_together > 1 else plain_chunks
         for chunk in cut(samples, limit, len(self.devices), jax.process_count()) if samples else ():
-            keeper.keep(keeper.tally.add(_solve_chunk(chunk, self._solve)))
+            keeper.keep(keeper.tally.add(solve_chunk(chunk, self.solve)))
             bar.update(len(chunk.wanted))
 
 
@@ -271,40 +274,3 @@ def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     if not len(local):
         raise InputError("devices is empty. Leave it out to use all local devices.")
     return tuple(local)
-
-
-def _resumed(store: Any, tally: Tally, record: dict[str, Any], n_samples: int) -> Tally:
-    settings.check_continues(store.path, tally.record, record)
-    if tally.count > n_samples:
-        raise InputError(
-            f"The checkpoint {store.path} holds {tally.count} samples, more than the {n_samples} "
-            "asked for. Ask for at least as many, or open it with jl.Averages.load."
-        )
-    # An older file gains the fingerprints that it lacks.
-    prints = record["fingerprints"] | tally.record["fingerprints"]
-    return dataclasses.replace(tally, record=tally.record | {"fingerprints": prints})
-
-
-def _agree_on_chunk_size(count: int, limit: int) -> int:
-    """The chunk size that all processes use."""
-    if jax.process_count() == 1:
-        return limit
-    counts, limits, devices = process_allgather(
-        np.array([count, limit, jax.local_device_count()], np.int32)
-    ).T
-    if len(set(counts)) > 1 or len(set(devices)) > 1:
-        raise InputError(
-            "The processes see different checkpoints or numbers of devices. "
-            "Put the checkpoint on a shared file system, and give each process as many devices."
-        )
-    return int(limits.min())
-
-
-def _solve_chunk(chunk: Chunk, solve_samples: Callable[[np.ndarray], Any]) -> Values:
-    """Each process solves its share, and all get the values of the wanted samples."""
-    parts = []
-    for call in chunk.calls:
-        # Unlike the transfer, this wait lets signals through.
-        arrays = jax.device_get(jax.block_until_ready(solve_samples(call[jax.process_index()])[0]))
-        parts.append(process_allgather(arrays, tiled=True) if len(call) > 1 else arrays)
-    return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)

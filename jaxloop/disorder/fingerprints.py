@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxloop._version import __version__
+from jaxloop.analysis.ground.traced import result_shapes
 from jaxloop.disorder.measure import Wanted
 from jaxloop.disorder.sources import Source, functions_of
 from jaxloop.engine.solver import solve_quietly
@@ -22,7 +23,6 @@ from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import random_key
 from jaxloop.numerics.traces import all_equations, embedded_numbers
-from jaxloop.solution import Solution
 
 Prints = dict[str, list[float]]
 
@@ -71,7 +71,7 @@ def _digest_program(function: Callable[..., Any], example: Any) -> list[float]:
     return [*map(float, text[:8]), *_digest([x for x in arrays if x.size != 1])]
 
 
-def _made_up(shapes: Solution, scale: float = 1.0, shift: float = 0.0) -> Solution:
+def _made_up(shapes: Any, scale: float = 1.0, shift: float = 0.0) -> Any:
     def values(path: Any, leaf: Any) -> jax.Array:
         phase = shift + sum(path[0].name.encode()) + np.arange(leaf.size).reshape(leaf.shape)
         factor = np.clip(scale, -1.1, 1.1) if path[0].name in _MOMENTS else scale
@@ -80,8 +80,7 @@ def _made_up(shapes: Solution, scale: float = 1.0, shift: float = 0.0) -> Soluti
     return jax.tree.map_with_path(values, shapes)
 
 
-def _of_observables(wanted: Wanted, model: Ising, method: BlockMethod) -> Prints:
-    shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, method))
+def _of_observables(wanted: Wanted, model: Ising, shapes: Any) -> Prints:
     size = model.graph.n_spins + model.graph.n_edges
     count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SOLUTIONS))
     scales = np.geomspace(0.1, 4 * size, count) * (-1) ** np.arange(count)
@@ -116,7 +115,19 @@ def fingerprints(
     if isinstance(method, UserMethod):
         solution = solve_quietly(first, beta, method)
         prints["method"] = _digest((solution.log_z, solution.magnetization, solution.correlation))
-    return prints | (_of_observables(wanted, first[0], method) if wanted.functions else {})
+    if wanted.functions:
+        model = first[0]
+        shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, method))
+        prints |= _of_observables(wanted, model, shapes)
+    return prints
+
+
+def ground_fingerprints(ensemble: Any, source: Source, seed: int, wanted: Wanted) -> Prints:
+    first = source(seed, np.arange(2))[0]
+    prints = _of_ensemble(ensemble, source, seed, first)
+    if wanted.functions:
+        prints |= _of_observables(wanted, first[0], result_shapes((), first.graph.n_spins, "auto"))
+    return prints
 
 
 def changed_functions(stored: Prints, asked: Prints) -> list[str]:

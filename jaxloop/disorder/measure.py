@@ -35,6 +35,7 @@ class Wanted(NamedTuple):
     is_padded: bool = False
     overlaps: Literal["sampled", "from pairs"] | None = None
     torus: Torus | None = None
+    standard: tuple[str, ...] = STANDARD
 
     @property
     def side(self) -> int | None:
@@ -47,7 +48,7 @@ class Wanted(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [*STANDARD, *self.responses, *dict(self.functions), *self.order_names]
+        return [*self.standard, *self.responses, *dict(self.functions), *self.order_names]
 
 
 # The values by name, the solution if it is wanted, and the flags.

@@ -15,7 +15,7 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.solution import Solution
 
-Observable = Callable[[Solution], Any]
+Observable = Callable[[Any], Any]  # of a Solution, or of a GroundState
 Functions = tuple[tuple[str, Observable], ...]
 
 

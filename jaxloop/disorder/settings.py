@@ -9,12 +9,14 @@ import jax
 import numpy as np
 
 from jaxloop._version import __version__
-from jaxloop.disorder.fingerprints import changed_functions
+from jaxloop.disorder.fingerprints import Prints, changed_functions
+from jaxloop.disorder.measure import Wanted
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
 from jaxloop.io.files import PathLike
 from jaxloop.methods.base import Method, options_of
 from jaxloop.methods.blocks import Request
+from jaxloop.numerics.arrays import float_dtype
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
 
@@ -63,6 +65,35 @@ def describe_order(request: Request, side: int | None) -> dict[str, Any]:
 
 def versions() -> dict[str, str]:
     return {"jaxloop": __version__, "jax": jax.__version__, "numpy": np.__version__}
+
+
+def record_of(
+    ensemble: Any,
+    seed: int,
+    beta: Any,
+    keep_samples: bool,
+    method: Any,
+    wanted: Wanted,
+    stability: bool,
+    prints: Prints,
+) -> dict[str, Any]:
+    """What every average stores about itself."""
+    return {
+        "settings": {
+            "ensemble": describe(ensemble),
+            "method": describe(method),
+            "seed": seed,
+            "beta": np.asarray(beta, float).tolist(),
+            "precision": float_dtype().name,
+            "observables": wanted.names,
+            "stability": bool(stability),
+            "keep_samples": bool(keep_samples),
+        },
+        "fingerprints": prints,
+        "versions": versions(),
+        "noise": "independent",
+        "sees_padding": False,
+    }
 
 
 def _differences(stored: Any, asked: Any, name: str) -> list[str]:

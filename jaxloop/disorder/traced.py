@@ -1,17 +1,29 @@
 """An average inside jit or grad, whose samples all stay on the device."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxloop.disorder.averages import Averages
+from jaxloop.disorder.chunks import plain_chunks
 from jaxloop.disorder.measure import FLAGS, Wanted
 from jaxloop.disorder.order import Scales, with_ratios
 from jaxloop.numerics.arrays import float_dtype, is_traced
+
+
+def all_values(
+    solve: Callable[[np.ndarray], Any], n_samples: int, limit: int, n_devices: int
+) -> tuple[dict[str, Array], Array]:
+    """Those of each sample, and the scores."""
+    chunks = plain_chunks(range(n_samples), limit, n_devices, 1)
+    parts = [solve(chunk.calls[0, 0]) for chunk in chunks]
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *parts)
 
 
 def differentiable_averages(

@@ -8,11 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing
+from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing, precision
 from jaxloop.numerics.batching import ceil_div, pad_leading, tuning
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
@@ -49,8 +48,6 @@ def _join(parts: list[Any], n_samples: int) -> Any:
 
 
 def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: int) -> list[Any]:
-    # The precision may be set for the calling thread alone.
-    precision = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
     is_double = float_dtype() == jnp.float64
 
     def run(item: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per
 
 # Searches give up here, so that a hopeless graph is recognised quickly.
 WIDTH_SEARCHED = 30
+MOST_TRIES = 12  # of the greedy orders
 _NARROW_ENOUGH = 4  # for a sweep, so that no search follows
 _SIZE_FOR_MIN_FILL = 2000
 _SIZE_FOR_GREEDY = 50_000
@@ -39,14 +40,14 @@ def quick_orders(graph: Graph) -> list[Order]:
 
 
 @per_graph
-def candidate_orders(graph: Graph) -> list[Order]:
+def candidate_orders(graph: Graph, most_tries: int) -> list[Order]:
     orders = quick_orders(graph)
     narrowest = min(order.width for order in orders)
     hopeless = graph.n_edges > WIDTH_SEARCHED * graph.n_spins
     if narrowest <= _NARROW_ENOUGH or hopeless or graph.n_spins > _SIZE_FOR_GREEDY:
         return orders
     neighbours, rng = neighbour_lists(graph), np.random.default_rng(0)
-    tries = 1 if narrowest <= 10 else int(np.clip(4000 // graph.n_spins, 1, 12))
+    tries = min(1 if narrowest <= 10 else max(1, 4000 // graph.n_spins), most_tries)
     for _ in range(tries):
         orders += _greedy_orders(graph, neighbours, rng.random(graph.n_spins).tolist())
     return orders
@@ -54,7 +55,7 @@ def candidate_orders(graph: Graph) -> list[Order]:
 
 def best_order(graph: Graph, max_width: int) -> Order:
     """The cheapest order within `max_width`, or the narrowest one if none is."""
-    orders = candidate_orders(graph)
+    orders = candidate_orders(graph, MOST_TRIES)
     allowed = [order for order in orders if order.width <= max_width]
     return min(allowed, key=lambda o: o.cost) if allowed else min(orders, key=lambda o: o.width)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -49,6 +50,11 @@ def float_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def precision(is_double: bool) -> Any:
+    """A context that sets JAX's x64 setting for the calling thread alone."""
+    return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](is_double)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -72,7 +78,7 @@ def real_array(name: str, value: Any) -> Table:
         place = np.argwhere(~np.isfinite(array))[0].tolist()
         raise InputError(
             f"{name}{place or ''} is NaN or infinite in {array.dtype}. Give finite values; "
-            "to fix a spin use model.clamp, and for T = 0 use a large finite beta."
+            "to fix a spin use model.clamp, and for T = 0 use jl.ground_state."
         )
     return value if isinstance(value, jax.Array) and value.dtype == array.dtype else array
 

@@ -46,6 +46,47 @@ def test_solve(run):
     assert run("solve model.txt --beta 0 --json")["free_energy"] is None
 
 
+def test_ground(run):
+    fields, truth = run("ground model.txt --clamp 5=-1 --json"), MODEL.clamp({2: -1}, by="index")
+    truth = enumerate_model(truth)
+    close(fields["energy"], truth.energies.min())
+    assert fields["spins"] == truth.states[truth.energies.argmin()].tolist()
+    assert (fields["proven"], fields["count"], fields["labels"]) == (True, 1, [1, 2, 5, 9])
+    assert "named twice" in run("ground model.txt -o model.txt", status=2)
+    jl.write(jl.stack([MODEL, jl.Ising(jl.graphs.chain(2), 1.0, 1.0)]), "stack.npz")
+    assert run("ground stack.npz -o s.csv").splitlines()[-3].split()[:4] == ["1", "-3", "-3", "yes"]
+    assert Path("s.csv").read_text().splitlines()[-3:] == [
+        f"0,9,{jl.ground_state(MODEL).spins[3]}",
+        "1,0,1",
+        "1,1,1",
+    ]
+
+
+def test_ground_speaks_of_cuts_and_of_x(run):
+    Path("cut.txt").write_text("5 5\n1 2 1\n2 3 2\n3 4 3\n4 5 4\n5 1 5\n")
+    fields = run("ground cut.txt --convention plus --json")
+    assert (fields["cut"], fields["cut_bound"], fields["count"]) == (14, 14, 2)
+    assert "pass --convention plus" in run("ground cut.txt")
+    Path("q.txt").write_text("3 5\n1 1 4\n2 2 2\n3 3 3\n1 2 -5\n2 3 2\n")
+    fields = run("ground q.txt --qubo max --json -o x.csv")
+    assert (fields["objective"], fields["objective_bound"], fields["x"]) == (9, 9, [0, 1, 1])
+    assert Path("x.csv").read_text() == "label,spin,x\n1,-1,0\n2,1,1\n3,1,1\n"
+    assert "objective           -4" in run("ground q.txt --qubo min")
+
+
+def test_ground_saves_labels_as_text(run):
+    jl.write(jl.Ising(jl.Graph(2, [(0, 1)], ["=1+1", "a,b"]), -1.0, [1.0, 0.0]), "named.npz")
+    run("ground named.npz -o state.csv")
+    assert Path("state.csv").read_text() == 'label,spin\n\'=1+1,1\n"a,b",-1\n'
+
+
+def test_sweep_at_zero_temperature(run):
+    fields = run("sweep -g chain -L 6 -T 0 -n 3 --json")
+    close(fields["mean"]["energy"], [-5 / 6])
+    assert "--damping does not apply" in run("sweep -b inf --damping 0.5", status=2)
+    assert "alone" in run("sweep -T 0 1", status=2)
+
+
 def test_a_qubo_is_reported_in_its_own_terms(run):
     Path("q.txt").write_text("3 5\n1 1 4\n2 2 2\n3 3 3\n1 2 -5\n2 3 2\n")
     fields = run("solve q.txt --qubo max --beta 30 --json")

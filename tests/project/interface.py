@@ -15,6 +15,7 @@ from pathlib import Path
 
 import jaxloop as jl
 from jaxloop.analysis.comparison import Row
+from jaxloop.analysis.ground.options import ROUTES
 from jaxloop.cli import _parser
 from jaxloop.data.samples import Samples
 from jaxloop.disorder.equilibration import Equilibration
@@ -49,7 +50,7 @@ def public_objects(path="jaxloop"):
 
 
 def has_public_constructor(cls):
-    return cls not in (*RETURNED, jl.Fit) and not issubclass(cls, Exception)
+    return cls not in (*RETURNED, jl.Fit, jl.GroundState) and not issubclass(cls, Exception)
 
 
 def is_property(member):
@@ -170,6 +171,7 @@ def describe_interface():
         listing |= describe_object(path, value)
     listing |= {f"method name {name}": [cls.__name__] for name, cls in METHODS.items()}
     listing |= {f"method name {name}": ["for fit"] for name in (PSEUDOLIKELIHOOD, *FORMULAS)}
+    listing |= {f"ground-state method {name}": ["for ground_state"] for name in ROUTES}
     return listing | describe_command("$ jaxloop", _parser())
 
 

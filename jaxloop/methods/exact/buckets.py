@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,9 @@ from jaxtyping import Array, Float
 from jaxloop.graphs.elimination import Order
 from jaxloop.graphs.graph import Graph
 from jaxloop.numerics.ising import log_add
+
+# The steps of some spins, and a table over their states, of shape (states, W).
+Factor = tuple[tuple[int, ...], Any]
 
 
 @jax.tree_util.register_static
@@ -31,7 +36,7 @@ def plan_buckets(graph: Graph, order: Order) -> Buckets:
 def bucket_log_z(
     plan: Buckets, B: Float[Array, "N W"], K: Float[Array, "E W"]
 ) -> Float[Array, " W"]:
-    waiting: list[list[tuple[tuple[int, ...], Array]]] = [[] for _ in plan.spins]
+    waiting: list[list[Factor]] = [[] for _ in plan.spins]
     products = jnp.array([1, -1, -1, 1], B.dtype)[:, None]
     scope: tuple[int, ...]
     for scope, table in zip(plan.edges, jnp.unstack(K[:, None] * products), strict=True):
@@ -44,7 +49,7 @@ def bucket_log_z(
         scope, table = (step,), jnp.zeros((2, B.shape[-1]), B.dtype)
         factors = sorted(waiting[step], key=lambda factor: len(factor[0]))
         if factors:
-            scope, table = functools.reduce(_add, factors)
+            scope, table = functools.reduce(combine_tables, factors)
         up, down = jnp.unstack(table.reshape(2, -1, B.shape[-1]))
         summed = log_add(up + ups[spin], down + downs[spin])
         if len(scope) == 1:
@@ -55,10 +60,8 @@ def bucket_log_z(
     return jnp.stack(shifts).sum(axis=0)
 
 
-def _add(
-    first: tuple[tuple[int, ...], Array], second: tuple[tuple[int, ...], Array]
-) -> tuple[tuple[int, ...], Array]:
-    """Add two tables. Neighbouring axes that broadcast alike are merged, to keep the rank low."""
+def combine_tables(first: Factor, second: Factor, operation: Any = operator.add) -> Factor:
+    """Neighbouring axes that broadcast alike are merged, to keep the rank low."""
     scope = tuple(sorted({*first[0], *second[0]}))
     runs: list[list[int]] = []
     for spin in scope:
@@ -72,4 +75,4 @@ def _add(
         factor[1].reshape(*(run[side] for run in runs), lanes)
         for side, factor in enumerate((first, second))
     )
-    return scope, (left + right).reshape(-1, lanes)
+    return scope, operation(left, right).reshape(-1, lanes)

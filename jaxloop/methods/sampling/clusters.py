@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt8
+from jaxtyping import Array, Bool, Float, UInt, UInt8
 
 from jaxloop.methods.sampling.design import ClusterMove
 from jaxloop.methods.sampling.kernel import Scales, Spins, all_steps
@@ -23,6 +23,7 @@ from jaxloop.numerics.arrays import Table, materialize, take
 _LABELS, _TIES, _BONDS = (np.uint32(2**31 + k * 2**29) for k in range(3))
 _TIED = np.uint8(254)  # above all other labels, and even, so that its cluster stays
 _STEPS_PER_CHECK = 4
+_UNROLLED_NEIGHBOURS = 12
 _HOUDAYER_SHARE = 0.3  # of the rungs; on the hotter ones it costs more than it gains
 
 
@@ -33,19 +34,23 @@ def _random_labels(layout: Layout, stream: Stream, time: Array) -> UInt8[Array, 
     return ((158 << 3) - (lax.bitcast_convert_type(size, jnp.int32) >> 20)).astype(jnp.uint8)
 
 
-def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> Bool[Array, "P L"]:
-    """Whether the largest label of each row's cluster is odd."""
-    masks = jnp.where(joined, np.uint8(255), np.uint8(0))
+def largest_in_clusters(
+    layout: Layout, labels: UInt[Array, "P L"], joined: Bool[Array, "E L"]
+) -> UInt[Array, "P L"]:
+    """The largest label of each row's cluster."""
+    nothing = labels.dtype.type(0)
+    masks = jnp.where(joined, ~nothing, nothing)
     masks = materialize(jnp.concatenate([materialize(masks), jnp.zeros_like(labels[:1])]))
     tables = [(all_steps(steps.neighbour), all_steps(steps.edge)) for steps in layout.steps]
 
+    def largest_around(labels: Array, rows: Array, edges: Array) -> Array:
+        if len(rows) > _UNROLLED_NEIGHBOURS:
+            return materialize(take(labels, rows) & take(masks, edges)).max(axis=0)
+        heard = [take(labels, j) & take(masks, e) for j, e in zip(rows, edges, strict=True)]
+        return functools.reduce(jnp.maximum, heard)
+
     def spread(_: Array, labels: Array) -> Array:
-        parts = [
-            functools.reduce(
-                jnp.maximum, [take(labels, j) & take(masks, e) for j, e in zip(*pair, strict=True)]
-            )
-            for pair in tables
-        ]
+        parts = [largest_around(labels, *pair) for pair in tables]
         heard = parts[0] if len(parts) == 1 else jnp.concatenate(list(map(materialize, parts)))
         return jnp.maximum(labels, heard)
 
@@ -53,8 +58,11 @@ def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> 
         labels = lax.fori_loop(0, _STEPS_PER_CHECK, spread, state[0])
         return labels, (labels != state[0]).any()
 
-    labels = lax.while_loop(lambda state: state[1], spread_further, (labels, jnp.array(True)))[0]
-    return labels & 1 == 1
+    return lax.while_loop(lambda state: state[1], spread_further, (labels, jnp.array(True)))[0]
+
+
+def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> Bool[Array, "P L"]:
+    return largest_in_clusters(layout, labels, joined) & 1 == 1
 
 
 def _binds(stream: Stream, sites: Table, time: Array, gain: Float[Array, "n L"]) -> Array:

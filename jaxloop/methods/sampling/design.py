@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
+from jaxloop.graphs.frustration import satisfying_state
 from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import lattice_places
 from jaxloop.methods.blocks import Request, known_values
@@ -108,7 +109,7 @@ def cluster_move_for(
         return None
     if degrees(graph).max() > _CLUSTER_DEGREE:
         return None
-    if _is_unfrustrated(example.couplings):
+    if satisfying_state(example.couplings) is not None:
         growth = example.betas * example.eigenvalue
         return (
             "swendsen-wang" if ((_CRITICAL[0] < growth) & (growth < _CRITICAL[1])).any() else None
@@ -118,11 +119,3 @@ def cluster_move_for(
         return None
     places = lattice_places(graph)
     return "houdayer" if places is not None and places.ndim == 2 and n_chains % 2 == 0 else None
-
-
-def _is_unfrustrated(couplings: scipy.sparse.csr_array) -> bool:
-    """Whether one state satisfies all couplings: no path leads from a spin to its opposite."""
-    same, opposite = couplings > 0, couplings < 0
-    states = scipy.sparse.block_array([[same, opposite], [opposite, same]])
-    up, down = np.split(scipy.sparse.csgraph.connected_components(states, directed=False)[1], 2)
-    return bool((up != down).all())

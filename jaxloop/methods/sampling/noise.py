@@ -76,3 +76,9 @@ def log2_odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     high = (_LOG[3] + _LOG[4] * m) + square * (_LOG[5] + _LOG[6] * m)
     logs = (pattern.astype(jnp.float32) * 2.0**-23 + low) + (square * square) * high
     return materialize(logs).reshape(bits.shape)
+
+
+def rough_log2_rarity(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """-log2 of a uniform number to within 0.09, read from the bits of a float."""
+    size = ((bits >> 1) | 1).astype(jnp.int32).astype(jnp.float32)
+    return ((158 << 23) - lax.bitcast_convert_type(size, jnp.int32)).astype(jnp.float32) * 2.0**-23

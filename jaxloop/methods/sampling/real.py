@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxloop.methods.sampling.kernel import (
     stepwise_sweeper,
 )
 from jaxloop.methods.sampling.layout import DENSE_BLOCK, Layout
-from jaxloop.methods.sampling.noise import Stream, log2_odds, tickets
+from jaxloop.methods.sampling.noise import Stream, log2_odds, rough_log2_rarity, tickets
 from jaxloop.numerics.arrays import Table, materialize, take
 
 _UNROLLED_NEIGHBOURS = 24
@@ -57,6 +57,10 @@ class RealKernel:
 
     def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
         raise NotImplementedError
+
+    def annealer(self, scales: Scales, stream: Stream) -> Sweeper:
+        """Sweeps that only have to find low energies."""
+        return self.sweeper(scales, stream)
 
     def pulls(self, spins: Spins) -> Float[Array, "P L"]:
         """sum_j K_ij s_j at each row."""
@@ -137,6 +141,22 @@ class SparseKernel(RealKernel):
             field = self.local_fields(_gather_pulls(around, K), fields, scales)
             return jnp.where(log2_odds(stream.bits(ticket)) < field, np.int8(1), np.int8(-1))
 
+        return self._sweep_with(update)
+
+    def annealer(self, scales: Scales, stream: Stream) -> Sweeper:
+        """Metropolis's rule with rough noise: faster, but not fit for averages."""
+        scales = _for_log2_odds(scales)
+
+        def update(
+            around: Neighbours, own: Spins, ticket: Array, K: Array, *fields: Array
+        ) -> Spins:
+            field = self.local_fields(_gather_pulls(around, K), fields, scales)
+            flips = own.astype(jnp.float32) * field < rough_log2_rarity(stream.bits(ticket))
+            return jnp.where(flips, -own, own)
+
+        return self._sweep_with(update)
+
+    def _sweep_with(self, update: Callable[..., Spins]) -> Sweeper:
         padded = [jnp.pad(x, (0, 1)) for x in (self.field, self.excess)]
         tables = [
             (K, *(take(x, steps.spin) for x in padded))

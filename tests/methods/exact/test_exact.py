@@ -23,7 +23,7 @@ def test_equals_enumeration(graph):
 def test_buckets_equal_enumeration():
     graph = jl.graphs.square((3, 4), periodic=True)
     model = random_model(graph)
-    order = next(order for order in candidate_orders(graph) if not order.sweep)
+    order = next(order for order in candidate_orders(graph, 12) if not order.sweep)
     value = bucket_log_z(plan_buckets(graph, order), model.h[:, None], model.J[:, None])
     close(value[0], enumerate_model(model).log_z)
 

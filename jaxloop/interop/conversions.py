@@ -16,16 +16,6 @@ from jaxloop.io.terms import UNMARKED, Terms, binary_terms, model_from_terms, se
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import real_array
 
-__all__ = [
-    "from_dimod",
-    "from_networkx",
-    "from_qubo",
-    "from_scipy",
-    "to_dimod",
-    "to_networkx",
-    "to_qubo",
-    "to_scipy",
-]
 _FIELD_NAMES = {"H", "field", "bias"}
 
 

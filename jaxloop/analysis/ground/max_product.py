@@ -1,0 +1,55 @@
+"""Max-product belief propagation: BP at zero temperature, exact on trees."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Int8
+
+from jaxloop.methods.sampling.noise import scramble
+from jaxloop.numerics.arrays import take
+
+_DAMPING = 0.5
+
+
+def default_sweeps(n_spins: int) -> int:
+    """Enough for a damped message to cross a chain."""
+    return min(1000 + 4 * n_spins, 20_000)
+
+
+def _max_product(
+    ends: Int[Array, "2 E"], h: Float[Array, " N"], J: Float[Array, " E"], seed: Array, limit: Array
+) -> tuple[Int8[Array, " N"], Bool[Array, ""]]:
+    eps = jnp.finfo(h.dtype).eps
+    # Where states tie, each spin would else choose from another one.
+    noise = scramble(scramble(np.arange(len(h))) ^ scramble(seed)).astype(h.dtype) / 2.0**31 - 1
+    tilted = h + eps**0.55 * noise
+
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        messages, best, lowest, _, count = state
+        beliefs = tilted.at[ends].add(messages)
+        spins = jnp.where(beliefs < 0, -1, 1).astype(jnp.int8)
+        energy = -(J * take(spins, ends[0]) * take(spins, ends[1])).sum() - (h * spins).sum()
+        cavity = (take(beliefs, ends) - messages)[::-1]
+        change = jnp.sign(J) * jnp.clip(cavity, -jnp.abs(J), jnp.abs(J)) - messages
+        is_settled = (jnp.abs(change) <= 8 * eps * (1 + jnp.abs(cavity))).all()
+        best, lowest = jnp.where(energy <= lowest, spins, best), jnp.minimum(energy, lowest)
+        return messages + (1 - _DAMPING) * change, best, lowest, is_settled, count + 1
+
+    silent, up = jnp.zeros(ends.shape, h.dtype), jnp.ones(len(h), jnp.int8)
+    start: tuple[Array, ...] = (silent, up, jnp.array(np.inf, h.dtype), jnp.array(False), 0 * limit)
+    _, best, _, is_settled, _ = lax.while_loop(lambda x: ~x[3] & (x[4] < limit), sweep, start)
+    return best, is_settled
+
+
+@jax.jit
+def max_product(
+    ends: Int[Array, "2 #S E"],
+    h: Float[Array, "S N"],
+    J: Float[Array, "S E"],
+    seed: Array,
+    max_sweeps: Array,
+) -> tuple[Int8[Array, "S N"], Bool[Array, " S"]]:
+    """The lowest state that the beliefs ever named, and whether the messages settled."""
+    ends, axis = (ends[:, 0], None) if ends.shape[1] == 1 else (ends, 1)
+    return jax.vmap(_max_product, (axis, 0, 0, None, None))(ends, h, J, seed, max_sweeps)

@@ -1,0 +1,67 @@
+"""What `ground_state` returns."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, Int8
+
+from jaxloop.numerics.arrays import Table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GroundState:
+    """The lowest state that `ground_state` found, and what is known about it, as a pytree.
+
+    Each field has the shape of the batch, written (...) below. They are NumPy arrays, with floats
+    in float64. Under `jit`, `grad` or `vmap` they are in the working precision.
+
+    Attributes:
+        spins: The state, +1 or -1 in int8, of shape (..., N). A stack's padding is 0.
+        energy: The energy of `spins`, summed in float64.
+        lower_bound: No state that agrees with the clamps has an energy below this.
+        proven: Whether the bound meets the energy, up to rounding. Only then is `spins` known to be
+            a ground state.
+        converged: Whether the state is proven, or else enough runs reached its energy, or
+            max-product's messages settled. The last two are no proof.
+        hits: How many independent runs reached this energy. It is 0 where no search ran, and where
+            only parts of several runs together did.
+        runs: How many independent runs were made, or 0 where no search ran.
+        count: The number of ground states, from elimination, and else NaN. It is a float, exact up
+            to 2^53 and inf beyond the largest. A state and its mirror image count as two.
+        entropy: The logarithm of that number, which does not overflow.
+        method: The route: "exact", "cut", "search" or "max_product". It is "auto" where the samples
+            took several, or may have under `jit`.
+        interrupted: Whether an interrupt ended the search early.
+    """
+
+    spins: Int8[Table, "*batch N"]
+    energy: Float[Table, "*batch"]
+    lower_bound: Float[Table, "*batch"]
+    proven: Bool[Table, "*batch"]
+    converged: Bool[Table, "*batch"]
+    hits: Int[Table, "*batch"]
+    runs: Int[Table, "*batch"]
+    count: Float[Table, "*batch"]
+    entropy: Float[Table, "*batch"]
+    method: str = dataclasses.field(metadata={"static": True})
+    interrupted: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def __repr__(self) -> str:
+        parts = [repr(self.method)]
+        if not isinstance(self.energy, np.ndarray | np.floating):
+            return f"GroundState({parts[0]})"
+        if self.energy.ndim:
+            parts.append(f"shape={self.energy.shape}")
+            flags = {"proven": self.proven, "converged": self.converged}
+            parts += [f"{name}={x.sum()}/{x.size}" for name, x in flags.items()]
+        else:
+            parts += [f"energy={self.energy:.10g}", f"proven={self.proven}"]
+            if not self.proven:
+                parts += [f"lower_bound={self.lower_bound:.7g}", f"converged={self.converged}"]
+            if self.runs:
+                parts.append(f"hits={self.hits}/{self.runs}")
+            if not np.isnan(self.count):
+                parts.append(f"count={self.count:.15g}")
+        return f"GroundState({', '.join(parts)})"

@@ -1,0 +1,118 @@
+"""Find the ground state of a model file: its largest cut, or the best x of a QUBO."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from jaxloop.analysis.ground.options import MIN_HITS, ROUTES, RUNS
+from jaxloop.analysis.ground.result import GroundState
+from jaxloop.analysis.ground.solver import ground_state
+from jaxloop.cli import inputs, output
+from jaxloop.graphs.graph import GraphStack, spin_names
+from jaxloop.io.files import format_csv, write_text
+from jaxloop.io.models import Opened
+from jaxloop.text.tables import format_table
+
+_OPTIONS = ["method", "seed", "max_sweeps", "time_limit", "runs"]
+_SPINS_SHOWN = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_model_file(parser)
+    group = parser.add_argument_group("method")
+    group.add_argument("-m", "--method", choices=ROUTES, default="auto", help="default: auto")
+    group.add_argument("--seed", type=int, default=0, help="of the search (default: 0)")
+    group.add_argument("--max-sweeps", type=int, help="the length of the longest runs")
+    group.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the search itself")
+    group.add_argument("--runs", type=int, default=RUNS, help=f"in each round (default: {RUNS})")
+    group.add_argument(
+        "--min-hits",
+        type=int,
+        default=MIN_HITS,
+        help=f"end once so many runs agree; 0 uses all the effort (default: {MIN_HITS})",
+    )
+    parser.add_argument("-o", "--output", metavar="FILE", help="save the state by label, as CSV")
+
+
+def run_command(arguments: argparse.Namespace) -> None:
+    output.check_outputs([arguments.output], [arguments.file])
+    opened = inputs.model_of(arguments)
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    found = ground_state(opened.model, **options, min_hits=arguments.min_hits or None)
+    totals, states = _totals(opened, found), _states(opened, found)
+    if arguments.json:
+        fields = totals | states | {"method": found.method, "interrupted": found.interrupted}
+        fields |= {"labels": spin_names(opened.model.graph)}
+        output.print_json(fields | inputs.reading_fields(opened))
+    else:
+        summary = _summary(opened, found, totals, states)
+        output.print_lines(inputs.describe_model_file(arguments, opened) + summary)
+    if arguments.output:
+        write_text(arguments.output, format_csv(_state_rows(opened, states)))
+    if found.interrupted:
+        raise KeyboardInterrupt
+
+
+def _could_be_max_cut(opened: Opened) -> bool:
+    model = opened.model
+    return opened.meaning is not None and not (opened.is_binary or model.h.any() or model.offset)
+
+
+def _totals(opened: Opened, found: GroundState) -> dict[str, Any]:
+    """With the file's own objective, and the bound on it."""
+    totals = {"energy": found.energy, "lower_bound": found.lower_bound}
+    sign = 0 if opened.meaning is None else opened.meaning.sign
+    if opened.is_binary:
+        totals["objective"] = 0.0 + sign * found.energy
+        totals["objective_bound"] = 0.0 + sign * found.lower_bound
+    elif sign > 0 and _could_be_max_cut(opened):
+        weight = -np.asarray(opened.model.J, float).sum()
+        totals["cut"] = (weight - found.energy) / 2
+        totals["cut_bound"] = (weight - found.lower_bound) / 2
+    names = ("proven", "converged", "hits", "runs", "count", "entropy")
+    return totals | {name: getattr(found, name) for name in names}
+
+
+def _states(opened: Opened, found: GroundState) -> dict[str, Any]:
+    return {"spins": found.spins} | ({"x": (1 + found.spins) // 2} if opened.is_binary else {})
+
+
+def _state_rows(opened: Opened, states: dict[str, Any]) -> list[list[Any]]:
+    """A header, and a row for each spin of each sample."""
+    model = opened.model
+    header = ["label", *("spin" if name == "spins" else name for name in states)]
+    rows = [["sample", *header] if model.batch_shape else header]
+    for number, index in enumerate(np.ndindex(model.batch_shape)):
+        graph = model.graph.members[number] if isinstance(model.graph, GraphStack) else model.graph
+        columns = [spin_names(graph), *(x[index].tolist() for x in states.values())]
+        prefix: list[Any] = [number] if model.batch_shape else []
+        rows += [[*prefix, *row] for row in zip(*columns, strict=False)]
+    return rows
+
+
+def _cell(value: np.generic) -> str:
+    return ("yes" if value else "NO") if isinstance(value, np.bool_) else f"{value:.14g}"
+
+
+def _summary(
+    opened: Opened, found: GroundState, totals: dict[str, Any], states: dict[str, Any]
+) -> list[str]:
+    lines = [f"Method: {found.method}", ""]
+    if "cut" not in totals and _could_be_max_cut(opened):
+        lines.insert(0, "If this is a max-cut problem, pass --convention plus.")
+    unknown = {"hits", "runs"} if not np.any(found.runs) else set()
+    unknown |= {"count", "entropy"} if np.isnan(found.count).all() else set()
+    cells = {
+        name: list(map(_cell, np.ravel(x))) for name, x in totals.items() if name not in unknown
+    }
+    if opened.model.batch_shape:
+        rows = [[str(k), *row] for k, row in enumerate(zip(*cells.values(), strict=True))]
+        table = format_table(["sample", *cells], rows)
+        return [*lines, table, "", "-o or --json gives the states."]
+    lines += [f"{name:<20}{values[0]}" for name, values in cells.items()]
+    header, *body = (list(map(str, row)) for row in _state_rows(opened, states)[: 1 + _SPINS_SHOWN])
+    lines += ["", format_table(header, body)]
+    if len(found.spins) > _SPINS_SHOWN:
+        lines.append(f"... {len(found.spins)} spins in all. -o or --json gives the whole state.")
+    return lines

@@ -1,0 +1,43 @@
+"""The dimod sampler. This module needs dimod, so it is imported only on demand."""
+
+import inspect
+from typing import Any
+
+import dimod
+import numpy as np
+
+from jaxloop.analysis.ground.solver import ground_state
+from jaxloop.errors import check_integer
+from jaxloop.interop.conversions import from_dimod
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import precision
+
+_VECTORS = ("lower_bound", "proven", "converged", "hits", "runs")
+
+
+class GroundStateSampler(dimod.Sampler):
+    @property
+    def parameters(self) -> dict[str, list[str]]:
+        options = list(inspect.signature(ground_state).parameters)[1:]
+        return {name: [] for name in ("num_reads", *options)}
+
+    @property
+    def properties(self) -> dict[str, Any]:
+        return {}
+
+    def sample(self, bqm: Any, *, num_reads: int = 1, **options: Any) -> Any:
+        num_reads = check_integer("num_reads", num_reads, 1)
+        options = self.remove_unknown_kwargs(**options)
+        if options.get("seed", 0) is None:  # which other samplers take to mean a fresh one
+            options["seed"] = int(np.random.default_rng().integers(2**31))
+        if not bqm.num_variables:
+            return dimod.SampleSet.from_samples_bqm((np.zeros((num_reads, 0), np.int8), []), bqm)
+        with precision(is_double=True):
+            model = from_dimod(dimod.BinaryQuadraticModel(bqm, dtype=float))
+            offsets = np.full(num_reads, model.offset)
+            found = ground_state(Ising(model.graph, model.J, model.h, offsets), **options)
+        states = found.spins if bqm.vartype is dimod.SPIN else (1 + found.spins) // 2
+        vectors = {name: getattr(found, name) for name in _VECTORS}
+        info = {"method": found.method, "interrupted": found.interrupted}
+        labelled = (states, list(bqm.variables))
+        return dimod.SampleSet.from_samples_bqm(labelled, bqm, info=info, **vectors)
