@@ -37,3 +37,8 @@ def test_unknown_options_are_ignored_with_a_warning():
     with pytest.warns(dimod.exceptions.SamplerUnknownArgWarning):
         found = jl.interop.dimod_sampler().sample_qubo({(0, 0): -1, (0, 1): 2}, beta_range=(1, 2))
     assert (found.first.sample, found.first.proven) == ({0: 1, 1: 0}, True)
+
+
+def test_an_empty_model_has_all_fields():
+    found = jl.interop.dimod_sampler().sample(dimod.BinaryQuadraticModel({}, {}, 2.5, "BINARY"))
+    assert (found.first.sample, found.first.lower_bound, found.first.proven) == ({}, 2.5, True)

@@ -10,17 +10,20 @@ from jaxtyping import Array
 
 from jaxloop.analysis.ground.options import ROUTES, Options
 from jaxloop.analysis.ground.proofs import is_always_exact
+from jaxloop.analysis.ground.result import GroundState
 from jaxloop.analysis.ground.runs import group_size, size_of
 from jaxloop.analysis.ground.solver import find_ground_state
+from jaxloop.analysis.ground.traced import result_shapes
 from jaxloop.disorder.chunks import plain_chunks
 from jaxloop.disorder.measure import Wanted
-from jaxloop.disorder.observables import Functions
+from jaxloop.disorder.observables import Functions, Observable
 from jaxloop.disorder.saving import Keeper
 from jaxloop.disorder.sources import Source
 from jaxloop.disorder.streaming import solve_chunk
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.numerics.arrays import float_dtype, is_traced
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing, precision
 
 AT_ZERO_TEMPERATURE = ("energy", "lower_bound", "proven")
 # Chunks take some seconds of a CPU, so that checkpoints stay frequent.
@@ -44,7 +47,40 @@ def options_for_ground_states(
         raise InputError(
             f"At an infinite beta, the method is one of: {', '.join(ROUTES)}. Got {method!r}."
         )
-    return Options(method, seed, max_sweeps, progress=False, devices=devices)
+    return Options(method, seed, max_sweeps, progress=False, devices=devices, is_chunk=True)
+
+
+@jax.custom_jvp
+def _no_slope(x: Array) -> Array:
+    """Zero, with NaN as its derivative."""
+    return jnp.zeros_like(x)
+
+
+@jax.custom_jvp
+def _no_curvature(x: Array) -> Array:
+    """Zero, with NaN as its second derivative."""
+    return jnp.zeros_like(x)
+
+
+_no_slope.defjvps(lambda tangent, *_: tangent * jnp.nan)
+_no_curvature.defjvps(lambda tangent, _, x: tangent * _no_slope(x))
+
+
+def _can_jump(function: Observable, shapes: GroundState) -> bool:
+    """Whether it reads more than the energy."""
+    program = jax.make_jaxpr(function)(shapes).jaxpr
+    read = {id(x) for step in program.eqns for x in step.invars} | set(map(id, program.outvars))
+    names = [path[0].name for path, _ in jax.tree.leaves_with_path(shapes)]
+    return any(
+        id(x) in read and name != "energy" for name, x in zip(names, program.invars, strict=True)
+    )
+
+
+def _observe(function: Observable, found: GroundState) -> Any:
+    if is_traced(found) or is_tracing():
+        return jnp.asarray(jax.vmap(function)(found), float_dtype())
+    with precision(is_double=True):  # a count soon overflows float32
+        return np.asarray(jax.vmap(function)(jax.device_put(found)), float)
 
 
 @dataclasses.dataclass
@@ -86,9 +122,20 @@ class GroundStream:
         }
         anonymous = dataclasses.replace(found, method="auto")  # the route depends on the chunk
         for name, function in self.functions:
-            values[name] = jnp.asarray(jax.vmap(function)(anonymous), float_dtype())
+            values[name] = _observe(function, anonymous)
+        if is_traced(models):
+            values = self._without_missed_jumps(values, models)
         shape = (len(indices), *self.beta_shape)
         return {name: x.reshape(shape + x.shape[1:]) for name, x in sorted(values.items())}, score
+
+    def _without_missed_jumps(self, values: dict[str, Any], models: Ising) -> dict[str, Any]:
+        """States jump as J and h change. That moves a mean, and no sample's derivative sees it."""
+        terms = models.J.sum(axis=1) + models.h.sum(axis=1)
+        shapes = result_shapes((), models.graph.n_spins, "auto")
+        jumping = ["proven", *(name for name, x in self.functions if _can_jump(x, shapes))]
+        values = values | {name: (values[name].T + _no_slope(terms)).T for name in jumping}
+        smooth = [name for name in self.wanted.names if name not in jumping]
+        return values | {name: (values[name].T + _no_curvature(terms)).T for name in smooth}
 
     def complete(self, keeper: Keeper, limit: int, bar: Any) -> None:
         samples = range(keeper.tally.count, self.n_samples)

@@ -30,14 +30,15 @@ class GroundStateSampler(dimod.Sampler):
         options = self.remove_unknown_kwargs(**options)
         if options.get("seed", 0) is None:  # which other samplers take to mean a fresh one
             options["seed"] = int(np.random.default_rng().integers(2**31))
+        terms = dimod.BinaryQuadraticModel(bqm, dtype=float)
         if not bqm.num_variables:
-            return dimod.SampleSet.from_samples_bqm((np.zeros((num_reads, 0), np.int8), []), bqm)
+            terms.add_variable()  # a model needs a spin, which is left out again below
         with precision(is_double=True):
-            model = from_dimod(dimod.BinaryQuadraticModel(bqm, dtype=float))
+            model = from_dimod(terms)
             offsets = np.full(num_reads, model.offset)
             found = ground_state(Ising(model.graph, model.J, model.h, offsets), **options)
         states = found.spins if bqm.vartype is dimod.SPIN else (1 + found.spins) // 2
         vectors = {name: getattr(found, name) for name in _VECTORS}
         info = {"method": found.method, "interrupted": found.interrupted}
-        labelled = (states, list(bqm.variables))
+        labelled = (states[:, : bqm.num_variables], list(bqm.variables))
         return dimod.SampleSet.from_samples_bqm(labelled, bqm, info=info, **vectors)

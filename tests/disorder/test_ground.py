@@ -107,3 +107,34 @@ def test_derivatives():
 def test_bad_requests(beta, options, message):
     with pytest.raises(jl.InputError, match=message):
         jl.disorder_average(GLASS, beta, 2, **options)
+
+
+def test_derivatives_that_would_miss_the_jumps_are_nan():
+    """Lone spins in fields of +-1: m = 2 p - 1."""
+
+    def means(p, scale):
+        ensemble = jl.Ensemble(jl.graphs.chain(4), 0.0, PlusMinus(p, scale))
+        own = {"m": lambda found: found.spins.mean(), "square": lambda found: found.energy**2}
+        return jl.disorder_average(ensemble, np.inf, 4000, observables=own).mean
+
+    by_scale = jax.jacfwd(means, 1)(0.7, 1.0)
+    assert np.isnan(by_scale["m"])
+    close([by_scale["energy"], by_scale["square"]], [-1, 32])
+    assert abs(jax.grad(lambda p: means(p, 1.0)["m"])(0.7) - 2) < 0.2
+    assert np.isnan(jax.hessian(lambda scale: means(0.7, scale)["energy"])(1.0))
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("J", [PlusMinus(), 1.0])
+def test_diluted_samples_do_not_depend_on_their_chunk(J):
+    ensemble = jl.Ensemble(jl.graphs.square(14, periodic=True), J, dilution=0.75)
+    own = {"state": lambda found: found.spins, "count": lambda found: found.count**4}
+    first, second = (
+        jl.disorder_average(
+            ensemble, np.inf, 4, observables=own, keep_samples=True, chunk_size=size
+        )
+        for size in (1, 4)
+    )
+    assert 1e39 < first.mean["count"] < np.inf
+    for name in own:
+        assert np.array_equal(first.samples[name], second.samples[name])

@@ -42,7 +42,7 @@ def orders_within(graph: Graph, limit: Limit, tries: int) -> list[Order]:
     ]
 
 
-def _choose(orders: list[Order], n_samples: int, may_use_device: bool) -> tuple[Order, bool]:
+def choose_order(orders: list[Order], n_samples: int, may_use_device: bool) -> tuple[Order, bool]:
     """The fastest order, and whether it runs on the device."""
 
     def cost(option: tuple[Order, bool]) -> float:
@@ -57,13 +57,12 @@ def _choose(orders: list[Order], n_samples: int, may_use_device: bool) -> tuple[
 
 def eliminate(
     graph: Graph,
-    orders: list[Order],
+    order: Order,
+    on_device: bool,
     J: Float[np.ndarray, "S E"],
     h: Float[np.ndarray, "S N"],
     tie: Float[np.ndarray, " S"],
-    may_use_device: bool,
 ) -> Counted:
-    order, on_device = _choose(orders, len(h), may_use_device)
     plan: Any = (plan_sweep if on_device else plan_buckets)(graph, order)
     kernel: Any = by_sweep if on_device else by_buckets
     footprint = max(_TABLES_IN_A_BLOCK * 2**order.width, int(order.entries) // 4)

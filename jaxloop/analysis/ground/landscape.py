@@ -98,11 +98,11 @@ class Landscapes:
 
     def tighten(self, gap: Any, samples: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Round a distance from a lower bound down to whole steps. Is it then only rounding?"""
-        _, tie, step = (x[samples] for x in self.resolution)
+        rounding, tie, step = (x[samples] for x in self.resolution)
         whole = step * np.floor((gap + tie) / np.where(step, step, 1) + 1e-6)
         gap = np.where(step, np.minimum(gap, whole + tie), gap).clip(0)
         total = np.abs(self.J[samples]).sum(axis=-1) + np.abs(self.h[samples]).sum(axis=-1)
-        return gap, gap <= tie + SUMMATION_ERROR * total
+        return gap, gap <= rounding + SUMMATION_ERROR * total
 
 
 def _power_of_two_above(terms: Float[np.ndarray, "S T"]) -> Float[np.ndarray, " S"]:

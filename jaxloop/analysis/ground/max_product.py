@@ -18,12 +18,10 @@ def default_sweeps(n_spins: int) -> int:
 
 
 def _max_product(
-    ends: Int[Array, "2 E"], h: Float[Array, " N"], J: Float[Array, " E"], seed: Array, limit: Array
-) -> tuple[Int8[Array, " N"], Bool[Array, ""]]:
-    eps = jnp.finfo(h.dtype).eps
-    # Where states tie, each spin would else choose from another one.
-    noise = scramble(scramble(np.arange(len(h))) ^ scramble(seed)).astype(h.dtype) / 2.0**31 - 1
-    tilted = h + eps**0.55 * noise
+    ends: Int[Array, "2 E"], h: Float[Array, " N"], J: Float[Array, " E"], tilt: Array, limit: Array
+) -> tuple[Int8[Array, "2 N"], Bool[Array, ""]]:
+    """The lowest and the last state that the beliefs named, and whether the messages settled."""
+    eps, tilted = jnp.finfo(h.dtype).eps, h + tilt
 
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         messages, best, lowest, _, count = state
@@ -38,8 +36,10 @@ def _max_product(
 
     silent, up = jnp.zeros(ends.shape, h.dtype), jnp.ones(len(h), jnp.int8)
     start: tuple[Array, ...] = (silent, up, jnp.array(np.inf, h.dtype), jnp.array(False), 0 * limit)
-    _, best, _, is_settled, _ = lax.while_loop(lambda x: ~x[3] & (x[4] < limit), sweep, start)
-    return best, is_settled
+    messages, best, _, is_settled, _ = lax.while_loop(
+        lambda x: ~x[3] & (x[4] < limit), sweep, start
+    )
+    return jnp.stack([best, jnp.where(tilted.at[ends].add(messages) < 0, -up, up)]), is_settled
 
 
 @jax.jit
@@ -49,7 +49,15 @@ def max_product(
     J: Float[Array, "S E"],
     seed: Array,
     max_sweeps: Array,
-) -> tuple[Int8[Array, "S N"], Bool[Array, " S"]]:
-    """The lowest state that the beliefs ever named, and whether the messages settled."""
+) -> tuple[Int8[Array, "S 4 N"], Bool[Array, " S"]]:
+    """Some states for each sample, and whether its messages settled.
+
+    Where states tie, each spin would choose from another one, unless tiny random fields decide.
+    Those can outweigh weak terms, so each sample runs both with and without them.
+    """
+    noise = scramble(scramble(np.arange(h.shape[1])) ^ scramble(seed)).astype(h.dtype) / 2.0**31 - 1
+    tilts = jnp.stack([0 * noise, jnp.finfo(h.dtype).eps ** 0.55 * noise])
     ends, axis = (ends[:, 0], None) if ends.shape[1] == 1 else (ends, 1)
-    return jax.vmap(_max_product, (axis, 0, 0, None, None))(ends, h, J, seed, max_sweeps)
+    both = jax.vmap(_max_product, (None, None, None, 0, None))
+    states, settled = jax.vmap(both, (axis, 0, 0, None, None))(ends, h, J, tilts, max_sweeps)
+    return states.reshape(len(h), 4, -1), settled.all(axis=1)

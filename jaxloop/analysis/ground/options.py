@@ -24,6 +24,7 @@ class Options:
     min_hits: int | None = MIN_HITS
     progress: bool | None = None
     devices: tuple[Any, ...] = ()  # over which the runs are dealt out; none means the default
+    is_chunk: bool = False  # of an average, whose samples must not affect each other
 
     def __post_init__(self) -> None:
         check_choice("ground-state method", self.method, ROUTES)

@@ -86,6 +86,15 @@ def _overlap(kernel: RealKernel, first: Spins, second: Spins) -> Float[Array, " 
     return take(first * second, kernel.layout.row).astype("f").sum(axis=0)
 
 
+def _through_roots(before: UInt32[Array, "P L"], after: UInt32[Array, "P L"]) -> Array:
+    """A label names a row, which passes on what any of its bearers heard. Few steps then do."""
+    lanes = np.arange(before.shape[1], dtype=np.uint32)
+    labels = after.at[before, lanes].max(after, mode="promise_in_bounds")
+    for _ in range(2):
+        labels = materialize(labels.at[labels, lanes].get(mode="promise_in_bounds"))
+    return labels
+
+
 def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
     """The better side of each cluster in which they differ; of the whole, on a dense graph."""
     layout, (n_rows, n_lanes) = kernel.layout, old.shape
@@ -99,7 +108,8 @@ def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
         return jnp.where(costs.sum(axis=0) <= 0, new, old)
     joined = take(differ, layout.ends[0]) & take(differ, layout.ends[1]) & (kernel.K != 0)[:, None]
     rows = jnp.broadcast_to(jnp.arange(n_rows, dtype=jnp.uint32)[:, None], old.shape)
-    clusters = largest_in_clusters(layout, rows, joined), np.arange(n_lanes, dtype=np.uint32)
+    roots = largest_in_clusters(layout, rows, joined, _through_roots)
+    clusters = roots, np.arange(n_lanes, dtype=np.uint32)
     totals = jnp.zeros_like(costs).at[clusters].add(costs, mode="promise_in_bounds")
     return jnp.where(totals.at[clusters].get(mode="promise_in_bounds") <= 0, new, old)
 

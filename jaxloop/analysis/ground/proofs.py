@@ -1,9 +1,12 @@
 """Give each sample that allows it to elimination or to the minimum cut."""
 
+import collections
+import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from jaxloop.analysis.ground.cut import minimum_cut
 from jaxloop.analysis.ground.elimination import (
@@ -11,42 +14,81 @@ from jaxloop.analysis.ground.elimination import (
     CHEAP,
     POSSIBLE,
     Limit,
+    choose_order,
     eliminate,
     orders_within,
 )
 from jaxloop.analysis.ground.findings import Findings
+from jaxloop.analysis.ground.options import Options
 from jaxloop.errors import InputError
 from jaxloop.graphs.elimination import MOST_TRIES
 from jaxloop.graphs.frustration import satisfying_state
 from jaxloop.graphs.graph import Graph, GraphStack
 
 _QUICKLY_ORDERED = 1000  # spins; beyond, a cut takes less time than the search for an order
+_FEW_GRAPHS, _USUAL_CHUNK = 4, 128
 
 
 class _Group(NamedTuple):
-    """Samples on one graph, less the edges that none of them uses."""
+    """Samples on one graph, of which they use the same edges."""
 
     samples: Int[np.ndarray, " n"]
-    graph: Graph
-    is_used: Bool[np.ndarray, " E"]
-    tries: int  # for an order; few where each sample needs its own
+    graph: Graph  # of those edges
+    edges: Int[np.ndarray, " e"]
+    is_own: bool  # whether the graph is one of many, so that little time is spent on it
 
 
-def _group_of(findings: Findings, samples: np.ndarray) -> _Group:
-    landscapes = findings.landscapes
-    graph, is_used = landscapes[samples[0]].graph, landscapes.J[samples].any(axis=0)
-    if not is_used[: graph.n_edges].all():
-        graph = Graph(graph.n_spins, graph.edges[is_used[: graph.n_edges]])
-    return _Group(samples, graph, is_used, MOST_TRIES if len(samples) == len(landscapes) else 1)
+@dataclasses.dataclass(frozen=True)
+class _Prover:
+    findings: Findings
+    options: Options
+    may_use_device: bool
 
+    def whole(self) -> list[_Group]:
+        """The graph that all samples share, if there is one."""
+        graph, samples = self.findings.landscapes.graph, self.findings.pending()
+        if isinstance(graph, GraphStack):
+            return []
+        return [_Group(samples, graph, np.arange(graph.n_edges), is_own=False)]
 
-def _eliminate(findings: Findings, group: _Group, limit: Limit, may_use_device: bool) -> None:
-    samples, landscapes, graph = findings.pending(group.samples), findings.landscapes, group.graph
-    tries = 0 if limit == CHEAP and graph.n_spins > _QUICKLY_ORDERED else group.tries
-    if samples.size and (orders := orders_within(graph, limit, tries)):
-        J, h = landscapes.J[samples][:, group.is_used], landscapes.h[samples, : graph.n_spins]
-        found = eliminate(graph, orders, J, h, landscapes.resolution.tie[samples], may_use_device)
+    def parts(self) -> Iterator[_Group]:
+        """Clamps or dilution may leave a sample a narrower graph."""
+        landscapes, alike = self.findings.landscapes, collections.defaultdict(list)
+        for k in self.findings.pending().tolist():
+            alike[landscapes[k].graph, np.packbits(landscapes[k].J != 0).tobytes()].append(k)
+        is_own = self.options.is_chunk or len(alike) > _FEW_GRAPHS
+        for samples in alike.values():
+            graph, J, _ = landscapes[samples[0]]
+            edges = np.flatnonzero(J)
+            graph = graph if J.all() else Graph(graph.n_spins, graph.edges[edges])
+            yield _Group(np.array(samples), graph, edges, is_own and graph is not landscapes.graph)
+
+    def eliminate(self, group: _Group, limit: Limit) -> None:
+        findings, landscapes, graph = self.findings, self.findings.landscapes, group.graph
+        samples, tries = findings.pending(group.samples), 1 if group.is_own else MOST_TRIES
+        if limit == CHEAP and graph.n_spins > _QUICKLY_ORDERED:
+            tries = 0
+        if not samples.size or not (orders := orders_within(graph, limit, tries)):
+            return
+        # The order decides between equal states, so in an average it must not depend on the chunk.
+        count = (1 if group.is_own else _USUAL_CHUNK) if self.options.is_chunk else len(samples)
+        J, h = landscapes.J[np.ix_(samples, group.edges)], landscapes.h[samples, : graph.n_spins]
+        how = choose_order(orders, count, self.may_use_device)
+        found = eliminate(graph, *how, J, h, landscapes.resolution.tie[samples])
         findings.record(samples, "exact", found.spins, count=found.number, entropy=found.entropy)
+
+    def take_all_routes(self) -> None:
+        is_auto = self.options.method == "auto"
+        limit = AFFORDABLE if is_auto else POSSIBLE
+        for group in self.whole():
+            self.eliminate(group, CHEAP)
+        for group in self.parts():
+            if is_auto:
+                self.eliminate(group, CHEAP)
+                _cut(self.findings, group.samples)
+            self.eliminate(group, limit)
+        for group in self.whole():
+            self.eliminate(group, limit)
 
 
 def _cut(findings: Findings, samples: np.ndarray) -> None:
@@ -57,25 +99,12 @@ def _cut(findings: Findings, samples: np.ndarray) -> None:
             findings.record(k, "cut", spins, gap=gap)
 
 
-def _prove_group(findings: Findings, group: _Group, method: str, may_use_device: bool) -> None:
-    if method == "auto":
-        _eliminate(findings, group, CHEAP, may_use_device)
-        _cut(findings, group.samples)
-    _eliminate(findings, group, AFFORDABLE if method == "auto" else POSSIBLE, may_use_device)
-    for k in findings.pending(group.samples):
-        # Clamps or dilution may leave this sample a narrower graph than the others.
-        if np.count_nonzero(findings.landscapes.J[k]) < group.graph.n_edges:
-            _prove_group(findings, _group_of(findings, np.array([k])), method, may_use_device)
-
-
-def prove(findings: Findings, method: str, may_use_device: bool = True) -> None:
-    samples = findings.pending()
+def prove(findings: Findings, options: Options, may_use_device: bool = True) -> None:
+    method, samples = options.method, findings.pending()
     if method == "cut":
         _cut(findings, samples)
     elif method in ("auto", "exact"):
-        is_stack = isinstance(findings.landscapes.graph, GraphStack)
-        for group in samples[:, None] if is_stack else [samples]:
-            _prove_group(findings, _group_of(findings, group), method, may_use_device)
+        _Prover(findings, options, may_use_device).take_all_routes()
     if method in ("exact", "cut") and (left := findings.pending()).size:
         which = f"Sample {left[0]}" if len(samples) > 1 else "This model"
         cause = {

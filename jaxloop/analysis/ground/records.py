@@ -86,8 +86,9 @@ class Standings:
 
 
 def record_beliefs(findings: Findings, states: np.ndarray, settled: np.ndarray) -> None:
-    """The states from max-product, one for each sample."""
-    for k, spins in enumerate(states):
+    """The lowest of the states that max-product gives for each sample."""
+    for k, choices in enumerate(states):
         landscape = findings.landscapes[k]
-        gap = landscape.energy(spins[: landscape.graph.n_spins]) - lower_bound(landscape)
+        spins = min(choices[:, : landscape.graph.n_spins], key=landscape.energy)
+        gap = landscape.energy(spins) - lower_bound(landscape)
         findings.record(k, "max_product", spins, gap=gap, settled=settled[k])

@@ -34,12 +34,12 @@ def _possible_units(smallest: np.ndarray, scale: np.ndarray) -> Iterator[np.ndar
 
 
 def _fit_unit(
-    sizes: Float[np.ndarray, "S T"], unit: Float[np.ndarray, " S"], eps: float
+    sizes: Float[np.ndarray, "S T"], slack: Float[np.ndarray, "S T"], unit: Float[np.ndarray, " S"]
 ) -> tuple[Bool[np.ndarray, " S"], Float[np.ndarray, " S"]]:
-    """Whether all terms are multiples of `unit` but for rounding, and that rounding's sum."""
+    """Whether each term is within its slack of a multiple of `unit`, and the sum of the misses."""
     misses = np.abs(sizes - unit[:, None] * np.round(sizes / unit[:, None]))
     total = misses.sum(axis=1)
-    return (misses <= 2 * eps * sizes + SUMMATION_ERROR).all(axis=1) & (total < unit / 16), total
+    return (misses <= slack).all(axis=1) & (total < unit / 16), total
 
 
 def resolve_energies(
@@ -52,15 +52,17 @@ def resolve_energies(
 
     `sizes` are those of all terms, below 1 in units of `scale`, and `reach` their sum at each spin.
     """
-    rounding, eps = rounding_of_sums(sizes), float(np.finfo(dtype).eps)
-    unit, misses = np.zeros((2, len(sizes)))
+    rounding, (unit, misses) = rounding_of_sums(sizes), np.zeros((2, len(sizes)))
+    # A model of whole numbers, or of their quarters from 0/1 variables, is meant as it stands.
+    is_rounded = (sizes * scale[:, None] % 0.25 != 0).any(axis=1, keepdims=True)
+    slack = float(np.finfo(dtype).eps) * sizes * is_rounded + SUMMATION_ERROR
     smallest = sizes.min(axis=1, where=sizes > 0, initial=1.0).clip(_EPS)
     for trial in _possible_units(smallest, scale):
-        hopeful = (unit == 0) & (trial > 1024 * _EPS) & (trial > 16 * rounding)
-        hopeful &= _fit_unit(sizes[:, :_SCREENED_TERMS], trial, eps)[0]
-        fits, total = _fit_unit(sizes[hopeful], trial[hopeful], eps)
-        found = np.flatnonzero(hopeful)[fits]
-        unit[found], misses[found] = trial[found], total[fits]
+        hopeful = np.flatnonzero((unit == 0) & (trial > 1024 * _EPS) & (trial > 16 * rounding))
+        for terms in (slice(_SCREENED_TERMS), slice(None)):
+            fits, total = _fit_unit(sizes[hopeful, terms], slack[hopeful, terms], trial[hopeful])
+            hopeful = hopeful[fits]
+        unit[hopeful], misses[hopeful] = trial[hopeful], total[fits]
     # A flip changes the energy by twice a number of units, whose parity is that of the reach.
     is_even = (np.round(reach / np.where(unit, unit, 1)[:, None]) % 2 == 0).all(axis=1)
     return Resolution(rounding, rounding + 2 * misses, np.where(is_even, 4, 2) * unit)

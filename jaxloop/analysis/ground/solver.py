@@ -105,7 +105,7 @@ def _find(
     graph: Graph | GraphStack, samples: Samples, options: Options, numbers: np.ndarray
 ) -> GroundState:
     findings = Findings.nothing_yet(graph, samples)
-    prove(findings, options.method)
+    prove(findings, options)
     if options.method == "max_product":
         terms = ends_of(graph), findings.landscapes.h, findings.landscapes.J
         limit = options.max_sweeps or default_sweeps(graph.n_spins)

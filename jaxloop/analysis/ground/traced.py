@@ -92,7 +92,7 @@ def find_traced(
 
     def try_proofs(samples: Samples) -> Any:
         findings = Findings.nothing_yet(graph, Samples(*map(np.asarray, samples)))
-        prove(findings, options.method, may_use_device=False)
+        prove(findings, options, may_use_device=False)
         terms = findings.landscapes.h, findings.landscapes.J, log_betas(findings.landscapes)
         result = _rounded(findings.conclude(), shapes)
         return result, findings.route == "", [x.astype(dtype) for x in terms]

@@ -35,9 +35,12 @@ def _random_labels(layout: Layout, stream: Stream, time: Array) -> UInt8[Array, 
 
 
 def largest_in_clusters(
-    layout: Layout, labels: UInt[Array, "P L"], joined: Bool[Array, "E L"]
+    layout: Layout,
+    labels: UInt[Array, "P L"],
+    joined: Bool[Array, "E L"],
+    shortcut: Callable[[Array, Array], Array] | None = None,
 ) -> UInt[Array, "P L"]:
-    """The largest label of each row's cluster."""
+    """The largest label of each row's cluster. shortcut(before, after) may follow some steps."""
     nothing = labels.dtype.type(0)
     masks = jnp.where(joined, ~nothing, nothing)
     masks = materialize(jnp.concatenate([materialize(masks), jnp.zeros_like(labels[:1])]))
@@ -56,6 +59,7 @@ def largest_in_clusters(
 
     def spread_further(state: tuple[Array, Array]) -> tuple[Array, Array]:
         labels = lax.fori_loop(0, _STEPS_PER_CHECK, spread, state[0])
+        labels = shortcut(state[0], labels) if shortcut else labels
         return labels, (labels != state[0]).any()
 
     return lax.while_loop(lambda state: state[1], spread_further, (labels, jnp.array(True)))[0]

@@ -178,3 +178,12 @@ def test_terms_without_a_finite_sum_are_flagged():
         found = jl.ground_state(jl.Ising(jl.graphs.chain(3), [[1e308, 1e308], [1.0, 1.0]]))
     assert found.proven.tolist() == found.converged.tolist() == [False, True]
     assert np.isnan(found.energy[0]) and found.energy[1] == -2
+
+
+@pytest.mark.usefixtures("float32")
+def test_large_whole_numbers_are_not_taken_for_rounded_ones():
+    assert jl.ground_state(jl.Ising(jl.graphs.complete(3), [-5e6, -5e6 - 1, -5e6 - 1])).count == 2
+    graph, rng = jl.graphs.complete(8), np.random.default_rng(0)
+    models = jl.Ising(graph, -1e7 - rng.integers(0, 3, (20, graph.n_edges)))
+    truths = [lowest(models[k]) for k in range(20)]
+    assert jl.ground_state(models).count.tolist() == [truth.count for truth in truths]

@@ -4,13 +4,18 @@ import signal
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxloop as jl
 from jaxloop.analysis.ground import runs, search
-from jaxloop.analysis.ground.landscape import Landscape
+from jaxloop.analysis.ground.findings import Findings
+from jaxloop.analysis.ground.landscape import Landscape, Samples
+from jaxloop.analysis.ground.population import merge
 from jaxloop.analysis.ground.records import first_record
+from jaxloop.methods.sampling.layout import lay_out
+from jaxloop.methods.sampling.real import real_kernel
 from jaxloop.numerics import batching
 from tests.analysis.ground.cases import KINDS, assert_sound, draw, energy_of, glass, lowest
 from tests.support import close, slow, slow_in_ci, tolerate_flags
@@ -187,3 +192,38 @@ def test_max_product_says_when_it_fails():
         found = jl.ground_state(model, "max_product")
     assert not found.converged and not found.proven
     close(found.energy, energy_of(model, found.spins))
+
+
+@tolerate_flags
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("scale", [1, 2.0**-23])
+def test_a_last_digit_is_enough_to_deny_a_proof(scale):
+    """The best of all even splits gains a little on each edge that it cuts."""
+    best, (i, j) = np.arange(12) % 2 * 2 - 1, DENSE.edges.T
+    model = jl.Ising(DENSE, -scale * (1e7 + (best[i] != best[j])))
+    for seed in range(4):
+        found = jl.ground_state(model, "max_product", seed=seed)
+        assert not found.proven or found.energy == energy_of(model, best)
+    findings = Findings.nothing_yet(
+        DENSE, Samples(*(np.asarray(x)[None] for x in (model.J, model.h, 0.0, 0 * best)))
+    )
+    assert not findings.landscapes.tighten(2 * scale / findings.landscapes.scale)[1]
+
+
+def test_merges_take_the_better_side_of_each_cluster():
+    """On a ring cut into arcs that are long, so that labels must travel far."""
+    graph, rng = jl.graphs.chain(600, periodic=True), np.random.default_rng(0)
+    model = jl.Ising(graph, rng.normal(size=600), 1 + rng.normal(size=600))
+    old = np.where(rng.random((600, 8)) < 0.5, 1, -1).astype(np.int8)
+    arcs = [slice(1, 100), slice(101, 240), slice(590, 599)]
+    new, expected = old.copy(), old.copy()
+    for arc in arcs:
+        new[arc] *= -1
+        for lane in range(8):
+            trial = expected[:, lane].copy()
+            trial[arc] *= -1
+            expected[:, lane] = min(trial, expected[:, lane], key=lambda s: energy_of(model, s))
+    layout = lay_out(graph)
+    kernel = real_kernel(layout, model.h, model.J)
+    merged = merge(kernel, *(jnp.asarray(x[layout.spin]) for x in (old, new)))
+    assert np.array_equal(merged[layout.row], expected)

@@ -74,3 +74,11 @@ def test_what_cannot_work_inside_jit():
     assert np.isnan(found.energy) and not found.proven and not found.converged
     with pytest.raises(jl.InputError, match="clock"):
         jax.jit(lambda J: solve(J, time_limit=1))(jnp.ones(GRAPH.n_edges))
+
+
+@pytest.mark.usefixtures("float32")
+def test_max_product_inside_jit_sees_weak_fields():
+    rng, graph = np.random.default_rng(0), jl.graphs.chain(200)
+    models = jl.Ising(graph, rng.normal(size=(20, 199)), 1e-4 * rng.normal(size=(20, 200)))
+    found = jax.jit(lambda m: jl.ground_state(m, "max_product"))(models)
+    assert np.array_equal(found.spins, jl.ground_state(models, "exact").spins)
