@@ -53,4 +53,6 @@ class Options:
     def next_sweeps(self, graph: Graph | GraphStack, last: int) -> int:
         """Twice the last round's, or the longest where no further round would fit. 0 after that."""
         longest = self.longest(graph)
+        if self.min_hits is None and self.time_limit is not None and last < longest:
+            return longest  # nothing would end the search early, so the first round only times it
         return 0 if last >= longest else longest if 3 * last > longest else 2 * last

@@ -17,9 +17,8 @@ from jaxloop.methods.sampling.kernel import Spins
 from jaxloop.methods.sampling.layout import Layout
 from jaxloop.methods.sampling.noise import Stream, open_stream, scramble, tickets
 from jaxloop.methods.sampling.real import RealKernel, real_kernel
-from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.arrays import Table, materialize, take
 
-_ISLAND = 8  # lanes that are resampled among themselves, so that several families survive
 _CROSSING = np.uint32(2**31)  # sites from here up number the draws of a child's spins
 _NOISE = 3  # standard errors of a probe
 
@@ -73,13 +72,14 @@ def _beta_of(row: Timetable, frozen: Float[Array, " probes"], task: Task) -> Flo
     return jnp.exp(hottest + (way + row.colder * (1 - way)) * (coldest - hottest))
 
 
-def _survivors(log_weights: Float[Array, " L"], odds: Float[Array, " L"]) -> Int[Array, " L"]:
+def _survivors(log_weights: Array, odds: Float[Array, " L"], island: Table) -> Int[Array, " L"]:
     """Systematic resampling within each island."""
-    by_island = log_weights.reshape(-1, _ISLAND)
-    ends = jnp.cumsum(jnp.exp(by_island - by_island.max(axis=1, keepdims=True)), axis=1)
-    marks = (np.arange(_ISLAND, dtype="f") + 1 / (1 + odds[::_ISLAND, None])) / _ISLAND
-    chosen = (marks[..., None] * ends[:, None, -1:] > ends[:, None, :-1]).sum(axis=-1)
-    return (chosen + _ISLAND * np.arange(len(ends))[:, None]).ravel()
+    lanes = jnp.arange(len(odds), dtype=jnp.int32)
+    first = lanes - lanes % island
+    rivals = jnp.where(first[:, None] == first, log_weights, -jnp.inf)
+    ends = jnp.cumsum(jnp.exp(rivals - rivals.max(axis=1, keepdims=True)), axis=1)
+    marks = (lanes - first + 1 / (1 + take(odds, first))) / island * ends[:, -1]
+    return jnp.clip((marks[:, None] > ends).sum(axis=1), first, first + island - 1)
 
 
 def _overlap(kernel: RealKernel, first: Spins, second: Spins) -> Float[Array, " L"]:
@@ -141,7 +141,7 @@ def advance(
 
         def resample(state: Population) -> Population:
             log_weights = (state.beta - beta) * _energies(kernel, state.spins)
-            chosen = _survivors(log_weights, stream.decisions(1, state.time)[0])
+            chosen = _survivors(log_weights, stream.decisions(1, state.time)[0], row.island)
             return state._replace(spins=state.spins[:, materialize(chosen)])
 
         def breed(state: Population) -> Population:

@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float, Int8
 
 from jaxloop.analysis.ground import population
 from jaxloop.analysis.ground.landscape import Landscapes, sum_at_spins
 from jaxloop.analysis.ground.population import Task
-from jaxloop.analysis.ground.timetable import Action, Timetable, quench, timetable
-from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.analysis.ground.timetable import (
+    ANNEALING,
+    BREEDING,
+    Action,
+    Timetable,
+    quench,
+    timetable,
+)
+from jaxloop.graphs.graph import Graph, GraphStack, adjacency, degrees, per_graph
 from jaxloop.methods.sampling.layout import is_dense, lay_out
 from jaxloop.numerics.batching import tuning
 
@@ -33,6 +41,23 @@ def size_of(graph: Graph | GraphStack) -> Size:
     per_lane = n_spins * (32 + n_spins // 4) if is_dense(graph) else 4 * n_spins + 2 * n_edges
     n_lanes = 64 if per_lane < 2**20 else 16
     return Size(n_lanes, n_lanes * per_lane)
+
+
+@per_graph
+def _is_expander(graph: Graph) -> bool:
+    """Whether all spins lie within about log N steps, as on a random graph and on no lattice."""
+    hub = int(degrees(graph).argmax())
+    steps = scipy.sparse.csgraph.shortest_path(adjacency(graph), "D", unweighted=True, indices=hub)
+    steps = steps[np.isfinite(steps)]
+    return bool(steps.max() < np.log2(len(steps)))
+
+
+def timetable_for(graph: Graph | GraphStack, sweeps: int, longest_row: int) -> Timetable:
+    """On an expander, states differ in one huge cluster until they are good. Breeding must wait."""
+    example = graph if isinstance(graph, Graph) else graph.members[0]
+    is_hurried = sweeps < graph.n_spins and _is_expander(example)
+    style = ANNEALING if is_hurried else BREEDING
+    return timetable(sweeps, size_of(graph).n_lanes, style, longest_row)
 
 
 def log_betas(landscapes: Landscapes) -> Float[np.ndarray, "S 2"]:
@@ -88,9 +113,8 @@ def _padded(table: Timetable, rows: slice, share: float) -> Slice:
 
 
 def slices_of(graph: Graph | GraphStack, sweeps: int) -> Iterator[Slice]:
-    size = size_of(graph)
-    longest = max(1, _SLICE_WORK // size.work)
-    table = timetable(sweeps, size.n_lanes, longest)
+    longest = max(1, _SLICE_WORK // size_of(graph).work)
+    table = timetable_for(graph, sweeps, longest)
     costs = table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE)
     first = 0
     while first < len(costs):

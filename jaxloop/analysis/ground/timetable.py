@@ -16,8 +16,15 @@ _PROBE_SWEEPS = 7  # odd, since Metropolis's rule flips a hot spin in every swee
 # The frozen share: at the start, where the slow part of a cooling starts, and where it ends.
 _HOT, _WARM, _COLD = 0.05, 0.55, 0.97
 _REHEATED = (0.75, 0.9)  # in the first generation and in the last
-_ANNEALING_SHARE = 0.4
 _SWEEPS_PER_GENERATION, _GENERATIONS = 128, (2, 48)
+
+
+class Style(NamedTuple):
+    annealing: float  # the share of the sweeps before the breeding
+    island: int  # lanes that are resampled among themselves, so that several families survive
+
+
+BREEDING, ANNEALING = Style(0.4, 8), Style(0.75, 32)
 
 
 class Action(enum.IntEnum):
@@ -36,12 +43,13 @@ class Timetable(NamedTuple):
     colder: Float[Table, " R"]  # the share of the way from there to the coldest temperature
     partner: Int[Table, " R"]  # after a merge, lane k mixes with lane k ^ partner
     mixed: Float[Table, " R"]  # and takes this share of its spins
+    island: Int[Table, " R"]
 
 
 def _rows(action: Any, sweeps: Any = 0, frozen: Any = _COLD, **more: Any) -> Timetable:
     columns = (action, sweeps, frozen, *(more.get(name, 0) for name in Timetable._fields[3:]))
     arrays = np.broadcast_arrays(*map(np.atleast_1d, columns))
-    return Timetable(*(x.astype(kind) for x, kind in zip(arrays, "iIffif", strict=True)))
+    return Timetable(*(x.astype(kind) for x, kind in zip(arrays, "iIffifi", strict=True)))
 
 
 def _joined(parts: list[Timetable]) -> Timetable:
@@ -68,9 +76,10 @@ def quench() -> Timetable:
     return _joined([_rows(Action.NONE, 2, colder=np.linspace(0, 1, 4)), _rows(Action.MERGE)])
 
 
-def timetable(sweeps: int, n_lanes: int, longest_row: int) -> Timetable:
+def timetable(sweeps: int, n_lanes: int, style: Style, longest_row: int) -> Timetable:
     """A run of about `sweeps` sweeps after its probes."""
-    annealing, probes = _ANNEALING_SHARE * sweeps, np.linspace(0, 1, N_PROBES)
+    annealing, probes = style.annealing * sweeps, np.linspace(0, 1, N_PROBES)
+    island = min(style.island, n_lanes // 2)
     parts = [
         _rows(Action.PROBE, _PROBE_SWEEPS, 0, colder=probes),
         _rows(Action.PROBE),
@@ -78,13 +87,14 @@ def timetable(sweeps: int, n_lanes: int, longest_row: int) -> Timetable:
         *_cooling(Action.RESAMPLE, 0.9 * annealing, _WARM, 32),
     ]
     n_generations = int(np.clip((sweeps - annealing) / _SWEEPS_PER_GENERATION, *_GENERATIONS))
-    partners = np.random.default_rng(0).integers(n_lanes // 8, n_lanes, n_generations)
+    partners = np.random.default_rng(0).integers(island, n_lanes, n_generations)
     for partner, start in zip(partners, np.linspace(*_REHEATED, n_generations), strict=True):
         parts.append(_rows(Action.MERGE, partner=partner, mixed=0.5))
         parts += _cooling(Action.NONE, (sweeps - annealing) / n_generations, start, 12)
     # Each of these merges halves the number of different states.
     halving = 2 ** np.arange(n_lanes.bit_length()) % n_lanes
-    return _split(_joined([*parts, _rows(Action.MERGE, partner=halving, mixed=1)]), longest_row)
+    table = _joined([*parts, _rows(Action.MERGE, partner=halving, mixed=1)])
+    return _split(table._replace(island=np.full_like(table.island, island)), longest_row)
 
 
 def _split(table: Timetable, longest: int) -> Timetable:

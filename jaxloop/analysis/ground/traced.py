@@ -20,8 +20,7 @@ from jaxloop.analysis.ground.options import MOST_SWEEPS, Options
 from jaxloop.analysis.ground.proofs import is_always_exact, prove
 from jaxloop.analysis.ground.records import Standings, record_beliefs
 from jaxloop.analysis.ground.result import GroundState
-from jaxloop.analysis.ground.runs import group_size, log_betas, size_of
-from jaxloop.analysis.ground.timetable import timetable
+from jaxloop.analysis.ground.runs import group_size, log_betas, size_of, timetable_for
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.sampling.layout import lay_out
@@ -61,7 +60,7 @@ def _run_all(
     numbers: Any,
 ) -> Int8[Array, "S runs N"]:
     n_runs, n_lanes = _ROUNDS * options.runs, size_of(graph).n_lanes
-    table = timetable(options.max_sweeps or 2 * options.shortest(graph), n_lanes, MOST_SWEEPS)
+    table = timetable_for(graph, options.max_sweeps or 2 * options.shortest(graph), MOST_SWEEPS)
     layouts = jax.tree.map(jnp.asarray, lay_out(graph))
 
     def run(unit: Array) -> Array:

@@ -12,7 +12,7 @@ import jaxloop as jl
 from jaxloop.analysis.ground import runs, search
 from jaxloop.analysis.ground.findings import Findings
 from jaxloop.analysis.ground.landscape import Landscape, Samples
-from jaxloop.analysis.ground.population import merge
+from jaxloop.analysis.ground.population import _survivors, merge
 from jaxloop.analysis.ground.records import first_record
 from jaxloop.methods.sampling.layout import lay_out
 from jaxloop.methods.sampling.real import real_kernel
@@ -227,3 +227,22 @@ def test_merges_take_the_better_side_of_each_cluster():
     kernel = real_kernel(layout, model.h, model.J)
     merged = merge(kernel, *(jnp.asarray(x[layout.spin]) for x in (old, new)))
     assert np.array_equal(merged[layout.row], expected)
+
+
+@pytest.mark.parametrize("island", [8, 32])
+def test_resampling_copies_each_state_by_its_weight_within_its_island(island):
+    rng = np.random.default_rng(0)
+    logs = 2 * rng.normal(size=64)
+    copies = np.bincount(
+        _survivors(jnp.asarray(logs), rng.random(64), jnp.int32(island)), minlength=64
+    )
+    weights = np.exp(logs).reshape(-1, island)
+    assert (abs(copies - (island * weights / weights.sum(1, keepdims=True)).ravel()) < 1).all()
+
+
+def test_only_short_runs_on_random_graphs_breed_less():
+    def island(graph, sweeps):
+        return runs.timetable_for(graph, sweeps, 10**6).island[0]
+
+    expander, lattice = jl.graphs.erdos_renyi(1000, 6, 0), jl.graphs.cubic(10, periodic=True)
+    assert [island(expander, 500), island(expander, 2000), island(lattice, 500)] == [32, 8, 8]
