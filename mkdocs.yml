@@ -55,6 +55,7 @@ nav:
       - derivatives.md
       - disorder.md
       - transitions.md
+      - ground.md
       - fitting.md
       - files.md
       - interop.md

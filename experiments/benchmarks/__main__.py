@@ -9,6 +9,7 @@ import jax
 from experiments.benchmarks import (
     default,
     fits,
+    ground,
     sampling,
     scaling,
     speed,
@@ -39,6 +40,9 @@ SECTIONS = {
     "estimates": widths.own_errors,
     "transitions": transitions.of_standard_models,
     "disorder": workflows.disorder,
+    "ground": ground.public_instances,
+    "dwave": ground.against_dwave,
+    "magnets": ground.random_field_magnets,
     "fits": fits.public_data,
     "sparse": fits.against_scikit_learn,
     "files": workflows.files,

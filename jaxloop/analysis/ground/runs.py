@@ -112,11 +112,19 @@ def _padded(table: Timetable, rows: slice, share: float) -> Slice:
     return Slice(Timetable(*columns), np.int32(count), share)
 
 
+def _costs(table: Timetable) -> np.ndarray:
+    return table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE)
+
+
+def fixed_cost(graph: Graph | GraphStack) -> int:
+    """The probes and merges that even the shortest run makes, in sweeps."""
+    return int(_costs(timetable_for(graph, 1, 2**30)).sum())
+
+
 def slices_of(graph: Graph | GraphStack, sweeps: int) -> Iterator[Slice]:
     longest = max(1, _SLICE_WORK // size_of(graph).work)
     table = timetable_for(graph, sweeps, longest)
-    costs = table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE)
-    first = 0
+    costs, first = _costs(table), 0
     while first < len(costs):
         spent = np.cumsum(costs[first : first + _SLICE_ROWS])
         count = max(1, int(np.searchsorted(spent, longest, "right")))

@@ -13,8 +13,9 @@ import numpy as np
 from jaxloop.analysis.ground.findings import Findings
 from jaxloop.analysis.ground.options import Options
 from jaxloop.analysis.ground.records import Standings
-from jaxloop.analysis.ground.runs import Runner, group_size, size_of, slices_of
+from jaxloop.analysis.ground.runs import Runner, fixed_cost, group_size, size_of, slices_of
 from jaxloop.engine.threads import count_cores
+from jaxloop.numerics.batching import ceil_div
 from jaxloop.text.progress import progress_bar
 
 _SECONDS_PER_WORK = 4e-10  # a cautious guess, until a round has been timed
@@ -54,9 +55,9 @@ class _Rounds:
             states = self.runner.run(padded[:, 0], padded[:, 1], slices, goes_on)
         return list(zip(units[:, 0].tolist(), states, strict=False))
 
-    def _start_round(self, samples: list[int], number: int, sweeps: int) -> None:
-        runs, slices = self.options.runs, list(slices_of(self.graph, sweeps))
-        units = np.array([(k, number * runs + run) for run in range(runs) for k in samples])
+    def _start_round(self, samples: list[int], runs: range, sweeps: int) -> None:
+        slices = list(slices_of(self.graph, sweeps))
+        units = np.array([(k, run) for run in runs for k in samples])
         for job, first in enumerate(range(0, len(units), self.group)):
             inputs = (units[first : first + self.group], sweeps, slices)
             device = self.devices[job % len(self.devices)]
@@ -71,22 +72,27 @@ class _Rounds:
                 bar.set_postfix_str(self.standings.describe(), refresh=False)
             bar.update(round(sum(self.sweeps_done.popleft() for _ in range(len(self.sweeps_done)))))
 
-    def _first_sweeps(self, samples: list[int]) -> int:
-        """Also compiles, and then starts the clock."""
-        sweeps, limit = self.options.shortest(self.graph), self.options.time_limit
-        same = np.full(self.group, samples[0])
+    def _first_round(self, samples: list[int]) -> tuple[range, int]:
+        """Its runs and their sweeps. This also compiles, and then starts the clock."""
+        runs, sweeps = self.options.runs, self.options.shortest(self.graph)
+        same, limit = np.full(self.group, samples[0]), self.options.time_limit
         with jax.default_device(self.devices[0]):
             self.runner.run(same, 0 * same, list(slices_of(self.graph, 1)), lambda _: False)
         if limit is None:
-            return sweeps
+            return range(runs), sweeps
         self.deadline = time.monotonic() + limit
-        work = size_of(self.graph).work * len(samples) * self.options.runs / self.n_workers
-        return max(1, min(sweeps, int(limit / 8 / (work * _SECONDS_PER_WORK))))
+        work = size_of(self.graph).work * len(samples) * runs / self.n_workers
+        affordable = max(1, int(limit / 8 / (work * _SECONDS_PER_WORK)))
+        if affordable >= sweeps:
+            return range(runs), sweeps
+        # Where time is short, the round that measures the speed only fills the workers once.
+        return range(min(runs, ceil_div(self.n_workers * self.group, len(samples)))), affordable
 
     def _next_sweeps(self, last: int, seconds: float) -> int:
         """0 for none. A round as long as the last would now take these seconds."""
         wanted = self.options.next_sweeps(self.graph, last)
-        fitting = _SAFE_SHARE * last * (self.deadline - time.monotonic()) / max(seconds, 1e-6)
+        rounds = _SAFE_SHARE * (self.deadline - time.monotonic()) / max(seconds, 1e-6)
+        fitting = rounds * (last + fixed_cost(self.graph)) - fixed_cost(self.graph)
         if fitting >= 3 * wanted:
             return wanted
         # The round after this one would not fit, so this one takes all the time.
@@ -94,15 +100,16 @@ class _Rounds:
         return min(int(fitting), self.options.longest(self.graph)) if is_worthwhile else 0
 
     def play(self, bar: Any) -> None:
-        samples, number = list(self.standings.records), 0
-        sweeps = self._first_sweeps(samples)
+        samples = list(self.standings.records)
+        runs, sweeps = self._first_round(samples)
         while samples and sweeps:
             start = time.monotonic()
-            self._start_round(samples, number, sweeps)
+            self._start_round(samples, runs, sweeps)
             self.collect(bar)
-            seconds_each = (time.monotonic() - start) / len(samples)
-            samples, number = list(filter(self.standings.is_open, samples)), number + 1
-            sweeps = self._next_sweeps(sweeps, seconds_each * len(samples))
+            seconds_each = (time.monotonic() - start) / (len(samples) * len(runs))
+            samples = list(filter(self.standings.is_open, samples))
+            runs = range(runs.stop, runs.stop + self.options.runs)
+            sweeps = self._next_sweeps(sweeps, seconds_each * len(samples) * len(runs))
 
 
 def search(findings: Findings, options: Options, numbers: np.ndarray) -> None:

@@ -22,9 +22,10 @@ _SWEEPS_PER_GENERATION, _GENERATIONS = 128, (2, 48)
 class Style(NamedTuple):
     annealing: float  # the share of the sweeps before the breeding
     island: int  # lanes that are resampled among themselves, so that several families survive
+    final_merges: int  # at most; each halves the number of different states
 
 
-BREEDING, ANNEALING = Style(0.4, 8), Style(0.75, 32)
+BREEDING, ANNEALING = Style(0.4, 8, 7), Style(0.75, 32, 2)
 
 
 class Action(enum.IntEnum):
@@ -91,8 +92,7 @@ def timetable(sweeps: int, n_lanes: int, style: Style, longest_row: int) -> Time
     for partner, start in zip(partners, np.linspace(*_REHEATED, n_generations), strict=True):
         parts.append(_rows(Action.MERGE, partner=partner, mixed=0.5))
         parts += _cooling(Action.NONE, (sweeps - annealing) / n_generations, start, 12)
-    # Each of these merges halves the number of different states.
-    halving = 2 ** np.arange(n_lanes.bit_length()) % n_lanes
+    halving = 2 ** np.arange(n_lanes.bit_length())[-style.final_merges :] % n_lanes
     table = _joined([*parts, _rows(Action.MERGE, partner=halving, mixed=1)])
     return _split(table._replace(island=np.full_like(table.island, island)), longest_row)
 
