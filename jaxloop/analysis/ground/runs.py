@@ -113,7 +113,7 @@ def _padded(table: Timetable, rows: slice, share: float) -> Slice:
 
 
 def _costs(table: Timetable) -> np.ndarray:
-    return table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE)
+    return np.asarray(table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE))
 
 
 def fixed_cost(graph: Graph | GraphStack) -> int:
