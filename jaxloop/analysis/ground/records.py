@@ -79,10 +79,10 @@ class Standings:
         energy = landscapes.constant[k] + landscapes.scale[k] * record.energy
         return f"energy {energy:.10g} in {record.hits} of {record.runs} runs" if record.runs else ""
 
-    def hand_over(self, route: str) -> None:
+    def hand_over(self) -> None:
         for k, (spins, energy, hits, runs) in self.records.items():
             settled, gap = hits >= (self.min_hits or MIN_HITS), energy - self.floors[k]
-            self.findings.record(k, route, spins, gap=gap, settled=settled, hits=hits, runs=runs)
+            self.findings.record(k, "search", spins, gap=gap, settled=settled, hits=hits, runs=runs)
 
 
 def record_beliefs(findings: Findings, states: np.ndarray, settled: np.ndarray) -> None:

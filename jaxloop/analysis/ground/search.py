@@ -126,4 +126,4 @@ def search(findings: Findings, options: Options, numbers: np.ndarray) -> None:
         finally:
             rounds.stop.set()
             rounds.pool.shutdown(cancel_futures=True)
-    standings.hand_over("search")
+    standings.hand_over()

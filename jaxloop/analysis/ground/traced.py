@@ -106,7 +106,7 @@ def find_traced(
             for k in standings.records:
                 for spins in states[k]:
                     standings.add(k, spins)
-            standings.hand_over("search")
+            standings.hand_over()
         return _rounded(findings.conclude(), shapes)
 
     sizes = (graph.n_spins, graph.n_edges, 2)

@@ -15,7 +15,7 @@ from jaxloop.methods.sampling.design import ClusterMove
 from jaxloop.methods.sampling.kernel import Scales, Spins, all_steps
 from jaxloop.methods.sampling.ladder import Ladder
 from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, scramble, tickets
+from jaxloop.methods.sampling.noise import Stream, scramble, tickets, uniform_integers
 from jaxloop.methods.sampling.real import RealKernel
 from jaxloop.numerics.arrays import Table, materialize, take
 
@@ -30,7 +30,7 @@ _HOUDAYER_SHARE = 0.3  # of the rungs; on the hotter ones it costs more than it 
 def _random_labels(layout: Layout, stream: Stream, time: Array) -> UInt8[Array, "P L"]:
     """Eight for each halving of the chance, so that the largest in any cluster is odd or even."""
     bits = stream.bits(tickets(_LABELS + layout.spin.astype(np.uint32), time))
-    size = ((bits >> 1) | 1).astype(jnp.int32).astype(jnp.float32)
+    size = uniform_integers(bits).astype(jnp.float32)
     return ((158 << 3) - (lax.bitcast_convert_type(size, jnp.int32) >> 20)).astype(jnp.uint8)
 
 
@@ -71,7 +71,7 @@ def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> 
 
 def _binds(stream: Stream, sites: Table, time: Array, gain: Float[Array, "n L"]) -> Array:
     """True with the chance 1 - exp(-2 gain), where that is positive."""
-    u = ((stream.bits(tickets(sites, time)) >> 1) | 1).astype(jnp.int32).astype(jnp.float32)
+    u = uniform_integers(stream.bits(tickets(sites, time))).astype(jnp.float32)
     return u > 2.0**31 * jnp.exp(-2 * gain)
 
 

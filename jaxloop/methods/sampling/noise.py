@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxloop.numerics.arrays import materialize
 
@@ -57,9 +57,14 @@ def open_stream(seed: Array, index: Array, n_lanes: int) -> Stream:
     return Stream(*(scramble(scramble(lanes + sample) + sample) for sample in samples))
 
 
+def uniform_integers(bits: UInt32[Array, "*shape"]) -> Int32[Array, "*shape"]:
+    """Odd numbers below 2^31, so that none is zero."""
+    return ((bits >> 1) | 1).astype(jnp.int32)
+
+
 def _odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """u / (1 - u) of the uniform number u, with all its digits at both ends."""
-    u = ((bits >> 1) | 1).astype(jnp.int32)
+    u = uniform_integers(bits)
     return u.astype(jnp.float32) / (u ^ (2**31 - 2)).astype(jnp.float32)
 
 
@@ -80,5 +85,5 @@ def log2_odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def rough_log2_rarity(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """-log2 of a uniform number to within 0.09, read from the bits of a float."""
-    size = ((bits >> 1) | 1).astype(jnp.int32).astype(jnp.float32)
+    size = uniform_integers(bits).astype(jnp.float32)
     return ((158 << 23) - lax.bitcast_convert_type(size, jnp.int32)).astype(jnp.float32) * 2.0**-23

@@ -133,30 +133,20 @@ class SparseKernel(RealKernel):
         self.couplings = [take(padded, steps.edge) for steps in layout.steps]
 
     def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
-        scales = _for_log2_odds(scales)
-
-        def update(
-            around: Neighbours, own: Spins, ticket: Array, K: Array, *fields: Array
-        ) -> Spins:
-            field = self.local_fields(_gather_pulls(around, K), fields, scales)
-            return jnp.where(log2_odds(stream.bits(ticket)) < field, np.int8(1), np.int8(-1))
-
-        return self._sweep_with(update)
+        return self._sweep_by(_heat_bath, scales, stream)
 
     def annealer(self, scales: Scales, stream: Stream) -> Sweeper:
-        """Metropolis's rule with rough noise: faster, but not fit for averages."""
+        return self._sweep_by(_rough_metropolis, scales, stream)
+
+    def _sweep_by(self, rule: Callable[..., Spins], scales: Scales, stream: Stream) -> Sweeper:
         scales = _for_log2_odds(scales)
 
         def update(
             around: Neighbours, own: Spins, ticket: Array, K: Array, *fields: Array
         ) -> Spins:
             field = self.local_fields(_gather_pulls(around, K), fields, scales)
-            flips = own.astype(jnp.float32) * field < rough_log2_rarity(stream.bits(ticket))
-            return jnp.where(flips, -own, own)
+            return rule(own, field, stream.bits(ticket))
 
-        return self._sweep_with(update)
-
-    def _sweep_with(self, update: Callable[..., Spins]) -> Sweeper:
         padded = [jnp.pad(x, (0, 1)) for x in (self.field, self.excess)]
         tables = [
             (K, *(take(x, steps.spin) for x in padded))
@@ -182,6 +172,15 @@ class SparseKernel(RealKernel):
             for k, i, j in zip(K, first, second, strict=True)
         ]
         return materialize(functools.reduce(jnp.add, terms)).sum(axis=0)
+
+
+def _heat_bath(own: Spins, field: Array, bits: Array) -> Spins:
+    return jnp.where(log2_odds(bits) < field, np.int8(1), np.int8(-1))
+
+
+def _rough_metropolis(own: Spins, field: Array, bits: Array) -> Spins:
+    """Faster, but not fit for averages."""
+    return jnp.where(own.astype(jnp.float32) * field < rough_log2_rarity(bits), -own, own)
 
 
 def _for_log2_odds(scales: Scales) -> Scales:
