@@ -16,6 +16,7 @@ from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
 from jaxloop.disorder.scaling.result import Scaling
 from jaxloop.disorder.scaling.study import finite_size_scaling
+from jaxloop.engine.cache import use_compilation_cache
 from jaxloop.engine.solver import log_z, solve
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
@@ -99,6 +100,7 @@ __all__ = [
     "specific_heat",
     "stack",
     "susceptibility",
+    "use_compilation_cache",
     "write",
 ]
 

@@ -14,6 +14,7 @@ from jaxloop.engine.dispatch import compute_and_warn, pad_to
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
+from jaxloop.engine.programs import StoredProgram
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.numerics.batching import ceil_div, even_split, tuning
@@ -70,10 +71,14 @@ def specific_heat(
     return compute_and_warn(_specific_heat, model, beta, method).value
 
 
-def _respond(problem: Problem, field: Array, coupling: Array) -> tuple[Solution, Flags]:
-    """The change of the solution along a direction."""
-    point, direction = problem.reduced(), (field, coupling)
-    return jax.jvp(lambda *x: solve_at(problem, *x)[:2], point, direction, has_aux=True)[1:]
+def _respond(problem: Problem, *direction: Array) -> tuple[Solution, Flags]:
+    """The change of the solution along a direction of B, or of B and K."""
+    point, count = problem.reduced(), len(direction)
+
+    def solved(*moved: Array) -> tuple[Solution, Flags]:
+        return solve_at(problem, *moved, *point[count:])[:2]
+
+    return jax.jvp(solved, point[:count], direction, has_aux=True)[1:]
 
 
 def heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
@@ -85,23 +90,22 @@ def heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
 
 def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
     """The sum of all entries of the susceptibility, from a single derivative."""
-    B, K = problem.reduced()
-    return _respond(problem, jnp.ones_like(B), jnp.zeros_like(K))[0].magnetization.sum(-1)
+    return _respond(problem, jnp.ones_like(problem.reduced()[0]))[0].magnetization.sum(-1)
 
 
-_specific_heat = jax.jit(heat_of)
+_specific_heat = StoredProgram(heat_of)
 
 
 def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tuple[Any, Flags]:
     """reduce(j, column j of the susceptibility) for each spin j, on a new first axis."""
-    B, K = problem.reduced()
+    B = problem.reduced()[0]
     n_spins = B.shape[-1]
     room = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
     width = even_split(n_spins, room)
 
     def column(spin: Array) -> tuple[Any, Flags]:
         push = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
-        change, flags = _respond(problem, push.astype(B.dtype), jnp.zeros_like(K))
+        change, flags = _respond(problem, push.astype(B.dtype))
         return reduce(spin, change.magnetization), flags
 
     spins = jnp.arange(ceil_div(n_spins, width) * width, dtype=jnp.int32).reshape(-1, width)
@@ -110,7 +114,7 @@ def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tupl
     return columns, Flags(*(x[0] for x in flags))
 
 
-@jax.jit
+@StoredProgram
 def _susceptibility(problem: Problem) -> tuple[Array, Flags]:
     columns, flags = map_columns(problem, lambda _, column: column)
     matrix = jnp.moveaxis(columns, 0, -1)

@@ -5,13 +5,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
 
 from jaxloop._version import __version__
 from jaxloop.cli import compare, fit, ground, info, solve, sweep
+from jaxloop.engine.cache import use_compilation_cache
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
 
 _COMMANDS = {
@@ -48,20 +48,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _use_compilation_cache() -> None:
-    """JAX's own setting wins. A home that cannot be written only costs time."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxloop"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"jaxloop: warning: {message}", file=sys.stderr)
 
@@ -71,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", not arguments.float32)
     if not arguments.no_cache:
-        _use_compilation_cache()
+        use_compilation_cache()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxloopWarning)

@@ -1,6 +1,7 @@
 """Which samples are solved together."""
 
 import os
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxloop.engine.threads import count_cores
-from jaxloop.graphs.graph import GraphStack
+from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.sampling.layout import is_dense
 from jaxloop.methods.sampling.packed import WORD
@@ -19,6 +20,8 @@ from jaxloop.numerics.batching import ceil_div, even_split, tuning
 _BYTES_PER_TERM = 48  # for each spin and edge of an instance: inputs, moments and their copies
 _HOST_BYTES = 2**26  # larger chunks are no faster on a CPU
 _BLOCKS_PER_CHUNK = 32  # keeps the progress and the checkpoints of slow methods frequent
+_HOST_TERMS = 2**21  # the spins and edges that the host sets up in a second or two
+_TERMS_PER_GRAPH = 1024  # its fixed cost
 # Packed samples are dealt out to this many words in turn. The samples of a word share their
 # noise, so this way even a short run has enough independent groups for its errors.
 _WORDS_IN_TURN = 32
@@ -36,6 +39,22 @@ def chunk_limit(
     first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...], n_solves: int
 ) -> int:
     """How many samples fit one call, if each instance takes as long as `n_solves` solves."""
+    return min(
+        _device_limit(first, n_betas, method, devices, n_solves),
+        host_limit(first.graph, len(devices)),
+    )
+
+
+def host_limit(graph: Graph | GraphStack, n_devices: int) -> int:
+    """The host draws random graphs one by one, and no checkpoint is written until it is done."""
+    if isinstance(graph, Graph):
+        return sys.maxsize
+    return n_devices * max(1, _HOST_TERMS // (graph.n_spins + graph.n_edges + _TERMS_PER_GRAPH))
+
+
+def _device_limit(
+    first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...], n_solves: int
+) -> int:
     graph = first.graph
     if isinstance(graph, GraphStack) and not isinstance(method, Sampler):
         graph = graph.members[0]

@@ -37,7 +37,7 @@ from jaxloop.disorder.sampled import (
 )
 from jaxloop.disorder.saving import Keeper, as_checkpoint
 from jaxloop.disorder.sources import Source, as_source
-from jaxloop.disorder.streaming import Course, solve_chunk
+from jaxloop.disorder.streaming import Course, solve_chunks
 from jaxloop.disorder.traced import all_values, differentiable_averages
 from jaxloop.engine.dispatch import TEST_FOR_TRAPS, compute_for_model
 from jaxloop.engine.problem import checked_request
@@ -195,7 +195,8 @@ def disorder_average(
     if isinstance(run, Replicas):
         record["length"] = {"sweeps": int(options.sweeps), "burn_in": int(options.burn_in)}
     tally = course.follow(run, record, limit)
-    warn_if_flagged(tally, run.method.name, wanted, isinstance(run, _Stream) and run.any_trapped)
+    any_trapped = isinstance(run, _Stream) and bool(run.any_trapped)
+    warn_if_flagged(tally, run.method.name, wanted, any_trapped)
     return averages_of(tally)
 
 
@@ -230,7 +231,7 @@ class _Stream:
     devices: tuple[Any, ...]
     default_device: Any | None
     n_samples: int
-    any_trapped: bool = False
+    any_trapped: Any = False  # it stays on the device, so that no call waits for it
 
     def __post_init__(self) -> None:
         self._measure = measurement(self.wanted, self.devices)
@@ -256,15 +257,15 @@ class _Stream:
             if not self.stability:
                 values["unstable"] *= jnp.nan
             if not is_traced(outcome.flags):
-                self.any_trapped |= bool(np.any(jax.block_until_ready(outcome.flags.trapped)))
+                self.any_trapped |= outcome.flags.trapped.any()
             return dict(sorted(values.items())), score
 
     def complete(self, keeper: Keeper, limit: int, bar: Any) -> None:
         samples = range(keeper.tally.count, self.n_samples)
         cut = packed_chunks if self.method.samples_together > 1 else plain_chunks
-        for chunk in cut(samples, limit, len(self.devices), jax.process_count()) if samples else ():
-            keeper.keep(keeper.tally.add(solve_chunk(chunk, self.solve)))
-            bar.update(len(chunk.wanted))
+        if samples:
+            chunks = cut(samples, limit, len(self.devices), jax.process_count())
+            solve_chunks(chunks, self.solve, keeper, bar)
 
 
 def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:

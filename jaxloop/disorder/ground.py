@@ -14,12 +14,12 @@ from jaxloop.analysis.ground.result import GroundState
 from jaxloop.analysis.ground.runs import group_size, size_of
 from jaxloop.analysis.ground.solver import find_ground_state
 from jaxloop.analysis.ground.traced import result_shapes
-from jaxloop.disorder.chunks import plain_chunks
+from jaxloop.disorder.chunks import host_limit, plain_chunks
 from jaxloop.disorder.measure import Wanted
 from jaxloop.disorder.observables import Functions, Observable
 from jaxloop.disorder.saving import Keeper
 from jaxloop.disorder.sources import Source
-from jaxloop.disorder.streaming import solve_chunk
+from jaxloop.disorder.streaming import solve_chunks
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.model import Ising
@@ -105,7 +105,7 @@ class GroundStream:
             return limit
         by_time = _WORK_IN_A_CHUNK // (options.shortest(graph) * size_of(graph).work)
         filling = len(options.devices) * group_size(graph, 2**30) // options.runs
-        return max(1, filling, min(limit, by_time))
+        return min(max(1, filling, min(limit, by_time)), host_limit(graph, len(options.devices)))
 
     def solve(self, indices: np.ndarray) -> tuple[dict[str, Any], Array]:
         models, score = self.source(self.options.seed, indices)
@@ -139,6 +139,7 @@ class GroundStream:
 
     def complete(self, keeper: Keeper, limit: int, bar: Any) -> None:
         samples = range(keeper.tally.count, self.n_samples)
-        for chunk in plain_chunks(samples, limit, 1, jax.process_count()) if samples else ():
-            keeper.keep(keeper.tally.add(solve_chunk(chunk, self.solve)))
-            bar.update(len(chunk.wanted))
+        if samples:
+            solve_chunks(
+                plain_chunks(samples, limit, 1, jax.process_count()), self.solve, keeper, bar
+            )

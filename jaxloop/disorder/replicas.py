@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from jaxloop.disorder.choice import SamplerFor
-from jaxloop.disorder.chunks import DEAL, place_in_word, word_of
+from jaxloop.disorder.chunks import DEAL, host_limit, place_in_word, word_of
 from jaxloop.disorder.equilibration import LEAST_RUNS, evidence_from
 from jaxloop.disorder.replica_chunks import Job, ReplicaChunk
 from jaxloop.disorder.saving import Keeper
@@ -52,7 +52,10 @@ class Replicas:
         """In samples: enough to fill the devices."""
         sampler, graph = self.method, self.graph
         group = sampler.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
-        return sampler.samples_together * max(_FIRST_TEST, group * len(self.job.workers))
+        drawn = host_limit(graph, len(self.job.devices)) // sampler.samples_together
+        return sampler.samples_together * max(
+            _FIRST_TEST, min(group * len(self.job.workers), drawn)
+        )
 
     def _lengthened(self, tally: Tally) -> Tally | None:
         """An empty tally for runs twice as long, if this one fails and a longer one may help."""

@@ -1,7 +1,8 @@
 """Take a run through its samples: from a checkpoint on, in step with the other processes."""
 
 import dataclasses
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxloop.disorder.saving import Checkpoint, Keeper
 from jaxloop.disorder.sums import Values
 from jaxloop.disorder.tally import Tally
 from jaxloop.errors import InputError
+from jaxloop.numerics.batching import tuning
 from jaxloop.text.progress import progress_bar
 
 
@@ -64,11 +66,30 @@ def _agree_on_chunk_size(count: int, limit: int) -> int:
     return int(limits.min())
 
 
-def solve_chunk(chunk: Chunk, solve_samples: Callable[[np.ndarray], Any]) -> Values:
-    """Each process solves its share, and all get the values of the wanted samples."""
-    parts = []
-    for call in chunk.calls:
-        # Unlike the transfer, this wait lets signals through.
-        arrays = jax.device_get(jax.block_until_ready(solve_samples(call[jax.process_index()])[0]))
-        parts.append(process_allgather(arrays, tiled=True) if len(call) > 1 else arrays)
+def _gathered(chunk: Chunk, results: list[Any]) -> Values:
+    """All processes get the values of the wanted samples."""
+    # Unlike the transfer, this wait lets signals through.
+    parts = jax.device_get(jax.block_until_ready(results))
+    if jax.process_count() > 1:
+        parts = [process_allgather(arrays, tiled=True) for arrays in parts]
     return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)
+
+
+def solve_chunks(
+    chunks: Iterable[Chunk], solve_samples: Callable[[np.ndarray], Any], keeper: Keeper, bar: Any
+) -> None:
+    """Each process solves its share. While an accelerator runs a chunk, the host draws the next."""
+    started: deque[tuple[Chunk, list[Any]]] = deque()
+
+    def finish_until(n_left: int) -> None:
+        while len(started) > n_left:
+            chunk, results = started.popleft()
+            keeper.keep(keeper.tally.add(_gathered(chunk, results)))
+            bar.update(len(chunk.wanted))
+
+    for chunk in chunks:
+        started.append(
+            (chunk, [solve_samples(call[jax.process_index()])[0] for call in chunk.calls])
+        )
+        finish_until(1 if tuning().is_accelerator else 0)
+    finish_until(0)

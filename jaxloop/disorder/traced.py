@@ -35,7 +35,9 @@ def differentiable_averages(
         deviation = values[name] - lax.stop_gradient(values[name].mean(axis=0))
         mean[name] = values[name].mean(axis=0)
         if is_traced(score):
-            correction = jnp.tensordot(jnp.expm1(score), jnp.nan_to_num(deviation), 1)
+            correction = jnp.tensordot(
+                jnp.expm1(score), jnp.nan_to_num(deviation), 1, precision="highest"
+            )
             mean[name] += correction / max(1, count - 1)
     error = {name: values[name].std(axis=0, ddof=1) / math.sqrt(count) for name in mean}
     if wanted.overlaps:

@@ -13,6 +13,7 @@ from jaxloop.engine.clamps import tree_inputs
 from jaxloop.engine.flags import Flags, flags_of
 from jaxloop.engine.problem import Couplings, Fields, Problem
 from jaxloop.methods.blocks import Batch, Block, Estimate
+from jaxloop.numerics.arrays import materialize
 from jaxloop.numerics.batching import map_blocks
 from jaxloop.numerics.curvature import with_gradient
 
@@ -47,6 +48,8 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
         if not gradient or method.supplies_gradient:
             return total(*instances[:2])[1]
         moments, estimate = jax.grad(total, argnums=(0, 1), has_aux=True)(*instances[:2])
+        if len(estimate.log_z) > 1:  # fused with the transpose that follows, they would be slow
+            moments = jax.tree.map(materialize, moments)
         return lax.stop_gradient(estimate)._replace(moments=moments)
 
     sample = tree_inputs(problem) if method.works_per_sample else None

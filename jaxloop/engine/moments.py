@@ -13,12 +13,13 @@ from jaxloop.engine.clamps import absorb_clamps
 from jaxloop.engine.evaluation import estimate_blocks, estimate_log_z
 from jaxloop.engine.flags import STANDARD_ERRORS, Flags, flags_of, rounding
 from jaxloop.engine.problem import Problem
+from jaxloop.engine.programs import StoredProgram
 from jaxloop.methods.blocks import ERRORS, Estimate
 from jaxloop.numerics.curvature import with_gradient
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 
-@jax.jit
+@StoredProgram
 def log_z_problem(problem: Problem) -> tuple[Array, Flags]:
     B, K, constant = absorb_clamps(problem, *problem.reduced())
     value, flags = estimate_log_z(lax.stop_gradient(problem), B, K)
@@ -101,7 +102,7 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dic
     return dataclasses.replace(solution, physical=flags.physical), flags, extras
 
 
-@jax.jit
+@StoredProgram
 def solve_problem(problem: Problem) -> tuple[Solution, Flags]:
     problem = dataclasses.replace(problem, extras=problem.extras | {ERRORS})
     return solve_at(problem, *problem.reduced())[:2]

@@ -67,6 +67,7 @@ def _lbfgs(x: Vector) -> Any:
     return optax.scale_by_lbfgs(_MEMORY if len(x) <= FEW_PARAMETERS else _SHORT_MEMORY)
 
 
+@jax.default_matmul_precision("highest")
 def _lbfgs_step(dataset: PerDataset, state: _State, seen: Evaluation) -> _State:
     """Backtrack, so that a trial where the solver fails is simply refused."""
     move = state.trial - state.x
@@ -197,9 +198,10 @@ def descend(
     bounds, trace = objective.on_device((limits.tol, limits.goal, limits.coupling)), []
     for _ in range(limits.max_iter):
         states = _step(optimizer, constants, datasets, states, *bounds)
-        trace.append(jax.device_get([states.here.loss, states.here.error]))
+        *progress, done = jax.device_get([states.here.loss, states.here.error, states.done])
+        trace.append(progress)
         tick(1)
-        if np.all(jax.device_get(states.done)):
+        if done.all():
             break
     error, gradient, target, ran_away = jax.device_get(
         (states.best.error, states.best.gradient, datasets.target, states.ran_away)

@@ -41,7 +41,7 @@ def average_over_nodes(
     values = jnp.pad(values, ((0, 0), (0, spare), (0, 0), (0, 0)), constant_values=1)[:, :, None]
     terminals = jnp.pad(nodes, (0, spare))[:, None]
     joins, weights = reduce_tree(rooted, edge_channels(K, fields), fields, [terminals])
-    value, log_scale = average_product(joins[0], weights[0], values[0], values[1])
+    value, log_scale = average_product(joins[0], weights[0], jnp.moveaxis(values, 0, 2))
     return (value * jnp.exp(log_scale)[:, None])[0]
 
 

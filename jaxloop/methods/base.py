@@ -96,6 +96,8 @@ def _options_key(method: Any) -> Hashable:
 
 def hashable(value: Any, depth: int = 8) -> Hashable:
     """A stand-in that is equal for equal contents, and keeps them if `value` changes later."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
     if isinstance(value, jax.core.Tracer) or depth == 0:  # objects may refer to each other
         return id(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -1,11 +1,14 @@
 """Small array helpers."""
 
+import functools
+import math
 from typing import Any
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
@@ -17,7 +20,40 @@ Table = np.ndarray | Array
 
 def take(values: Table, index: Table) -> Array:
     """values[index] for indices known to be in range, without the checks."""
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if not values.size:
+        return jnp.zeros((*np.shape(index), *values.shape[1:]), values.dtype)
+    # Indexing gives the same gather, but takes several times as long to trace.
+    rank, row = np.ndim(index), values.shape[1:]
+    axes = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(row))), (0,), (0,))
+    rows = lax.expand_dims(index, [rank])
+    return lax.gather(values, rows, axes, (1, *row), mode="promise_in_bounds")
+
+
+def put(array: Array, index: Table, rows: Any, combine: str = "set") -> Array:
+    """array.at[index].set(rows), or its "add", "min" or "max", for indices known to be in range."""
+    update = getattr(array.at[index], combine)
+    return update(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def tiled(values: Array, count: int, axis: int) -> Array:
+    """A broadcast along a new, short axis, whose gradient is a sum of slices.
+
+    That of a plain broadcast is a reduction, which on a CPU is slow, and can crash jaxlib 0.10.
+    """
+    single = lax.expand_dims(values, [axis])
+    return jnp.broadcast_to(single, (*values.shape[:axis], count, *values.shape[axis:]))
+
+
+@tiled.defjvp
+def _tiled_jvp(count: int, axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    copies = [lax.expand_dims(tangents[0], [axis])] * count
+    return tiled(primals[0], count, axis), lax.concatenate(copies, axis)
+
+
+def summed(values: Array, axis: int) -> Array:
+    """The sum over a short axis, without a reduction."""
+    return functools.reduce(lax.add, jnp.unstack(values, axis=axis))
 
 
 def materialize(values: Array) -> Array:
@@ -43,6 +79,15 @@ def random_stream(seed: int, purpose: str) -> np.random.Generator:
 def random_key(seed: Any) -> Array:
     """Of a fixed kind: under vmap, the numbers of "rbg" would depend on the whole batch."""
     return jax.random.key(seed, impl="threefry2x32")
+
+
+def scrambled(shape: tuple[int, ...], seed: int, dtype: Any) -> Array:
+    """Fixed numbers in (0, 1) without a pattern, from a hash that compiles faster than a key's."""
+    word = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + np.uint32(1 + (seed << 28))
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        word *= np.uint32(factor)
+        word ^= word >> 15
+    return ((word >> 9).astype(dtype) + 0.5) / 2**23
 
 
 def float_dtype() -> np.dtype:

@@ -14,11 +14,16 @@ class Tuning(NamedTuple):
     window_floats: int  # messages that the fixed-point loop sweeps at a time
     group_floats: int  # samples are vmapped together until their inputs reach this size
     vector: int  # lanes are padded to a multiple of this
+    is_accelerator: bool  # where the host waits for each test of a loop, and SVDs are not batched
 
 
 # XLA's CPU code is vectorized from 16 lanes up, and is fastest while messages stay in cache.
-_CPU = Tuning(block_floats=2**25, window_floats=2**16, group_floats=2**13, vector=16)
-_ACCELERATOR = Tuning(block_floats=2**28, window_floats=2**23, group_floats=2**28, vector=1)
+_CPU = Tuning(
+    block_floats=2**25, window_floats=2**16, group_floats=2**13, vector=16, is_accelerator=False
+)
+_ACCELERATOR = Tuning(
+    block_floats=2**28, window_floats=2**23, group_floats=2**28, vector=1, is_accelerator=True
+)
 
 
 def tuning() -> Tuning:

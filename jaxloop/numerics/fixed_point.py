@@ -1,6 +1,7 @@
 """The one fixed-point loop. Each lane stops on its own, whatever its neighbours do."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import over_rows, take
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.numerics.control import narrow_down, narrower_widths, retiring_while
 
 Messages = Float[Array, "*rows W"]
 # (parameters, messages) -> (damped messages, residual before damping)
 Sweep = Callable[[Any, Messages], tuple[Messages, Float[Array, " W"]]]
+
+SWEEPS_PER_WAIT = 4  # on an accelerator
+_FEWEST_LANES = 16  # in the tail of an accelerator's loop
+_LANE_UNIT = 8
+_NARROWEST_WINDOW = 32  # a CPU sweeps 16 lanes at half the speed
 
 
 class FixedPoint(NamedTuple):
@@ -86,28 +93,32 @@ def iterate(
             new = FixedPoint(messages, run.iterations + burst, residual)
             return jax.tree.map(lambda a, b: jnp.where(moving, a, b), new, run)
 
-        return lax.while_loop(lambda run: busy(run).sum() > until, sweeps, run)
+        trips = ceil_div(SWEEPS_PER_WAIT, burst) if schedule.tol else 1
+        return retiring_while(lambda run: busy(run).sum() > until, sweeps, run, trips)
 
     width = _window_width(start.size // lanes, lanes)
-    # Lanes that all run equally long lose nothing in a wider window.
-    width *= 1 if schedule.tol else 2
-    if width >= lanes:
-        return advance(parameters, run, 0)
+    if not schedule.tol:  # lanes that all run equally long lose nothing in wider, equal windows
+        width = _LANE_UNIT * even_split(ceil_div(lanes, _LANE_UNIT), 5 * width // 2 // _LANE_UNIT)
+    tail = narrower_widths(min(width, lanes), _FEWEST_LANES) if schedule.tol else []
+    left = max(tail, default=0)
 
     # A window of lanes is swept at a time and refilled as they finish, so that a slow
     # instance holds up one lane and not the batch.
-    by_lane = jax.tree.map(_lanes_first, parameters)
-
-    def refill(run: FixedPoint) -> FixedPoint:
+    def refill(by_lane: Any, run: FixedPoint) -> FixedPoint:
         chosen = jnp.argsort(~busy(run), stable=True)[:width]
         own, part = jax.tree.map(lambda x: _lanes_last(take(x, chosen)), (by_lane, run))
-        window = advance(own, part, jnp.where(busy(run).sum() > width, 5 * width // 8, 0))
+        window = advance(own, part, jnp.where(busy(run).sum() > width, 5 * width // 8, left))
         return jax.tree.map(
             lambda x, part: x.at[chosen].set(_lanes_first(part), unique_indices=True), run, window
         )
 
-    run = lax.while_loop(lambda run: busy(run).any(), refill, jax.tree.map(_lanes_first, run))
-    return jax.tree.map(_lanes_last, run)
+    if width >= lanes:
+        run = advance(parameters, run, left)
+    else:
+        by_lane, run = jax.tree.map(_lanes_first, (parameters, run))
+        run = lax.while_loop(lambda run: busy(run).sum() > left, partial(refill, by_lane), run)
+        run = jax.tree.map(_lanes_last, run)
+    return narrow_down(lambda _, run: busy(run), advance, parameters, run, tail, axis=-1)
 
 
 def _window_width(rows: int, lanes: int) -> int:
@@ -115,7 +126,7 @@ def _window_width(rows: int, lanes: int) -> int:
     width = min(
         limits.window_floats // max(rows, 1), max(lanes // 8, limits.group_floats // max(rows, 1))
     )
-    return max(16, width // 16 * 16)
+    return max(_NARROWEST_WINDOW, width // 16 * 16)
 
 
 def _lanes_first(x: Array) -> Array:

@@ -5,6 +5,7 @@ are right at zero and at ties, where those of `abs` and `minimum` are not.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,7 @@ def log_add(a: Values, b: Values) -> Values:
     return jnp.where(a >= b, a, b) + _log1p_of_unit(jnp.exp(-magnitude(a - b)))
 
 
+@jax.custom_jvp
 def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
     """The pair (u, c) with sum_s exp(field s + coupling s t) = exp(u t + c)."""
     strength, size = magnitude(coupling), magnitude(field)
@@ -73,6 +75,15 @@ def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
     return jnp.where((coupling >= 0) == (field >= 0), passed, -passed), high + 0.5 * jnp.log(
         far * near
     )
+
+
+@sum_out.defjvp
+def _sum_out_jvp(primals: Any, tangents: Any) -> tuple[tuple[Values, Values], ...]:
+    """c +- u = ln 2cosh(field +- coupling). Its slope compiles much faster than the branches'."""
+    (coupling, field), (d_coupling, d_field) = primals, tangents
+    up = jnp.tanh(field + coupling) / 2 * (d_field + d_coupling)
+    down = jnp.tanh(field - coupling) / 2 * (d_field - d_coupling)
+    return sum_out(coupling, field), (up - down, up + down)
 
 
 def message(coupling: Values, field: Values) -> Values:

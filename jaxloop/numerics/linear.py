@@ -2,20 +2,34 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import over_rows, random_key
-from jaxloop.numerics.fixed_point import Messages, default_tolerance
+from jaxloop.numerics.arrays import over_rows, scrambled
+from jaxloop.numerics.control import retiring_while
+from jaxloop.numerics.fixed_point import SWEEPS_PER_WAIT, Messages, default_tolerance
 
 Operator = Callable[[Messages], Messages]
 
 _POWER_STEPS = 200
 _DECISIVE = 7.0
-_KRYLOV_STEPS = 2000
+_KRYLOV_STEPS = 4000  # each is half a step of BiCGSTAB
+_DIVERGED = 1e3
+
+# The stages of a lane. BiCGSTAB alternates between steps along its direction and its remainder.
+_RELAX, _ALONG_DIRECTION, _ALONG_REMAINDER, _CHECK, _DONE = range(5)
+
+
+class _Solving(NamedTuple):
+    x: Messages
+    remainder: Messages
+    direction: Messages
+    direction_image: Messages
+    stage: Int[Array, " W"]
+    count: Int[Array, ""]
 
 
 def _dot(a: Messages, b: Messages) -> Float[Array, " W"]:
@@ -26,10 +40,36 @@ def _norm(a: Messages) -> Float[Array, " W"]:
     return jnp.sqrt(_dot(a, a))
 
 
+def _ratio(a: Array, b: Array) -> Array:
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
 def _generic_vector(like: Messages, seed: int) -> Messages:
     """Positive pseudo-random entries, the same in every lane."""
-    entries = jax.random.uniform(random_key(seed), (*like.shape[:-1], 1), like.dtype)
-    return jnp.broadcast_to(entries, like.shape)
+    return jnp.broadcast_to(scrambled((*like.shape[:-1], 1), seed, like.dtype), like.shape)
+
+
+def _relax_in_bursts(
+    operator: Operator, target: Messages, step: float, max_steps: int, burst: int
+) -> tuple[Messages, Messages]:
+    """The solution and its remainder, after steps that cost little besides the operator."""
+    size, tol = _norm(target), default_tolerance(target.dtype)
+
+    def relax(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, remainder, moving, count = state
+        new = lax.fori_loop(
+            1, burst, lambda _, x: x + step * (target - operator(x)), x + step * remainder, unroll=2
+        )
+        x = jnp.where(moving, new, x)
+        remainder = jnp.where(moving, target - operator(new), remainder)
+        error, count = _norm(remainder), count + burst
+        is_open = (error > tol * (size + _norm(x))) & (error < _DIVERGED * size)
+        return x, remainder, moving & is_open & (count < max_steps), count
+
+    start = (jnp.zeros_like(target), target, size > 0, jnp.int32(0))
+    x, remainder, _, _ = retiring_while(lambda state: state[2].any(), relax, start, 1)
+    helped = _norm(remainder) <= size
+    return jnp.where(helped, x, 0), jnp.where(helped, remainder, target)
 
 
 def solve_linear(
@@ -37,72 +77,53 @@ def solve_linear(
 ) -> Messages:
     """Solve operator(x) = target, where the operator is 1 minus a fixed point's Jacobian.
 
-    Relaxation converges wherever the damped iteration itself does, and is tested every `burst`
-    steps. BiCGSTAB takes over at unstable or slow fixed points.
+    Relaxation converges wherever the damped iteration itself does, and BiCGSTAB takes over at
+    unstable or slow fixed points. One loop serves both and the final check, so the operator is
+    compiled once. A cheap operator should first relax in bursts, which are faster.
     """
     scale = over_rows(jnp.max, jnp.abs(target), initial=0)
     scale = jnp.where(scale > 0, scale, 1)
     target = target / scale
-    size = _norm(target)
-    tol = default_tolerance(target.dtype)
-
-    def limit(x: Messages) -> Array:
-        return tol * (size + _norm(x))
-
-    def relax(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, remainder, moving, count = state
-        new = x + step * remainder
-        if burst > 1:
-            new = lax.fori_loop(
-                1, burst, lambda _, x: x + step * (target - operator(x)), new, unroll=2
-            )
-        x, remainder = (
-            jnp.where(moving, new, x),
-            jnp.where(moving, target - operator(new), remainder),
-        )
-        error = _norm(remainder)
-        return x, remainder, (error > limit(x)) & (error < 1e3 * size), count + burst
-
-    start = (jnp.zeros_like(target), target, size > 0, jnp.int32(0))
-    x, remainder, _, _ = lax.while_loop(lambda s: s[2].any() & (s[3] < max_steps), relax, start)
-    helped = _norm(remainder) <= size
-    x = _bicgstab(operator, jnp.where(helped, x, 0), jnp.where(helped, remainder, target), limit)
-    solved = _norm(target - operator(x)) <= 100 * limit(x)
-    return jnp.where(solved, x * scale, jnp.nan)
-
-
-def _bicgstab(operator: Operator, x: Messages, remainder: Messages, limit: Operator) -> Messages:
+    size, tol = _norm(target), default_tolerance(target.dtype)
     # The usual shadow vector, the first residual, breaks down on sparse right-hand sides.
-    shadow = _generic_vector(x, 1) - 0.5
+    shadow = _generic_vector(target, 1) - 0.5
 
-    def ratio(a: Array, b: Array) -> Array:
-        return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    def advance(last: _Solving) -> _Solving:
+        relaxes, starts, ends, checks = (last.stage == stage for stage in range(_DONE))
+        moves = last.stage < _CHECK
+        probe = jnp.where(starts, last.direction, jnp.where(moves, last.remainder, last.x))
+        image = operator(probe)
+        guide = jnp.where(starts, shadow, image)
+        length = jnp.where(relaxes, step, _ratio(_dot(guide, last.remainder), _dot(guide, image)))
+        x = jnp.where(moves, last.x + length * probe, last.x)
+        remainder = jnp.where(moves, last.remainder - length * image, last.remainder)
+        remainder = jnp.where(checks, target - image, remainder)
 
-    def unsolved(x: Array, remainder: Array) -> Array:
-        return _norm(remainder) > 2 * limit(x)
+        error, count = _norm(remainder), last.count + 1
+        is_open = (error > tol * (size + _norm(x))) & (count < max_steps + _KRYLOV_STEPS)
+        goes_on = relaxes & (count < max_steps) & (error < _DIVERGED * size)
+        following = jnp.where(starts, _ALONG_REMAINDER, _ALONG_DIRECTION)
+        stage = jnp.where(is_open, jnp.where(goes_on, _RELAX, following), _CHECK)
+        restarts = relaxes & (stage == _ALONG_DIRECTION) & (error > size)
+        x, remainder = jnp.where(restarts, 0, x), jnp.where(restarts, target, remainder)
 
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, remainder, direction, count = state
-        overlap, image = _dot(shadow, remainder), operator(direction)
-        alpha = ratio(overlap, _dot(shadow, image))
-        half = remainder - alpha * image
-        half_image = operator(half)
-        omega = ratio(_dot(half_image, half), _dot(half_image, half_image))
-        left = half - omega * half_image
-        beta = ratio(_dot(shadow, left), overlap) * ratio(alpha, omega)
-        moving = unsolved(x, remainder)
-        return (
-            jnp.where(moving, x + alpha * direction + omega * half, x),
-            jnp.where(moving, left, remainder),
-            jnp.where(moving, left + beta * (direction - omega * image), 0),
-            count + 1,
-        )
+        kept = -_ratio(_dot(shadow, image), _dot(shadow, last.direction_image))
+        turn = jnp.where(ends, kept * (last.direction - length * last.direction_image), 0)
+        direction = jnp.where(starts, last.direction, remainder + turn)
+        stage = jnp.where(moves, stage, _DONE).astype(jnp.int32)
+        return _Solving(x, remainder, direction, image, stage, count)
 
-    return lax.while_loop(
-        lambda state: unsolved(*state[:2]).any() & (state[3] < _KRYLOV_STEPS),
-        step,
-        (x, remainder, remainder, jnp.int32(0)),
-    )[0]
+    x, remainder = jnp.zeros_like(target), target
+    stage = jnp.full(size.shape, _RELAX, jnp.int32)
+    if burst > 1:  # its remainder is the true one, and needs no check
+        x, remainder = _relax_in_bursts(operator, target, step, max_steps, burst)
+        is_open = _norm(remainder) > tol * (size + _norm(x))
+        stage = jnp.where(is_open, _ALONG_DIRECTION, _DONE).astype(jnp.int32)
+    start = _Solving(x, remainder, remainder, remainder, stage, jnp.int32(0))
+    x, remainder, *_ = retiring_while(
+        lambda state: (state.stage < _DONE).any(), advance, start, SWEEPS_PER_WAIT
+    )
+    return jnp.where(_norm(remainder) <= 100 * tol * (size + _norm(x)), x * scale, jnp.nan)
 
 
 def spectral_radius(operator: Operator, like: Messages, decide: bool = False) -> Float[Array, " W"]:
@@ -114,21 +135,22 @@ def spectral_radius(operator: Operator, like: Messages, decide: bool = False) ->
     # A generic vector has a share of about 1 / sqrt(size) in each mode.
     margin = _DECISIVE + math.log(max(1, like.size // like.shape[-1])) / 2 if decide else math.inf
 
-    def undecided(total: Array) -> Array:
-        return (-margin < total) & (total < 2 * margin)
+    def undecided(total: Array, count: Array) -> Array:
+        return (-margin < total) & (total < 2 * margin) & (count < 2 * _POWER_STEPS)
 
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, total, early, count = state
         x = operator(x)
         growth = _norm(x)
-        total = jnp.where(undecided(total), total + jnp.log(growth), total)
-        early = jnp.where((count < _POWER_STEPS) & undecided(total), total, early)
+        total = jnp.where(undecided(total, count), total + jnp.log(growth), total)
+        early = jnp.where((count < _POWER_STEPS) & undecided(total, count), total, early)
         return x / jnp.where(growth > 0, growth, 1), total, early, count + 1
 
     start, zero = _generic_vector(like, 0), jnp.zeros(like.shape[-1], like.dtype)
-    _, total, early, _ = lax.while_loop(
-        lambda state: undecided(state[1]).any() & (state[3] < 2 * _POWER_STEPS),
+    _, total, early, _ = retiring_while(
+        lambda state: undecided(state[1], state[3]).any(),
         step,
         (start / _norm(start), zero, zero, jnp.int32(0)),
+        SWEEPS_PER_WAIT,
     )
     return jnp.exp((total - early) / _POWER_STEPS)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxloop.numerics.arrays import take
+from jaxloop.numerics.arrays import put, take
 from jaxloop.trees.scaffold import Scaffold
 
 
@@ -14,22 +14,23 @@ def max_weight_tree(scaffold: Scaffold, weight: Float[Array, " E"]) -> Bool[Arra
     In each round every cluster joins its neighbour across its heaviest edge, so the number
     of clusters at least halves.
     """
-    n_nodes, n_edges = len(scaffold.ring_start), scaffold.ends.shape[1]
+    n_nodes, n_edges = len(scaffold.first_arc), scaffold.ends.shape[1]
     weight = jnp.pad(jnp.nan_to_num(weight), (0, n_edges - len(weight)))
     nodes, edges = jnp.arange(n_nodes, dtype=jnp.int32), jnp.arange(n_edges, dtype=jnp.int32)
 
     def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
         clusters, chosen = state
         offered = jnp.where(clusters[0] != clusters[1], weight, -1)
-        heaviest = jnp.zeros(n_nodes, weight.dtype).at[clusters].max(offered[None])
+        heaviest = put(jnp.zeros(n_nodes, weight.dtype), clusters, offered[None], "max")
         candidates = jnp.where(offered == take(heaviest, clusters), edges, n_edges)
-        best = jnp.full(n_nodes, n_edges, jnp.int32).at[clusters].min(candidates)
+        best = put(jnp.full(n_nodes, n_edges, jnp.int32), clusters, candidates, "min")
         joined = take(clusters[0] + clusters[1], jnp.minimum(best, n_edges - 1))
         partner = jnp.where(best < n_edges, joined - nodes, nodes)
         # Two clusters that chose each other: the lower one leads.
         leader = jnp.where(take(partner, partner) == nodes, jnp.minimum(nodes, partner), partner)
         leader = lax.while_loop(lambda x: (take(x, x) != x).any(), lambda x: take(x, x), leader)
-        return take(leader, clusters), chosen | (take(best, clusters) == edges).any(axis=0)
+        is_best = take(best, clusters) == edges
+        return take(leader, clusters), chosen | is_best[0] | is_best[1]
 
     start = (jnp.asarray(scaffold.ends), jnp.zeros(n_edges, bool))
     return lax.while_loop(lambda state: (state[0][0] != state[0][1]).any(), merge, start)[1]

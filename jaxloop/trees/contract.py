@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.arrays import put, take
+from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.control import bounded_while, expected_while
 from jaxloop.numerics.ising import decimate, message, sum_out
 from jaxloop.trees.rooted import running_count
 
 NodeValues = Float[Array, "N+1 W"]
 
 _BLOCKS = 12
+_LARGE_BLOCKS = 4  # on an accelerator, where a step costs more than idle rows do
 _MIN_BLOCK = 32
 
 
@@ -39,12 +41,13 @@ class Fields(NamedTuple):
 def plan_contraction(parent: Int[Array, " N+1"]) -> Contraction:
     size = len(parent)
     nodes, spare = jnp.arange(size, dtype=jnp.int32), size
-    block = max(min(size - 1, _MIN_BLOCK), ceil_div(size - 1, _BLOCKS))
+    n_blocks = _LARGE_BLOCKS if tuning().is_accelerator else _BLOCKS
+    block = max(min(size - 1, _MIN_BLOCK), ceil_div(size - 1, n_blocks))
 
     def eliminate(state: Any) -> Any:
         above, alive, below, position, when, done, round_ = state
         # One scatter finds the highest child; the lowest is the next living node in preorder.
-        child = jnp.zeros(size, jnp.int32).at[above].max(jnp.where(alive, nodes, 0))
+        child = put(jnp.zeros(size, jnp.int32), above, jnp.where(alive, nodes, 0), "max")
         rank = running_count(alive)
         leaf = alive & (child == 0)
         only_child = take(rank, child) == rank + 1
@@ -66,7 +69,7 @@ def plan_contraction(parent: Int[Array, " N+1"]) -> Contraction:
     above, _, below, position, when, _, _ = lax.while_loop(lambda s: s[1].any(), eliminate, start)
     rows = jnp.stack([nodes, above, below, when], axis=1)[1:]
     steps = jnp.full((size - 1 + block, 4), -1, jnp.int32)
-    return Contraction(parent, steps.at[position[1:]].set(rows, unique_indices=True))
+    return Contraction(parent, put(steps, position[1:], rows))
 
 
 def _sweep_blocks(
@@ -81,11 +84,12 @@ def _sweep_blocks(
 
     def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         rows = lax.dynamic_slice_in_dim(steps, carry[0], block)
-        in_round = rows[:, 3] == rows[0, 3]
+        in_round = rows[:, 3] == jnp.maximum(rows[0, 3], 0)  # past the end, the round is -1
         indices = (jnp.where(in_round, rows[:, column], spare) for column in range(3))
         return carry[0] + in_round.sum(dtype=jnp.int32), visit(carry[1], *indices)
 
-    return lax.while_loop(lambda carry: carry[0] < count, step, (jnp.int32(0), state))[1]
+    usual = count.bit_length() + count // block - 1
+    return expected_while(lambda carry: carry[0] < count, step, (jnp.int32(0), state), usual)[1]
 
 
 def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
@@ -94,9 +98,6 @@ def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
     # A link joins a node to its nearest living ancestor. Besides their coupling, it holds the
     # fields on both that the spins eliminated between them have left.
     links = jnp.stack([coupling, jnp.zeros_like(field), jnp.zeros_like(field)], axis=1)
-
-    def put(array: Array, index: Array, values: Array) -> Array:
-        return array.at[index].set(values, mode="promise_in_bounds")
 
     def eliminate(state: Any, nodes: Array, above: Array, below: Array) -> Any:
         field, links, absorbed = state
@@ -107,7 +108,7 @@ def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
         )
         on_above += upper[:, 2]
         merged = jnp.stack([joint, lower[:, 1] + on_below, on_above], axis=1)
-        field = field.at[jnp.where(is_leaf, above, spare)].add(on_above, mode="promise_in_bounds")
+        field = put(field, jnp.where(is_leaf, above, spare), on_above, "add")
         return field, put(links, below, merged), put(absorbed, nodes, lower)
 
     state = (field, links, jnp.zeros_like(links))
@@ -131,7 +132,7 @@ def _accumulate(parent: Array, slope: NodeValues, source: NodeValues, upward: bo
 
     def move(pointer: Array, weight: Array, x: Array, up: bool) -> Array:
         if up:
-            return jnp.zeros_like(x).at[pointer].add(weight * x, mode="promise_in_bounds")
+            return put(jnp.zeros_like(x), pointer, weight * x, "add")
         return weight * take(x, pointer)
 
     def solver(up: bool) -> Callable[[Any, Array], Array]:
@@ -140,7 +141,8 @@ def _accumulate(parent: Array, slope: NodeValues, source: NodeValues, upward: bo
             moved = x + move(pointer, weight, x, up)
             return take(pointer, pointer), weight * take(weight, pointer), moved
 
-        return lambda _, b: lax.while_loop(lambda s: s[0].any(), double, (parent, slope, b))[2]
+        most = len(parent).bit_length()
+        return lambda _, b: bounded_while(lambda s: s[0].any(), double, (parent, slope, b), most)[2]
 
     return lax.custom_linear_solve(
         lambda x: x - move(parent, slope, x, upward), source, solver(upward), solver(not upward)
@@ -162,7 +164,7 @@ def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
 
     direct = jax.jvp(lambda k: message(k, subtree), (K,), (dK,))[1]
     slope = jax.jvp(lambda x: message(K, x), (subtree,), (ones,))[1]
-    source = dB.at[parent].add(direct, mode="promise_in_bounds")
+    source = put(dB, parent, direct, "add")
     d_subtree = _accumulate(parent, slope, source, upward=True)
 
     def total(k: Array, subtree: Array, above: Array) -> Array:
@@ -175,4 +177,4 @@ def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
 
 
 def tree_log_z(K: NodeValues, fields: Fields) -> Float[Array, " W"]:
-    return sum_out(K[1:], fields.subtree[1:])[1].sum(axis=0)
+    return sum_out(K, fields.subtree)[1][1:].sum(axis=0)

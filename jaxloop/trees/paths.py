@@ -1,34 +1,24 @@
 """Conditional probabilities along the paths of a tree, by binary lifting."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import take
+from jaxloop.numerics.arrays import take, tiled
 from jaxloop.trees.contract import Fields, NodeValues
 from jaxloop.trees.rooted import Rooted, common_ancestor
 
-
-class Channel(NamedTuple):
-    """P(s | t) for a spin s below t: s is +1, is -1, or copies t, with these probabilities.
-
-    In the ferromagnetic gauge none is negative, so small probabilities keep their digits.
-    """
-
-    up: Float[Array, "*paths W"]
-    down: Float[Array, "*paths W"]
-    copy: Float[Array, "*paths W"]
-
-    def average(self, plus: Array, minus: Array) -> tuple[Array, Array]:
-        """The mean of f(s) = (plus, minus), given t = +1 and given t = -1."""
-        fresh = self.up * plus + self.down * minus
-        return fresh + self.copy * plus, fresh + self.copy * minus
+# P(s | t) for a spin s below t: the probabilities that s is +1, is -1, or copies t.
+# In the ferromagnetic gauge none is negative, so small probabilities keep their digits.
+Channels = Float[Array, "*paths 3 W"]
 
 
+@jax.custom_jvp
 def odds(field: Array) -> tuple[Array, Array]:
     """P(+1) and P(-1) of a spin in a field, both to full relative precision."""
     positive = field >= 0
@@ -38,57 +28,70 @@ def odds(field: Array) -> tuple[Array, Array]:
     return jnp.where(positive, likely, unlikely), jnp.where(positive, unlikely, likely)
 
 
-def edge_channels(K: NodeValues, fields: Fields) -> Channel:
+@odds.defjvp
+def _odds_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    plus, minus = odds(*primals)
+    change = 2 * plus * minus * tangents[0]
+    return (plus, minus), (change, -change)
+
+
+def edge_channels(K: NodeValues, fields: Fields) -> Channels:
     """Each node given its parent. The root's entry is the identity."""
     K, field = K[1:], fields.subtree[1:]
-    (up_if_up, down), (up, down_if_down) = odds(field + K), odds(field - K)
-    rows = (up, down, up_if_up * down_if_down * (1 - jnp.exp(-4 * K)))
-    padded = zip(rows, (0, 0, 1), strict=True)
-    return Channel(*(jnp.pad(x, ((1, 0), (0, 0)), constant_values=one) for x, one in padded))
+    plus, minus = odds(tiled(field, 2, 0) + tiled(K, 2, 0) * np.array([[[1]], [[-1]]], K.dtype))
+    (up_if_up, up), (down, down_if_down) = jnp.unstack(plus), jnp.unstack(minus)
+    rows = jnp.stack([up, down, up_if_up * down_if_down * (1 - jnp.exp(-4 * K))], axis=1)
+    return jnp.concatenate([_identities(1, rows), rows])
+
+
+def _identities(count: int, like: Channels) -> Channels:
+    return jnp.broadcast_to(np.array([[0], [0], [1]], like.dtype), (count, *like.shape[1:]))
 
 
 def path_channels(
-    rooted: Rooted, edges: Channel, lower: Int[Array, "*paths"], upper: Int[Array, "*paths"]
-) -> Channel:
+    rooted: Rooted, edges: Channels, lower: Int[Array, "*paths"], upper: Int[Array, "*paths"]
+) -> Channels:
     """Each node of `lower` given its ancestor in `upper`."""
     steps = (take(rooted.depth, lower) - take(rooted.depth, upper)).ravel()
-    table = jnp.stack(edges, axis=1)
-    identity = jnp.array([0, 0, 1], table.dtype)[:, None]
+
+    def copied(copy: Array, table: Array, index: Array) -> Array:
+        return tiled(copy, 3, 1) * take(table, index)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def copied(copy: Array, table: Array, index: Array) -> Array:
-        # A broadcast would turn into a slow reduction in the gradient.
-        return jnp.concatenate([copy] * 3, axis=1) * take(table, index)
-
-    def extend(channels: Array, table: Array, index: Array) -> Array:
-        """Compose each channel with a row of the table above it."""
-        return channels * (1 - identity) + copied(channels[:, 2:], table, index)
+    def gains(table: Array, copy: Array, index: Array) -> tuple[Array, Array]:
+        """What the table and the paths gain from the row of the table above each."""
+        of_table, of_paths = jnp.split(index, [len(table)])
+        return copied(table[:, 2], table, of_table), copied(copy, table, of_paths)
 
     def level(state: Any, bit: Array) -> tuple[Any, None]:
-        table, jump, reached, path = state
-        climbs = (steps >> bit) & 1 == 1
-        path = extend(path, table, jnp.where(climbs, reached, 0))
-        reached = jnp.where(climbs, take(jump, reached), reached)
-        return (extend(table, table, jump), take(jump, jump), reached, path), None
+        table, paths, reached = state
+        climbs, is_drawn = (steps >> bit) & 1 == 1, np.array([[1], [1], [0]], edges.dtype)
+        to_table, to_paths = gains(table, paths[:, 2], jnp.where(climbs, reached, 0))
+        reached = jnp.where(climbs, take(reached, reached), reached)
+        return (table * is_drawn + to_table, paths * is_drawn + to_paths, reached), None
 
-    start = (
-        table,
-        rooted.parent,
-        lower.ravel(),
-        jnp.broadcast_to(identity, (lower.size, *table.shape[1:])),
-    )
-    bits = jnp.arange((len(table) - 1).bit_length(), dtype=jnp.int32)
-    paths = lax.scan(level, start, bits)[0][3]
-    return Channel(*jnp.unstack(paths.reshape(*lower.shape, *table.shape[1:]), axis=-2))
+    # The table's own jumps come first in these arrays, and double at every level.
+    steps = jnp.pad(steps, (len(edges), 0), constant_values=-1)
+    start = (edges, _identities(lower.size, edges), jnp.concatenate([rooted.parent, lower.ravel()]))
+    bits = jnp.arange((len(edges) - 1).bit_length(), dtype=jnp.int32)
+    return lax.scan(level, start, bits)[0][1].reshape(*lower.shape, *edges.shape[1:])
+
+
+def loop_paths(
+    rooted: Rooted, K: NodeValues, fields: Fields
+) -> tuple[Channels, tuple[Array, Array]]:
+    """Both ends of each loop given the node where their paths meet, and the odds of that node."""
+    ends = rooted.loop_ends
+    top = common_ancestor(rooted.parent, ends[0], ends[1])
+    paths = path_channels(rooted, edge_channels(K, fields), ends, jnp.stack([top, top]))
+    return paths, odds(take(fields.total, top))
 
 
 def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2 2 L W"]:
     """The tree's probabilities of the two ends of each loop; index 0 is spin +1."""
-    ends = rooted.loop_ends
-    top = common_ancestor(rooted.parent, ends[0], ends[1])
-    paths = path_channels(rooted, edge_channels(K, fields), ends, jnp.stack([top, top]))
-    plus, minus = odds(take(fields.total, top))
-    up, down = (paths.up + paths.copy, paths.up), (paths.down, paths.down + paths.copy)
+    paths, (plus, minus) = loop_paths(rooted, K, fields)
+    rises, falls, copies = jnp.unstack(paths, axis=-2)
+    up, down = (rises + copies, rises), (falls, falls + copies)
     return jnp.array(
         [
             [plus * a[0][0] * b[0][1] + minus * a[1][0] * b[1][1] for b in (up, down)]
@@ -97,7 +100,16 @@ def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2
     )
 
 
-def agreement(joint: Float[Array, "2 2 L W"], product: Array) -> tuple[Array, Array]:
+def agreement(
+    paths: Float[Array, "2 L 3 W"], top: tuple[Array, Array], product: Array
+) -> tuple[Array, Array]:
     """The probabilities that the product of a loop's two spins is `product`, and is not."""
-    same, opposite = joint[0, 0] + joint[1, 1], joint[0, 1] + joint[1, 0]
+    (up, down, copy), (other_up, other_down, other_copy) = (
+        jnp.unstack(path, axis=1) for path in jnp.unstack(paths)
+    )
+    # The probabilities that one end copies the top, and the other is drawn +1, or -1.
+    drawn_up, drawn_down = copy * other_up + other_copy * up, copy * other_down + other_copy * down
+    same = up * other_up + down * other_down + copy * other_copy
+    same += top[0] * drawn_up + top[1] * drawn_down
+    opposite = up * other_down + down * other_up + top[0] * drawn_down + top[1] * drawn_up
     return jnp.where(product > 0, same, opposite), jnp.where(product > 0, opposite, same)

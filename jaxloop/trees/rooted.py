@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxloop.numerics.arrays import take
+from jaxloop.numerics.arrays import Table, put, take
+from jaxloop.numerics.control import bounded_while
 from jaxloop.trees.scaffold import Scaffold
 
 
@@ -37,67 +39,58 @@ def running_count(flags: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), levels, double, flags.astype(jnp.int32))
 
 
-def positions_of(flags: Bool[Array, " n"], size: int, fill: int = 0) -> Int[Array, " size"]:
-    """The indices of the first `size` true entries."""
-    target = jnp.where(flags, running_count(flags) - 1, size)
-    indices = jnp.arange(len(flags), dtype=jnp.int32)
-    return jnp.full(size, fill, jnp.int32).at[target].set(indices, mode="drop")
-
-
 def root_tree(
     scaffold: Scaffold, in_tree: Bool[Array, " F"], antiferromagnetic: Bool[Array, " E"]
 ) -> Rooted:
-    n_spins, n_edges = len(scaffold.ring_start) - 1, len(in_tree)
-    n_arcs = 2 * n_spins
-    arcs = jnp.arange(n_arcs, dtype=jnp.int32)
-    kept = take(in_tree, scaffold.ring % n_edges)
-    half_edge = take(scaffold.ring, positions_of(kept, n_arcs))
-    source = take(scaffold.ends.ravel(), half_edge)
-    arc_of = jnp.zeros(2 * n_edges, jnp.int32).at[half_edge].set(arcs, unique_indices=True)
-    reverse = take(arc_of, (half_edge + n_edges) % (2 * n_edges))
-    first_arc = take(running_count(kept) - kept.astype(jnp.int32), scaffold.ring_start)
-    next_at_node = jnp.where(jnp.roll(source, -1) == source, arcs + 1, take(first_arc, source))
-    time = _rank_cycle(take(next_at_node, reverse))
+    n_spins, n_edges = len(scaffold.first_arc) - 1, len(in_tree)
+    negative = in_tree & jnp.pad(antiferromagnetic, (0, n_edges - len(antiferromagnetic)))
+    # The tour crosses the tree's edges, and passes by the others.
+    successor = jnp.where(in_tree, scaffold.following[::-1], scaffold.following)
+    counted = jnp.stack([in_tree, negative], axis=1).astype(jnp.int32)
+    ahead = _sums_to_the_end(successor.ravel(), scaffold.first_arc[0], jnp.tile(counted, (2, 1)))
+    times, flips = jnp.unstack(ahead.reshape(2, n_edges, 2), axis=2)
+    times = 2 * n_spins - times
 
-    tour = jnp.zeros(n_arcs, jnp.int32).at[time].set(arcs, unique_indices=True)
-    descends = take(time < take(time, reverse), tour)
-    edge = take(half_edge, tour) % n_edges
-    negative = take(jnp.pad(antiferromagnetic, (0, n_edges - len(antiferromagnetic))), edge)
-    entry = positions_of(descends, n_spins)
-    entering = take(tour, entry)
-    spin = take(source, take(reverse, entering)) - 1
+    # The tour takes each edge down before it takes it up. Sorted, the loops follow the tree.
+    edges, is_turned = jnp.arange(n_edges, dtype=jnp.int32), in_tree & (times[1] < times[0])
+    entry = jnp.where(in_tree, jnp.minimum(times[0], times[1]), 2 * n_spins + edges)
+    entry, edges = lax.sort((entry, edges), num_keys=1, is_stable=False)
+    # An edge that is still to be passed twice drops out of the parity.
+    flipped = jnp.where(is_turned, flips[0], flips[1]) & 1
+    upper, lower = jnp.where(is_turned, scaffold.ends[::-1], scaffold.ends)
+    rows = take(jnp.stack([upper, lower, flipped], axis=1), edges)
     preorder = jnp.arange(1, n_spins + 1, dtype=jnp.int32)
-    node = jnp.zeros(n_spins + 1, jnp.int32).at[spin + 1].set(preorder, unique_indices=True)
-    loops = positions_of(~in_tree, n_edges - n_spins)
+    node = put(jnp.zeros(n_spins + 1, jnp.int32), rows[:n_spins, 1], preorder)
+    ends = take(node, rows[:, :2])
 
     def with_root(values: Array, at_root: int) -> Array:
-        return jnp.concatenate([jnp.full(1, at_root, values.dtype), values])
+        return jnp.pad(values[:n_spins], (1, 0), constant_values=at_root)
 
     return Rooted(
-        parent=with_root(take(node, take(source, entering)), 0),
-        depth=with_root(2 * preorder - entry - 1, 0),
-        edge=with_root(take(edge, entry), n_edges),
-        spin=with_root(spin, n_spins),
+        parent=with_root(ends[:, 0], 0),
+        depth=with_root(2 * preorder - entry[:n_spins] - 1, 0),
+        edge=with_root(edges, n_edges),
+        spin=with_root(rows[:, 1] - 1, n_spins),
         node=node[1:],
-        # An edge that the tour has already passed twice drops out of the parity.
-        flipped=with_root(take(running_count(negative), entry) % 2 == 1, 0),
-        loops=loops,
-        loop_ends=take(node, jnp.asarray(scaffold.ends)[:, loops]),
+        flipped=with_root(rows[:, 2], 0) == 1,
+        loops=edges[n_spins:],
+        loop_ends=ends[n_spins:].T,
     )
 
 
-def _rank_cycle(successor: Int[Array, " n"]) -> Int[Array, " n"]:
-    """The number of steps from element 0 to each element of one cycle, by pointer doubling."""
+def _sums_to_the_end(
+    successor: Int[Array, " n"], start: Table, values: Int[Array, "n k"]
+) -> Int[Array, "n k"]:
+    """The sum from each element of one cycle until the cycle is back at `start`, by doubling."""
     size = len(successor)
-    is_last = successor == 0
-    pointer = jnp.where(is_last, jnp.arange(size, dtype=jnp.int32), successor)
+    state = jnp.concatenate([jnp.where(successor == start, size, successor)[:, None], values], 1)
+    state = jnp.pad(state, ((0, 1), (0, 0))).at[size, 0].set(size)  # the end, which adds nothing
+    is_summed = np.arange(state.shape[1]) > 0
 
     def double(_: Array, state: Array) -> Array:
-        ahead = take(state, state[:, 0])
-        return ahead + state * jnp.array([0, 1], jnp.int32)
+        return take(state, state[:, 0]) + jnp.where(is_summed, state, 0)
 
-    state = jnp.stack([pointer, (~is_last).astype(jnp.int32)], axis=1)
-    return size - 1 - lax.fori_loop(0, (size - 1).bit_length(), double, state)[:, 1]
+    return lax.fori_loop(0, (size - 1).bit_length(), double, state)[:-1, 1:]
 
 
 def common_ancestor(parent: Array, first: Array, second: Array) -> Array:
@@ -106,7 +99,7 @@ def common_ancestor(parent: Array, first: Array, second: Array) -> Array:
     size = len(parent)
     level = 31 - lax.clz(high - low)
 
-    def widen(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def widen(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         least, found = state
         span = jnp.left_shift(1, k).astype(jnp.int32)
         here = jnp.minimum(
@@ -114,9 +107,10 @@ def common_ancestor(parent: Array, first: Array, second: Array) -> Array:
             take(least, jnp.maximum(high - span + 1, 0)),
         )
         shifted = lax.dynamic_slice_in_dim(jnp.concatenate([least, least]), span, size)
-        return jnp.minimum(least, shifted), jnp.where(level == k, here, found)
+        return (jnp.minimum(least, shifted), jnp.where(level == k, here, found)), None
 
-    return lax.fori_loop(jnp.int32(0), level.max(initial=-1) + 1, widen, (parent, low))[1]
+    levels = jnp.arange((size - 1).bit_length(), dtype=jnp.int32)
+    return lax.scan(widen, (parent, low), levels)[0][1]
 
 
 def ancestor_at(parent: Array, nodes: Array, steps: Array) -> Array:
@@ -126,4 +120,5 @@ def ancestor_at(parent: Array, nodes: Array, steps: Array) -> Array:
         jump, nodes, steps = state
         return take(jump, jump), jnp.where(steps & 1, take(jump, nodes), nodes), steps >> 1
 
-    return lax.while_loop(lambda state: (state[2] > 0).any(), climb, (parent, nodes, steps))[1]
+    start, most = (parent, nodes, steps), len(parent).bit_length()
+    return bounded_while(lambda state: (state[2] > 0).any(), climb, start, most)[1]

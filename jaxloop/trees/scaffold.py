@@ -18,10 +18,9 @@ class Scaffold(NamedTuple):
     """
 
     ends: Int[Table, "2 F"]
-    # The arcs (side * F + edge), ordered by the node that they leave.
-    ring: Int[Table, " 2F"]
-    # Where each node's arcs start in `ring`.
-    ring_start: Int[Table, " N+1"]
+    # For each arc (side * F + edge), the next one that leaves the same node, in a cycle.
+    following: Int[Table, "2 F"]
+    first_arc: Int[Table, " N+1"]  # of each node
 
 
 @per_graph
@@ -41,4 +40,8 @@ def _scaffold(graph: Graph, n_spins: int, size: int) -> Scaffold:
     ends[1, graph.n_edges : graph.n_edges + len(bridged)] = bridged + 1
     ring = np.argsort(ends.ravel(), kind="stable")
     degree = np.bincount(ends.ravel())
-    return Scaffold(ends, ring.astype(np.int32), (np.cumsum(degree) - degree).astype(np.int32))
+    stops = np.cumsum(degree)
+    following = np.empty(2 * size, np.int32)
+    following[ring] = np.roll(ring, -1)
+    following[ring[stops - 1]] = first_arc = ring[stops - degree].astype(np.int32)
+    return Scaffold(ends, following.reshape(2, size), first_arc)

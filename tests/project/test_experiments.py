@@ -42,7 +42,7 @@ def test_figure(name, tmp_path):
 
 
 @tolerate_flags
-@pytest.mark.usefixtures("float32")
+@pytest.mark.usefixtures("float32", "no_cache_afterwards")
 @slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch, capsys):
@@ -70,10 +70,18 @@ def test_the_first_cell_never_installs_by_name(monkeypatch, tmp_path):
     (tmp_path / "jaxloop").mkdir()
     assert install("jaxloop") == str(tmp_path.resolve() / "jaxloop")
     assert install("https://example.org/jaxloop.git") == "git+https://example.org/jaxloop.git"
+    over_ssh = "git+ssh://git@example.org/team/jaxloop.git"
+    for source in ("git@example.org:team/jaxloop.git", over_ssh, over_ssh.removeprefix("git+")):
+        assert install(source) == over_ssh
+    assert install("git@example.org:team/jaxloop.git@v1") == f"{over_ssh}@v1"
 
 
 @slow
+@pytest.mark.usefixtures("no_cache_afterwards")
 def test_demo(tmp_path, capsys):
-    importlib.import_module("experiments.demo").main(["--size", "3", "--samples", "4"])
+    importlib.import_module("experiments.demo").main(["--size", "7", "--samples", "4"])
     assert (tmp_path / "demo.png").exists()
-    assert capsys.readouterr().out.count("+-") == 13
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    errors, averages = (row for row in rows if row[:1] == ["0.6"])
+    assert float(errors[1]) > 3 * float(errors[2]) > 9 * float(errors[3])
+    assert -1.4 < float(averages[1]) < -1.1

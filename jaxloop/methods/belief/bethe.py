@@ -97,7 +97,7 @@ def _ratio_sweep(
     residual = jnp.arctanh(materialize(jnp.maximum(change[0], change[1])).max(axis=0))
     if not damping:
         return up / down, residual
-    fresh, kept = (1 - damping) * (1 + ratio), damping * (up + down)
+    fresh, kept = 1 + ratio, damping / (1 - damping) * (up + down)
     return (fresh * up + kept * ratio) / (fresh * down + kept), residual
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxloop.methods.mps.projection import project
+
 State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
 
 
@@ -60,13 +62,9 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[S
     def truncate(rest: Array, column: tuple[Array, Array]) -> tuple[Array, tuple]:
         factor, site = column
         joined = jnp.tensordot(site, rest, 1).reshape(size, size)
-        # A NaN would stall the SVD. It still reaches ln Z, through the norm.
-        _, values, basis = jnp.linalg.svd(jnp.nan_to_num(factor @ joined))
-        is_kept = jnp.arange(size, dtype=jnp.int32) < jnp.minimum(kept, chi)
-        basis = jnp.where(is_kept[:chi, None], basis[:chi], 0)
+        basis, lost = project(factor @ joined, chi, kept)
         rest = joined @ basis.T
-        norm, shares = jnp.abs(rest).max(), (values / values[0]) ** 2
-        lost = jnp.where(is_kept, 0, shares).sum() / shares.sum()
+        norm = jnp.abs(rest).max()
         return rest / norm, (basis.reshape(chi, 2, chi), jnp.log(norm), lost)
 
     factors = lax.scan(orthogonalize, jnp.zeros((size, size), wide.dtype).at[0, 0].set(1), wide)[1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
+import scipy.special
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.torus import Torus
@@ -45,7 +45,8 @@ class OverlapBins(NamedTuple):
 
 def without_correlations(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | float]:
     """The values at beta = 0. Those that are not listed are 0."""
-    chances = scipy.stats.binom.pmf(np.arange(n_spins + 1), n_spins, 0.5)
+    log_factorials = scipy.special.gammaln(np.arange(n_spins + 1) + 1)
+    chances = scipy.special.softmax(-log_factorials - log_factorials[::-1])  # the binomial
     squares = dict.fromkeys(("q2", "q2_k", "m2", "m2_k", "two_time_q2"), 1 / n_spins)
     return {
         **squares,

@@ -8,9 +8,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.control import burst_while
 
 # Each of the first tries nearly ignores this share of the edges, the lightest, in its order.
 _IGNORED_SHARES = (0.1, 0.25, 0.5)
+_CLIMBS_PER_WAIT = 64
 _REFINEMENTS = 3  # later tries, whose order suits the best subgraph so far
 _CANDIDATES = 8  # spins of least degree, among which the one of least fill goes next
 _SPARE_LINKS = 3
@@ -93,7 +95,8 @@ def grow(
     empty, zero = jnp.full((n_spins, width), n_spins, jnp.int32), jnp.int32(0)
     none_kept, no = jnp.zeros(len(pairs), bool), jnp.array(False)
     start: tuple[Array, ...] = (empty, none_kept, zero, zero, empty[0], no)
-    scopes, is_kept, *_ = lax.while_loop(lambda state: state[2] < len(pairs), climb, start)
+    # Steps past the end try the last edge again, which changes nothing.
+    scopes, is_kept, *_ = burst_while(lambda x: x[2] < len(pairs), climb, start, _CLIMBS_PER_WAIT)
     return Subgraph(step, scopes, jnp.zeros(len(ends), bool).at[ranking].set(is_kept[1:]))
 
 

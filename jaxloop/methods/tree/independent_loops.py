@@ -19,7 +19,7 @@ from jaxloop.methods.tree.around_subgraph import AroundSubgraph
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.ising import checked_log, magnitude, sign
 from jaxloop.trees.contract import tree_fields, tree_log_z
-from jaxloop.trees.paths import agreement, loop_joint
+from jaxloop.trees.paths import agreement, loop_paths
 from jaxloop.trees.scaffold import Scaffold
 
 
@@ -73,8 +73,8 @@ class IndependentLoops(OnTree):
         fields = tree_fields(tree.contraction, split.B, split.K)
         log_z = tree_log_z(split.K, fields)
         if len(split.loop_K):
-            joint = loop_joint(tree.rooted, split.K, fields)
-            satisfied, broken = agreement(joint, sign(split.loop_K))
+            paths, top = loop_paths(tree.rooted, split.K, fields)
+            satisfied, broken = agreement(paths, top, sign(split.loop_K))
             strength = magnitude(split.loop_K)
             log_z += (strength + checked_log(satisfied + jnp.exp(-2 * strength) * broken)).sum(0)
         return direct_estimate(log_z)

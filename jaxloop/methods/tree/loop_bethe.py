@@ -6,25 +6,30 @@ together exactly, and so are the listed pairs. A message is the ratio by which o
 factor changes the weight of a present loop. Row L of each array is a spare, neutral loop.
 """
 
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.wiring import Wiring
-from jaxloop.numerics.arrays import over_rows, take
+from jaxloop.numerics.arrays import over_rows, put, summed, take, tiled
+from jaxloop.numerics.bits import spin_values
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import checked_log
 from jaxloop.trees.contract import Fields, NodeValues
-from jaxloop.trees.paths import edge_channels
+from jaxloop.trees.paths import agreement, edge_channels
 from jaxloop.trees.rooted import Rooted
-from jaxloop.trees.steiner import Joins, Weights, argsort_rows, average_product, reduce_tree
+from jaxloop.trees.steiner import Joins, Weights, average_product, joint_table, reduce_tree
 
 PerLoop = Float[Array, "L+1 W"]
 # The messages of the stars at both ends of each loop, then those of each pair to its loops.
 Ratios = Float[Array, "2 L+1+P W"]
+# A small star is reduced to the distribution of its other spins, relative to its centre.
+Star = Weights | Float[Array, "states n W"]
+
+_MOST_TABULATED = 3  # loops in a star
 
 
 class Factors(NamedTuple):
@@ -40,7 +45,7 @@ class LoopParameters(NamedTuple):
     present: PerLoop
     product: PerLoop
     probability: PerLoop  # <x>_0
-    stars: tuple[Weights, ...]
+    stars: tuple[Star, ...]
     pair_probability: Float[Array, "P W"]  # <x x'>_0
 
 
@@ -76,18 +81,14 @@ def build_factors(
             continue
         star = take(end_of, slots)
         # At least one edge of each spin is in the tree, so the last row holds no loop.
-        order = argsort_rows((star % rows == spare).astype(jnp.int32))
-        star = jnp.take_along_axis(star, order[:-1], axis=0)
+        star = lax.sort_key_val((star % rows == spare).astype(jnp.int32), star, dimension=0)[1][:-1]
         centre = take(ends.ravel(), star[:1])
         others = jnp.where(star % rows == spare, centre, take(ends[::-1].ravel(), star))
         stars.append(star)
         groups.append(jnp.concatenate([centre, others]))
     flat = jnp.concatenate([jnp.zeros(0, jnp.int32)] + [star.ravel() for star in stars])
-    position = (
-        jnp.full(2 * rows, len(flat), jnp.int32)
-        .at[flat]
-        .set(jnp.arange(len(flat), dtype=jnp.int32))
-    )
+    position = jnp.full(2 * rows, len(flat), jnp.int32)
+    position = put(position, flat, jnp.arange(len(flat), dtype=jnp.int32))
     position = position.reshape(2, rows).at[:, spare].set(len(flat))
 
     groups.append(ends)
@@ -96,56 +97,71 @@ def build_factors(
     joins, reduced = reduce_tree(rooted, edge_channels(K, fields), fields, groups)
     both = jnp.zeros((0, K.shape[-1]), K.dtype)
     if pairs.size:
-        both = _all_satisfied(joins.pop(), reduced.pop(), take(product, pairs))
-    probability = _all_satisfied(joins.pop(), reduced.pop(), product[None])
+        both = _both_satisfied(joins.pop(), reduced.pop(), take(product, pairs))
+    joins.pop()
+    paths, top = reduced.pop()
+    probability = agreement(paths[0], jnp.unstack(top, axis=1), product)[0]
+    tables = tuple(map(_tabulated_if_small, joins, reduced))
     factors = Factors(tuple(stars), tuple(joins), position, pairs)
-    return factors, LoopParameters(absent, present, product, probability, tuple(reduced), both)
+    return factors, LoopParameters(absent, present, product, probability, tables, both)
 
 
-def _all_satisfied(joins: Joins, weights: Weights, product: Float[Array, "loops P W"]) -> Array:
-    """Sum the states of one or two loops in which each has its product."""
-    states = list(itertools.product([1, -1], repeat=len(product)))
-    first = jnp.array(states, product.dtype).T[:, None, :, None]
-    spins = jnp.concatenate(jnp.broadcast_arrays(first, first * product[:, :, None]))
-    return average_product(joins, weights, (1 + spins) / 2, (1 - spins) / 2)[0].sum(axis=1)
+def _tabulated_if_small(joins: Joins, weights: Weights) -> Star:
+    if len(joins) > _MOST_TABULATED:
+        return weights
+    up, down = jnp.unstack(
+        joint_table(joins, weights).reshape(-1, 2, *weights.top[:, 0].shape), axis=1
+    )
+    return up + down[::-1]
+
+
+def _both_satisfied(joins: Joins, weights: Weights, product: Float[Array, "2 P W"]) -> Array:
+    """Sum the states of two loops in which each has its product."""
+    first, second = jnp.split(spin_values(4, product.dtype), 2, axis=1)
+    counts = ((first * second)[..., None, None] == product).all(axis=1)
+    return summed(jnp.where(counts, joint_table(joins, weights), 0), axis=0)
 
 
 def _star_sum(
-    joins: Joins, weights: Weights, product: Array, satisfied: Array, broken: Array
+    joins: Joins, star: Star, pulls: Float[Array, "D n 2 W"]
 ) -> tuple[Float[Array, "n W"], Float[Array, "n W"]]:
     """Given the centre's spin, each loop of a star is a field on its other end."""
-    same = jnp.where(product > 0, satisfied, broken)
-    opposite = jnp.where(product > 0, broken, satisfied)
-    one, zero = jnp.ones_like(same[:1]), jnp.zeros_like(same[:1])
-    same, opposite = jnp.concatenate([one, same]), jnp.concatenate([zero, opposite])
-    plus, minus = jnp.stack([same, opposite], axis=2), jnp.stack([opposite, same], axis=2)
-    value, log_scale = average_product(joins, weights, plus, minus)
-    return value[:, 0] + value[:, 1], log_scale
+    if isinstance(star, Weights):
+        centre = jnp.zeros_like(pulls[:1]).at[:, :, 0].set(1)
+        if_up = jnp.concatenate([centre, pulls])
+        value, log_scale = average_product(joins, star, jnp.stack([if_up, if_up[:, :, ::-1]], 3))
+        return summed(value, axis=1), log_scale
+    for pull in reversed(jnp.unstack(pulls.swapaxes(1, 2))):
+        halves = star.reshape(2, -1, *star.shape[1:])
+        star = summed(halves * tiled(pull, halves.shape[1], 1), axis=0)
+    return star[0], jnp.zeros_like(star[0])
 
 
-def _star_inputs(parameters: LoopParameters, star: Array, incoming: Array) -> tuple[Array, ...]:
-    """(product, satisfied, broken, scale): the loops' weights, divided by the larger one."""
-    loop = star % len(parameters.absent)
-    broken = take(parameters.absent, loop)
-    gain = (parameters.present * incoming).reshape(-1, incoming.shape[-1])
-    satisfied = broken + take(gain, star)
-    scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(satisfied), broken))
-    return take(parameters.product, loop), satisfied / scale, broken / scale, scale
+def _pulls(parameters: LoopParameters, incoming: Array) -> tuple[Float[Array, "2L+2 2 W"], Array]:
+    """At each end, a loop's weights if its spins agree and if not, divided by the larger one."""
+    broken = tiled(parameters.absent, 2, 0)
+    satisfied = broken + tiled(parameters.present, 2, 0) * incoming
+    scale = lax.stop_gradient(jnp.maximum(jnp.abs(satisfied), broken))
+    is_plain = parameters.product > 0
+    pulls = [jnp.where(is_plain, satisfied, broken), jnp.where(is_plain, broken, satisfied)]
+    return (jnp.stack(pulls, axis=2) / scale[:, :, None]).reshape(-1, 2, scale.shape[-1]), scale
 
 
 def _cavity_probabilities(factors: Factors, parameters: LoopParameters, incoming: Array) -> Array:
     """<x> of each loop in the star at each of its ends, with that loop itself left out."""
-    found = []
-    for star, joins, weights in zip(factors.stars, factors.joins, parameters.stars, strict=True):
-        product, *point, _ = _star_inputs(parameters, star, incoming)
+    pulls, sums = _pulls(parameters, incoming)[0], []
+    for ends, joins, star in zip(factors.stars, factors.joins, parameters.stars, strict=True):
 
-        def total(*point: Array, star: Any = (joins, weights, product)) -> Array:
-            return _star_sum(*star, *point)[0].sum()
+        def total(own: Array, joins: Joins = joins, star: Star = star) -> Array:
+            return _star_sum(joins, star, own)[0].sum()
 
         # The sum is linear in each weight, so its gradient holds every cavity sum at once.
-        satisfied, broken = jax.grad(total, argnums=(0, 1))(*point)
-        found.append((satisfied / (satisfied + broken)).reshape(-1, incoming.shape[-1]))
-    return take(jnp.concatenate([*found, jnp.ones_like(incoming[0, :1])]), factors.position)
+        sums.append(jax.grad(total)(take(pulls, ends)).reshape(-1, *pulls.shape[1:]))
+    is_in_star = (factors.position < sum(map(len, sums)))[..., None]
+    at_ends = take(jnp.concatenate([*sums, jnp.ones_like(pulls[:1])]), factors.position)
+    agree, differ = jnp.unstack(at_ends, axis=2)
+    satisfied = jnp.where(parameters.product > 0, agree, differ)
+    return jnp.where(is_in_star, satisfied / (agree + differ), 1)
 
 
 def _ratio(cavity: Array, probability: Array) -> Array:
@@ -192,11 +208,11 @@ def _terms(
     incoming, total, entering = _gather(factors, ratios)
     none = jnp.zeros(ratios.shape[-1], ratios.dtype)
     loops = parameters.absent + parameters.present * parameters.probability * total
-    terms = [(-1, loops, none)]
-    for star, joins, weights in zip(factors.stars, factors.joins, parameters.stars, strict=True):
-        *inputs, scale = _star_inputs(parameters, star, incoming)
-        value, log_scale = _star_sum(joins, weights, *inputs)
-        terms.append((1, value, log_scale.sum(axis=0) + over_rows(jnp.sum, jnp.log(scale))))
+    pulls, scale = _pulls(parameters, incoming)
+    terms = [(-1, loops, -over_rows(jnp.sum, jnp.log(scale)))]
+    for ends, joins, star in zip(factors.stars, factors.joins, parameters.stars, strict=True):
+        value, log_scale = _star_sum(joins, star, take(pulls, ends))
+        terms.append((1, value, log_scale.sum(axis=0)))
     if factors.pairs.size:
         absent, present, probability = _pair_terms(factors, parameters, entering)
         whole = take(loops, factors.pairs)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, adjacency, count_loops
 from jaxloop.numerics.arrays import Table, take
-from jaxloop.trees.rooted import Rooted, common_ancestor, positions_of
+from jaxloop.trees.rooted import Rooted, common_ancestor
 
 MAX_CANDIDATES = 2**25
 
@@ -51,7 +51,9 @@ def near_pairs(
     """The loops of each pair with 0 < d <= distance. Unused slots hold the spare loop, L."""
     spare = len(rooted.loops)
     loops = take(loop_of_edge, candidates.edges)
-    both = positions_of((loops < spare).all(axis=0), len(candidates.slots), fill=loops.shape[1])
+    both = jnp.flatnonzero(
+        (loops < spare).all(axis=0), size=len(candidates.slots), fill_value=loops.shape[1]
+    )
     loops = jnp.pad(loops, ((0, 0), (0, 1)), constant_values=spare)[:, both]
     ends = jnp.pad(rooted.loop_ends, ((0, 0), (0, 1)))
     first, second = jnp.broadcast_arrays(ends[:, None, loops[0]], ends[None, :, loops[1]])

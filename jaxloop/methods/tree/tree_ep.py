@@ -12,7 +12,7 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.tree.on_tree import OnTree, split_block
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.arrays import Table, put, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import checked_log, log_2cosh, log_pair, message
@@ -48,8 +48,8 @@ class _Paths(NamedTuple):
 
 
 def _corrected(rings: Rings, split: Split, corrections: Corrections) -> tuple[Array, Array]:
-    B = split.B.at[rings.node].add(corrections[1], mode="promise_in_bounds")
-    return B, split.K.at[rings.child].add(corrections[0], mode="promise_in_bounds")
+    B = put(split.B, rings.node, corrections[1], "add")
+    return B, put(split.K, rings.child, corrections[0], "add")
 
 
 def _paths(tables: Tables, split: Split, corrections: Corrections) -> _Paths:

@@ -1,0 +1,59 @@
+"""Turn on JAX's persistent compilation cache."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxloop.errors import InputError, StorageError
+
+
+def cache_folder() -> str | None:
+    """Where JAX keeps compiled programs, if it does."""
+    config: Any = jax.config
+    is_on = config.jax_enable_compilation_cache and not config.jax_disable_jit
+    return (config.jax_compilation_cache_dir or None) if is_on else None
+
+
+def _prepared(folder: Path) -> Path:
+    folder = folder.expanduser().absolute()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError("it is read-only")
+    return folder
+
+
+def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> str | None:
+    """Keep compiled programs on disk, so that a later process starts without compiling them.
+
+    This holds for all JAX code in the process. The folder holds code that will be run, so only you
+    should be able to write to it. It may be deleted at any time.
+
+    Args:
+        folder: Where to keep them. None takes JAX's `jax_compilation_cache_dir` if that is set, and
+            else `jaxloop` in `$XDG_CACHE_HOME` or `~/.cache`.
+
+    Returns:
+        The folder in use. It is None if you named none and the default cannot be written, or if
+        `jax_enable_compilation_cache` is off.
+
+    Raises:
+        StorageError: If the folder that you named cannot be written.
+    """
+    if folder is None and jax.config.values["jax_compilation_cache_dir"]:
+        return cache_folder()
+    if folder is not None and (not isinstance(folder, str | os.PathLike) or folder == ""):
+        raise InputError(f"folder must be a path or None, got {folder!r}.")
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxloop"
+    try:
+        chosen = _prepared(default if folder is None else Path(folder))
+    except (OSError, RuntimeError, ValueError) as error:
+        if folder is None:
+            return None  # which only costs time
+        raise StorageError(f"Cannot keep compiled programs in {folder}: {error}.") from error
+    compilation_cache.reset_cache()  # JAX looks at its setting only once
+    jax.config.update("jax_compilation_cache_dir", str(chosen))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return cache_folder()

@@ -1,0 +1,131 @@
+"""Keep traced programs beside the compiled ones.
+
+JAX finds a compiled program by its text, so each process must first trace it again, which takes
+longer than loading it. Here the text is found by what decides it: our source, JAX's version and
+settings, the method, and the shapes.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+import pickle
+import tempfile
+import threading
+import time
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.export
+import numpy as np
+
+from jaxloop.engine.cache import cache_folder
+from jaxloop.engine.problem import Problem
+from jaxloop.numerics.arrays import is_traced, is_tracing
+from jaxloop.numerics.batching import tuning
+
+_PACKAGE = Path(__file__).parent.parent
+_IMPORTED_AT = time.time()
+
+
+class _NotOursError(Exception):
+    """The program depends on something that no key describes, such as a user's code."""
+
+
+@functools.cache
+def _source_digest() -> str | None:
+    """None if the files may not be what this process runs."""
+    paths = sorted(_PACKAGE.rglob("*.py"))
+    if not paths or max(path.stat().st_mtime for path in paths) > _IMPORTED_AT:
+        return None
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def _described(value: Any) -> Any:
+    """Static data as nested tuples of plain values, whose text is the same in every process."""
+    if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.generic):
+        return value
+    if isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", "jaxloop"):
+        return value.__module__, value.__qualname__
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _described(value.node_data()), _described(value.children())
+    if isinstance(value, frozenset):
+        return tuple(sorted(map(_described, value)))
+    if isinstance(value, tuple | list):
+        return _described(type(value)), *map(_described, value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _described(type(value)), _described(list(vars(value).items()))
+    raise _NotOursError
+
+
+def _path_of(folder: str, function: Callable, structure: Any, circumstances: str) -> Path:
+    source = _source_digest()
+    if source is None or "://" in folder:
+        raise _NotOursError
+    versions = (jax.__version__, jax.devices()[0].client.platform_version, np.__version__)
+    name = (function.__module__, function.__qualname__)
+    key = (source, versions, name, _described(structure), circumstances)
+    return Path(folder) / "jaxloop-traced" / hashlib.sha256(repr(key).encode()).hexdigest()
+
+
+def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any, Any]:
+    """The program from leaves to leaves, and its result with zeros for the leaves."""
+    outlines = []
+
+    @functools.wraps(function)
+    def flat(*leaves: Any) -> list[Any]:
+        result = function(structure.unflatten(leaves))
+        outlines.append(jax.tree.map(lambda _: 0, result))
+        return jax.tree.leaves(result)
+
+    return jax.export.export(jax.jit(flat))(*leaves).serialize(), outlines[0]
+
+
+def _write(path: Path, content: bytes) -> None:
+    with contextlib.suppress(OSError):  # which only costs time
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            (Path(scratch) / "new").write_bytes(content)
+            os.replace(Path(scratch) / "new", path)
+
+
+def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable[..., Any]:
+    try:  # zlib's checksum finds a damaged file
+        program, outline = pickle.loads(zlib.decompress(path.read_bytes()))
+    except (OSError, zlib.error):
+        program, outline = trace()
+        _write(path, zlib.compress(pickle.dumps((program, outline))))
+    call, structure = jax.jit(jax.export.deserialize(program).call), jax.tree.structure(outline)
+    return lambda *leaves: structure.unflatten(call(*leaves))
+
+
+class StoredProgram:
+    """`jax.jit` for a function of a problem. With JAX's cache on, its trace is kept there too."""
+
+    def __init__(self, function: Callable[[Problem], Any]) -> None:
+        self._function, self._jitted = function, jax.jit(function)
+        self._loaded: dict[Any, Callable[..., Any] | None] = {}
+        self._lock = threading.RLock()
+        self.lower = self._jitted.lower
+
+    def __call__(self, problem: Problem) -> Any:
+        folder = cache_folder()
+        if folder is None or jax.device_count() > 1 or is_traced(problem) or is_tracing():
+            return self._jitted(problem)
+        leaves, structure = jax.tree.flatten(problem)
+        shapes = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
+        key = (structure, repr((shapes, tuning(), sorted(jax.config.values.items()))))
+        with self._lock:  # the threads of one batch must share a program
+            if key not in self._loaded:
+                trace = functools.partial(_traced, self._function, structure, leaves)
+                try:
+                    path = _path_of(folder, self._function, *key)
+                    self._loaded[key] = _load_or_trace(path, trace)
+                except _NotOursError:
+                    self._loaded[key] = None
+        program = self._loaded[key]
+        return self._jitted(problem) if program is None else program(*leaves)
