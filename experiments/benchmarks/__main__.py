@@ -7,6 +7,7 @@ import platform
 import jax
 
 from experiments.benchmarks import (
+    accelerator,
     default,
     fits,
     ground,
@@ -29,6 +30,8 @@ SECTIONS = {
     "gradient": scaling.gradient_memory,
     "sizes": scaling.sizes,
     "first": scaling.first_calls,
+    "waits": accelerator.waits,
+    "tail": accelerator.one_straggler,
     "peapods": sampling.against_peapods,
     "temperatures": sampling.temperatures,
     "generator": sampling.generator,

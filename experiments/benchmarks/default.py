@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxloop as jl
-from experiments.benchmarks.timing import Row, best_times, seconds, timed_solve
+from experiments.benchmarks.timing import Row, median_times, seconds, timed_solve
 from experiments.common import moment_gap, random_models, rms, standard_models
 
 SWEEP = "sweep -g cubic -L 4 -p -J pm:0.5 -T 0.9 1.1 1.5 2.5 -n 8"
@@ -50,7 +50,7 @@ def whole_jobs() -> Iterator[Row]:
     time = seconds(lambda: subprocess.run(command, check=True, capture_output=True).returncode)
     yield f"`jaxloop {SWEEP}`, with compilation", f"{time:.0f} s"
     model = random_models(jl.graphs.square(20), 1)[0]
-    ours, exact = best_times(*(lambda x=x: jl.solve(model, 1.0, x) for x in ("auto", "exact")))
+    ours, exact = median_times(*(lambda x=x: jl.solve(model, 1.0, x) for x in ("auto", "exact")))
     yield "an open 20x20 lattice, and the same by `exact`", f"{ours:.2f} s, {exact:.1f} s"
     for kind, periodic in (("open", False), ("periodic", True)):
         solution, time = timed_solve(random_models(jl.graphs.square(1000, periodic), 1)[0], 0.5)

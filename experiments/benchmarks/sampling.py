@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxloop as jl
-from experiments.benchmarks.timing import Row, best_times
+from experiments.benchmarks.timing import Row, median_times
 from experiments.common import random_models
 
 TEMPERATURES = np.linspace(1.0, 2.0, 16)
@@ -38,7 +38,7 @@ def against_peapods() -> Iterator[Row]:
         def average(J: object = J, count: int = count) -> dict:
             return jl.disorder_average(jl.Ensemble(graph, J), 1 / TEMPERATURES, count, method).mean
 
-        ours, *peer = 1e9 * np.array(best_times(average, *_peapods_jobs(couplings))) / updates
+        ours, *peer = 1e9 * np.array(median_times(average, *_peapods_jobs(couplings))) / updates
         ours, theirs = ours / count, min(peer) / PEER_SAMPLES
         figure = f"{theirs / ours:.3g}x ({ours:.2g} ns; peapods {theirs:.3g} ns)"
         yield f"{title}: updates per second, against peapods", figure
@@ -50,7 +50,7 @@ def temperatures() -> Iterator[Row]:
         "an 8x8x8 ±J torus": jl.Ensemble(jl.graphs.cubic(8, periodic=True)).draw(1)[0],
     }
     for title, model in models.items():
-        eight, coldest = best_times(
+        eight, coldest = median_times(
             *(lambda x=model, b=b: jl.solve(x, b, "mc") for b in (np.linspace(0.3, 1, 8), 1.0))
         )
         figure = f"{eight / coldest:.2f}x ({eight:.2g} s)"

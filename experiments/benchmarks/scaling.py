@@ -1,6 +1,7 @@
 """Growth with the size of the model: time, memory and compilation."""
 
 import functools
+import tempfile
 from collections.abc import Iterator
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 import jaxloop as jl
 from experiments.benchmarks.speed import FIXED
-from experiments.benchmarks.timing import Row, best_times, in_new_process, peak_memory, seconds
+from experiments.benchmarks.timing import Row, in_new_process, median_times, peak_memory, seconds
 from experiments.common import random_models
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
@@ -30,7 +31,7 @@ def one_lattice(side: int, name: str) -> dict[str, float]:
     figures, programs = {"set_up": seconds(set_up)}, []
     figures["compile"] = seconds(lambda: programs.append(solve_problem.lower(posed[0]).compile()))
     figures["time"] = (
-        best_times(lambda: programs[0](posed[0]), rounds=1 if side > 500 else 9)[0] / side**2
+        median_times(lambda: programs[0](posed[0]), rounds=1 if side > 500 else 9)[0] / side**2
     )
     sizes = programs[0].memory_analysis()
     total = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
@@ -52,15 +53,21 @@ def sizes() -> Iterator[Row]:
         )
 
 
-def first_call(name: str) -> float:
-    model = _one_model(32)
-    return seconds(lambda: jl.solve(model, 1.0, name))
+def first_call(function: str, side: int, name: str, cache: str | None = None) -> float:
+    if cache:
+        jl.use_compilation_cache(cache)
+    model = _one_model(side)
+    return seconds(lambda: getattr(jl, function)(model, 1.0, name))
 
 
 def first_calls() -> Iterator[Row]:
-    for name in [name for name in METHODS if name != "exact"]:  # which refuses 32x32
-        time = in_new_process(first_call, name)
-        yield f"{name}: first call on 32x32", f"{time:.1f} s"
+    jobs = [("solve", 32, name) for name in METHODS if name != "exact"]  # which refuses 32x32
+    jobs += [("susceptibility", 8, name) for name in ("lbp", "cl", "tree_ep")]
+    for job in jobs:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, _, warm = (in_new_process(first_call, *job, x) for x in (None, cache, cache))
+        function, side, name = job
+        yield f"{name}: first `{function}` on {side}x{side}", f"{cold:.1f} s; cached {warm:.1f} s"
 
 
 def gradient_memory() -> Iterator[Row]:

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxloop as jl
 from experiments.benchmarks import pgmax_peer
-from experiments.benchmarks.timing import Row, best_times
+from experiments.benchmarks.timing import Row, median_times
 from experiments.common import random_models
 
 FIXED = jl.LoopyBP(tol=0, max_iter=pgmax_peer.SWEEPS)
@@ -19,11 +19,11 @@ def _faster_way(function: Callable, models: jl.Ising) -> tuple[Callable, int]:
     count = 16 if jax.default_backend() == "cpu" else len(models.J)
     J, h = models.J[:count], models.h[:count]
     jobs = [lambda way=way: way(J, h) for way in pgmax_peer.batched(function).values()]
-    return jobs[int(np.argmin(best_times(*jobs, rounds=1)))], count
+    return jobs[int(np.argmin(median_times(*jobs, rounds=1)))], count
 
 
 def _against(name: str, peer: tuple[Callable, int], job: Callable, count: int) -> Row:
-    theirs, ours = np.array(best_times(peer[0], job)) / [peer[1], count]
+    theirs, ours = np.array(median_times(peer[0], job, rounds=15)) / [peer[1], count]
     ratio = f"P/{theirs / ours:.3g}" if theirs >= ours else f"{ours / theirs:.2g} P"
     return name, f"{ratio} ({1e3 * ours:.2g} ms; P = {1e3 * theirs:.3g} ms)"
 
@@ -37,9 +37,14 @@ def against_pgmax() -> Iterator[Row]:
     peer, jitted = _faster_way(function, models), jax.jit(lambda x: jl.solve(x, 1.0, FIXED))
     yield _against("LBP, 100 sweeps, 256 of 32x32", peer, lambda: jl.solve(models, 1.0, FIXED), 256)
     yield _against("the same inside `jax.jit`", peer, lambda: jitted(models), 256)
-    yield _against("the same, one instance", peer, lambda: jl.solve(one, 1.0, FIXED), 1)
+    yield _against(
+        "the same, one instance in each call",
+        peer,
+        lambda: [jax.block_until_ready(jl.solve(one, 1.0, FIXED)) for _ in range(16)],
+        16,
+    )
     for name in ("il", "cl"):
-        title = f"{name.upper()}, 32 samples x 16 temperatures of 32x32"
+        title = f"{name.upper()} (another algorithm), 32 samples x 16 temperatures of 32x32"
         yield _against(title, peer, lambda name=name: jl.solve(some, BETAS, name), 512)
 
     peer = _faster_way(jax.grad(lambda J, h: (function(J, h) ** 2).sum(), (0, 1)), many)
@@ -53,7 +58,12 @@ def against_pgmax() -> Iterator[Row]:
 
     small = random_models(jl.graphs.square(16), 64)
     peer = _faster_way(pgmax_peer.magnetization_function(small.graph), small)
-    yield _against("GBP to convergence, 64 of 16x16", peer, lambda: jl.solve(small, 1.0, "gbp"), 64)
+    yield _against(
+        "GBP (another algorithm) to convergence, 64 of 16x16",
+        peer,
+        lambda: jl.solve(small, 1.0, "gbp"),
+        64,
+    )
 
 
 def _with_hubs(n_spins: int) -> jl.Graph:
@@ -75,7 +85,7 @@ def across_graphs() -> Iterator[Row]:
         "the lattice at beta = 20 (stable form)": (lattice, 20.0),
     }
     for name, (models, beta) in others.items():
-        base, time = best_times(
+        base, time = median_times(
             lambda: jl.solve(lattice, 1.0, FIXED),
             lambda x=models, beta=beta: jl.solve(x, beta, FIXED),
         )
@@ -95,7 +105,7 @@ def stragglers() -> Iterator[Row]:
         lambda: jl.solve(models, 0.8, "lbp"),
         lambda: jl.solve(models, 0.8, even),
     ]
-    ours, *prices = np.array(best_times(*jobs)) / [int(job().iterations.sum()) for job in jobs]
+    ours, *prices = np.array(median_times(*jobs)) / [int(job().iterations.sum()) for job in jobs]
     title = f"512 instances, {1 - jobs[0]().converged.mean():.0%} never converging: cost per sweep"
     for name, price in zip(["a batch that converges", "tol=0"], prices, strict=True):
         yield f"{title}, against {name}", f"{ours / price:.2f}x"

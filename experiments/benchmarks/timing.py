@@ -2,6 +2,7 @@
 
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -28,19 +29,18 @@ def timed_solve(model: jl.Ising, beta: Any, method: Any = "auto") -> tuple[jl.So
     return solutions[0], time
 
 
-def best_times(*jobs: Callable[[], Any], rounds: int = 5) -> list[float]:
+def median_times(*jobs: Callable[[], Any], rounds: int = 7) -> list[float]:
     """The jobs take turns, so that a noisy machine treats them alike. Compilation is left out."""
     times = [[seconds(job) for job in jobs] for _ in range(rounds + 1)]
-    return [min(column) for column in zip(*times[1:], strict=True)]
+    return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
 def peak_memory() -> int:
     """In bytes: the device's peak if it keeps one, and else the process's."""
-    statistics = jax.devices()[0].memory_stats() or {}
+    usage = jax.devices()[0].memory_stats() or {}
     unit = 1 if sys.platform == "darwin" else 1024
     return (
-        statistics.get("peak_bytes_in_use")
-        or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+        usage.get("peak_bytes_in_use") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     )
 
 

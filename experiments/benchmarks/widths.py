@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxloop as jl
 from experiments.benchmarks.quimb_peer import loop_clusters
-from experiments.benchmarks.timing import Row, best_times, timed_solve
+from experiments.benchmarks.timing import Row, median_times, timed_solve
 from experiments.common import moment_gap, random_models, rms, standard_models
 
 
@@ -70,7 +70,7 @@ def curves(contest: Contest) -> dict[str, list[Point]]:
         else:
             job = functools.partial(jl.log_z, beta=contest.beta, method=_METHODS[name](setting))
             values = [job(model) for model in singly]
-            (time,) = best_times(lambda: job(singly[0]))
+            (time,) = median_times(lambda: job(singly[0]))
         return Point(setting, time, float(rms(values, truth)))
 
     names = [x for x in contest.widths if x != "quimb" or importlib.util.find_spec(x)]

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxloop as jl
 from experiments.benchmarks.speed import BETAS
-from experiments.benchmarks.timing import Row, best_times, in_new_process, peak_memory
+from experiments.benchmarks.timing import Row, in_new_process, median_times, peak_memory
 from experiments.common import random_models
 
 UNIFORM = jl.ensembles.Uniform(-1, 1)
@@ -26,7 +26,7 @@ def disorder() -> Iterator[Row]:
     title = "peak memory of 10,000 samples x 16 temperatures of 16x16 by CL, against 1,000"
     yield title, f"{many / few:.2f}x ({many / 1e9:.2f} GB)"
     batches = [ENSEMBLE.draw(100, first=first) for first in range(0, 1000, 100)]
-    driver, bare = best_times(
+    driver, bare = median_times(
         lambda: jl.disorder_average(ENSEMBLE, BETAS, 1000, "cl"),
         lambda: [jax.block_until_ready(jl.solve(batch, BETAS, "cl")).log_z for batch in batches],
         rounds=3,
@@ -40,5 +40,5 @@ def files() -> Iterator[Row]:
         for path in paths:
             model = random_models(jl.graphs.random_regular(int(path.stem) * 2 // 3 // 2 * 2, 3), 1)
             np.savetxt(path, np.column_stack([model.graph.edges, model.J[0]]), "%d %d %.6f")
-        small, large = best_times(*(lambda path=path: jl.read(path) for path in paths), rounds=2)
+        small, large = median_times(*(lambda path=path: jl.read(path) for path in paths), rounds=2)
     yield "reading a million edges, against 100,000", f"{large:.1f} s, {large / small:.1f}x"

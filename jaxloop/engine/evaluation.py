@@ -1,5 +1,6 @@
 """Run a method block by block, and differentiate its ln Z."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array
 from jaxloop.engine.clamps import tree_inputs
 from jaxloop.engine.flags import Flags, flags_of
 from jaxloop.engine.problem import Couplings, Fields, Problem
-from jaxloop.methods.blocks import Batch, Block, Estimate
+from jaxloop.methods.blocks import VALUE_ONLY, Batch, Block, Estimate
 from jaxloop.numerics.arrays import materialize
 from jaxloop.numerics.batching import map_blocks
 from jaxloop.numerics.curvature import with_gradient
@@ -62,6 +63,7 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
         per_sample,
         jax.tree.map(lambda x: x.reshape(*leading, x.shape[-1]), (B, K, problem.start)),
         problem.footprint,
+        branches=method.works_per_instance,
     )
     return jax.tree.map(lambda x: x.reshape(problem.shape + x.shape[2:]), result)
 
@@ -69,6 +71,7 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
 @jax.custom_jvp
 def estimate_log_z(problem: Problem, B: Fields, K: Couplings) -> tuple[Array, Flags]:
     """ln Z and its flags. A gradient keeps only the moments of each block."""
+    problem = dataclasses.replace(problem, extras=problem.extras | {VALUE_ONLY})
     estimate = estimate_blocks(problem, B, K, gradient=False)
     return estimate.log_z, flags_of(problem.method, estimate, B, K)
 

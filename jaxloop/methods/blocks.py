@@ -16,6 +16,7 @@ from jaxloop.numerics.arrays import float_dtype, is_traced
 from jaxloop.numerics.curvature import Point, with_gradient
 
 ERRORS = "errors"  # an extra: the `*_error` fields, where they cost further runs
+VALUE_ONLY = "value only"  # among the extras: a method need not supply its gradient
 
 Class = TypeVar("Class", bound=type)
 

@@ -16,6 +16,7 @@ from jaxloop.graphs.graph import Graph, degrees
 from jaxloop.graphs.layout import open_grid
 from jaxloop.methods.blocks import (
     ERRORS,
+    VALUE_ONLY,
     Block,
     BlockMethod,
     Estimate,
@@ -134,6 +135,8 @@ class Series(BlockMethod):
         self, tables: Any, make_check: Callable[[], Check], around: Surroundings, block: Block
     ) -> Estimate:
         point = lax.stop_gradient((block.B, block.K))
+        if VALUE_ONLY in block.wanted and ERRORS not in block.wanted:
+            return direct_estimate(self.expand(tables, *point, around.messages))
         own = _evaluate(functools.partial(self.expand, tables), point, around)
         moments = with_curvature(self.curvature, 0, tables, (block.B, block.K), (own.m, own.c))
         estimate = direct_estimate(own.log_z)._replace(moments=moments)

@@ -68,13 +68,18 @@ def _lane_count(n_instances: int, footprint: int) -> int:
 
 
 def map_blocks(
-    kernel: Callable[[Any, Any], Any], per_sample: Any, per_instance: Any, footprint: int
+    kernel: Callable[[Any, Any], Any],
+    per_sample: Any,
+    per_instance: Any,
+    footprint: int,
+    branches: bool = False,
 ) -> Any:
     """Apply kernel(one sample's data, its instances) to a whole batch.
 
     Leaves of `per_sample` are (S, ...). Leaves of `per_instance` and of the result are
     (S, T, ...), and the kernel sees them as (..., W). `footprint` is the number of floats
-    that the kernel needs for one instance.
+    that the kernel needs for one instance. If it `branches` much on its data, a CPU compiles and
+    runs it faster without vmap.
     """
     leaves = jax.tree.leaves(per_instance)
     n_samples, n_instances = leaves[0].shape[:2]
@@ -83,7 +88,7 @@ def map_blocks(
     n_blocks = n_samples * n_parts
     inputs = lanes * sum(leaf[0, 0].size for leaf in leaves)
     room = min(tuning().block_floats // (footprint * lanes), tuning().group_floats // inputs)
-    group = even_split(n_blocks, room)
+    group = 1 if branches and not tuning().is_accelerator else even_split(n_blocks, room)
     n_steps = ceil_div(n_blocks, group)
 
     def run_block(block: Any) -> Any:

@@ -27,7 +27,16 @@ def sum_of_parts(
 
     Derivatives beyond the first must be taken in forward mode.
     """
-    return _with_slopes(part, tables, count, values)[0]
+
+    def add(number: Array, total: Array) -> Array:
+        rows, function = part(tables, number)
+        return total + function(*map(take, values, rows))
+
+    return lax.fori_loop(jnp.int32(0), count, add, _nothing(values))
+
+
+def _nothing(values: Values) -> Float[Array, " W"]:
+    return jnp.zeros(values[0].shape[-1], values[0].dtype)
 
 
 def _with_slopes(
@@ -40,8 +49,8 @@ def _with_slopes(
         added = (total.at[at].add(slope, mode="promise_in_bounds") for total, at, slope in slopes)
         return sums[0] + value, tuple(added)
 
-    nothing = jnp.zeros(values[0].shape[-1], values[0].dtype)
-    return lax.fori_loop(jnp.int32(0), count, add, (nothing, tuple(map(jnp.zeros_like, values))))
+    start = (_nothing(values), tuple(map(jnp.zeros_like, values)))
+    return lax.fori_loop(jnp.int32(0), count, add, start)
 
 
 @sum_of_parts.defjvp

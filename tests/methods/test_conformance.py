@@ -4,7 +4,6 @@ import dataclasses
 import functools
 
 import jax
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -217,13 +216,6 @@ def test_infinite_temperature(method):
     solution = jl.solve(batch()[0], 0.0, method)
     assert_same(solution, {"log_z": N * np.log(2), "magnetization": 0, "correlation": 0})
     close(solution.entropy, N * np.log(2))
-
-
-def test_lowers_for_cuda_without_host_callbacks(method):
-    both = jax.jit(jax.value_and_grad(functools.partial(log_z_at, method)))
-    module = jax.export.export(both, platforms=["cuda"])(point()).mlir_module()
-    assert "custom_call @xla_ffi_python" not in module
-    assert "_callback(" not in module
 
 
 @slow

@@ -1,0 +1,153 @@
+"""What a GPU would wait for, counted while the CPU runs the programs that a GPU would get.
+
+These counts say nothing about a GPU's speed.
+"""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from jax import lax
+
+import jaxloop as jl
+from experiments.benchmarks.timing import Row, median_times
+from experiments.common import random_models
+from jaxloop.disorder.chunks import chunk_limit
+from jaxloop.engine.moments import solve_problem
+from jaxloop.engine.problem import build_problem
+from jaxloop.methods import METHODS, resolve
+from jaxloop.methods.sampling.layout import is_dense
+from jaxloop.numerics.batching import tuning
+
+BETAS = np.linspace(0.2, 1, 16)
+
+
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    jax.clear_caches()
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        yield
+    jax.clear_caches()
+
+
+def count_steps(function: Callable[..., Any], *arguments: Any) -> Counter[str]:
+    """Run the function, and count the "steps" of all loops, and the "waits" of the host.
+
+    The host waits for each test of a `while_loop` and each `cond`, but not within a `scan`.
+    """
+    counts: Counter[str] = Counter()
+
+    def run(closed: Any, *inputs: Any) -> list[Any]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        names = [*jaxpr.constvars, *jaxpr.invars]
+        known = dict(zip(names, [*getattr(closed, "consts", ()), *inputs], strict=True))
+
+        def read(variables: Any) -> list[Any]:
+            return [x.val if hasattr(x, "val") else known[x] for x in variables]
+
+        for equation in jaxpr.eqns:
+            known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def tick(name: str) -> None:
+        jax.debug.callback(lambda: counts.update([name]))
+
+    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+        name, options = equation.primitive.name, equation.params
+        if name == "while":
+            n_test, n_step = options["cond_nconsts"], options["body_nconsts"]
+            shared, start = inputs[n_test : n_test + n_step], inputs[n_test + n_step :]
+
+            def test(state: list[Any]) -> Any:
+                tick("waits")
+                return run(options["cond_jaxpr"], *inputs[:n_test], *state)[0]
+
+            def step(state: list[Any]) -> list[Any]:
+                tick("steps")
+                goes_on = run(options["cond_jaxpr"], *inputs[:n_test], *state)[0]
+                new = run(options["body_jaxpr"], *shared, *state)
+                return [_where(goes_on, x, old) for x, old in zip(new, state, strict=True)]
+
+            return lax.while_loop(lambda state: test(state).any(), step, start)
+        if name == "scan":
+            n_shared, n_state = options["num_consts"], options["num_carry"]
+
+            def visit(state: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+                tick("steps")
+                new = run(options["jaxpr"], *inputs[:n_shared], *state, *rows)
+                return new[:n_state], new[n_state:]
+
+            start, rows = inputs[n_shared : n_shared + n_state], inputs[n_shared + n_state :]
+            state, stacked = lax.scan(visit, start, rows, options["length"], options["reverse"])
+            return [*state, *stacked]
+        if name == "cond":
+            tick("waits")
+            return lax.switch(
+                inputs[0], [lambda x=x: run(x, *inputs[1:]) for x in options["branches"]]
+            )
+        if name == "custom_linear_solve":
+            skipped = sum(options["const_lengths"][:2])
+            own = inputs[skipped : skipped + options["const_lengths"].solve]
+            return run(options["jaxprs"].solve, *own, *inputs[sum(options["const_lengths"]) :])
+        for key in ("jaxpr", "call_jaxpr", "call"):
+            if key in options:
+                return run(options[key], *inputs)
+        results = equation.primitive.bind(*inputs, **options)
+        return results if equation.primitive.multiple_results else [results]
+
+    closed = jax.make_jaxpr(function)(*arguments)
+    jax.block_until_ready(jax.jit(lambda *x: run(closed, *x))(*jax.tree.leaves(arguments)))
+    jax.effects_barrier()
+    return counts
+
+
+def _where(goes_on: Any, new: Any, old: Any) -> Any:
+    """Under vmap, a loop has one test for each member."""
+    return jax.numpy.where(lax.expand_dims(goes_on, range(goes_on.ndim, new.ndim)), new, old)
+
+
+def instances_in_a_block(model: jl.Ising, method: Any) -> int:
+    problem, graph = build_problem(model, 1.0, resolve(method, model.graph)), model.graph
+    if problem.method.takes_whole_batch:
+        units = problem.method.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
+        return units * problem.method.samples_together
+    return max(1, tuning().block_floats // problem.footprint)
+
+
+def _counts_of(model: jl.Ising, method: Any) -> Counter[str]:
+    return count_steps(solve_problem, build_problem(model, 1.0, resolve(method, model.graph)))
+
+
+def waits() -> Iterator[Row]:
+    model = random_models(jl.graphs.square(32), 1)[0]
+    for name in sorted(METHODS.keys() - {"auto", "exact"}):
+        with as_accelerator():
+            counts, room = _counts_of(model, name), instances_in_a_block(model, name)
+        yield name, f"{counts['steps']:,} steps, {counts['waits']:,} waits, {room:,} in a block"
+    sweeps = int(jl.solve(model, 1.0, "tree_ep").iterations)
+    with as_accelerator():
+        tuned = _counts_of(model, "tree_ep")["waits"] / sweeps
+    plain = _counts_of(model, "tree_ep")["waits"] / sweeps
+    yield "tree_ep: waits in a sweep, against the CPU's program", f"{tuned:.1f}, {plain:.1f}"
+
+
+def one_straggler() -> Iterator[Row]:
+    """On a frustrated graph with strong couplings, BP never settles."""
+    uniform = jl.ensembles.Uniform(-1, 1)
+    easy = jl.Ensemble(jl.ensembles.RandomRegular(100, 4), uniform, uniform).draw(128)
+    J, h = easy.J.at[0].set(3 * np.sign(easy.J[0])), easy.h.at[0].multiply(0.1)
+    hard = jl.Ising.tree_unflatten(easy.graph, (J, h, easy.offset, None))
+    with as_accelerator():
+        failed = ~np.asarray(jl.solve(hard, BETAS, "lbp").converged).all(axis=1)
+        assert np.flatnonzero(failed).tolist() == [0], np.flatnonzero(failed)
+        times = median_times(*(lambda x=x: jl.solve(x, BETAS, "lbp") for x in (easy, hard)))
+        device = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 40e9})
+        limit = chunk_limit(easy, len(BETAS), jl.LoopyBP(), (device,), 1)
+    title = "128 random graphs x 16 temperatures by LBP: the cost of one that never converges"
+    yield title, f"{times[1] / times[0]:.2f}x ({times[0]:.2f} to {times[1]:.2f} s)"
+    yield "such graphs in one chunk of an average, with 40 GB", f"{math.floor(limit):,}"

@@ -1,0 +1,238 @@
+"""The programs that a GPU would get, run and lowered on the CPU."""
+
+import functools
+import re
+
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxloop as jl
+from experiments.benchmarks.accelerator import count_steps
+from jaxloop.disorder import streaming
+from jaxloop.disorder.chunks import chunk_limit, plain_chunks
+from jaxloop.methods.mps.projection import project
+from jaxloop.numerics import batching
+from jaxloop.numerics.control import retiring_while
+from jaxloop.trees.contract import plan_contraction, tree_fields
+from tests.methods.test_conformance import BETAS, CASES, GRID, assert_agrees, batch
+from tests.support import (
+    assert_same,
+    close,
+    enumerate_model,
+    optimized,
+    random_model,
+    slow,
+    tolerate_flags,
+)
+
+pytestmark = pytest.mark.usefixtures("accelerator")
+CHEAP = ("exact", "il", "lbp", "mf", "mps", "trw")
+
+
+def on_the_cpu(function, *arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "cpu")
+        jax.clear_caches()
+        result = jax.block_until_ready(function(*arguments))
+    jax.clear_caches()
+    return result
+
+
+def assert_fit_for_a_gpu(module):
+    assert "_callback" not in module
+    products = re.findall(r"stablehlo\.dot_general .*x(?:f32|f64)>$", module, re.MULTILINE)
+    assert all("HIGHEST" in line for line in products)  # or a GPU would round to TF32
+
+
+def test_the_tuning_is_forced():
+    assert batching.tuning().is_accelerator
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in CHEAP else pytest.param(name, marks=slow) for name in CASES]
+)
+def test_results_equal_the_cpus(name):
+    method = CASES[name]
+    expected = on_the_cpu(jl.solve, batch(), BETAS, method)
+    solution = jl.solve(batch(), BETAS, method)
+    assert_agrees(method, solution, vars(expected))
+    assert (solution.iterations == expected.iterations).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_value_and_gradient_lower_for_cuda(name):
+    def total(J, h):
+        return jl.log_z(jl.Ising(GRID, J, h), BETAS, CASES[name]).sum()
+
+    both = jax.jit(jax.value_and_grad(total, argnums=(0, 1)))
+    module = jax.export.export(both, platforms=["cuda"])(batch().J, batch().h).mlir_module()
+    assert_fit_for_a_gpu(module)
+    assert "gesvd" not in module
+    assert "orgqr" not in module
+
+
+@pytest.mark.parametrize(
+    "name", ["lbp", pytest.param("cl", marks=slow), pytest.param("tree_ep", marks=slow)]
+)
+def test_second_derivatives_on_one_loop(name):
+    """BP is exact only without the loop."""
+    graph = jl.graphs.chain(6, periodic=name != "lbp")
+    models = random_model(graph, batch=(17,))
+    matrices = jl.susceptibility(models, 0.9, name)
+    for k in (0, 16):
+        close(matrices[k], enumerate_model(models[k], 0.9).susceptibility, 1e-7)
+
+
+def test_finished_members_leave_a_vmapped_loop():
+    def count_to(goal):
+        return retiring_while(lambda x: x < goal, lambda x: jnp.minimum(x + 1, goal), 0 * goal, 4)
+
+    goals = np.random.default_rng(0).integers(0, 9, 128)
+    goals[[5, 77, 100]] = 400, 40, 39
+    assert (jax.vmap(count_to)(goals) == goals).all()
+    assert (jax.vmap(jax.vmap(count_to))(goals.reshape(4, 32)).ravel() == goals).all()
+    counts = count_steps(jax.vmap(count_to), goals)
+    assert counts["waits"] == 400 // 4 + 3
+    widths = re.findall(r"i64\[(\d+)\] = while", str(jax.make_jaxpr(jax.vmap(count_to))(goals)))
+    assert widths == ["128", "16", "2"]
+
+
+@tolerate_flags
+@pytest.mark.parametrize("is_stack", [False, True])
+def test_stragglers_change_no_other_instance(is_stack):
+    uniform = jl.ensembles.Uniform(-1, 1)
+    graph = jl.ensembles.RandomRegular(12, 5) if is_stack else jl.graphs.complete(6)
+    models = jl.Ensemble(graph, uniform, uniform).draw(140)
+    strength = np.where(np.arange(140) % 50 == 3, 8, 0.4)[:, None]
+    models = jl.Ising.tree_unflatten(
+        models.graph, (strength * models.J, models.h, models.offset, None)
+    )
+    solve = functools.partial(jl.solve, models, 1.0, jl.LoopyBP(max_iter=300, damping=0.1))
+    expected, solution = on_the_cpu(solve), solve()
+    assert 0 < np.count_nonzero(~expected.converged) <= 3
+    assert (solution.iterations == expected.iterations).all()
+    assert (solution.converged == expected.converged).all()
+    close(solution.magnetization[expected.converged], expected.magnetization[expected.converged])
+
+
+def test_a_tree_that_needs_more_rounds_than_usual():
+    """Each level is a spin with two chains below it, so few spins go in a round."""
+    parent = [0]
+
+    def grow(above, levels):
+        for _ in range(3):
+            parent.append(above)
+            above = len(parent) - 1
+        for _ in range(2 * (levels > 0)):
+            grow(above, levels - 1)
+
+    grow(0, 6)
+    rng = np.random.default_rng(0)
+    B, K = rng.uniform(-1, 1, (2, len(parent), 1))
+    K[:2] = 0
+    subtree = B[:, 0].copy()
+    for node in range(len(parent) - 1, 0, -1):
+        subtree[parent[node]] += np.arctanh(np.tanh(K[node, 0]) * np.tanh(subtree[node]))
+
+    def fields(parent):
+        return tree_fields(plan_contraction(parent), B, K).subtree
+
+    close(jax.jit(fields)(np.array(parent, np.int32))[1:, 0], subtree[1:])
+
+
+@pytest.mark.parametrize("name", [pytest.param("tree_ep", marks=optimized)])
+def test_a_sweep_of_tree_ep_seldom_waits(name):
+    model = random_model(jl.graphs.square(12))
+
+    def waits(sweeps):
+        method = jl.TreeEP(tol=1e-300, max_iter=sweeps)
+        return count_steps(lambda x: jl.log_z(x, 1.0, method), model)["waits"]
+
+    assert waits(16) - waits(8) <= 8 * 2.25
+
+
+@pytest.mark.parametrize("rank", [0, 3, 8])
+def test_projection_by_qr(rank):
+    rng = np.random.default_rng(rank)
+    left, right = (np.linalg.qr(rng.normal(size=(16, 16)))[0] for _ in range(2))
+    values = 0.3 ** np.arange(16) * (np.arange(16) < (rank or 16))
+    matrix = left * values @ right
+    basis, lost = project(jnp.asarray(matrix), 8, 8)
+    close(basis @ basis.T, np.eye(8))
+    least = (values[8:] ** 2).sum() / (values**2).sum()
+    assert least * (1 - 1e-6) <= lost <= 2 * least + 1e-28
+
+
+def test_mps_on_a_critical_ferromagnet():
+    model = jl.Ising(jl.graphs.square(10), 1.0)
+    solution = jl.solve(model, 0.44, jl.BoundaryMPS(bond_dim=8))
+    assert_same(solution, jl.solve(model, 0.44, "exact"), 1e-6)
+    assert 0 < solution.truncation_error < 1e-8
+
+
+def test_a_chunk_of_random_graphs_is_short_however_large_the_device():
+    class Device:
+        platform = "gpu"
+
+        def memory_stats(self):
+            return {"bytes_limit": 40 * 2**30}
+
+    first = jl.Ensemble(jl.ensembles.RandomRegular(100, 3)).draw(2)
+    assert 500 < chunk_limit(first, 16, jl.LoopyBP(), (Device(),), 1) < 2000
+    lattice = jl.Ensemble(jl.graphs.square(10)).draw(2)[0]
+    assert chunk_limit(lattice, 16, jl.LoopyBP(), (Device(),), 1) > 10_000
+
+
+def test_the_next_chunk_starts_before_this_one_is_fetched(monkeypatch):
+    events, gathered = [], streaming._gathered
+    monkeypatch.setattr(streaming, "_gathered", lambda *x: events.append("fetch") or gathered(*x))
+    ensemble, chunks = jl.Ensemble(jl.graphs.square(3)), plain_chunks
+    monkeypatch.setattr(
+        "jaxloop.disorder.driver.plain_chunks",
+        lambda *x: (events.append("start") or chunk for chunk in chunks(*x)),
+    )
+    result = jl.disorder_average(ensemble, 0.7, 11, "exact", chunk_size=4, keep_samples=True)
+    assert events == ["start", "start", "fetch", "start", "fetch", "fetch"]
+    models = ensemble.draw(11)
+    close(result.samples["energy"], [enumerate_model(models[k], 0.7).energy / 9 for k in range(11)])
+
+
+@tolerate_flags
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    "job",
+    [
+        "fit",
+        "average",
+        *(pytest.param(job, marks=slow) for job in ("sampled fit", "ground state", "overlaps")),
+    ],
+)
+def test_no_product_has_default_precision(job, tmp_path):
+    spins = np.random.default_rng(0).choice([-1, 1], (200, 5))
+    torus = jl.graphs.square(4, periodic=True)
+
+    def energy(p):
+        ensemble = jl.Ensemble(jl.graphs.square(2), jl.ensembles.PlusMinus(p))
+        return jl.disorder_average(ensemble, BETAS, 4, "exact").mean["energy"].sum()
+
+    jobs = {
+        "fit": lambda: [jl.fit(spins, method=x, max_iter=3) for x in ("exact", "pseudolikelihood")],
+        "average": lambda: jax.grad(energy)(0.3),
+        "sampled fit": lambda: jl.fit(spins, method="mc", max_iter=3),
+        "ground state": lambda: jl.ground_state(random_model(torus), "search", max_sweeps=50),
+        "overlaps": lambda: jl.disorder_average(
+            jl.Ensemble(torus, jl.ensembles.Gaussian()), BETAS, 4, CASES["mc"], overlaps=True
+        ),
+    }
+    jax.clear_caches()
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        jobs[job]()
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    modules = [path.read_text() for path in tmp_path.glob("*.mlir")]
+    assert modules
+    assert_fit_for_a_gpu(re.sub(r" loc\(.*\)$", "", "\n".join(modules), flags=re.MULTILINE))
