@@ -4,7 +4,6 @@ These counts say nothing about a GPU's speed.
 """
 
 import contextlib
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -133,7 +132,7 @@ def waits() -> Iterator[Row]:
     with as_accelerator():
         tuned = _counts_of(model, "tree_ep")["waits"] / sweeps
     plain = _counts_of(model, "tree_ep")["waits"] / sweeps
-    yield "tree_ep: waits in a sweep, against the CPU's program", f"{tuned:.1f}, {plain:.1f}"
+    yield "tree_ep: all its waits over its sweeps", f"{tuned:.1f}; {plain:.1f} with the CPU's loops"
 
 
 def one_straggler() -> Iterator[Row]:
@@ -150,4 +149,4 @@ def one_straggler() -> Iterator[Row]:
         limit = chunk_limit(easy, len(BETAS), jl.LoopyBP(), (device,), 1)
     title = "128 random graphs x 16 temperatures by LBP: the cost of one that never converges"
     yield title, f"{times[1] / times[0]:.2f}x ({times[0]:.2f} to {times[1]:.2f} s)"
-    yield "such graphs in one chunk of an average, with 40 GB", f"{math.floor(limit):,}"
+    yield "such graphs in one chunk of an average, with 40 GB", f"{limit:,}"

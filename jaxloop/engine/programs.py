@@ -100,7 +100,7 @@ def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable
         program, outline = trace()
         _write(path, zlib.compress(pickle.dumps((program, outline))))
     call, structure = jax.jit(jax.export.deserialize(program).call), jax.tree.structure(outline)
-    return lambda *leaves: structure.unflatten(call(*leaves))
+    return lambda *leaves: jax.tree.unflatten(structure, call(*leaves))
 
 
 class StoredProgram:

@@ -83,7 +83,9 @@ def _without_closure(function: Callable[[State], Any], state: State) -> tuple[Ca
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
 
     def converted(arrays: list, state: State) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(state)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(state))
+        )
 
     return converted, list(traced.consts)
 

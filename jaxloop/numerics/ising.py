@@ -78,7 +78,9 @@ def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
 
 
 @sum_out.defjvp
-def _sum_out_jvp(primals: Any, tangents: Any) -> tuple[tuple[Values, Values], ...]:
+def _sum_out_jvp(
+    primals: Any, tangents: Any
+) -> tuple[tuple[Values, Values], tuple[Values, Values]]:
     """c +- u = ln 2cosh(field +- coupling). Its slope compiles much faster than the branches'."""
     (coupling, field), (d_coupling, d_field) = primals, tangents
     up = jnp.tanh(field + coupling) / 2 * (d_field + d_coupling)

@@ -29,7 +29,7 @@ class _Solving(NamedTuple):
     direction: Messages
     direction_image: Messages
     stage: Int[Array, " W"]
-    count: Int[Array, ""]
+    n_steps: Int[Array, ""]
 
 
 def _dot(a: Messages, b: Messages) -> Float[Array, " W"]:
@@ -99,7 +99,7 @@ def solve_linear(
         remainder = jnp.where(moves, last.remainder - length * image, last.remainder)
         remainder = jnp.where(checks, target - image, remainder)
 
-        error, count = _norm(remainder), last.count + 1
+        error, count = _norm(remainder), last.n_steps + 1
         is_open = (error > tol * (size + _norm(x))) & (count < max_steps + _KRYLOV_STEPS)
         goes_on = relaxes & (count < max_steps) & (error < _DIVERGED * size)
         following = jnp.where(starts, _ALONG_REMAINDER, _ALONG_DIRECTION)

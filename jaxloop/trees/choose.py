@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxloop.numerics.arrays import put, take
+from jaxloop.numerics.control import burst_while
 from jaxloop.trees.scaffold import Scaffold
 
 
@@ -28,7 +29,7 @@ def max_weight_tree(scaffold: Scaffold, weight: Float[Array, " E"]) -> Bool[Arra
         partner = jnp.where(best < n_edges, joined - nodes, nodes)
         # Two clusters that chose each other: the lower one leads.
         leader = jnp.where(take(partner, partner) == nodes, jnp.minimum(nodes, partner), partner)
-        leader = lax.while_loop(lambda x: (take(x, x) != x).any(), lambda x: take(x, x), leader)
+        leader = burst_while(lambda x: (take(x, x) != x).any(), lambda x: take(x, x), leader, 4)
         is_best = take(best, clusters) == edges
         return take(leader, clusters), chosen | is_best[0] | is_best[1]
 

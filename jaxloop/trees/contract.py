@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.numerics.arrays import put, take
 from jaxloop.numerics.batching import ceil_div, tuning
-from jaxloop.numerics.control import bounded_while, expected_while
+from jaxloop.numerics.control import bounded_while, burst_while, expected_while
 from jaxloop.numerics.ising import decimate, message, sum_out
 from jaxloop.trees.rooted import running_count
 
@@ -66,7 +66,7 @@ def plan_contraction(parent: Int[Array, " N+1"]) -> Contraction:
 
     zeros, zero = jnp.zeros(size, jnp.int32), jnp.int32(0)
     start = (parent, nodes > 0, zeros + spare, zeros, zeros, zero, zero)
-    above, _, below, position, when, _, _ = lax.while_loop(lambda s: s[1].any(), eliminate, start)
+    above, _, below, position, when, _, _ = burst_while(lambda s: s[1].any(), eliminate, start, 4)
     rows = jnp.stack([nodes, above, below, when], axis=1)[1:]
     steps = jnp.full((size - 1 + block, 4), -1, jnp.int32)
     return Contraction(parent, put(steps, position[1:], rows))

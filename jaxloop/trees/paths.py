@@ -101,7 +101,7 @@ def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2
 
 
 def agreement(
-    paths: Float[Array, "2 L 3 W"], top: tuple[Array, Array], product: Array
+    paths: Float[Array, "2 L 3 W"], top: tuple[Array, ...], product: Array
 ) -> tuple[Array, Array]:
     """The probabilities that the product of a loop's two spins is `product`, and is not."""
     (up, down, copy), (other_up, other_down, other_copy) = (

@@ -30,13 +30,11 @@ def running_count(flags: Array) -> Array:
     """A cumulative sum by doubling, which compiles several times faster than jnp.cumsum."""
     size = len(flags)
 
-    def double(level: Array, count: Array) -> Array:
-        return count + lax.dynamic_slice_in_dim(
-            jnp.pad(count, (size, 0)), size - (1 << level), size
-        )
+    def double(count: Array, shift: Array) -> tuple[Array, None]:
+        return count + lax.dynamic_slice_in_dim(jnp.pad(count, (size, 0)), size - shift, size), None
 
-    levels = jnp.int32(max(size - 1, 0).bit_length())
-    return lax.fori_loop(jnp.int32(0), levels, double, flags.astype(jnp.int32))
+    shifts = 1 << np.arange(max(size - 1, 0).bit_length(), dtype=np.int32)
+    return lax.scan(double, flags.astype(jnp.int32), jnp.asarray(shifts))[0]
 
 
 def root_tree(

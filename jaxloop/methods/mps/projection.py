@@ -30,7 +30,7 @@ def _by_svd(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Proje
 def _orthonormal(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """The Q of a QR, as a product of its reflections. cuSOLVER would form it matrix by matrix."""
     packed, strengths = jnp.linalg.qr(rows.T, mode="raw")
-    identity = jnp.eye(*rows.shape, dtype=rows.dtype)
+    identity = jnp.eye(len(rows), rows.shape[1], dtype=rows.dtype)
     mirrors = jnp.triu(packed, 1) + identity
     scaled = strengths[:, None] * mirrors
     weights = jax.scipy.linalg.solve_triangular(
