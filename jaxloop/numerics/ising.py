@@ -63,6 +63,18 @@ def log_add(a: Values, b: Values) -> Values:
 
 
 @jax.custom_jvp
+def _tanh(x: Values) -> Values:
+    """Its slope keeps its digits where 1 - tanh^2 would cancel, as in a cold specific heat."""
+    return jnp.tanh(x)
+
+
+@_tanh.defjvp
+def _tanh_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
+    small = jnp.exp(-2 * magnitude(primals[0]))
+    return _tanh(*primals), 4 * small / (1 + small) ** 2 * tangents[0]
+
+
+@jax.custom_jvp
 def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
     """The pair (u, c) with sum_s exp(field s + coupling s t) = exp(u t + c)."""
     strength, size = magnitude(coupling), magnitude(field)
@@ -83,8 +95,8 @@ def _sum_out_jvp(
 ) -> tuple[tuple[Values, Values], tuple[Values, Values]]:
     """c +- u = ln 2cosh(field +- coupling). Its slope compiles much faster than the branches'."""
     (coupling, field), (d_coupling, d_field) = primals, tangents
-    up = jnp.tanh(field + coupling) / 2 * (d_field + d_coupling)
-    down = jnp.tanh(field - coupling) / 2 * (d_field - d_coupling)
+    up = _tanh(field + coupling) / 2 * (d_field + d_coupling)
+    down = _tanh(field - coupling) / 2 * (d_field - d_coupling)
     return sum_out(coupling, field), (up - down, up + down)
 
 

@@ -18,6 +18,7 @@ _POWER_STEPS = 200
 _DECISIVE = 7.0
 _KRYLOV_STEPS = 4000  # each is half a step of BiCGSTAB
 _DIVERGED = 1e3
+_DRIFT = 4  # times the tolerance
 
 # The stages of a lane. BiCGSTAB alternates between steps along its direction and its remainder.
 _RELAX, _ALONG_DIRECTION, _ALONG_REMAINDER, _CHECK, _DONE = range(5)
@@ -100,7 +101,8 @@ def solve_linear(
         remainder = jnp.where(checks, target - image, remainder)
 
         error, count = _norm(remainder), last.n_steps + 1
-        is_open = (error > tol * (size + _norm(x))) & (count < max_steps + _KRYLOV_STEPS)
+        limit = jnp.where(checks, _DRIFT * tol, tol) * (size + _norm(x))
+        is_open = (error > limit) & (count < max_steps + _KRYLOV_STEPS)
         goes_on = relaxes & (count < max_steps) & (error < _DIVERGED * size)
         following = jnp.where(starts, _ALONG_REMAINDER, _ALONG_DIRECTION)
         stage = jnp.where(is_open, jnp.where(goes_on, _RELAX, following), _CHECK)
@@ -110,7 +112,8 @@ def solve_linear(
         kept = -_ratio(_dot(shadow, image), _dot(shadow, last.direction_image))
         turn = jnp.where(ends, kept * (last.direction - length * last.direction_image), 0)
         direction = jnp.where(starts, last.direction, remainder + turn)
-        stage = jnp.where(moves, stage, _DONE).astype(jnp.int32)
+        # A remainder that has drifted from the true one starts BiCGSTAB again.
+        stage = jnp.where(moves | (checks & is_open), stage, _DONE).astype(jnp.int32)
         return _Solving(x, remainder, direction, image, stage, count)
 
     x, remainder = jnp.zeros_like(target), target

@@ -78,3 +78,12 @@ def test_moments_outside_the_range_are_flagged_not_clipped():
     largest = np.abs(np.concatenate([solution.magnetization, solution.correlation], -1)).max(-1)
     assert (largest > 1.01).any()
     assert np.array_equal(solution.physical, largest <= 1 + 1e-9)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("name", ["lbp", "tree"])
+def test_a_cold_specific_heat_keeps_its_digits(name):
+    """On so long a chain, BiCGSTAB's own remainder also drifts from the true one."""
+    betas = np.linspace(4, 12, 17)
+    heat = jl.specific_heat(jl.Ising(jl.graphs.chain(1000), 1.0), betas, name)
+    close(heat / (999 * (betas / np.cosh(betas)) ** 2), 1, 1e-4)
