@@ -74,7 +74,9 @@ def count_steps(function: Callable[..., Any], *arguments: Any) -> Counter[str]:
 
             return lax.while_loop(lambda state: test(state).any(), step, start)
         if name == "scan":
-            n_shared, n_state = options["num_consts"], options["num_carry"]
+            body = getattr(options["jaxpr"], "jaxpr", options["jaxpr"])
+            n_state = _count_unstacked(equation.outvars, body.outvars)
+            n_shared = _count_unstacked(equation.invars, body.invars) - n_state
 
             def visit(state: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
                 tick("steps")
@@ -103,6 +105,11 @@ def count_steps(function: Callable[..., Any], *arguments: Any) -> Counter[str]:
     jax.block_until_ready(jax.jit(lambda *x: run(closed, *x))(*jax.tree.leaves(arguments)))
     jax.effects_barrier()
     return counts
+
+
+def _count_unstacked(outer: list[Any], inner: list[Any]) -> int:
+    """By their ranks, since the options of a scan differ between versions of JAX."""
+    return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
 
 
 def _where(goes_on: Any, new: Any, old: Any) -> Any:

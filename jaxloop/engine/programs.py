@@ -99,6 +99,8 @@ def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable
     except (OSError, zlib.error):
         program, outline = trace()
         _write(path, zlib.compress(pickle.dumps((program, outline))))
+    # jax 0.7 loads LAPACK only when it lowers a call to it. A stored call would crash.
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
     call, structure = jax.jit(jax.export.deserialize(program).call), jax.tree.structure(outline)
     return lambda *leaves: jax.tree.unflatten(structure, call(*leaves))
 
