@@ -14,7 +14,7 @@ from jaxloop.engine.dispatch import compute_and_warn, pad_to
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
-from jaxloop.engine.programs import StoredProgram
+from jaxloop.engine.programs import LIGHT_OPTIMIZATION, StoredProgram
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.numerics.batching import ceil_div, even_split, tuning
@@ -93,7 +93,7 @@ def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
     return _respond(problem, jnp.ones_like(problem.reduced()[0]))[0].magnetization.sum(-1)
 
 
-_specific_heat = StoredProgram(heat_of)
+_specific_heat = StoredProgram(heat_of, LIGHT_OPTIMIZATION)
 
 
 def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tuple[Any, Flags]:
@@ -114,8 +114,10 @@ def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tupl
     return columns, Flags(*(x[0] for x in flags))
 
 
-@StoredProgram
-def _susceptibility(problem: Problem) -> tuple[Array, Flags]:
+def _matrix_of(problem: Problem) -> tuple[Array, Flags]:
     columns, flags = map_columns(problem, lambda _, column: column)
     matrix = jnp.moveaxis(columns, 0, -1)
     return matrix, flags.requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))
+
+
+_susceptibility = StoredProgram(_matrix_of, LIGHT_OPTIMIZATION)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxloop.errors import InputError, import_extra
-from jaxloop.io.files import as_path, write_atomically
+from jaxloop.paths import as_path, write_atomically
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = ()) -> None:

@@ -44,7 +44,6 @@ from jaxloop.engine.problem import checked_request
 from jaxloop.ensembles import Ensemble, ErdosRenyi
 from jaxloop.errors import InputError, check_integer, check_number, check_seed
 from jaxloop.graphs.torus import find_torus
-from jaxloop.io.files import PathLike
 from jaxloop.methods import as_method
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
@@ -52,6 +51,7 @@ from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import checked_beta, is_traced, is_tracing
+from jaxloop.paths import PathLike
 
 _RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jaxloop.disorder.tally import Tally
-from jaxloop.io.files import PathLike, as_path
+from jaxloop.paths import PathLike, as_path
 
 
 class Checkpoint:

@@ -13,10 +13,10 @@ from jaxloop.disorder.fingerprints import Prints, changed_functions
 from jaxloop.disorder.measure import Wanted
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
-from jaxloop.io.files import PathLike
 from jaxloop.methods.base import Method, options_of
 from jaxloop.methods.blocks import Request
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.paths import PathLike
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
 

@@ -13,8 +13,9 @@ from jaxloop.disorder.equilibration import Equilibration, judge, with_colder
 from jaxloop.disorder.measure import DRIFT
 from jaxloop.disorder.sums import Sums, Values
 from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
-from jaxloop.io.files import PathLike, reading
+from jaxloop.io.files import reading
 from jaxloop.methods.sampling.packed import WORD
+from jaxloop.paths import PathLike
 
 KIND, VERSION = "jaxloop average", 3
 # Samples are pooled into this many groups with independent noise, so memory stays fixed.

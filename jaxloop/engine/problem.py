@@ -51,6 +51,8 @@ class Problem:
     method: BlockMethod = dataclasses.field(metadata=_STATIC)
     footprint: int = dataclasses.field(metadata=_STATIC)
     extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
+    # Other parts of its batch keep the other cores busy, so splitting a kernel only costs time.
+    has_one_core: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,9 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import os
 import pickle
-import tempfile
 import threading
 import time
 import zlib
@@ -25,11 +23,19 @@ import numpy as np
 
 from jaxloop.engine.cache import cache_folder
 from jaxloop.engine.problem import Problem
+from jaxloop.errors import StorageError
 from jaxloop.numerics.arrays import is_traced, is_tracing
 from jaxloop.numerics.batching import tuning
+from jaxloop.paths import write_atomically
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORTED_AT = time.time()
+
+# Of XLA's compiler for CPUs.
+Options = tuple[tuple[str, Any], ...]
+# For long programs with small kernels: they compile a sixth faster, and run about as fast.
+LIGHT_OPTIMIZATION: Options = (("xla_backend_optimization_level", 1),)
+_UNSPLIT_KERNELS: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
 class _NotOursError(Exception):
@@ -86,14 +92,14 @@ def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any,
 
 
 def _write(path: Path, content: bytes) -> None:
-    with contextlib.suppress(OSError):  # which only costs time
+    with contextlib.suppress(OSError, StorageError):  # which only costs time
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            (Path(scratch) / "new").write_bytes(content)
-            os.replace(Path(scratch) / "new", path)
+        write_atomically(path, content)
 
 
-def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable[..., Any]:
+def _load_or_trace(
+    path: Path, trace: Callable[[], tuple[Any, Any]], options: Options
+) -> Callable[..., Any]:
     try:  # zlib's checksum finds a damaged file
         program, outline = pickle.loads(zlib.decompress(path.read_bytes()))
     except (OSError, zlib.error):
@@ -101,33 +107,43 @@ def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable
         _write(path, zlib.compress(pickle.dumps((program, outline))))
     # jax 0.7 loads LAPACK only when it lowers a call to it. A stored call would crash.
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-    call, structure = jax.jit(jax.export.deserialize(program).call), jax.tree.structure(outline)
+    call = jax.jit(jax.export.deserialize(program).call, compiler_options=dict(options))
+    structure = jax.tree.structure(outline)
     return lambda *leaves: jax.tree.unflatten(structure, call(*leaves))
 
 
 class StoredProgram:
     """`jax.jit` for a function of a problem. With JAX's cache on, its trace is kept there too."""
 
-    def __init__(self, function: Callable[[Problem], Any]) -> None:
-        self._function, self._jitted = function, jax.jit(function)
+    def __init__(self, function: Callable[[Problem], Any], options: Options = ()) -> None:
+        self._function, self._options = function, options
+        self._jit = functools.cache(lambda x: jax.jit(function, compiler_options=dict(x)))
         self._loaded: dict[Any, Callable[..., Any] | None] = {}
         self._lock = threading.RLock()
-        self.lower = self._jitted.lower
+        self.lower = self._jit(()).lower
 
     def __call__(self, problem: Problem) -> Any:
-        folder = cache_folder()
-        if folder is None or jax.device_count() > 1 or is_traced(problem) or is_tracing():
-            return self._jitted(problem)
+        folder, options = cache_folder(), self._options
+        if problem.has_one_core:
+            options += _UNSPLIT_KERNELS
+        if not (folder or options) or jax.device_count() > 1 or is_traced(problem) or is_tracing():
+            return self._jit(())(problem)  # only the outermost program may have options
+        if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
+            options = ()
+        with self._lock:  # the threads of one batch must share a program
+            jitted = self._jit(options)
+            stored = self._stored(folder, problem, options) if folder else None
+        return jitted(problem) if stored is None else stored(*jax.tree.leaves(problem))
+
+    def _stored(self, folder: str, problem: Problem, options: Options) -> Callable[..., Any] | None:
         leaves, structure = jax.tree.flatten(problem)
         shapes = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
         key = (structure, repr((shapes, tuning(), sorted(jax.config.values.items()))))
-        with self._lock:  # the threads of one batch must share a program
-            if key not in self._loaded:
-                trace = functools.partial(_traced, self._function, structure, leaves)
-                try:
-                    path = _path_of(folder, self._function, *key)
-                    self._loaded[key] = _load_or_trace(path, trace)
-                except _NotOursError:
-                    self._loaded[key] = None
-        program = self._loaded[key]
-        return self._jitted(problem) if program is None else program(*leaves)
+        if key not in self._loaded:
+            trace = functools.partial(_traced, self._function, structure, leaves)
+            try:
+                path = _path_of(folder, self._function, *key)
+                self._loaded[key] = _load_or_trace(path, trace, options)
+            except _NotOursError:
+                self._loaded[key] = None
+        return self._loaded[key]

@@ -1,5 +1,6 @@
 """Solve the parts of a large batch side by side on a CPU, where XLA alone leaves cores idle."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -66,6 +67,7 @@ def in_threads(compute: Callable[[Problem], Any], problem: Problem, effort: int)
     n_samples = len(problem.offset)
     together = problem.method.samples_together
     size = together * ceil_div(ceil_div(n_samples, together), count)
+    problem = dataclasses.replace(problem, has_one_core=2 * count > count_cores())
     leaves, structure = jax.tree.flatten(problem)
     is_split = jax.tree.leaves(by_sample(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]

@@ -20,11 +20,12 @@ from jaxloop.inverse.descent import Outcome
 from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
 from jaxloop.inverse.routes import Route
-from jaxloop.io.files import PathLike, format_csv, write_text
+from jaxloop.io.files import format_csv, write_text
 from jaxloop.io.writing import write
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import random_stream
+from jaxloop.paths import PathLike
 from jaxloop.text.progress import progress_bar
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxloop._version import __version__
 from jaxloop.errors import InputError
-from jaxloop.io.files import PathLike, write_atomically
+from jaxloop.paths import PathLike, write_atomically
 
 ZIP_MARK, NPY_MARK = b"PK\x03\x04", b"\x93NUMPY"
 MAX_UNPACKED = 2**34

@@ -1,21 +1,17 @@
-"""Reading bytes and text, and writing files whole or not at all."""
+"""Reading bytes and text, and writing tables."""
 
 import codecs
 import contextlib
 import csv
 import gc
 import io
-import os
 import re
 import unicodedata
-import uuid
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
-from jaxloop.errors import InputError, StorageError, check_integer, warn
+from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.io.compression import MAX_BYTES, unpacked
-
-PathLike = str | os.PathLike[str]
+from jaxloop.paths import PathLike, as_path, write_atomically
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,12 +22,6 @@ _MARKS = [
 ]
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_PLAIN_TEXT = re.compile(r"\s*([=+\-@'.\d]|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
-
-
-def as_path(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
-    return Path(path).expanduser()
 
 
 @contextlib.contextmanager
@@ -85,30 +75,6 @@ def warn_about_code_page(path: PathLike, names: object) -> None:
             f"{path} is not UTF-8, so its names were read as Windows-1252. "
             "If they look wrong, give the encoding (--encoding)."
         )
-
-
-def write_atomically(path: PathLike, content: bytes) -> None:
-    target = Path(os.path.realpath(as_path(path)))
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # a pipe or a device must not be replaced
-            return
-        with partial.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            partial.chmod(target.stat().st_mode)
-        os.replace(partial, target)
-    except OSError as error:
-        raise StorageError(
-            f"Cannot write {path}: {error.strerror or error}. What it held before is untouched. "
-            "Free some space or choose another path, and run again."
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def as_text_cell(value: object) -> object:

@@ -8,7 +8,7 @@ from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array
 from jaxloop.io.compression import MAX_BYTES
-from jaxloop.io.files import PathLike, as_path, decode, reading, warn_about_code_page
+from jaxloop.io.files import decode, reading, warn_about_code_page
 from jaxloop.io.formats import uai
 from jaxloop.io.formats.coo import parse_coo
 from jaxloop.io.formats.factors import model_from_factors
@@ -38,6 +38,7 @@ from jaxloop.io.tables.edge_list import find_edges, parse_edge_list, warn_about_
 from jaxloop.io.tables.matrix_table import find_layout, is_matrix, parse_matrix
 from jaxloop.io.terms import UNMARKED, Meaning, Terms, model_from_terms
 from jaxloop.model import Ising
+from jaxloop.paths import PathLike, as_path
 
 # What the suffixes of unmarked files hint at.
 _SUFFIX_HINTS = {".coo": "dimod COO", ".qubo": "QUBO"}

@@ -16,7 +16,7 @@ from jaxloop.data.table import Table, samples_from_table, warn_if_wide
 from jaxloop.errors import InputError, import_extra, warn
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, damage_reported, load_array, load_arrays
 from jaxloop.io.compression import MAX_BYTES
-from jaxloop.io.files import PathLike, decode, reading, warn_about_code_page
+from jaxloop.io.files import decode, reading, warn_about_code_page
 from jaxloop.io.formats import matlab
 from jaxloop.io.formats.foreign import refuse_foreign_bytes
 from jaxloop.io.formats.json_models import JSON_START, load_json
@@ -24,6 +24,7 @@ from jaxloop.io.formats.markers import declared_format
 from jaxloop.io.formats.workbook import is_workbook, read_sheet
 from jaxloop.io.tables.cells import Lines, split_comments, split_rows, to_numbers
 from jaxloop.io.tables.sample_table import samples_from_rows
+from jaxloop.paths import PathLike
 from jaxloop.text.values import to_number
 
 _ROWS_INSPECTED = 200

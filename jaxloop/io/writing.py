@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxloop.errors import InputError, check_choice, warn
 from jaxloop.graphs.graph import Graph, spin_names
-from jaxloop.io.files import PathLike, as_path, write_text
+from jaxloop.io.files import write_text
 from jaxloop.io.formats import uai
 from jaxloop.io.formats.libdai import format_fg
 from jaxloop.io.formats.native import write_native
@@ -16,6 +16,7 @@ from jaxloop.io.tables.cells import split_comments, split_rows
 from jaxloop.io.tables.edge_list import find_edges, format_edge_list, parse_edge_list
 from jaxloop.model import Ising, check_model, single_model
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.paths import PathLike, as_path
 from jaxloop.solution import Solution
 
 _DELIMITERS = {".txt": " ", ".edges": " ", ".dat": " ", ".csv": ",", ".tsv": "\t"}

@@ -1,7 +1,6 @@
 """Small array helpers."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -79,15 +78,6 @@ def random_stream(seed: int, purpose: str) -> np.random.Generator:
 def random_key(seed: Any) -> Array:
     """Of a fixed kind: under vmap, the numbers of "rbg" would depend on the whole batch."""
     return jax.random.key(seed, impl="threefry2x32")
-
-
-def scrambled(shape: tuple[int, ...], seed: int, dtype: Any) -> Array:
-    """Fixed numbers in (0, 1) without a pattern, from a hash that compiles faster than a key's."""
-    word = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + np.uint32(1 + (seed << 28))
-    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        word *= np.uint32(factor)
-        word ^= word >> 15
-    return ((word >> 9).astype(dtype) + 0.5) / 2**23
 
 
 def float_dtype() -> np.dtype:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import over_rows, scrambled
+from jaxloop.numerics.arrays import over_rows
 from jaxloop.numerics.control import retiring_while
 from jaxloop.numerics.fixed_point import SWEEPS_PER_WAIT, Messages, default_tolerance
+from jaxloop.numerics.hashing import scrambled
 
 Operator = Callable[[Messages], Messages]
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from jaxloop.methods.sampling.noise import scramble
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.hashing import scramble
 
 _DAMPING = 0.5
 

@@ -15,9 +15,10 @@ from jaxloop.analysis.ground.timetable import N_PROBES, Timetable
 from jaxloop.methods.sampling.clusters import largest_in_clusters
 from jaxloop.methods.sampling.kernel import Spins
 from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, open_stream, scramble, tickets
+from jaxloop.methods.sampling.noise import Stream, open_stream, tickets
 from jaxloop.methods.sampling.real import RealKernel, real_kernel
 from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.hashing import scramble
 
 _CROSSING = np.uint32(2**31)  # sites from here up number the draws of a child's spins
 _NOISE = 3  # standard errors of a probe

@@ -5,7 +5,8 @@ from typing import Any
 from jaxloop.disorder.saving import Checkpoint
 from jaxloop.disorder.tally import Tally
 from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
-from jaxloop.io.files import PathLike, reading
+from jaxloop.io.files import reading
+from jaxloop.paths import PathLike
 
 KIND, VERSION = "jaxloop scaling", 1
 

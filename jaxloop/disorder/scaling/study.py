@@ -14,10 +14,10 @@ from jaxloop.disorder.scaling.storage import CheckpointOfSize, load_tallies
 from jaxloop.disorder.sources import as_source
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, check_integer, check_seed, warn
-from jaxloop.io.files import PathLike, as_path
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import is_tracing
+from jaxloop.paths import PathLike, as_path
 
 
 def finite_size_scaling(

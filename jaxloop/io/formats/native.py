@@ -8,8 +8,8 @@ import numpy as np
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.io.archive import damage_reported, load_archive, save_archive
-from jaxloop.io.files import PathLike
 from jaxloop.model import Ising
+from jaxloop.paths import PathLike
 
 KIND, VERSION = "jaxloop model", 1
 

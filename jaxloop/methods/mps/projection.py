@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.numerics.arrays import scrambled
 from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.hashing import scrambled
 
 _TURNS = 3  # an odd number; more gain next to nothing
 

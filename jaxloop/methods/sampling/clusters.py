@@ -15,9 +15,10 @@ from jaxloop.methods.sampling.design import ClusterMove
 from jaxloop.methods.sampling.kernel import Scales, Spins, all_steps
 from jaxloop.methods.sampling.ladder import Ladder
 from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, scramble, tickets, uniform_integers
+from jaxloop.methods.sampling.noise import Stream, tickets, uniform_integers
 from jaxloop.methods.sampling.real import RealKernel
 from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.hashing import scramble
 
 # Sites from these up number the draws of the labels, of the fields' ties, and of the bonds.
 _LABELS, _TIES, _BONDS = (np.uint32(2**31 + k * 2**29) for k in range(3))

@@ -12,21 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, UInt32
 
 from jaxloop.numerics.arrays import materialize
+from jaxloop.numerics.hashing import FIRST_FACTOR, SECOND_FACTOR, scramble
 
-# The multipliers of one of Wellons' "lowbias32" hashes.
-_FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 _SALTS = np.array([0x9E3779B9, 0x7F4A7C15, 0xF39CC060], np.uint32)
 # Sites from here up are no spins: they number the decisions about whole states.
 _FIRST_DECISION = 2**30
 # A least-squares fit of log2(1 + m) - m on [0, 1] by m, ..., m^7. It is off by under 4e-7.
 _LOG = (0.442664042, -0.720515411, 0.473112609, -0.324613986, 0.192381132, -0.07815507, 0.01512694)
-
-
-def scramble(x: Any) -> UInt32[Array, "*shape"]:
-    x = jnp.asarray(x).astype(jnp.uint32)
-    x = (x ^ (x >> 16)) * _FIRST
-    x = (x ^ (x >> 15)) * _SECOND
-    return x ^ (x >> 15)
 
 
 def tickets(sites: Any, time: Array) -> UInt32[Array, "*sites"]:
@@ -42,8 +34,8 @@ class Stream(NamedTuple):
 
     def bits(self, tickets: UInt32[Array, "*sites"]) -> UInt32[Array, "*sites L"]:
         """Between lanes, the high bits are better mixed than the low ones."""
-        x = (tickets[..., None] ^ self.first) * _FIRST
-        return ((x ^ (x >> 15)) + self.second) * _SECOND
+        x = (tickets[..., None] ^ self.first) * FIRST_FACTOR
+        return ((x ^ (x >> 15)) + self.second) * SECOND_FACTOR
 
     def decisions(self, count: int, time: Array) -> Float[Array, "count L"]:
         """u / (1 - u) for `count` decisions in each lane, apart from the noise of any spin."""

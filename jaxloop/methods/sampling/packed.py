@@ -20,9 +20,10 @@ from jaxloop.methods.sampling.kernel import (
     stepwise_sweeper,
 )
 from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, scramble, tickets
+from jaxloop.methods.sampling.noise import Stream, tickets
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div, even_split
+from jaxloop.numerics.hashing import scramble
 
 WORD = 32
 MAX_DEGREE = 12

@@ -1,0 +1,25 @@
+"""Numbers without a pattern, from a hash that compiles and runs faster than JAX's keys."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+# The multipliers of one of Wellons' "lowbias32" hashes.
+FIRST_FACTOR, SECOND_FACTOR = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
+
+
+def scramble(x: Any) -> UInt32[Array, "*shape"]:
+    x = jnp.asarray(x).astype(jnp.uint32)
+    x = (x ^ (x >> 16)) * FIRST_FACTOR
+    x = (x ^ (x >> 15)) * SECOND_FACTOR
+    return x ^ (x >> 15)
+
+
+def scrambled(shape: tuple[int, ...], seed: int, dtype: Any) -> Float[Array, "*shape"]:
+    """Fixed numbers in (0, 1), for a seed below 16."""
+    word = scramble(lax.iota(jnp.uint32, math.prod(shape)) + np.uint32(1 + (seed << 28)))
+    return ((word >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23
