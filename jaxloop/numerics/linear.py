@@ -20,6 +20,7 @@ _DECISIVE = 7.0
 _KRYLOV_STEPS = 4000  # each is half a step of BiCGSTAB
 _DIVERGED = 1e3
 _DRIFT = 4  # times the tolerance
+_LARGEST_SHARE = 0.01  # of the target, left in the remainder
 
 # The stages of a lane. BiCGSTAB alternates between steps along its direction and its remainder.
 _RELAX, _ALONG_DIRECTION, _ALONG_REMAINDER, _CHECK, _DONE = range(5)
@@ -32,6 +33,7 @@ class _Solving(NamedTuple):
     direction_image: Messages
     stage: Int[Array, " W"]
     n_steps: Int[Array, ""]
+    n_tries: Int[Array, " W"]
 
 
 def _dot(a: Messages, b: Messages) -> Float[Array, " W"]:
@@ -46,6 +48,12 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def _allowed_remainder(x: Messages, size: Array, slack: Array | int = 1) -> Float[Array, " W"]:
+    """Rounding grows with the solution, but a huge or diverged one must not excuse itself."""
+    rounding = slack * default_tolerance(x.dtype) * (size + _norm(x))
+    return jnp.minimum(rounding, _LARGEST_SHARE * size)
+
+
 def _generic_vector(like: Messages, seed: int) -> Messages:
     """Positive pseudo-random entries, the same in every lane."""
     return jnp.broadcast_to(scrambled((*like.shape[:-1], 1), seed, like.dtype), like.shape)
@@ -55,7 +63,7 @@ def _relax_in_bursts(
     operator: Operator, target: Messages, step: float, max_steps: int, burst: int
 ) -> tuple[Messages, Messages]:
     """The solution and its remainder, after steps that cost little besides the operator."""
-    size, tol = _norm(target), default_tolerance(target.dtype)
+    size = _norm(target)
 
     def relax(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, remainder, moving, count = state
@@ -65,7 +73,7 @@ def _relax_in_bursts(
         x = jnp.where(moving, new, x)
         remainder = jnp.where(moving, target - operator(new), remainder)
         error, count = _norm(remainder), count + burst
-        is_open = (error > tol * (size + _norm(x))) & (error < _DIVERGED * size)
+        is_open = (error > _allowed_remainder(x, size)) & (error < _DIVERGED * size)
         return x, remainder, moving & is_open & (count < max_steps), count
 
     start = (jnp.zeros_like(target), target, size > 0, jnp.int32(0))
@@ -86,13 +94,15 @@ def solve_linear(
     scale = over_rows(jnp.max, jnp.abs(target), initial=0)
     scale = jnp.where(scale > 0, scale, 1)
     target = target / scale
-    size, tol = _norm(target), default_tolerance(target.dtype)
+    size = _norm(target)
     # The usual shadow vector, the first residual, breaks down on sparse right-hand sides.
-    shadow = _generic_vector(target, 1) - 0.5
+    generic = _generic_vector(target, 1)
 
     def advance(last: _Solving) -> _Solving:
         relaxes, starts, ends, checks = (last.stage == stage for stage in range(_DONE))
         moves = last.stage < _CHECK
+        shadow = generic * last.n_tries
+        shadow = shadow - jnp.floor(shadow) - 0.5
         probe = jnp.where(starts, last.direction, jnp.where(moves, last.remainder, last.x))
         image = operator(probe)
         guide = jnp.where(starts, shadow, image)
@@ -102,32 +112,36 @@ def solve_linear(
         remainder = jnp.where(checks, target - image, remainder)
 
         error, count = _norm(remainder), last.n_steps + 1
-        limit = jnp.where(checks, _DRIFT * tol, tol) * (size + _norm(x))
+        limit = _allowed_remainder(x, size, jnp.where(checks, _DRIFT, 1))
         is_open = (error > limit) & (count < max_steps + _KRYLOV_STEPS)
         goes_on = relaxes & (count < max_steps) & (error < _DIVERGED * size)
         following = jnp.where(starts, _ALONG_REMAINDER, _ALONG_DIRECTION)
         stage = jnp.where(is_open, jnp.where(goes_on, _RELAX, following), _CHECK)
-        restarts = relaxes & (stage == _ALONG_DIRECTION) & (error > size)
+        # Once BiCGSTAB has lost every digit of the target, it starts anew with another shadow.
+        hopeless = jnp.where(relaxes, size, size / jnp.finfo(target.dtype).eps)
+        restarts = (stage == _ALONG_DIRECTION) & (error > hopeless)
         x, remainder = jnp.where(restarts, 0, x), jnp.where(restarts, target, remainder)
 
         kept = -_ratio(_dot(shadow, image), _dot(shadow, last.direction_image))
-        turn = jnp.where(ends, kept * (last.direction - length * last.direction_image), 0)
+        turn = jnp.where(
+            ends & ~restarts, kept * (last.direction - length * last.direction_image), 0
+        )
         direction = jnp.where(starts, last.direction, remainder + turn)
         # A remainder that has drifted from the true one starts BiCGSTAB again.
         stage = jnp.where(moves | (checks & is_open), stage, _DONE).astype(jnp.int32)
-        return _Solving(x, remainder, direction, image, stage, count)
+        return _Solving(x, remainder, direction, image, stage, count, last.n_tries + restarts)
 
     x, remainder = jnp.zeros_like(target), target
     stage = jnp.full(size.shape, _RELAX, jnp.int32)
     if burst > 1:  # its remainder is the true one, and needs no check
         x, remainder = _relax_in_bursts(operator, target, step, max_steps, burst)
-        is_open = _norm(remainder) > tol * (size + _norm(x))
+        is_open = _norm(remainder) > _allowed_remainder(x, size)
         stage = jnp.where(is_open, _ALONG_DIRECTION, _DONE).astype(jnp.int32)
-    start = _Solving(x, remainder, remainder, remainder, stage, jnp.int32(0))
+    start = _Solving(x, remainder, remainder, remainder, stage, jnp.int32(0), jnp.ones_like(stage))
     x, remainder, *_ = retiring_while(
         lambda state: (state.stage < _DONE).any(), advance, start, SWEEPS_PER_WAIT
     )
-    return jnp.where(_norm(remainder) <= 100 * tol * (size + _norm(x)), x * scale, jnp.nan)
+    return jnp.where(_norm(remainder) <= _allowed_remainder(x, size, 100), x * scale, jnp.nan)
 
 
 def spectral_radius(operator: Operator, like: Messages, decide: bool = False) -> Float[Array, " W"]:
