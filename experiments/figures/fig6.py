@@ -9,6 +9,13 @@ from experiments.common import panels, plot_errors, rms, save_figure
 from experiments.figures.fig5 import TEMPERATURES, lattice
 
 
+def print_gain_from_distance(models: jl.Ising, exact: jl.Solution) -> None:
+    for distance in (0, 2):
+        solution = jl.solve(models, 1 / TEMPERATURES, jl.CorrelatedLoops(distance=distance))
+        errors = rms(solution.correlation, exact.correlation).mean(axis=0)
+        print(f"all correlations, cl with d* = {distance}", *(f"{x:8.2g}" for x in errors))
+
+
 def draw(quick: bool) -> Any:
     small, large = ((3, 2), (3, 2)) if quick else ((10, 32), (32, 6))
     figure, axes = panels(2, 2, sharey=True)
@@ -32,6 +39,8 @@ def draw(quick: bool) -> Any:
                     each, TEMPERATURES, rms(solution.magnetization, exact.magnetization), solution
                 )
     axes[0].legend()
+    if not quick:
+        print_gain_from_distance(*lattice(*small, 1))
     return figure
 
 
