@@ -49,6 +49,7 @@ nav:
       - conventions.md
       - methods.md
       - sampling.md
+      - chains.md
       - choosing.md
       - theory.md
       - batching.md

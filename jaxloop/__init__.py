@@ -11,6 +11,7 @@ from jaxloop.analysis.ground.result import GroundState
 from jaxloop.analysis.ground.solver import ground_state
 from jaxloop.analysis.response import specific_heat, susceptibility
 from jaxloop.analysis.sampling import sample
+from jaxloop.chains import Chains
 from jaxloop.data.moments import Moments
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
@@ -52,6 +53,7 @@ __all__ = [
     "Averages",
     "BoundaryMPS",
     "Bounds",
+    "Chains",
     "Comparison",
     "CorrelatedLoops",
     "Ensemble",

@@ -12,12 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, check_integer, check_number, check_seed
+from jaxloop.errors import InputError, check_integer, check_number
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.graphs.lattices import complete
 from jaxloop.graphs.random import erdos_renyi, random_regular
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import float_dtype, is_traced, random_key, real_array
+from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
+from jaxloop.numerics.seeds import Seed, as_seed, concrete_seed, random_key
 
 __all__ = [
     "Ensemble",
@@ -216,7 +217,7 @@ class Ensemble(_Node):
         if self.dilution is not None:
             self._number("dilution", 0, 1)
 
-    def draw(self, n_samples: int, seed: int = 0, first: int = 0) -> Ising:
+    def draw(self, n_samples: int, seed: Seed = 0, first: int = 0) -> Ising:
         """Draw a batch of samples, the same that `disorder_average` sees.
 
         Args:
@@ -229,18 +230,19 @@ class Ensemble(_Node):
         """
         start = check_integer("first", first, 0, 2**30)
         indices = start + np.arange(check_integer("n_samples", n_samples, 1, 2**30))
-        return draw_models(self, check_seed(seed), indices)[0]
+        return draw_models(self, as_seed(seed), indices)[0]
 
 
 def draw_models(
-    ensemble: Ensemble, seed: int, indices: np.ndarray
+    ensemble: Ensemble, seed: Seed, indices: np.ndarray
 ) -> tuple[Ising, Float[Array, " S"]]:
     """The samples, and zeros that carry the derivative of their log probability."""
     source = ensemble.graph
     if isinstance(source, Graph):
         graph: Graph | GraphStack = source
     else:
-        members = [source._graph(np.random.default_rng([seed, k])) for k in indices.tolist()]
+        number = concrete_seed(seed)
+        members = [source._graph(np.random.default_rng([number, k])) for k in indices.tolist()]
         graph = GraphStack(members, source.n_spins, source._max_edges)
     mask = graph.edge_mask if isinstance(graph, GraphStack) else True
     # A user's function may close over values that change, so it is never cached.

@@ -45,11 +45,6 @@ def check_integer(name: str, value: object, minimum: int, maximum: float = math.
     return int(number)
 
 
-def check_seed(seed: object) -> int:
-    # Larger seeds would give different streams with and without x64.
-    return check_integer("seed", seed, 0, 2**31 - 1)
-
-
 def check_number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}.")

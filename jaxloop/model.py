@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxloop.errors import InputError, check_choice, check_integer, warn
 from jaxloop.graphs.graph import Graph, GraphStack, pair_keys, per_graph, spin_names
 from jaxloop.numerics.arrays import Table, is_traced, real_array
+from jaxloop.numerics.energy import energies
 
 _LEAVES = ("J", "h", "offset", "clamped")
 
@@ -126,6 +127,28 @@ class Ising:
             clamped = jnp.where(values != 0, values.astype(self.clamped.dtype), self.clamped)
         return Ising(self.graph, self.J, self.h, self.offset, clamped=clamped)
 
+    def energy(self, spins: ArrayLike) -> Float[Array, "*states"]:
+        """Compute the energy H of states. It can be differentiated with respect to the model.
+
+        Args:
+            spins: States of +1 and -1, of shape (..., N). For a batch of models the leading axes
+                are the batch, as in the results of `sample`, or have the length 1; a single state
+                goes to all samples. Values between -1 and 1 count as the means of independent
+                spins. Clamps are not applied.
+
+        Returns:
+            The energy of each state, with the offset, of shape (...).
+
+        Examples:
+            >>> import jaxloop as jl
+            >>> model = jl.Ising(jl.graphs.chain(3), J=1.0, h=0.5)
+            >>> model.energy([[1, 1, 1], [1, -1, 1]]).tolist()
+            [-3.5, 1.5]
+        """
+        states = _checked_states(spins, self.graph, self.batch_shape)
+        mask = self.graph.edge_mask if isinstance(self.graph, GraphStack) else None
+        return energies(self.graph.edges, mask, self.J, self.h, self.offset, states)
+
     def __getitem__(self, index: Any) -> "Ising":
         """Pick samples from the batch.
 
@@ -183,6 +206,23 @@ def _per_item(name: str, value: Any, size: int, item: str) -> Table:
             f"or one value for each {item} on the last axis: shape (..., {size})."
         )
     return array
+
+
+def _checked_states(spins: Any, graph: Graph | GraphStack, batch: tuple[int, ...]) -> Table:
+    """`spins` with an axis for each axis of the batch."""
+    states = real_array("spins", spins)
+    states = states.reshape((1,) * len(batch) + states.shape) if states.ndim == 1 else states
+    fits_batch = all(n in (1, size) for n, size in zip(states.shape, batch, strict=False))
+    if states.shape[-1:] != (graph.n_spins,) or states.ndim <= len(batch) or not fits_batch:
+        wanted = ", ".join(map(str, (*batch, "...", graph.n_spins)))
+        hint = " For the same states in all samples, give those axes the length 1." if batch else ""
+        raise InputError(f"spins must have the shape ({wanted}), got {np.shape(spins)}.{hint}")
+    if not is_traced(states):
+        values = np.asarray(states)
+        is_binary = (values == 1).any() and (values == 0).any() and (values == values**2).all()
+        if (np.abs(values) > 1 + 1e-5).any() or (is_binary and isinstance(graph, Graph)):
+            raise InputError("spins must be +1 or -1. For data x of 0 and 1, give 2 * x - 1.")
+    return states
 
 
 @per_graph

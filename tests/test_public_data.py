@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
+from experiments.benchmarks.chains import scores_on_plants
 from tests.support import PUBLIC, close, needs_public_data, rms, slow, tolerate_flags
 
 pytestmark = needs_public_data
@@ -164,3 +165,10 @@ def test_other_published_ground_states():
         close(jl.ground_state(chimera, method).energy, -210.93333, 1e-7)
     qubo = jl.read(PUBLIC / "ground_states" / "be100.1.sparse", qubo="min")
     assert jl.ground_state(qubo).energy == -19412
+
+
+@slow
+@tolerate_flags
+def test_the_manuals_training_loop_is_as_good_as_a_fit():
+    (own, _), (fitted, _) = scores_on_plants(SAMPLES)
+    assert abs(own - fitted) < 0.02

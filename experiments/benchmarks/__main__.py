@@ -8,6 +8,7 @@ import jax
 
 from experiments.benchmarks import (
     accelerator,
+    chains,
     default,
     fits,
     ground,
@@ -33,6 +34,9 @@ SECTIONS = {
     "waits": accelerator.waits,
     "tail": accelerator.one_straggler,
     "peapods": sampling.against_peapods,
+    "thrml": chains.against_thrml,
+    "training": chains.training_loop,
+    "interrupts": chains.interrupts,
     "temperatures": sampling.temperatures,
     "generator": sampling.generator,
     "standard": default.on_standard_models,

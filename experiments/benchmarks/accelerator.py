@@ -20,8 +20,8 @@ from jaxloop.disorder.chunks import chunk_limit
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
 from jaxloop.methods import METHODS, resolve
-from jaxloop.methods.sampling.layout import is_dense
 from jaxloop.numerics.batching import tuning
+from jaxloop.sampling.layout import is_dense
 
 BETAS = np.linspace(0.2, 1, 16)
 

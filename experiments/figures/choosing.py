@@ -19,7 +19,7 @@ from experiments.common import (
 from jaxloop.engine.dispatch import compute_and_warn
 from jaxloop.engine.moments import solve_problem
 from jaxloop.methods.auto.by_graph import suits_mps
-from jaxloop.methods.sampling.layout import is_dense
+from jaxloop.sampling.layout import is_dense
 
 METHODS = ["il", "is", "cl", "lbp", "tree_ep", "gbp", "mps", "mc", "auto"]
 # Each panel takes the models whose names hold one of its words, and that no earlier one took.

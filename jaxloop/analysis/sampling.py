@@ -1,6 +1,7 @@
 """Spin configurations drawn from a model."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int8
@@ -10,6 +11,7 @@ from jaxloop.engine.dispatch import compute_and_warn
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
+from jaxloop.engine.programs import StoredProgram
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import single_graph
 from jaxloop.methods.base import options_of
@@ -17,6 +19,10 @@ from jaxloop.methods.blocks import Request, method_options
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising, check_model
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.seeds import Seed
+
+_CUT_SHORT = "Their states may be out of equilibrium or repeat, and are 0 if no chain began."
 
 
 @method_options
@@ -24,7 +30,7 @@ class _Drawing(MonteCarlo):
     count: int = 1
 
     def for_request(self, request: Request) -> Sampler:
-        return self.build_sampler(request, n_draws=self.count)
+        return self.build_sampler(request, n_draws=ceil_div(self.count, self.chains))
 
 
 def sample(
@@ -32,8 +38,10 @@ def sample(
     beta: ArrayLike = 1.0,
     n_samples: int = 1000,
     *,
-    seed: int | None = None,
+    seed: Seed | None = None,
     method: MonteCarlo | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Int8[Array, "*shape n_samples N"]:
     """Draw spin configurations from a model by Monte Carlo.
 
@@ -44,8 +52,12 @@ def sample(
         model: One model, or a batch on one graph.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         n_samples: The number of states for each instance.
-        seed: The seed of the chains. None takes that of `method`.
+        seed: The seed of the chains: an integer or a JAX key. None takes that of `method`.
         method: A `MonteCarlo` with the sampler's options. None is `MonteCarlo()`.
+        time_limit: The most seconds for the whole batch, without compilation, or None. If it cuts
+            the run short, there is a warning: the states may be out of equilibrium, and may repeat.
+        progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
+            the job has run a little.
 
     Returns:
         States of +-1 in int8, of shape batch + beta's shape + (n_samples, N).
@@ -60,12 +72,21 @@ def sample(
     single_graph(check_model(model).graph, "sample")
     if method is not None and not isinstance(method, MonteCarlo):
         raise InputError(f"method must be a jl.MonteCarlo(...), got {method!r}.")
-    options = options_of(method or MonteCarlo()) | ({} if seed is None else {"seed": seed})
-    drawing = _Drawing(**options, count=check_integer("n_samples", n_samples, 1))
-    return compute_and_warn(_sample, model, beta, drawing).value
+    options: Any = options_of(method or MonteCarlo()) | ({} if seed is None else {"seed": seed})
+    drawing = _Drawing(**options, count=check_integer("n_samples", n_samples, 1, 2**29))
+    outcome = compute_and_warn(
+        _sample,
+        model,
+        beta,
+        drawing,
+        progress=progress,
+        time_limit=time_limit,
+        if_cut_short=_CUT_SHORT,
+    )
+    return outcome.value[..., : drawing.count, :]
 
 
-@jax.jit
+@StoredProgram
 def _sample(problem: Problem) -> tuple[Array, Flags]:
     problem = lax.stop_gradient(problem)
     _, flags, extras = solve_at(problem, *problem.reduced())

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxloop.cli import flags, inputs, output
 from jaxloop.errors import InputError, import_extra
-from jaxloop.inverse.fit import EBIC, HELD_OUT, NO_L1, fit
+from jaxloop.inverse.fit import EBIC, HELD_OUT, fit
 from jaxloop.inverse.instant import FORMULAS
 from jaxloop.inverse.result import Fit
 from jaxloop.io.models import read
@@ -47,13 +47,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--l1",
         type=_strength,
-        default=NO_L1,
         help="a strength; cv to choose it on held-out rows; or ebic",
     )
     group.add_argument("--l2", type=_strength, help="a strength, or cv")
     group.add_argument("--gamma", type=float, help="how much ebic favours sparse graphs (0.25)")
     group.add_argument("--tol", type=float, help="the gradient at convergence")
     group.add_argument("--max-iter", type=int, help="the most steps")
+    group.add_argument("--time-limit", type=float, metavar="SECONDS", help="without compilation")
     group.add_argument("--seed", type=int, default=0, help="for all random choices (default: 0)")
     group = parser.add_argument_group("results")
     group.add_argument("--test", metavar="FILE", help="report the log-likelihood of these data too")
@@ -84,7 +84,8 @@ def run_command(arguments: argparse.Namespace) -> None:
     test = read_samples(arguments.test, **reading) if arguments.test else None
     graph = single_model(read(arguments.graph), "--graph")[1] if arguments.graph else None
     settings = {
-        name: getattr(arguments, name) for name in ("l1", "l2", "gamma", "tol", "max_iter", "seed")
+        name: getattr(arguments, name)
+        for name in ("l1", "l2", "gamma", "tol", "max_iter", "seed", "time_limit")
     }
     (method,) = flags.with_width([arguments.method], arguments.width)
     result = fit(samples, graph, method, **settings)

@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_temperatures(parser, "1")
     flags.add_method(parser)
     parser.add_argument("--stability", action="store_true", help="add the leading eigenvalue")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="without compilation")
     parser.add_argument("--pr", metavar="FILE", help="write log10 Z in the UAI format")
     parser.add_argument("--mar", metavar="FILE", help="write the marginals in the UAI format")
 
@@ -43,7 +44,9 @@ def run_command(arguments: argparse.Namespace) -> None:
     model = opened.model
     if (arguments.pr or arguments.mar) and (beta.ndim or model.batch_shape):
         raise InputError("--pr and --mar hold one result. Solve one model at one beta.")
-    solution = solve(model, beta, method, stability=arguments.stability)
+    solution = solve(
+        model, beta, method, stability=arguments.stability, time_limit=arguments.time_limit
+    )
     if arguments.json:
         values = {
             field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)

@@ -14,8 +14,8 @@ from jaxloop.disorder.order import GLASS, MAGNETIC, ORDER, Scales, with_ratios
 from jaxloop.disorder.tally import Tally
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import format_csv, write_text
-from jaxloop.methods.sampling.overlaps import DISTRIBUTION, OverlapBins
 from jaxloop.paths import PathLike
+from jaxloop.sampling.overlaps import DISTRIBUTION, OverlapBins
 from jaxloop.text.tables import format_table
 from jaxloop.text.values import with_error
 

@@ -11,11 +11,11 @@ from jaxtyping import Int
 from jaxloop.engine.threads import count_cores
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.blocks import BlockMethod
-from jaxloop.methods.sampling.layout import is_dense
-from jaxloop.methods.sampling.packed import WORD
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising
 from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.sampling.kernels.packed import WORD
+from jaxloop.sampling.layout import is_dense
 
 _BYTES_PER_TERM = 48  # for each spin and edge of an instance: inputs, moments and their copies
 _HOST_BYTES = 2**26  # larger chunks are no faster on a CPU

@@ -42,7 +42,7 @@ from jaxloop.disorder.traced import all_values, differentiable_averages
 from jaxloop.engine.dispatch import TEST_FOR_TRAPS, compute_for_model
 from jaxloop.engine.problem import checked_request
 from jaxloop.ensembles import Ensemble, ErdosRenyi
-from jaxloop.errors import InputError, check_integer, check_number, check_seed
+from jaxloop.errors import InputError, check_integer, check_number
 from jaxloop.graphs.torus import find_torus
 from jaxloop.methods import as_method
 from jaxloop.methods.auto import Auto
@@ -51,6 +51,7 @@ from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import checked_beta, is_traced, is_tracing
+from jaxloop.numerics.seeds import Seed, as_seed
 from jaxloop.paths import PathLike
 
 _RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}
@@ -62,7 +63,7 @@ def disorder_average(
     n_samples: int,
     method: str | Method = "auto",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     specific_heat: bool = False,
     susceptibility: bool = False,
     overlaps: bool = False,
@@ -126,7 +127,7 @@ def disorder_average(
         >>> print(mean.shape, f"{mean[1]:.2f} +- {error[1]:.2f}")
         (2,) -0.67 +- 0.02
     """
-    n_samples, seed = check_integer("n_samples", n_samples, 1, 2**30), check_seed(seed)
+    n_samples, seed = check_integer("n_samples", n_samples, 1, 2**30), as_seed(seed)
     check_number("checkpoint_every", checkpoint_every)
     is_cold = is_zero_temperature(beta)
     betas = np.array(beta, float) if is_cold else checked_beta(beta)
@@ -137,7 +138,7 @@ def disorder_average(
         chunk_size = check_integer("chunk_size", chunk_size, 1)
     first = source(seed, np.arange(2))[0]
     traced = is_traced((betas, first, ensemble if isinstance(ensemble, Ensemble) else None))
-    traced = traced or is_tracing()
+    traced = traced or is_traced((seed, getattr(method, "seed", 0))) or is_tracing()
     if traced and checkpoint is not None:
         raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
     store = as_checkpoint(checkpoint)
@@ -223,7 +224,7 @@ class _Stream:
     """Solves each chunk in one go."""
 
     source: Source
-    seed: int
+    seed: Seed
     betas: Any
     wanted: Wanted
     method: BlockMethod

@@ -8,8 +8,7 @@ import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from jaxloop.disorder.sums import Sums, Values
-from jaxloop.methods.sampling.overlaps import FROM_ENERGY
-from jaxloop.methods.sampling.timetable import TESTED_BINS, bin_ends
+from jaxloop.sampling.overlaps import FROM_ENERGY, TESTED_BINS, bin_ends
 
 LEAST_RUNS = 16  # with fewer, Student's limit would let any drift pass
 LEAST_VARIANCE = "least variance of two_time_"
@@ -103,4 +102,4 @@ def judge(evidence: Sums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
     names = [name for name in evidence.total if name not in hidden]
     mean, error = ({x: get(x)[..., :-1] for x in names} for get in (evidence.mean, evidence.error))
     passed = ~with_colder(np.any(list(failed.values()), axis=0), beta)
-    return Equilibration(bin_ends(n_sweeps), mean, error, failed, passed)
+    return Equilibration(bin_ends(n_sweeps).astype(int), mean, error, failed, passed)

@@ -21,7 +21,7 @@ from jaxloop.engine.solver import solve_quietly
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import random_key
+from jaxloop.numerics.seeds import Seed, random_key
 from jaxloop.numerics.traces import all_equations, embedded_numbers
 
 Prints = dict[str, list[float]]
@@ -95,7 +95,7 @@ def _of_observables(wanted: Wanted, model: Ising, shapes: Any) -> Prints:
     return prints
 
 
-def _of_ensemble(ensemble: Any, source: Source, seed: int, first: Ising) -> Prints:
+def _of_ensemble(ensemble: Any, source: Source, seed: Seed, first: Ising) -> Prints:
     prints = {"ensemble": _digest_models(first)}
     functions = functions_of(ensemble, first)
     if functions:
@@ -108,7 +108,7 @@ def _of_ensemble(ensemble: Any, source: Source, seed: int, first: Ising) -> Prin
 
 
 def fingerprints(
-    ensemble: Any, source: Source, seed: int, beta: Any, wanted: Wanted, method: BlockMethod
+    ensemble: Any, source: Source, seed: Seed, beta: Any, wanted: Wanted, method: BlockMethod
 ) -> Prints:
     first = source(seed, np.arange(2))[0]
     prints = _of_ensemble(ensemble, source, seed, first)
@@ -122,7 +122,7 @@ def fingerprints(
     return prints
 
 
-def ground_fingerprints(ensemble: Any, source: Source, seed: int, wanted: Wanted) -> Prints:
+def ground_fingerprints(ensemble: Any, source: Source, seed: Seed, wanted: Wanted) -> Prints:
     first = source(seed, np.arange(2))[0]
     prints = _of_ensemble(ensemble, source, seed, first)
     if wanted.functions:

@@ -24,6 +24,7 @@ from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing, precision
+from jaxloop.numerics.seeds import Seed
 
 AT_ZERO_TEMPERATURE = ("energy", "lower_bound", "proven")
 # Chunks take some seconds of a CPU, so that checkpoints stay frequent.
@@ -41,7 +42,7 @@ def is_zero_temperature(beta: Any) -> bool:
 
 
 def options_for_ground_states(
-    method: Any, seed: int, max_sweeps: int | None, devices: tuple[Any, ...]
+    method: Any, seed: Seed, max_sweeps: int | None, devices: tuple[Any, ...]
 ) -> Options:
     if not isinstance(method, str) or method not in ROUTES:
         raise InputError(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxloop.methods.sampling.overlaps import DISTRIBUTION
+from jaxloop.sampling.overlaps import DISTRIBUTION
 
 GLASS = (
     *("q2", "q4", "binder", "spin_glass_susceptibility", "q2_k", "correlation_length"),

@@ -1,22 +1,28 @@
 """The compiled steps of a run with overlaps, for the samples of one call."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxloop.disorder.equilibration import LEAST_VARIANCE
 from jaxloop.disorder.measure import DRIFT, Wanted, sampled_totals
 from jaxloop.disorder.order import with_susceptibilities
+from jaxloop.engine.evaluation import batch_of
 from jaxloop.engine.problem import Problem
-from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.methods.sampling.segments import SegmentedRun, State
-from jaxloop.methods.sampling.timetable import Segment
-from jaxloop.methods.sampling.unit import Temperatures, Unit
+from jaxloop.graphs.torus import Torus
+from jaxloop.methods.sampling.sampler import Sampler, in_batch_order
+from jaxloop.methods.sampling.unit import Unit
+from jaxloop.methods.sampling.units import Units
+from jaxloop.sampling import overlaps
+from jaxloop.sampling.driver import State
+from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
+from jaxloop.sampling.observers import Observer, select
+from jaxloop.sampling.schedules import Segment
 
 
 class Call(NamedTuple):
@@ -26,39 +32,75 @@ class Call(NamedTuple):
     gaussian: Float[Array, " 2"] | None  # the mean and the variance, if the couplings are Gaussian
 
 
-def _map_units(wanted: Wanted, call: Call, job: Callable[..., Any], *per_unit: Any) -> Any:
-    """job(the run of a unit, its part of `per_unit`), with the units on the first axis."""
-    (problem, gaussian), sampler = call, call.problem.method
-    assert isinstance(sampler, Sampler)
-    plan, beta = problem.tables.plan, jnp.sort(problem.beta.ravel())
-    size, is_stack = sampler.samples_together, plan.row.ndim > 1
-    n_units, n_spins, n_edges = len(problem.h) // size, problem.h.shape[-1], problem.J.shape[-1]
+class _OverlapUnit(Unit):
+    """Measures overlaps too. Its state is in the order of the spins, so that it can be stored."""
 
-    def run_unit(inputs: Any) -> Any:
-        (layout, h, J, index), own = inputs
-        layout = jax.tree.map(lambda x: x[0], layout) if is_stack else plan
-        point = (beta[-1] * h, beta[-1] * J)
-        temperatures = Temperatures.of(beta)
-        unit = Unit(sampler.design, problem.constants, temperatures, layout, point, index[0])
-        scatter = None if gaussian is None else (J != 0) * (J - gaussian[0]) / gaussian[1]
-        return job(SegmentedRun(unit, wanted.torus, scatter, beta[-1]), *own)
+    def __init__(self, torus: Torus | None, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.torus = torus
 
-    per_sample = (plan if is_stack else None, problem.h, problem.J, problem.index)
-    inputs = jax.tree.map(lambda x: x.reshape(n_units, size, *x.shape[1:]), per_sample)
-    # A group that did not divide the units would compile twice.
-    group = sampler.group_size(n_units, n_spins, n_edges, not plan.steps)
-    group = max(k for k in range(1, group + 1) if n_units % k == 0)
-    return lax.map(run_unit, (inputs, per_unit), batch_size=group if group > 1 else None)
+    def observers(self, is_done: Bool[Array, " S"]) -> dict[str, Observer]:
+        is_link = self.K != 0
+        observer = overlaps.Overlaps(
+            self.kernel_with(is_link.astype(self.K.dtype)),
+            is_link.sum(axis=1, keepdims=True).astype(jnp.float32),
+            None if self.extra is None else self.kernel_with(self.extra),
+            jnp.where(self.largest_beta > 0, self.largest_beta, 1) * self.requested,
+            self.torus,
+            self.schedule,
+        )
+        return super().observers(is_done) | {"overlaps": observer}
+
+    def start(self) -> State:
+        state = super().start()
+        return state._replace(spins=in_spin_order(self.kernel, state.spins))
+
+    def advance(self, segment: Segment, state: State, is_done: Bool[Array, " S"]) -> State:
+        state = state._replace(spins=in_row_order(self.kernel, state.spins))
+        state = super().advance(segment, state, is_done)
+        return state._replace(spins=in_spin_order(self.kernel, state.spins))
+
+    def summarize(self, state: State) -> tuple[Any, Bool[Array, " S"]]:
+        """The estimate, the order parameters and their history. Each leaf starts with (S, T)."""
+        record, (estimate, is_done) = state.records["overlaps"], super().summarize(state)
+        order = {name: jnp.moveaxis(x, -1, 1) for name, x in record.order.items()}
+        sampled = order[overlaps.DISTRIBUTION]
+        mirrored = (sampled + sampled[..., ::-1]) / 2
+        order[overlaps.DISTRIBUTION] = select(self.in_field, sampled, mirrored)
+        history = {name: jnp.moveaxis(x, 0, -1) for name, x in record.history.items()}
+        history["log_weight"] += self.excess_weight()[..., None]
+        if not self.kernel.has_fields:  # no move then flips all spins, and the sign means nothing
+            del history["q"], history["two_time_q"]
+        known = overlaps.without_correlations(self.B.shape[1])
+
+        def unless_known(values: dict[str, Array]) -> dict[str, Any]:
+            return {
+                name: self.at_infinite_temperature(np.asarray(known.get(name, 0), x.dtype), x)
+                for name, x in values.items()
+            }
+
+        return (estimate, unless_known(order), unless_known(history)), is_done
+
+
+def _units_of(wanted: Wanted, call: Call) -> Units:
+    (problem, gaussian), J = call, call.problem.J
+    assert isinstance(problem.method, Sampler)
+    scatter = None if gaussian is None else (J != 0) * (J - gaussian[0]) / gaussian[1]
+    batch = batch_of(problem, *problem.reduced())
+    units = problem.method.units_of(problem.tables.plan, batch, scatter)
+    own = jax.tree.map(lambda x: x[: len(J) // x.shape[1]], units.own)  # stored without padding
+    return dataclasses.replace(units, own=own, kind=functools.partial(_OverlapUnit, wanted.torus))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def start(wanted: Wanted, call: Call) -> State:
-    return _map_units(wanted, call, SegmentedRun.start)
+    return _units_of(wanted, call).start()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def advance(wanted: Wanted, call: Call, state: State, segment: Segment) -> State:
-    return _map_units(wanted, call, lambda run, own: run.advance(own, segment), state)
+def advance(wanted: Wanted, call: Call, state: State, time: Array) -> tuple[State, Array]:
+    units = _units_of(wanted, call)
+    return units.advance(state, time, time + 1, jnp.zeros(units.own.numbers.shape, bool))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -66,13 +108,11 @@ def finish(wanted: Wanted, call: Call, state: State) -> tuple[dict[str, Array], 
     """The values of each sample, and the history of each unit."""
     problem, n_spins = call.problem, call.problem.h.shape[-1]
     assert isinstance(problem.method, Sampler)
-    rank = jnp.argsort(jnp.argsort(problem.beta.ravel()))
-
-    def by_sample(x: Array) -> Array:
-        return x[:, :, rank].reshape(*problem.shape, *x.shape[3:])
-
-    outcome = _map_units(wanted, call, SegmentedRun.finish, state)
-    estimate, order, history = jax.tree.map(by_sample, outcome)
+    results = _units_of(wanted, call).summarize(state)[0]
+    results = in_batch_order(batch_of(problem, *problem.reduced()), results)
+    estimate, order, history = jax.tree.map(
+        lambda x: x.reshape(*problem.shape, *x.shape[2:]), results
+    )
     offset = problem.per_instance(problem.offset)
     (values, _), _ = sampled_totals(wanted, problem, estimate, -problem.beta * offset)
     del values[DRIFT]  # the bins in time take its place

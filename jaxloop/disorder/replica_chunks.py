@@ -11,6 +11,7 @@ from jax.experimental.multihost_utils import process_allgather
 from jaxloop.disorder import replica_calls
 from jaxloop.disorder.chunks import samples_of_words
 from jaxloop.disorder.measure import Wanted
+from jaxloop.disorder.old_chains import is_from_version_3, upgraded
 from jaxloop.disorder.replica_calls import Call
 from jaxloop.disorder.sources import Source
 from jaxloop.disorder.sums import Values
@@ -18,10 +19,10 @@ from jaxloop.disorder.tally import Running
 from jaxloop.engine.problem import checked_request, problem_of
 from jaxloop.engine.threads import count_cores, map_in_threads
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.methods.sampling.segments import State
-from jaxloop.methods.sampling.timetable import Segment
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.seeds import Seed
+from jaxloop.sampling.driver import State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Job:
     """What all chunks of a run share."""
 
     source: Source
-    seed: int
+    seed: Seed
     beta: Any
     wanted: Wanted
     gaussian: tuple[float, float] | None  # the couplings' mean and variance
@@ -74,16 +75,21 @@ class ReplicaChunk:
         whole = process_allgather(own, tiled=True) if jax.process_count() > 1 else own
         return jax.tree.map(lambda x: x[: per_unit * len(self.units)], whole)
 
-    def advance(self, segment: Segment) -> None:
-        self._states = self._each(replica_calls.advance, self._states, [segment] * len(self._calls))
-        self.time = int(segment.start) + int(segment.sweeps)
+    def advance(self) -> None:
+        """Run the next segment."""
+        now = [np.int32(self.time)] * len(self._calls)
+        states, times = zip(*self._each(replica_calls.advance, self._states, now), strict=True)
+        self._states, self.time = list(states), int(times[0])
 
     def snapshot(self) -> Running:
         return Running(self.units, self.time, _named_leaves(self._gathered(self._states)))
 
     def restore(self, running: Running) -> None:
-        """If these are other chains, or another release's form of them, the chunk begins anew."""
+        """If these are other chains, or have another form, the chunk begins anew."""
         own, stored = _named_leaves(self._states[0]), running.leaves
+        if is_from_version_3(stored):
+            schedule = jax.device_get(self._calls[0].problem.constants)
+            stored = upgraded(stored, own, schedule)
         is_held = running.units[: len(self.units)] == self.units
         if is_held and _forms(own) == _forms(stored):
             structure = jax.tree.structure(self._states[0])

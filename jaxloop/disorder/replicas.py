@@ -18,12 +18,11 @@ from jaxloop.disorder.saving import Keeper
 from jaxloop.disorder.sums import Sums, Values
 from jaxloop.disorder.tally import Tally
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.sampling.layout import is_dense
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.sampling.packed import WORD
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.methods.sampling.timetable import timetable
 from jaxloop.numerics.batching import ceil_div, even_split
+from jaxloop.sampling.kernels.packed import WORD
+from jaxloop.sampling.layout import is_dense
 
 _FIRST_TEST = 32  # units; the test is made again whenever their number has doubled
 _SNAPSHOT_SECONDS = 10.0  # the most work that SIGTERM costs, beside one segment
@@ -111,15 +110,14 @@ class Replicas:
         tally = keeper.tally.longer or keeper.tally
         sampler, (units, call_size) = self._sampler(tally), self._next_units(tally, limit)
         assert sampler.schedule is not None
-        segments = timetable(sampler.schedule, self.graph.n_spins * sampler.design.n_lanes)
+        n_sweeps, due = int(sampler.schedule.first_end), -math.inf
         chunk = ReplicaChunk(self.job, sampler, units, call_size)
-        if tally.running is not None and tally.running.time in [x.start for x in segments]:
+        if tally.running is not None and tally.running.time < n_sweeps:
             chunk.restore(tally.running)
-        n_sweeps, due = int(segments[-1].start) + int(segments[-1].sweeps), -math.inf
         n_new = min(len(units) * sampler.samples_together, self.n_samples - tally.count)
         bar.set_description(f"{n_sweeps} sweeps", refresh=False)
-        for segment in (x for x in segments if x.start >= chunk.time):
-            chunk.advance(segment)
+        while chunk.time < n_sweeps:
+            chunk.advance()
             bar.update(tally.count + n_new * chunk.time // n_sweeps - bar.n)
             if keeper.checkpoint and chunk.time < n_sweeps and _anywhere(time.monotonic() >= due):
                 snapshot = dataclasses.replace(tally, running=chunk.snapshot())

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxloop.disorder.measure import Wanted
@@ -10,11 +11,13 @@ from jaxloop.ensembles import Ensemble, Gaussian, PlusMinus
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto import Auto
-from jaxloop.methods.base import Method
+from jaxloop.methods.base import DefaultCount, Method
 from jaxloop.methods.blocks import Request
 from jaxloop.methods.sampling.design import KernelName, kernel_for
-from jaxloop.methods.sampling.monte_carlo import DefaultCount, MonteCarlo
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.numerics.hashing import scramble
+from jaxloop.numerics.seeds import Seed
 
 _CHAINS = 4
 _BUDGET_FOR_OVERLAPS = 256_000  # measured sweeps
@@ -40,7 +43,7 @@ def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
 def sampler_for(
     ensemble: Any,
     request: Request,
-    seed: int,
+    seed: Seed,
     wanted: Wanted,
     single_instances: bool,
     method: MonteCarlo,
@@ -55,6 +58,7 @@ def sampler_for(
             request,
             has_fields=single_instances or _has_fields(ensemble) or not method.target,
             target_for_totals=target_for_totals and not wanted.functions,
+            overlaps=wanted.overlaps == "sampled",
         )
         return _with_own_noise(sampler, method.seed, seed)
     if isinstance(method.chains, DefaultCount):
@@ -65,13 +69,15 @@ def sampler_for(
         has_fields=_has_fields(ensemble),
         totals_only=True,
         total_spin="susceptibility" in wanted.responses,
+        overlaps=wanted.overlaps == "sampled",
     )
     return _with_own_noise(sampler, method.seed, seed)
 
 
-def _with_own_noise(sampler: Sampler, of_method: int, of_samples: int) -> Sampler:
+def _with_own_noise(sampler: Sampler, of_method: Seed, of_samples: Seed) -> Sampler:
     """Averages with different samples must not share their noise either."""
-    mixed = np.random.SeedSequence([int(of_method), of_samples]).generate_state(1)[0]
+    with jax.ensure_compile_time_eval():
+        mixed = scramble(scramble(of_method) + scramble(~scramble(of_samples)))
     assert sampler.schedule is not None
     return dataclasses.replace(sampler, schedule=sampler.schedule._replace(seed=mixed))
 

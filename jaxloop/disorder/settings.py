@@ -16,6 +16,7 @@ from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method, options_of
 from jaxloop.methods.blocks import Request
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.seeds import Seed
 from jaxloop.paths import PathLike
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
@@ -69,7 +70,7 @@ def versions() -> dict[str, str]:
 
 def record_of(
     ensemble: Any,
-    seed: int,
+    seed: Seed,
     beta: Any,
     keep_samples: bool,
     method: Any,

@@ -12,9 +12,10 @@ from jaxtyping import Array
 from jaxloop.ensembles import Ensemble, draw_models, sample_keys
 from jaxloop.errors import InputError
 from jaxloop.model import Ising, single_model
+from jaxloop.numerics.seeds import Seed
 
 # (seed, sample indices) -> the models, and zeros that carry the derivative of their log probability
-Source = Callable[[int, np.ndarray], tuple[Ising, Array]]
+Source = Callable[[Seed, np.ndarray], tuple[Ising, Array]]
 
 
 def as_source(ensemble: Any) -> Source:

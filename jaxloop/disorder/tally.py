@@ -14,10 +14,10 @@ from jaxloop.disorder.measure import DRIFT
 from jaxloop.disorder.sums import Sums, Values
 from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
 from jaxloop.io.files import reading
-from jaxloop.methods.sampling.packed import WORD
 from jaxloop.paths import PathLike
+from jaxloop.sampling.kernels.packed import WORD
 
-KIND, VERSION = "jaxloop average", 3
+KIND, VERSION = "jaxloop average", 4
 # Samples are pooled into this many groups with independent noise, so memory stays fixed.
 _GROUPS = 256
 _FALSE_ALARMS = 5e-5  # the chance that an average in equilibrium seems to drift one way

@@ -13,11 +13,13 @@ from jaxloop.engine.fallback import Compute, is_solution, retry
 from jaxloop.engine.flags import Flags, warn_if_flagged
 from jaxloop.engine.problem import checked_request, problem_of
 from jaxloop.engine.runs import in_runs
+from jaxloop.engine.stepping import stepped
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import resolve
-from jaxloop.methods.base import Method
+from jaxloop.methods.base import Method, without_traced_seed
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising, check_model
+from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.solution import SOLUTION_FIELDS
 
@@ -38,17 +40,21 @@ def compute_for_model(
     method: BlockMethod,
     *extras: str,
     index: Any = None,
+    monitor: Monitor | None = None,
 ) -> Outcome:
     """compute(problem) for a model; member by member for a stack that `method` cannot pad.
 
-    `index` numbers the samples, if they are part of a longer run.
+    `index` numbers the samples, if they are part of a longer run. With a `monitor`, the work is
+    done in steps that report to it.
     """
-    graph = model.graph
+    graph, compute = model.graph, compute if monitor is None else stepped(compute, monitor)
     if not isinstance(graph, GraphStack) or method.takes_stacks:
-        return _along_routes(compute, model, beta, method, extras, index)
+        return _along_routes(compute, model, beta, method, extras, index, monitor)
     numbers = np.arange(len(graph.members)) if index is None else index
     outcomes = [
-        _along_routes(compute, model[k], beta, method.for_member(k, member), extras, numbers[k])
+        _along_routes(
+            compute, model[k], beta, method.for_member(k, member), extras, numbers[k], monitor
+        )
         for k, member in enumerate(graph.members)
     ]
     value, flags = _join_members(graph, [outcome[:2] for outcome in outcomes])
@@ -63,19 +69,21 @@ def _along_routes(
     method: BlockMethod,
     extras: tuple[str, ...],
     index: Any,
+    monitor: Monitor | None,
 ) -> Outcome:
     request = checked_request(model, beta)
     if TEST_FOR_TRAPS in extras and not method.may_be_trapped(request):
         extras = tuple(name for name in extras if name != TEST_FOR_TRAPS)
     first, *later = method.routes(request)
     problem = problem_of(model, request, first, extras, index)
-    result, ran = in_runs(compute, problem, first.effort(model.graph)), [first]
+    result, ran = in_runs(compute, problem, first.effort(model.graph), monitor), [first]
     for route in later:
-        flags = result[1]
+        flags = result[1] if monitor is None else monitor.wait(result[1])
         failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
-        if not is_traced(failed) and not np.any(failed):
+        if not is_traced(failed) and (not np.any(failed) or (monitor and monitor.must_stop())):
             break
-        result = retry(compute, problem_of(model, request, route, extras, index), result, failed)
+        next_problem = problem_of(model, request, route, extras, index)
+        result = retry(compute, next_problem, result, failed, monitor or Monitor())
         ran = [route] if not is_traced(failed) and np.all(failed) else [*ran, route]
     return Outcome(result[0], result[1], method.summarize_routes(ran))
 
@@ -106,9 +114,26 @@ def pad_to(array: Array, shape: list[int]) -> Array:
 
 
 def compute_and_warn(
-    compute: Compute, model: Ising, beta: ArrayLike, method: str | Method, *extras: str
+    compute: Compute,
+    model: Ising,
+    beta: ArrayLike,
+    method: str | Method,
+    *extras: str,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    if_cut_short: str = "Their values may be far off, or NaN.",
 ) -> Outcome:
+    """A user's call. `if_cut_short` tells in the warning what the time limit did to the result."""
     chosen = resolve(method, check_model(model).graph)
-    outcome = compute_for_model(compute, model, beta, chosen, TEST_FOR_TRAPS, *extras)
-    warn_if_flagged(chosen, outcome.flags)
-    return outcome
+    with Monitor(progress, time_limit) as monitor:
+        outcome = compute_for_model(
+            compute, model, beta, chosen, TEST_FOR_TRAPS, *extras, monitor=monitor
+        )
+        monitor.wait(outcome.flags)
+    cut = (
+        f"before the time limit of {time_limit:g} s. {if_cut_short}"
+        if monitor.was_cut_short
+        else None
+    )
+    warn_if_flagged(chosen, outcome.flags, cut)
+    return outcome._replace(method=without_traced_seed(outcome.method))

@@ -17,13 +17,19 @@ from jaxloop.methods.blocks import VALUE_ONLY, Batch, Block, Estimate
 from jaxloop.numerics.arrays import materialize
 from jaxloop.numerics.batching import map_blocks
 from jaxloop.numerics.curvature import with_gradient
+from jaxloop.numerics.hashing import digest
+
+
+def batch_of(problem: Problem, B: Fields, K: Couplings) -> Batch:
+    """A sample's noise depends on its place, values and betas, so that other calls differ."""
+    clamps = () if problem.clamped is None else (problem.clamped,)
+    numbers = digest(problem.index, problem.beta.ravel(), problem.J, problem.h, *clamps).ravel()
+    B, K = (x.reshape(problem.offset.size, problem.beta.size, x.shape[-1]) for x in (B, K))
+    return Batch(B, K, problem.beta.ravel(), numbers, problem.constants, problem.finished)
 
 
 def _estimate_whole_batch(problem: Problem, B: Fields, K: Couplings) -> Estimate:
-    assert problem.index is not None
-    B, K = (x.reshape(problem.offset.size, problem.beta.size, x.shape[-1]) for x in (B, K))
-    batch = Batch(B, K, problem.beta.ravel(), jnp.ravel(problem.index), problem.constants)
-    result = problem.method.estimate_batch(problem.tables.plan, batch)
+    result = problem.method.estimate_batch(problem.tables.plan, batch_of(problem, B, K))
     return jax.tree.map(lambda x: x.reshape(problem.shape + x.shape[2:]), result)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.batching import any_lane
 from jaxloop.solution import SOLUTION_FIELDS, Solution
@@ -57,9 +58,13 @@ def _replaced(old: Result, new: Result, failed: Bool[Array, "*temperatures"]) ->
 
 
 def retry(
-    compute: Compute, problem: Problem, result: Result, failed: Bool[Array, "*shape"]
+    compute: Compute,
+    problem: Problem,
+    result: Result,
+    failed: Bool[Array, "*shape"],
+    monitor: Monitor,
 ) -> Result:
-    """`result`, with each failed instance from compute(its sample of `problem`)."""
+    """`result`, with each failed instance from compute(its sample), while the time lasts."""
     batch, n_samples = problem.offset.shape, problem.offset.size
     flat = jax.tree.map(lambda x: x.reshape(n_samples, *x.shape[len(batch) :]), (result, failed))
 
@@ -74,6 +79,9 @@ def retry(
         mended = lax.map(mend_if_needed, (jnp.arange(n_samples), *flat))
     else:
         numbers = np.flatnonzero(np.asarray(flat[1]).reshape(n_samples, -1).any(axis=1))
-        rows = [mend(k, *jax.tree.map(lambda x, k=k: x[k], flat)) for k in map(np.int32, numbers)]
+        rows: list[Result] = []
+        for k in map(np.int32, numbers):
+            old, fails = jax.tree.map(lambda x, k=k: x[k], flat)
+            rows.append(old if rows and monitor.must_stop() else monitor.wait(mend(k, old, fails)))
         mended = jax.tree.map(lambda x, *new: x.at[numbers].set(jnp.stack(new)), flat[0], *rows)
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), mended)

@@ -48,12 +48,20 @@ def flags_of(
     return Flags(estimate.converged, jnp.isfinite(log_z) & ~is_outside, trapped)
 
 
-def warn_if_flagged(method: BlockMethod, flags: Flags) -> None:
-    """One warning, with counts. Under jit the flags are not known yet, and are the only signal."""
+def warn_if_flagged(method: BlockMethod, flags: Flags, cut_short: str | None = None) -> None:
+    """One warning, with counts. Under jit the flags are not known yet, and are the only signal.
+
+    `cut_short` is the rest of the warning for a call that reached its time limit.
+    """
     if is_traced(flags):
         return
     total = flags.converged.size
     converged, physical, trapped = (np.count_nonzero(np.asarray(x)) for x in flags)
+    if cut_short and converged < total:
+        warn(
+            f"{method.name}: {total - converged} of {total} instances did not converge {cut_short}"
+        )
+        return
     findings = {
         f"did not converge ({method.advice})": total - converged,
         "are unphysical (a value is not finite, a moment leaves [-1, 1], the entropy is negative "

@@ -53,6 +53,7 @@ class Problem:
     extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
     # Other parts of its batch keep the other cores busy, so splitting a kernel only costs time.
     has_one_core: bool = dataclasses.field(default=False, metadata=_STATIC)
+    finished: Any = None  # see `Batch`
 
     @property
     def shape(self) -> tuple[int, ...]:

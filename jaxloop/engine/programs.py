@@ -22,7 +22,6 @@ import jax.export
 import numpy as np
 
 from jaxloop.engine.cache import cache_folder
-from jaxloop.engine.problem import Problem
 from jaxloop.errors import StorageError
 from jaxloop.numerics.arrays import is_traced, is_tracing
 from jaxloop.numerics.batching import tuning
@@ -35,6 +34,8 @@ _IMPORTED_AT = time.time()
 Options = tuple[tuple[str, Any], ...]
 # For long programs with small kernels: they compile a sixth faster, and run about as fast.
 LIGHT_OPTIMIZATION: Options = (("xla_backend_optimization_level", 1),)
+# For sweeps of Monte Carlo, which AVX-512 makes half as fast again. XLA's default leaves it unused.
+WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
 _UNSPLIT_KERNELS: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
@@ -84,7 +85,7 @@ def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any,
 
     @functools.wraps(function)
     def flat(*leaves: Any) -> list[Any]:
-        result = function(structure.unflatten(leaves))
+        result = function(*structure.unflatten(leaves))
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
@@ -98,7 +99,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _load_or_trace(
-    path: Path, trace: Callable[[], tuple[Any, Any]], options: Options
+    path: Path, trace: Callable[[], tuple[Any, Any]], jit: Callable[..., Any]
 ) -> Callable[..., Any]:
     try:  # zlib's checksum finds a damaged file
         program, outline = pickle.loads(zlib.decompress(path.read_bytes()))
@@ -107,43 +108,53 @@ def _load_or_trace(
         _write(path, zlib.compress(pickle.dumps((program, outline))))
     # jax 0.7 loads LAPACK only when it lowers a call to it. A stored call would crash.
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-    call = jax.jit(jax.export.deserialize(program).call, compiler_options=dict(options))
-    structure = jax.tree.structure(outline)
-    return lambda *leaves: jax.tree.unflatten(structure, call(*leaves))
+    call, structure = jax.export.deserialize(program).call, jax.tree.structure(outline)
+    return jit(lambda *inputs: jax.tree.unflatten(structure, call(*jax.tree.leaves(inputs))))
 
 
 class StoredProgram:
-    """`jax.jit` for a function of a problem. With JAX's cache on, its trace is kept there too."""
+    """`jax.jit` whose trace is kept in JAX's cache too, if that is on.
 
-    def __init__(self, function: Callable[[Problem], Any], options: Options = ()) -> None:
-        self._function, self._options = function, options
-        self._jit = functools.cache(lambda x: jax.jit(function, compiler_options=dict(x)))
+    XLA does not split its kernels if the first argument `has_one_core`. The function may overwrite
+    the arguments at the `donated` positions.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], options: Options = (), donated: tuple[int, ...] = ()
+    ) -> None:
+        self._function, self._options, self._donated = function, options, donated
+        self._jit = functools.cache(lambda options: self._compiler(options)(function))
         self._loaded: dict[Any, Callable[..., Any] | None] = {}
         self._lock = threading.RLock()
         self.lower = self._jit(()).lower
 
-    def __call__(self, problem: Problem) -> Any:
+    def _compiler(self, options: Options) -> Callable[..., Any]:
+        return functools.partial(
+            jax.jit, compiler_options=dict(options), donate_argnums=self._donated
+        )
+
+    def __call__(self, *inputs: Any) -> Any:
         folder, options = cache_folder(), self._options
-        if problem.has_one_core:
+        if getattr(inputs[0], "has_one_core", False):
             options += _UNSPLIT_KERNELS
-        if not (folder or options) or jax.device_count() > 1 or is_traced(problem) or is_tracing():
-            return self._jit(())(problem)  # only the outermost program may have options
+        if not (folder or options) or jax.device_count() > 1 or is_traced(inputs) or is_tracing():
+            return self._jit(())(*inputs)  # only the outermost program may have options
         if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
             options = ()
         with self._lock:  # the threads of one batch must share a program
             jitted = self._jit(options)
-            stored = self._stored(folder, problem, options) if folder else None
-        return jitted(problem) if stored is None else stored(*jax.tree.leaves(problem))
+            stored = self._stored(folder, inputs, options) if folder else None
+        return (stored or jitted)(*inputs)
 
-    def _stored(self, folder: str, problem: Problem, options: Options) -> Callable[..., Any] | None:
-        leaves, structure = jax.tree.flatten(problem)
+    def _stored(self, folder: str, inputs: Any, options: Options) -> Callable[..., Any] | None:
+        leaves, structure = jax.tree.flatten(inputs)
         shapes = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
         key = (structure, repr((shapes, tuning(), sorted(jax.config.values.items()))))
         if key not in self._loaded:
             trace = functools.partial(_traced, self._function, structure, leaves)
             try:
                 path = _path_of(folder, self._function, *key)
-                self._loaded[key] = _load_or_trace(path, trace, options)
+                self._loaded[key] = _load_or_trace(path, trace, self._compiler(options))
             except _NotOursError:
                 self._loaded[key] = None
         return self._loaded[key]

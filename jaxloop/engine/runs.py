@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from jaxloop.engine.fallback import Compute, Result
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.engine.threads import in_threads
+from jaxloop.engine.threads import in_parts
+from jaxloop.monitor import Monitor
 
 _STREAMS_APART = 2**30  # no sample has so large a number
 
@@ -42,9 +43,9 @@ def _pooled(results: Result) -> Result:
     return jax.tree.map_with_path(pool, results)
 
 
-def in_runs(compute: Compute, problem: Problem, effort: int) -> Result:
+def in_runs(compute: Compute, problem: Problem, effort: int, monitor: Monitor | None) -> Result:
     """compute(problem), for results that are linear in what is sampled."""
     n_runs = problem.method.n_runs
     if n_runs == 1:
-        return in_threads(compute, problem, effort)
-    return _pooled(in_threads(compute, _repeated(problem, n_runs), effort))
+        return in_parts(compute, problem, effort, monitor)
+    return _pooled(in_parts(compute, _repeated(problem, n_runs), effort, monitor))

@@ -13,11 +13,18 @@ from jaxloop.methods.auto.by_graph import ByGraph
 from jaxloop.methods.base import Method
 from jaxloop.methods.iterative import Iterative
 from jaxloop.model import Ising, check_model
+from jaxloop.monitor import Monitor
 from jaxloop.solution import Solution
 
 
 def solve(
-    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto", *, stability: bool = False
+    model: Ising,
+    beta: ArrayLike = 1.0,
+    method: str | Method = "auto",
+    *,
+    stability: bool = False,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Compute ln Z, thermodynamics and moments of every sample of a model at every beta.
 
@@ -31,6 +38,11 @@ def solve(
             error.
         stability: Whether to add `leading_eigenvalue` and `stable`, for methods that have a fixed
             point. Where the default samples, they are those of belief propagation.
+        time_limit: The most seconds for the whole batch, without compilation, or None. What it cuts
+            short is not `converged`. Monte Carlo can stop at any time, and the other methods only
+            between the samples of a large batch.
+        progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
+            the job has run a little.
 
     Returns:
         A `Solution`. Its totals and flags have the shape batch + beta's shape. `magnetization` has
@@ -47,7 +59,9 @@ def solve(
     """
     is_default = isinstance(as_method(method), Auto)
     extras = ("leading_eigenvalue",) if stability and not is_default else ()
-    outcome = compute_and_warn(solve_problem, model, beta, method, *extras)
+    outcome = compute_and_warn(
+        solve_problem, model, beta, method, *extras, progress=progress, time_limit=time_limit
+    )
     solution = dataclasses.replace(outcome.value, method=outcome.method)
     if stability and is_default:
         return dataclasses.replace(solution, leading_eigenvalue=_belief_eigenvalue(model, beta))
@@ -63,10 +77,12 @@ def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] 
     return outcome.value.leading_eigenvalue
 
 
-def solve_quietly(model: Ising, beta: ArrayLike, method: str | Method) -> Solution:
+def solve_quietly(
+    model: Ising, beta: ArrayLike, method: str | Method, monitor: Monitor | None = None
+) -> Solution:
     """`solve` for callers that report the flags themselves."""
     chosen = resolve(method, check_model(model).graph)
-    outcome = compute_for_model(solve_problem, model, beta, chosen)
+    outcome = compute_for_model(solve_problem, model, beta, chosen, monitor=monitor)
     return dataclasses.replace(outcome.value, method=outcome.method)
 
 

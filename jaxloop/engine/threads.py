@@ -1,4 +1,8 @@
-"""Solve the parts of a large batch side by side on a CPU, where XLA alone leaves cores idle."""
+"""Solve a large batch in parts.
+
+On a CPU they run side by side, where XLA alone leaves cores idle. Between two parts, a call can
+show its progress and stop.
+"""
 
 import dataclasses
 import functools
@@ -12,7 +16,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing, precision
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.arrays import blank_like, float_dtype, is_traced, is_tracing, precision
 from jaxloop.numerics.batching import ceil_div, pad_leading, tuning
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
@@ -55,26 +60,60 @@ def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: 
         with precision(is_double):
             return jax.block_until_ready(job(item))
 
-    with ThreadPoolExecutor(n_threads) as pool:
+    pool = ThreadPoolExecutor(n_threads)
+    try:
         return list(pool.map(run, inputs))
+    finally:  # after an interrupt, the threads end their current step in the background
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
-def in_threads(compute: Callable[[Problem], Any], problem: Problem, effort: int) -> Any:
-    """compute(problem), where every result has the samples on its first axis."""
-    count = _count_threads(problem, effort)
+def _count_parts(problem: Problem, effort: int, n_threads: int) -> int:
+    """About one block each. Monte Carlo needs no more parts than threads, since it has segments."""
+    n_blocks = math.prod(problem.shape) * effort // tuning().block_floats
+    if n_blocks <= n_threads or problem.method.takes_whole_batch or not problem.offset.ndim:
+        return n_threads
+    if is_traced(problem) or is_tracing():
+        return 1
+    return min(len(problem.offset), n_blocks // n_threads * n_threads)
+
+
+def in_parts(
+    compute: Callable[[Problem], Any], problem: Problem, effort: int, monitor: Monitor | None
+) -> Any:
+    """compute(problem), where every result has the samples on its first axis.
+
+    Parts that the time limit does not let begin are NaN, and not converged.
+    """
+    n_threads = _count_threads(problem, effort)
+    count = n_threads if monitor is None else _count_parts(problem, effort, n_threads)
     if count == 1:
         return compute(problem)
     n_samples = len(problem.offset)
     together = problem.method.samples_together
     size = together * ceil_div(ceil_div(n_samples, together), count)
-    problem = dataclasses.replace(problem, has_one_core=2 * count > count_cores())
+    problem = dataclasses.replace(
+        problem, has_one_core=n_threads > 1 and 2 * n_threads > count_cores()
+    )
     leaves, structure = jax.tree.flatten(problem)
     is_split = jax.tree.leaves(by_sample(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]
 
-    def solve_part(part: list[jax.Array]) -> Any:
-        merged = [part.pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
-        return compute(jax.tree.unflatten(structure, merged))
-
     parts = _split(own, ceil_div(n_samples, size), size)
-    return _join(map_in_threads(solve_part, parts, count), n_samples)
+    watch = monitor if monitor and not problem.method.takes_whole_batch else Monitor()
+    watch.expect(n_samples, "sample")
+
+    def solve_part(k: int) -> Any:
+        if k >= n_threads and watch.must_stop():
+            return None
+        merged = [parts[k].pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
+        result = watch.wait(compute(jax.tree.unflatten(structure, merged)))
+        watch.update(min(size, n_samples - k * size))
+        return result
+
+    numbers = range(len(parts))
+    results = (
+        map_in_threads(solve_part, numbers, n_threads)
+        if n_threads > 1
+        else [*map(solve_part, numbers)]
+    )
+    return _join([blank_like(results[0]) if x is None else x for x in results], n_samples)

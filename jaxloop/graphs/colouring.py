@@ -6,7 +6,16 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from jaxloop.graphs.graph import Graph, GraphStack, adjacency, degrees, neighbour_lists, per_graph
+from jaxloop.graphs.frustration import satisfying_state
+from jaxloop.graphs.graph import (
+    Graph,
+    GraphStack,
+    adjacency,
+    components,
+    degrees,
+    neighbour_lists,
+    per_graph,
+)
 from jaxloop.graphs.wiring import degree_classes, round_up
 from jaxloop.numerics.arrays import Table
 
@@ -26,20 +35,54 @@ class Steps(NamedTuple):
 Colouring = tuple[Steps, ...]
 
 
-def _colours(graph: Graph) -> Int[np.ndarray, " N"]:
+def _greedy_colours(graph: Graph, order: np.ndarray) -> Int[np.ndarray, " N"]:
+    """Each spin in turn takes the smallest colour that none of its neighbours has yet."""
     neighbours, colours = neighbour_lists(graph), [-1] * graph.n_spins
-    # In breadth-first order, greedy colouring gives a bipartite graph two colours.
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)[::-1]
     for spin in order.tolist():
         taken = {colours[other] for other in neighbours[spin]}
         colours[spin] = min(set(range(len(taken) + 1)) - taken)
     return np.array(colours)
 
 
+def _colours(graph: Graph) -> Int[np.ndarray, " N"]:
+    # In breadth-first order, greedy colouring gives a bipartite graph two colours.
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)[::-1]
+    return _greedy_colours(graph, order)
+
+
+@per_graph
+def two_colours(graph: Graph) -> Int[np.ndarray, " N"] | None:
+    """The sides of a bipartite graph, with 0 for the first spin of each component. Else None."""
+    side = None if 4 * graph.n_edges > graph.n_spins**2 else satisfying_state(-adjacency(graph))
+    if side is None:
+        return None
+    firsts = np.unique(components(graph), return_index=True)[1]
+    return (side != side[firsts[components(graph)]]).astype(int)
+
+
+def plain_colours(graph: Graph) -> Int[np.ndarray, " N"]:
+    """The colours that the manual states for single-spin dynamics. They must never change."""
+    sides = two_colours(graph)
+    return _greedy_colours(graph, np.arange(graph.n_spins)) if sides is None else sides
+
+
 @per_graph
 def colour(graph: Graph) -> Colouring:
-    colours, degree, colouring = _colours(graph), degrees(graph), []
-    for spins in degree_classes(degree):
+    """Steps that visit one degree class after another."""
+    return _in_groups(graph, _colours(graph), degree_classes(degrees(graph)))
+
+
+def colour_by_colour(graph: Graph) -> Colouring:
+    """Steps that finish each of the `plain_colours` before they begin the next."""
+    colours, groups = plain_colours(graph), degree_classes(degrees(graph))
+    if len(groups) > 1:
+        groups = [spins[colours[spins] == k] for k in range(colours.max() + 1) for spins in groups]
+    return _in_groups(graph, colours, [spins for spins in groups if spins.size])
+
+
+def _in_groups(graph: Graph, colours: np.ndarray, groups: list[np.ndarray]) -> Colouring:
+    degree, colouring = degrees(graph), []
+    for spins in groups:
         sizes, height = np.unique(colours[spins], return_counts=True)[1], degree[spins].max() or 1
         costs = {n: (-(-sizes // n)).sum() * (n * height + _STEP_COST) for n in sorted(set(sizes))}
         visits = _visits(spins, colours[spins], min(costs, key=costs.__getitem__), graph.n_spins)
@@ -47,12 +90,12 @@ def colour(graph: Graph) -> Colouring:
     return tuple(colouring)
 
 
-def colour_stack(stack: GraphStack) -> list[Colouring]:
+def colour_stack(stack: GraphStack, plain: bool = False) -> list[Colouring]:
     """One shape for all members. The order of a member's updates does not depend on the others."""
     spins, size = np.arange(stack.n_spins), max(4, stack.n_spins // _STEPS_IN_A_STACK)
+    colours = map(plain_colours if plain else _colours, stack.members)
     visits = [
-        _visits(spins, np.pad(_colours(member), (0, len(spins) - member.n_spins)), size, len(spins))
-        for member in stack.members
+        _visits(spins, np.pad(x, (0, len(spins) - len(x))), size, len(spins)) for x in colours
     ]
     # Four colours always fit, so that similar stacks compile once.
     usual, needed = -(-len(spins) // size) + 3, max(map(len, visits))

@@ -2,13 +2,15 @@
 
 from collections import Counter
 
+import jax
 import numpy as np
 
-from jaxloop.errors import InputError, check_integer, check_number, check_seed
+from jaxloop.errors import InputError, check_integer, check_number
 from jaxloop.graphs.graph import Graph, pair_keys
 from jaxloop.graphs.lattices import complete
+from jaxloop.numerics.seeds import concrete_seed
 
-Seed = int | np.random.Generator
+Seed = int | jax.Array | np.random.Generator
 
 # A random pairing is simple with probability about exp((1 - degree^2) / 4).
 _MAX_DEGREE_FOR_REJECTION = 4
@@ -23,7 +25,7 @@ def random_regular(n_spins: int, degree: int, seed: Seed = 0) -> Graph:
     Args:
         n_spins: The number of spins, N.
         degree: The number of neighbours, below N. N times the degree must be even.
-        seed: An integer, or a NumPy generator to draw from.
+        seed: An integer, a JAX key, or a NumPy generator to draw from.
 
     Returns:
         A graph of N x degree / 2 edges.
@@ -55,7 +57,7 @@ def erdos_renyi(n_spins: int, mean_degree: float, seed: Seed = 0) -> Graph:
         n_spins: The number of spins, N.
         mean_degree: The expected number of neighbours. Each pair is an edge with probability
             mean_degree / (N - 1).
-        seed: An integer, or a NumPy generator to draw from.
+        seed: An integer, a JAX key, or a NumPy generator to draw from.
 
     Returns:
         A graph, whose number of edges varies from draw to draw.
@@ -73,7 +75,9 @@ def erdos_renyi(n_spins: int, mean_degree: float, seed: Seed = 0) -> Graph:
 
 def _generator(seed: Seed) -> np.random.Generator:
     return (
-        seed if isinstance(seed, np.random.Generator) else np.random.default_rng(check_seed(seed))
+        seed
+        if isinstance(seed, np.random.Generator)
+        else np.random.default_rng(concrete_seed(seed))
     )
 
 

@@ -13,7 +13,7 @@ from jaxloop.errors import InputError
 from jaxloop.inverse.dataset import Dataset, chunks, features, seen_shares
 from jaxloop.inverse.missing import expected_data
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.numerics.seeds import random_stream
 from jaxloop.plot.checks import draw_check
 
 _MAX_TRIPLES, _MAX_ENUMERATED = 5000, 16

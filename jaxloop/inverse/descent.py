@@ -1,19 +1,18 @@
 """Minimise a batch of deterministic objectives. Each step evaluates each of them once."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.inverse import objective
 from jaxloop.inverse.objective import Evaluation, FitConstants, PerDataset, Vector
-from jaxloop.numerics.batching import even_split, tuning
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.batching import map_in_groups, tuning
 
 # For more parameters, a long memory and a polish would cost more than the objective does.
 FEW_PARAMETERS = 2**12
@@ -116,15 +115,6 @@ def _optax_step(
     return _select(seen.sound, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
 
-def over_sets(function: Callable[..., Any], footprint: int, *batched: Any) -> Any:
-    """vmap over the data sets, in groups that fit the memory."""
-    count = len(jax.tree.leaves(batched)[0])
-    if count == 1:
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
-    group = even_split(count, tuning().block_floats // footprint)
-    return lax.map(lambda rows: function(*rows), batched, batch_size=group)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _step(
     optimizer: Any,
@@ -161,7 +151,7 @@ def _step(
         if constants.problem is None
         else constants.problem.footprint
     )
-    return over_sets(advance, footprint, datasets, states, limits)
+    return map_in_groups(advance, tuning().block_floats // footprint, datasets, states, limits)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -192,16 +182,18 @@ def descend(
     start: np.ndarray,
     optimizer: Any,
     limits: Limits,
-    tick: Callable[..., Any],
+    monitor: Monitor,
 ) -> Outcome:
     states = _begin(optimizer, constants, datasets, objective.on_device(start))
     bounds, trace = objective.on_device((limits.tol, limits.goal, limits.coupling)), []
     for _ in range(limits.max_iter):
         states = _step(optimizer, constants, datasets, states, *bounds)
-        *progress, done = jax.device_get([states.here.loss, states.here.error, states.done])
+        *progress, done = jax.device_get(
+            monitor.wait([states.here.loss, states.here.error, states.done])
+        )
         trace.append(progress)
-        tick(1)
-        if done.all():
+        monitor.update(1)
+        if done.all() or monitor.must_stop():
             break
     error, gradient, target, ran_away = jax.device_get(
         (states.best.error, states.best.gradient, datasets.target, states.ran_away)

@@ -6,8 +6,7 @@ since shrunken couplings would pay for false ones.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -18,6 +17,7 @@ from jaxloop.inverse.missing import expected_data
 from jaxloop.inverse.objective import Penalty
 from jaxloop.inverse.routes import trial_route
 from jaxloop.inverse.selection import pseudo_scores, strengths_of
+from jaxloop.monitor import Monitor
 
 _STEP, _PATIENCE = 10**0.125, 3
 
@@ -29,7 +29,7 @@ class _Candidate(NamedTuple):
 
 
 def _select(
-    data: Dataset, penalty: Penalty, gamma: float, seed: int, tick: Callable[..., Any]
+    data: Dataset, penalty: Penalty, gamma: float, seed: int, monitor: Monitor
 ) -> _Candidate:
     """For one set."""
     n_spins, size = data.graph.n_spins, data.size[0]
@@ -45,7 +45,7 @@ def _select(
         return 2 * size * (parameters[0, n_spins:] * spread) ** 2 / prices
 
     if data.incomplete:
-        whole = trial.fit_parameters(data, penalty, tick).parameters
+        whole = trial.fit_parameters(data, penalty, monitor).parameters
         # The noise of a pair that is rarely seen would enter the path before true couplings.
         is_noise = (shares < shares.max(initial=0) / 2) & (worth(whole) < 0.5)
         penalty = penalty.only(np.pad(~is_noise, (n_spins, 0), constant_values=True)[None])
@@ -54,7 +54,7 @@ def _select(
 
     def refit(start: np.ndarray, strength: float) -> _Candidate:
         x = trial.fit_parameters(
-            data, penalty.only(support(start, n_spins)), tick, start
+            data, penalty.only(support(start, n_spins)), monitor, start
         ).parameters
         cost = prices[start[0, n_spins:] != 0].sum()
         return _Candidate(cost - 2 * size * pseudo_scores(data, x)[0], strength, x)
@@ -63,15 +63,18 @@ def _select(
     shrunk = None
     for strength in strengths_of(data, "l1", _STEP):
         before, tried = shrunk, penalty._replace(l1=np.array([strength]))
-        shrunk = trial.fit_parameters(data, tried, tick, shrunk).parameters
+        shrunk = trial.fit_parameters(data, tried, monitor, shrunk).parameters
         if before is None or ((before != 0) != (shrunk != 0)).any():
             candidates.append(refit(shrunk, strength))
-        if np.argmin([x.criterion for x in candidates]) < len(candidates) - _PATIENCE:
+        has_peaked = np.argmin([x.criterion for x in candidates]) < len(candidates) - _PATIENCE
+        if has_peaked or monitor.must_stop():
             break
 
     # L1 may let a false coupling in before the last true one, so the weakest are tried again.
     best, count = min(candidates, key=lambda x: x.criterion), 1
     while count and (kept := np.flatnonzero(best.parameters[0, n_spins:])).size:
+        if monitor.must_stop():
+            break
         weakest = kept[np.argsort(worth(best.parameters)[kept])]
         start = best.parameters.copy()
         start[0, n_spins + weakest[:count]] = 0
@@ -87,12 +90,12 @@ def support(parameters: np.ndarray, n_spins: int) -> Bool[np.ndarray, "D N+E"]:
 
 
 def select_couplings(
-    data: Dataset, penalty: Penalty, gamma: float, seed: int, tick: Callable[..., Any]
+    data: Dataset, penalty: Penalty, gamma: float, seed: int, monitor: Monitor
 ) -> tuple[Penalty, np.ndarray]:
     """The penalty that holds all other couplings at zero, and the strengths that proposed them."""
     if data.spins is None:
         raise InputError("The EBIC needs samples, and these are moments. Give l1 as a number.")
     sets = ([k] for k in range(len(data.size)))
-    best = [_select(data.subset(k), penalty.subset(k), gamma, seed, tick) for k in sets]
+    best = [_select(data.subset(k), penalty.subset(k), gamma, seed, monitor) for k in sets]
     kept = support(np.concatenate([x.parameters for x in best]), data.graph.n_spins)
     return penalty.only(kept), np.array([x.strength for x in best])

@@ -7,6 +7,7 @@ import numpy as np
 from jaxloop.inverse.dataset import Dataset, seen_shares
 from jaxloop.inverse.descent import Outcome
 from jaxloop.inverse.missing import DrawnGaps, expected_data
+from jaxloop.monitor import Monitor
 
 _MAX_ROUNDS, _LONGEST_LEAP = 200, 16
 _LEAST_DRAWN_ROUNDS, _MAX_DRAWN_ROUNDS = 8, 600
@@ -26,7 +27,9 @@ def _leap(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarra
     return np.where(third == 0, 0, third + move)
 
 
-def with_listed_gaps(data: Dataset, start: np.ndarray, maximize: Maximize, tol: float) -> Outcome:
+def with_listed_gaps(
+    data: Dataset, start: np.ndarray, maximize: Maximize, tol: float, monitor: Monitor
+) -> Outcome:
     expected, recent, traces = expected_data(data, start, 0), [start], []
     for _ in range(_MAX_ROUNDS):
         outcome = maximize(expected, recent[-1], False)
@@ -34,7 +37,7 @@ def with_listed_gaps(data: Dataset, start: np.ndarray, maximize: Maximize, tol: 
         recent.append(outcome.parameters)
         before, expected = expected.moments, expected_data(data, recent[-1], 0)
         settled = np.abs(expected.moments - before).max(axis=1) <= tol
-        if (settled | ~outcome.converged).all():
+        if (settled | ~outcome.converged).all() or monitor.must_stop():
             break
         # The first round after a leap only takes back what that overdid.
         if len(recent) == 4:
@@ -49,7 +52,12 @@ def _rounds_to_forget(shares: np.ndarray) -> float:
 
 
 def with_drawn_gaps(
-    data: Dataset, start: np.ndarray, maximize: Maximize, seed: int, is_warm_up: bool
+    data: Dataset,
+    start: np.ndarray,
+    maximize: Maximize,
+    seed: int,
+    is_warm_up: bool,
+    monitor: Monitor,
 ) -> Outcome:
     """Drawn completions make the rounds jitter, so their second half is averaged."""
     gaps, path, traces = DrawnGaps(data, start, seed), [start], []
@@ -65,6 +73,8 @@ def with_drawn_gaps(
             path.append(outcome.parameters)
             moments.append(expected.moments)
             traces.append(outcome.trace)
+            if monitor.must_stop():
+                return outcome._replace(trace=np.concatenate(traces))
         if is_warm_up:
             return outcome
         half = len(moments) // 2

@@ -1,6 +1,5 @@
 """The entry point of inverse Ising fitting."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.data.moments import Moments
 from jaxloop.data.table import warn_if_wide
-from jaxloop.errors import InputError, check_integer, check_number, check_seed, warn
+from jaxloop.errors import InputError, check_integer, check_number, warn
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.dataset import Dataset, graph_for, load_data, make_dataset, seen_shares
 from jaxloop.inverse.degeneracy import describe_degeneracy, describe_unseen
@@ -22,7 +21,8 @@ from jaxloop.inverse.routes import Route, choose_method
 from jaxloop.inverse.selection import select_penalty
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
-from jaxloop.text.progress import progress_bar
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.seeds import Seed, concrete_seed
 
 HELD_OUT, EBIC = "cv", "ebic"
 # An unpenalized fit loses about (parameters / 2 n) of the log-likelihood of new rows.
@@ -30,15 +30,7 @@ _ROWS_PER_PARAMETER = 5
 # Below these, held-out rows tell too little, or a penalty has too little to hold back.
 _LEAST_ROWS, _LEAST_EDGES = 10, 10
 _MANY_SAMPLED = 100_000  # couplings
-
-
-class DefaultStrength(float):
-    """A strength that the user did not choose, so that the fit may choose its own."""
-
-    __slots__ = ()
-
-
-NO_L1 = DefaultStrength(0)
+_SHARE_FOR_SELECTION = 2 / 3  # of a time limit, so that the fit itself gets some
 
 
 def fit(
@@ -47,14 +39,15 @@ def fit(
     method: str | Method = "auto",
     *,
     weights: ArrayLike | None = None,
-    l1: float | str = NO_L1,
+    l1: float | str | None = None,
     l2: float | str | None = None,
     validation: Any = None,
     gamma: float | None = None,
     optimizer: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Learn the fields h and couplings J of a model, at beta = 1, from observed spins.
@@ -77,7 +70,8 @@ def fit(
             observations, and leading axes are a batch. None weights all rows alike.
         l1: Adds l1 sum |J| to the mean negative log-likelihood, which gives exact zeros. "cv"
             chooses the strength on held-out rows. "ebic" selects the couplings by the extended
-            Bayesian information criterion, and fits those without shrinking them.
+            Bayesian information criterion, and fits those without shrinking them. None is 0,
+            unless the default chooses a penalty for few rows.
         l2: Adds l2 / 2 sum J^2, and a hundredth of that penalty on the fields. "cv" chooses the
             strength, for only one of l1 and l2. None is 0, unless the data allow no finite fit;
             then it is 1 / n (at most 0.1), with a warning. Where only growing couplings show this,
@@ -92,7 +86,9 @@ def fit(
             standard errors must be below half of it.
         max_iter: The most steps of one descent. None is 2000, or 20,000 for "mc".
         seed: The seed of the held-out rows, of drawn missing cells, and of Monte Carlo unless
-            `method` is an object.
+            `method` is an object: an integer or a JAX key.
+        time_limit: The most seconds for the descents, without compilation, or None. A fit that it
+            cuts short has the parameters so far, and is not `converged`.
         progress: Whether to show a progress bar. None shows one in a terminal or a notebook, once
             the job has run a little.
 
@@ -114,7 +110,7 @@ def fit(
     if not isinstance(observed, Moments) and observed.counts is None and weights is None:
         warn_if_wide(observed.shape, "with .T, or transpose=True (--transpose) of read_samples")
     data = make_dataset(observed, graph_for(graph, observed), weights)
-    route = _route(method, data.graph, optimizer, tol, max_iter, seed)
+    route = _route(method, data.graph, optimizer, tol, max_iter, concrete_seed(seed))
     rules = {name: x for name, x in (("l1", l1), ("l2", l2)) if isinstance(x, str)}
     _check_rules(rules, validation, gamma)
     strengths = [
@@ -141,22 +137,28 @@ def fit(
         )
 
     note, proposed = "", None
-    with progress_bar(progress, None, "step") as bar:
+    with Monitor(progress, time_limit) as monitor:
+        selecting = monitor.portion(_SHARE_FOR_SELECTION)
         if rules.get("l1") == EBIC:
             gamma = 0.25 if gamma is None else check_number("gamma", gamma)
-            penalty, proposed = select_couplings(data, penalty, gamma, seed, bar.update)
+            penalty, proposed = select_couplings(data, penalty, gamma, route.seed, selecting)
             note = f"The EBIC with gamma={gamma:g} selected the couplings."
         elif rules:
             held_out = _held_out(validation, data)
-            penalty = select_penalty(data, held_out, route, penalty, [*rules], bar.update)
+            penalty = select_penalty(data, held_out, route, penalty, [*rules], selecting)
             note = f"Held-out rows chose {_named(penalty, [*rules])}."
-        elif isinstance(l1, DefaultStrength) and l2 is None and is_default:
-            penalty, note = _for_few_rows(data, route, penalty, bar.update)
+        elif l1 is None and l2 is None and is_default:
+            penalty, note = _for_few_rows(data, route, penalty, selecting)
         if rules and not data.is_counted(0):
             note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."
-        outcome = route.fit_parameters(data, penalty, bar.update)
-        if l2 is None and not route.is_approximate:
-            penalty, outcome = _for_what_is_unresolved(data, route, penalty, outcome, bar.update)
+        outcome = route.fit_parameters(data, penalty, monitor)
+        if l2 is None and not route.is_approximate and not monitor.was_cut_short:
+            penalty, outcome = _for_what_is_unresolved(data, route, penalty, outcome, monitor)
+    if monitor.was_cut_short:
+        cause = (
+            f"The time limit of {time_limit:g} s cut it short. Raise it, or try a faster method."
+        )
+        outcome = outcome._replace(converged=np.zeros_like(outcome.converged), cause=cause)
     return conclude_fit(data, route, penalty, outcome, note, proposed)
 
 
@@ -168,7 +170,7 @@ def _route(
             f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
         )
     route = Route(
-        choose_method(method, graph, check_seed(seed)),
+        choose_method(method, graph, seed),
         optimizer,
         None if tol is None else check_number("tol", tol, 1e-15),
         None if max_iter is None else check_integer("max_iter", max_iter, 1),
@@ -228,7 +230,7 @@ def _for_what_is_undetermined(data: Dataset, penalty: Penalty, l2: object) -> Pe
 
 
 def _for_few_rows(
-    data: Dataset, route: Route, penalty: Penalty, tick: Callable[..., Any]
+    data: Dataset, route: Route, penalty: Penalty, monitor: Monitor
 ) -> tuple[Penalty, str]:
     """Weights that are no counts may be a whole distribution, which needs no penalty."""
     n_parameters = data.moments.shape[1]
@@ -239,7 +241,9 @@ def _for_few_rows(
     few = [k for k in np.flatnonzero(is_few).tolist() if data.is_counted(k)]
     if not few:
         return penalty, ""
-    chosen = select_penalty(data.subset(few), None, route, penalty.subset(few), ["l1", "l2"], tick)
+    chosen = select_penalty(
+        data.subset(few), None, route, penalty.subset(few), ["l1", "l2"], monitor
+    )
     l1, l2 = penalty.l1.copy(), penalty.l2.copy()
     l1[few], l2[few] = chosen.l1, chosen.l2
     penalty = penalty._replace(l1=l1, l2=l2)
@@ -252,7 +256,7 @@ def _for_few_rows(
 
 
 def _for_what_is_unresolved(
-    data: Dataset, route: Route, penalty: Penalty, outcome: Outcome, tick: Callable[..., Any]
+    data: Dataset, route: Route, penalty: Penalty, outcome: Outcome, monitor: Monitor
 ) -> tuple[Penalty, Outcome]:
     """Larger sets of spins can be degenerate too, which shows only in the couplings."""
     largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
@@ -265,4 +269,4 @@ def _for_what_is_unresolved(
         f"A weak penalty, l2={_weak(data).max():.2g}, keeps it finite; l2=0 turns that off."
     )
     penalty = penalty._replace(l2=np.where(unresolved, _weak(data), penalty.l2))
-    return penalty, route.fit_parameters(data, penalty, tick)
+    return penalty, route.fit_parameters(data, penalty, monitor)

@@ -11,7 +11,7 @@ from jaxloop.inverse.dataset import Dataset
 from jaxloop.inverse.missing import complete_rows
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.numerics.seeds import random_stream
 
 
 class LogLikelihood(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.dataset import Dataset, is_dense, row_moments
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.numerics.seeds import random_stream
 
 _MAX_CELLS = 2**24  # in the completions of one data set
 _MAX_GAPS = 20

@@ -1,7 +1,7 @@
 """Maximum likelihood by stochastic gradients from persistent, tempered Monte Carlo chains."""
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,27 +15,26 @@ from jaxloop.errors import InputError
 from jaxloop.inverse import objective
 from jaxloop.inverse.conditioning import Whitening, precondition, whitening_of
 from jaxloop.inverse.dataset import Dataset
-from jaxloop.inverse.descent import Limits, Outcome, coordinates_of, over_sets, parameters_of
+from jaxloop.inverse.descent import Limits, Outcome, coordinates_of, parameters_of
 from jaxloop.inverse.missing import DrawnGaps
 from jaxloop.inverse.objective import FitConstants, PerDataset, Vector
 from jaxloop.inverse.pseudolikelihood import pull_function
-from jaxloop.methods.sampling.ladder import (
-    Ladder,
-    count_rungs_blindly,
-    first_lengths,
-    measured_lengths,
-    place_rungs,
-)
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.sampling.noise import Stream, open_stream
-from jaxloop.methods.sampling.real import RealKernel, real_kernel
-from jaxloop.methods.sampling.tempering import Chains, at_requested, start_chains, tempering_round
 from jaxloop.model import Ising
+from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.hashing import digest
+from jaxloop.numerics.seeds import concrete_seed
+from jaxloop.sampling.driver import Driver, State
+from jaxloop.sampling.kernels import real_kernel
+from jaxloop.sampling.ladder import count_rungs_blindly
+from jaxloop.sampling.noise import Stream, open_stream
 
 DEFAULT_TOL, DEFAULT_STEPS = 0.01, 20_000
 _FIRST_ROUND, _BURST = 2000, 50
 _CHAINS_PER_COPY = 4
+_CALL_WORK = 2**31  # lanes times parameters times steps: a second or less, so that Ctrl-C is quick
 # The step along the stiffest direction, as a share of the Newton step. The chains lag behind
 # the parameters, so a larger one would oscillate.
 _RATE = 0.4
@@ -51,8 +50,8 @@ class _State(NamedTuple):
     total_gradient: Vector  # at those
     gradient: Vector  # a running mean
     stiff: Vector  # the leading eigenvector of the preconditioned Hessian times its eigenvalue
-    chains: Chains
-    ladder: Ladder
+    chains: State
+    time: Array
     stream: Stream
     memory: Any
 
@@ -68,10 +67,13 @@ def check_optimizer(optimizer: Any) -> None:
         ) from None
 
 
-def _kernel(constants: FitConstants, dataset: PerDataset, x: Vector) -> RealKernel:
+def _driver(
+    constants: FitConstants, dataset: PerDataset, x: Vector, stream: Stream, n_rungs: int
+) -> Driver:
     assert constants.problem is not None
     h, J = jnp.split(objective.to_parameters(constants, dataset, x), [len(dataset.centre)])
-    return real_kernel(constants.problem.tables.plan, h, J)
+    kernel = real_kernel(constants.problem.tables.plan, h, J)
+    return Driver(kernel, stream, jnp.ones(1, jnp.float32), n_rungs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -85,16 +87,10 @@ def _begin(
     start: Array,
 ) -> _State:
     def begin(dataset: PerDataset, x: Vector, index: Array) -> _State:
-        # These streams are not those of the chains that check the result.
-        stream, kernel = (
-            open_stream(seed, ~index, n_rungs * n_chains),
-            _kernel(constants, dataset, x),
-        )
-        ladder = place_rungs(
-            jnp.ones(1, jnp.float32), first_lengths(kernel.typical_pull(), n_rungs)
-        )
-        chains, memory = start_chains(kernel, stream), optimizer and optimizer.init(x)
-        return _State(x, 0 * x, 0 * x, 0 * x, jnp.ones_like(x), chains, ladder, stream, memory)
+        stream = open_stream(seed, digest(index, dataset.target), n_rungs * n_chains)
+        chains = _driver(constants, dataset, x, stream, n_rungs).start()
+        zero, time, memory = 0 * x, jnp.uint32(0), optimizer and optimizer.init(x)
+        return _State(x, zero, zero, zero, jnp.ones_like(x), chains, time, stream, memory)
 
     return jax.vmap(begin)(datasets, start, jnp.arange(len(start), dtype=jnp.uint32))
 
@@ -114,9 +110,10 @@ def _log_weights(
     return (left * parameters[:n_spins] + of_pairs).sum(axis=1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _burst(
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _descend(
     optimizer: Any,
+    n_steps: int,
     constants: FitConstants,
     datasets: PerDataset,
     whitenings: Whitening | None,
@@ -125,17 +122,20 @@ def _burst(
     is_averaged: Array,
 ) -> tuple[_State, Float[Array, "D"]]:
     """With a `pace` of 0 only the chains move."""
-    n_chains = states.chains.spins.shape[-1] // states.ladder.scale.shape[-1]
+    assert states.chains.tuning is not None
+    n_rungs = states.chains.tuning.lengths.knots.shape[-1]
+    n_chains = states.chains.spins.shape[-1] // n_rungs
 
     def run(
         dataset: PerDataset, whitening: Whitening | None, state: _State
     ) -> tuple[_State, Array]:
         linear = functools.partial(objective.to_parameters, constants, dataset)
 
-        def step(state: _State, _: None) -> tuple[_State, Array]:
-            kernel, ladder, x = _kernel(constants, dataset, state.x), state.ladder, state.x
-            chains, swaps = tempering_round(kernel, ladder, state.stream)(state.chains, 1)
-            spins, unscaled = at_requested(ladder, chains.spins), jnp.ones(1, jnp.float32)
+        def step(state: _State, _: None) -> tuple[_State, None]:
+            x, driver = state.x, _driver(constants, dataset, state.x, state.stream, n_rungs)
+            chains = driver.retune(state.chains, state.time % _BURST == 0)
+            chains, kernel = driver.step(chains, state.time, 1), driver.kernel
+            spins, unscaled = chains.spins[:, -n_chains:], jnp.ones(1, jnp.float32)
             # The mean of a spin, given the others, is less noisy than the spin.
             means = kernel.observe(spins, (unscaled, unscaled), edges=False)[0]
             spins, means = (take(y, kernel.layout.row).T.astype(x.dtype) for y in (spins, means))
@@ -168,22 +168,16 @@ def _burst(
             x = objective.within_orthant(dataset, x, slope, x + pace * move)
             total = is_averaged * (state.total + x)
             total_gradient = is_averaged * (state.total_gradient + gradient)
-            moved = _State(
-                x, total, total_gradient, running, stiff, chains, ladder, state.stream, memory
-            )
-            return moved, swaps.acceptance
+            time = state.time + 1
+            return _State(
+                x, total, total_gradient, running, stiff, chains, time, state.stream, memory
+            ), None
 
-        state, acceptances = lax.scan(step, state, length=_BURST)
-        acceptance = acceptances.reshape(_BURST, -1, n_chains).mean(axis=(0, 2))
-        pull = _kernel(constants, dataset, state.x).typical_pull()
-        ladder = place_rungs(
-            state.ladder.scale[-1:], measured_lengths(pull, state.ladder, acceptance)
-        )
-        error = objective.penalized_slope(constants, dataset, state.x, state.gradient)[1]
-        return state._replace(ladder=ladder), error
+        state = lax.scan(step, state, length=n_steps)[0]
+        return state, objective.penalized_slope(constants, dataset, state.x, state.gradient)[1]
 
     footprint = 4 * states.chains.spins[0].size + 4 * n_chains * states.x.shape[1]
-    return over_sets(run, footprint, datasets, whitenings, states)
+    return map_in_groups(run, tuning().block_floats // footprint, datasets, whitenings, states)
 
 
 def _average(
@@ -199,12 +193,17 @@ def _average(
 
 
 def _check(
-    data: Dataset, method: MonteCarlo, datasets: PerDataset, parameters: np.ndarray, tol: float
+    data: Dataset,
+    method: MonteCarlo,
+    datasets: PerDataset,
+    parameters: np.ndarray,
+    tol: float,
+    monitor: Monitor,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The moments of fresh chains, and whether they match."""
     lasso, ridge, target = jax.device_get((datasets.lasso, datasets.ridge, datasets.target))
     h, J = np.split(parameters, [data.graph.n_spins], axis=1)
-    check = solve_quietly(Ising(data.graph, J, h), 1.0, method)
+    check = solve_quietly(Ising(data.graph, J, h), 1.0, method, monitor.without_bar())
     moments = np.concatenate([check.magnetization, check.correlation], axis=1)
     noise = np.concatenate(
         [np.asarray(check.magnetization_error), np.asarray(check.correlation_error)], axis=1
@@ -224,11 +223,11 @@ def descend_with_chains(
     start: np.ndarray,
     optimizer: Any,
     limits: Limits,
-    tick: Callable[..., Any],
+    monitor: Monitor,
 ) -> Outcome:
     """Rounds of descent, each twice as long, until fresh chains confirm that the moments match."""
     # Missing cells have chains of their own, which follow the descent.
-    gaps = DrawnGaps(data, start, method.seed) if data.incomplete else None
+    gaps = DrawnGaps(data, start, concrete_seed(method.seed)) if data.incomplete else None
     whole = gaps.data(start) if gaps else data
     constants, datasets = objective.build_objective(whole, method, penalty, optimizer is None)
     variances = np.square(datasets.scale)
@@ -243,32 +242,56 @@ def descend_with_chains(
         _CHAINS_PER_COPY * int(method.chains),
     )
     x = coordinates_of(constants, datasets, objective.on_device(start))
-    states = _begin(*sizes, optimizer, np.uint32(method.seed), constants, datasets, x)
+    states = _begin(
+        *sizes, optimizer, np.uint32(concrete_seed(method.seed)), constants, datasets, x
+    )
 
-    def advance(pace: float, is_averaged: bool) -> tuple[_State, Array]:
+    work = math.prod(sizes) * start.size
+    n_steps = max(
+        n for n in range(1, _BURST + 1) if _BURST % n == 0 and (n == 1 or n * work <= _CALL_WORK)
+    )
+
+    def burst(states: _State, pace: float, is_averaged: bool) -> tuple[_State, Array]:
+        """`_BURST` steps, unless the time is up before."""
         settings = objective.on_device((pace, is_averaged))
-        return _burst(optimizer, constants, datasets, whitenings, states, *settings)
+        for _ in range(_BURST // n_steps):
+            states, error = monitor.wait(
+                _descend(optimizer, n_steps, constants, datasets, whitenings, states, *settings)
+            )
+            monitor.update(n_steps)
+            if monitor.must_stop():
+                break
+        return states, error
+
+    def latest(states: _State) -> np.ndarray:
+        return np.asarray(parameters_of(constants, datasets, states.x), float)
 
     for _ in range(-(-method.burn_in // (2 * _BURST))):
-        states = advance(0, False)[0]
+        states = states if monitor.must_stop() else burst(states, 0, False)[0]
     trace, length, steps_left = [], _FIRST_ROUND, limits.max_iter
     while True:
         bursts, targets = max(2, min(length, steps_left) // _BURST), []
         for phase in np.arange(bursts) / bursts:
             if gaps:
-                now = np.asarray(parameters_of(constants, datasets, states.x), float)
-                target = gaps.moments(np.nan_to_num(now, posinf=0, neginf=0))
+                target = gaps.moments(np.nan_to_num(latest(states), posinf=0, neginf=0))
                 datasets = datasets._replace(target=objective.on_device(target))
             targets += [datasets.target] if phase >= _AVERAGED_FROM else []
             pace = min(1, 1.5 - 1.3 * phase) if optimizer is None else 1
-            states, error = advance(pace, phase >= _AVERAGED_FROM)
+            states, error = burst(states, pace, phase >= _AVERAGED_FROM)
             trace.append([np.full(len(start), np.nan), np.asarray(error)])
-            tick(_BURST)
-        parameters = _average(constants, datasets, states, len(targets) * _BURST, variances)
+            if is_cut := monitor.must_stop():
+                break
+        steps = len(targets) * _BURST
+        parameters = (
+            latest(states) if is_cut else _average(constants, datasets, states, steps, variances)
+        )
         finite = np.isfinite(parameters).all(axis=1)
         parameters = np.where(finite[:, None], parameters, start)
-        expected = datasets._replace(target=np.mean(jax.device_get(targets), axis=0))
-        moments, converged = _check(data, method, expected, parameters, limits.tol)
+        moments, converged = None, np.zeros_like(finite)
+        if not is_cut:
+            expected = datasets._replace(target=np.mean(jax.device_get(targets), axis=0))
+            moments, converged = _check(data, method, expected, parameters, limits.tol, monitor)
         steps_left, length = steps_left - bursts * _BURST, 2 * length
-        if converged.all() or not finite.all() or steps_left < _FIRST_ROUND:
-            return Outcome(parameters, moments, converged & finite, ~finite, np.array(trace[1::2]))
+        if is_cut or converged.all() or not finite.all() or steps_left < _FIRST_ROUND:
+            shown = np.array(trace[1::2] or trace)
+            return Outcome(parameters, moments, converged & finite, ~finite, shown)

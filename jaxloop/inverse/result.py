@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop import plot
 from jaxloop.engine.solver import solve
-from jaxloop.errors import InputError, check_integer, check_seed, warn
+from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse import likelihood, uncertainty
 from jaxloop.inverse.checking import FitCheck, check_fit
@@ -24,9 +24,9 @@ from jaxloop.io.files import format_csv, write_text
 from jaxloop.io.writing import write
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising, single_model
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.seeds import Seed, concrete_seed, random_stream
 from jaxloop.paths import PathLike
-from jaxloop.text.progress import progress_bar
 
 
 class Parameters(NamedTuple):
@@ -205,7 +205,7 @@ class Fit:
         *,
         weights: ArrayLike | None = None,
         n_samples: int = 100_000,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> FitCheck:
         """Compare a single model with data in what it was not fitted to.
 
@@ -223,7 +223,7 @@ class Fit:
         """
         data = self._other_data(samples, weights)
         model = single_model(self.model, "check")[0]
-        count, seed = check_integer("n_samples", n_samples, 1), check_seed(seed)
+        count, seed = check_integer("n_samples", n_samples, 1), concrete_seed(seed)
         return check_fit(data, self._outcome.parameters, likelihood.pruned(model), count, seed)
 
     def network(self) -> Ising:
@@ -251,7 +251,7 @@ class Fit:
         return Parameters(*self._split(uncertainty.standard_errors(*inputs)))
 
     def bootstrap(
-        self, n_resamples: int = 100, seed: int = 0, *, progress: bool | None = None
+        self, n_resamples: int = 100, seed: Seed = 0, *, progress: bool | None = None
     ) -> "Fit":
         """Fit again to resampled rows, in one batch.
 
@@ -286,9 +286,9 @@ class Fit:
         data = data.subset(copies).with_rows(data.spins, weights / weights.sum(axis=1)[:, None])
         # A resample may lack a rare state, and would then have no finite fit.
         penalty = self._penalty.subset(copies)._replace(l2=np.maximum(self.l2, data.resolution))
-        with progress_bar(progress, None, "step") as bar:
+        with Monitor(progress) as monitor:
             return conclude_fit(
-                data, self._route, penalty, self._route.fit_parameters(data, penalty, bar.update)
+                data, self._route, penalty, self._route.fit_parameters(data, penalty, monitor)
             )
 
     def save(self, path: PathLike) -> None:

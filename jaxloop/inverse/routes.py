@@ -1,7 +1,6 @@
 """From a data set to parameters: warm start, stages, and the rounds for missing cells."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,6 +24,7 @@ from jaxloop.methods.mps.boundary_mps import BoundaryMPS
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
 from jaxloop.methods.tree.spanning_tree import SpanningTree
+from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import float_dtype
 
 PSEUDOLIKELIHOOD = "pseudolikelihood"
@@ -87,7 +87,7 @@ class Route:
         self,
         data: Dataset,
         penalty: Penalty,
-        tick: Callable[..., Any],
+        monitor: Monitor,
         start: np.ndarray | None = None,
     ) -> Outcome:
         """A `start` is a point on a path, where speed matters more than the last digits."""
@@ -98,7 +98,7 @@ class Route:
                 "The pseudolikelihood needs samples, and these are moments. Use 'auto'."
             )
         if start is not None:
-            return self._fit_from(data, penalty, start, tick, is_rough=True)
+            return self._fit_from(data, penalty, start, monitor, is_rough=True)
         m = data.moments[:, : data.graph.n_spins] * (1 - np.minimum(data.resolution[:, None], 0.5))
         start = np.pad(
             np.arctanh(np.clip(m, -1 + 1e-9, 1 - 1e-9)), ((0, 0), (0, data.graph.n_edges))
@@ -110,15 +110,15 @@ class Route:
                 l1=2 * penalty.l1, l2=np.maximum(2 * penalty.l2, data.resolution)
             )
             warm_up = trial_route(None, data, self.seed)
-            start = warm_up._fit_from(data, tame, start, tick, is_rough=True).parameters
-        return self._fit_from(data, penalty, start, tick)
+            start = warm_up._fit_from(data, tame, start, monitor, is_rough=True).parameters
+        return self._fit_from(data, penalty, start, monitor)
 
     def _fit_from(
         self,
         data: Dataset,
         penalty: Penalty,
         start: np.ndarray,
-        tick: Callable[..., Any],
+        monitor: Monitor,
         is_rough: bool = False,
     ) -> Outcome:
         start = start if penalty.free is None else np.where(penalty.free, start, 0)
@@ -128,20 +128,20 @@ class Route:
         limits = Limits(self.tolerance, steps, coupling, np.inf if is_rough else enough)
         if isinstance(self.method, MonteCarlo):
             return persistent.descend_with_chains(
-                data, self.method, penalty, start, self.optimizer, limits, tick
+                data, self.method, penalty, start, self.optimizer, limits, monitor
             )
 
         def maximize(whole: Dataset, start: np.ndarray, jitters: bool) -> Outcome:
             noise = max(limits.tol, below_noise(data) / 2)
             goal = limits._replace(tol=noise, enough=noise) if jitters else limits
-            return self._maximize(whole, penalty, start, goal, tick)
+            return self._maximize(whole, penalty, start, goal, monitor)
 
         if not data.incomplete:
             return maximize(data, start, False)
         is_warm_up = is_rough and self.method is None
         if not is_warm_up and can_be_listed(data, _LISTED_SHARE if self.method is None else 1):
-            return expectation.with_listed_gaps(data, start, maximize, self.tolerance)
-        return expectation.with_drawn_gaps(data, start, maximize, self.seed, is_warm_up)
+            return expectation.with_listed_gaps(data, start, maximize, self.tolerance, monitor)
+        return expectation.with_drawn_gaps(data, start, maximize, self.seed, is_warm_up, monitor)
 
     def _coupling_limit(self, data: Dataset, start: np.ndarray) -> np.ndarray:
         """Well above what the warm start, or any pair taken alone, suggests."""
@@ -160,16 +160,16 @@ class Route:
         penalty: Penalty,
         start: np.ndarray,
         limits: Limits,
-        tick: Callable[..., Any],
+        monitor: Monitor,
     ) -> Outcome:
         constants, datasets = objective.build_objective(
             data, self.method, penalty, self.optimizer is None
         )
         if self.method is None and self.optimizer is None and screening.is_worth_it(penalty, data):
-            return screening.descend_screened(constants, datasets, start, limits, tick)
+            return screening.descend_screened(constants, datasets, start, limits, monitor)
         if self.method is None or not self.method.works_per_sample:
-            return descend(constants, datasets, start, self.optimizer, limits, tick)
-        return self._in_stages(constants, datasets, start, limits, tick)
+            return descend(constants, datasets, start, self.optimizer, limits, monitor)
+        return self._in_stages(constants, datasets, start, limits, monitor)
 
     def _in_stages(
         self,
@@ -177,7 +177,7 @@ class Route:
         datasets: Any,
         start: np.ndarray,
         limits: Limits,
-        tick: Callable[..., Any],
+        monitor: Monitor,
     ) -> Outcome:
         """The tree is fixed within a stage, and chosen again from the couplings after it."""
         n_spins, lasso, kept, traces = datasets.centre.shape[1], datasets.lasso, None, []
@@ -192,7 +192,7 @@ class Route:
                 )
             datasets = datasets._replace(lasso=lasso + objective.on_device(pinned))
             outcome = descend(
-                constants, datasets, np.where(pinned, 0, start), self.optimizer, limits, tick
+                constants, datasets, np.where(pinned, 0, start), self.optimizer, limits, monitor
             )
             traces.append(outcome.trace)
             slope = np.where(pinned, np.abs(outcome.moments - np.asarray(datasets.target)), 0)
@@ -201,7 +201,7 @@ class Route:
             )
             kept = outcome if kept is None else _better(kept, outcome)
             start = outcome.parameters
-            if stage and (kept.converged | kept.ran_away).all():
+            if (stage and (kept.converged | kept.ran_away).all()) or monitor.must_stop():
                 break
             # CL's optimum may lie on its kink at J = 0, where no gradient vanishes.
             if stage and isinstance(self.method, CorrelatedLoops):

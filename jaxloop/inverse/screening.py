@@ -1,8 +1,5 @@
 """Sparse fits of many couplings: descend on the likely ones, and then check all the others."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -10,6 +7,7 @@ from jaxloop.inverse import objective
 from jaxloop.inverse.dataset import Dataset
 from jaxloop.inverse.descent import Limits, Outcome, descend
 from jaxloop.inverse.objective import FitConstants, Penalty, PerDataset
+from jaxloop.monitor import Monitor
 
 # Each size of the working set compiles once, so there are few of them.
 _GROWTH, _SMALLEST = 4, 2**12
@@ -54,7 +52,7 @@ def descend_screened(
     datasets: PerDataset,
     start: np.ndarray,
     limits: Limits,
-    tick: Callable[..., Any],
+    monitor: Monitor,
 ) -> Outcome:
     """For one data set. It has converged only if no coupling that was left out wants to move."""
     edges, host = jax.device_get((constants.edges, datasets._replace(spins=None)))
@@ -66,7 +64,9 @@ def descend_screened(
         wanting = np.abs(gradient[n_spins:]) > lasso + limits.goal
         wanting[kept] = False
         settled = tol == limits.tol and not wanting.any()
-        if outcome is not None and (settled or not outcome.converged.all() or steps_left <= 0):
+        if outcome is not None and (
+            settled or not outcome.converged.all() or steps_left <= 0 or monitor.must_stop()
+        ):
             break
         # Without what the fields still lack, the gradient tells better which couplings will move.
         pushes = (gradient[edges] * host.centre[0, edges[:, ::-1]]).sum(axis=1)
@@ -90,7 +90,7 @@ def descend_screened(
             limits._replace(
                 tol=tol, max_iter=steps_left, enough=tol if is_guess else limits.enough
             ),
-            tick,
+            monitor,
         )
         parameters = np.zeros_like(parameters)
         parameters[chosen] = outcome.parameters[0]

@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -17,7 +16,8 @@ from jaxloop.inverse.objective import Penalty
 from jaxloop.inverse.pseudolikelihood import pseudo_loss, rows_on_device
 from jaxloop.inverse.routes import Route, trial_route
 from jaxloop.methods.exact.elimination import Exact
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.seeds import random_stream
 
 _FOLDS = 5
 # Few rows need every fold, and can afford them.
@@ -96,7 +96,7 @@ def select_penalty(
     route: Route,
     penalty: Penalty,
     names: Sequence[str],
-    tick: Callable[..., Any],
+    monitor: Monitor,
 ) -> Penalty:
     """For each set, the best strength of the best of these penalties."""
     if data.spins is None:
@@ -122,7 +122,7 @@ def select_penalty(
         strengths, scores, parameters = [], [], None
         for strength in strengths_of(data, name):
             tried = given._replace(**{name: np.full(len(data.size), strength)})
-            parameters = trial.fit_parameters(data, tried, tick, parameters).parameters
+            parameters = trial.fit_parameters(data, tried, monitor, parameters).parameters
             if exact:
                 score = log_likelihood(held_out, parameters, (n_sets,), route.method).value
             else:
@@ -130,7 +130,8 @@ def select_penalty(
             strengths.append(strength / factor)
             scores.append(score.reshape(n_sets, n_folds).mean(axis=1))
             # Ties are the strong end, where nothing has changed yet.
-            if (np.max(scores, axis=0) > np.max(scores[-_PATIENCE:], axis=0) + tie).all():
+            has_peaked = np.max(scores, axis=0) > np.max(scores[-_PATIENCE:], axis=0) + tie
+            if has_peaked.all() or monitor.must_stop():
                 break
         peaks.append([_peak(strengths, each) for each in np.transpose(scores)])
     chosen, scored = np.moveaxis(np.array(peaks), -1, 0)

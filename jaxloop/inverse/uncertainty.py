@@ -15,7 +15,7 @@ from jaxloop.inverse.objective import FitConstants, Penalty, PerDataset
 from jaxloop.inverse.routes import Route
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.numerics.seeds import random_stream
 
 MAX_PARAMETERS = 10_000
 _LEAST_STATES, _STATES_PER_PARAMETER, _MOST_FOR_GAPS = 20_000, 20, 400_000

@@ -20,6 +20,7 @@ from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_opti
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model, spin_indices, spin_states
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import Fields, NodeValues, tree_fields
 from jaxloop.trees.paths import edge_channels
 from jaxloop.trees.rooted import Rooted
@@ -83,7 +84,7 @@ def tree_average(
     beta: ArrayLike = 1.0,
     tree: TreeChoice = "max_weight",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     by: str | None = None,
 ) -> Float[Array, "*shape"]:
     """Compute `<prod_i s_i>_0`, the average of a product of spins on the tree without the loops.
@@ -115,7 +116,7 @@ def tree_probability(
     beta: ArrayLike = 1.0,
     tree: TreeChoice = "max_weight",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     by: str | None = None,
 ) -> Float[Array, "*shape"]:
     """Compute the probability of given spin states on the tree without the loops.

@@ -18,6 +18,7 @@ from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import is_traced, take
 from jaxloop.numerics.ising import sign
+from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.scaffold import Scaffold
 
@@ -132,7 +133,7 @@ def expansion(
     form: str = "frustration_free",
     tree: TreeChoice = "max_weight",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     factorized: bool = False,
 ) -> Expansion:
     """Sum an exact loop expansion term by term, for up to 16 loops.

@@ -13,6 +13,7 @@ from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.model import Ising, check_model, single_model
+from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.choose import max_weight_tree
 from jaxloop.trees.rooted import Rooted, common_ancestor, root_tree
 
@@ -21,7 +22,7 @@ TreeChoice = str | ArrayLike
 _MAX_MATRIX_SIDE = 2**15
 
 
-def _posed(model: Ising | Graph, tree: TreeChoice, seed: int) -> Problem:
+def _posed(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> Problem:
     model = Ising(model, 1.0) if isinstance(model, Graph) else check_model(model)
     single_graph(model.graph, "Loop geometry")
     return build_problem(model, 1.0, SpanningTree(tree=tree, seed=seed))
@@ -36,7 +37,7 @@ def _mask(problem: Problem) -> Array:
 
 
 def spanning_tree(
-    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
+    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: Seed = 0
 ) -> Bool[Array, "*batch E"]:
     """Find the tree that a method with these options uses.
 
@@ -63,14 +64,14 @@ def _root(problem: Problem) -> tuple[Rooted, Array]:
     return rooted, rooted.depth[rooted.loop_ends].sum(axis=0) - 2 * rooted.depth[top]
 
 
-def _rooted(model: Ising | Graph, tree: TreeChoice, seed: int) -> tuple[Rooted, np.ndarray]:
+def _rooted(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> tuple[Rooted, np.ndarray]:
     if not isinstance(model, Graph):
         single_model(model, "Loop geometry")
     return jax.device_get(_root(_posed(model, tree, seed)))
 
 
 def lengths(
-    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
+    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: Seed = 0
 ) -> Int[np.ndarray, " L"]:
     """Count the tree edges between the two ends of each loop, l_ij.
 
@@ -106,7 +107,7 @@ def _distance_rows(rooted: Rooted) -> Iterator[Int[np.ndarray, " later"]]:
 
 
 def distances(
-    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
+    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: Seed = 0
 ) -> Int[np.ndarray, "L L"]:
     """Find the least tree distance between the ends of each two loops, d_ij,kl.
 
@@ -136,7 +137,7 @@ def _normalized(counts: np.ndarray) -> Float[np.ndarray, " n"]:
 
 
 def length_distribution(
-    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
+    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: Seed = 0
 ) -> Float[np.ndarray, " n"]:
     """Compute P(l), the share of the loops that have each length.
 
@@ -154,7 +155,7 @@ def length_distribution(
 
 
 def distance_distribution(
-    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: int = 0
+    model: Ising | Graph, tree: TreeChoice = "max_weight", *, seed: Seed = 0
 ) -> Float[np.ndarray, " n"]:
     """Compute P(d), the share of the pairs of loops that lie at each distance.
 

@@ -23,6 +23,7 @@ from jaxloop.methods.tree.correlated_loops import CorrelatedLoops, LoopPlan
 from jaxloop.methods.tree.on_tree import split_block
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import regauge
 
@@ -103,7 +104,7 @@ def even_odd(
     form: str = "+",
     tree: TreeChoice = "max_weight",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     tol: float | None = None,
     max_iter: int = 2000,
     damping: float = 0.0,

@@ -1,5 +1,6 @@
 """`Method`: what users subclass, and how any method's options are read and compared."""
 
+import copy
 import dataclasses
 import inspect
 from collections.abc import Hashable, Mapping
@@ -13,6 +14,15 @@ from jaxtyping import Array, Float
 from jaxloop.graphs.graph import Graph
 
 _OPAQUE = (type, ModuleType, Graph)  # compared as they are, not by their attributes
+
+
+class DefaultCount(int):
+    """A count that the user left out, so that a disorder average may choose its own.
+
+    A method with such a count differs from one that was given the same number.
+    """
+
+    __slots__ = ()
 
 
 class Method:
@@ -98,6 +108,8 @@ def hashable(value: Any, depth: int = 8) -> Hashable:
     """A stand-in that is equal for equal contents, and keeps them if `value` changes later."""
     if value is None or type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, DefaultCount):
+        return DefaultCount, int(value)
     if isinstance(value, jax.core.Tracer) or depth == 0:  # objects may refer to each other
         return id(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -115,3 +127,12 @@ def hashable(value: Any, depth: int = 8) -> Hashable:
         identity: Any = value if callable(value) and isinstance(value, Hashable) else type(value)
         return identity, hashable(vars(value), depth - 1)
     return value if isinstance(value, Hashable) else id(value)
+
+
+def without_traced_seed(method: Method) -> Method:
+    """A result holds its method as static data, so a traced seed is replaced by 0."""
+    if not isinstance(getattr(method, "seed", None), jax.core.Tracer):
+        return method
+    shown = copy.copy(method)
+    object.__setattr__(shown, "seed", 0)
+    return shown

@@ -63,8 +63,9 @@ class Batch(NamedTuple):
     B: Float[Array, "S T N"]
     K: Float[Array, "S T E"]
     beta: Float[Array, " T"]
-    numbers: Int[Array, " S"]  # of the samples in the whole run
+    numbers: Int[Array, " S"]  # which select each sample's noise
     constants: Any
+    finished: Any = None  # the results of its chains, if the host has run them already
 
 
 class Estimate(NamedTuple):

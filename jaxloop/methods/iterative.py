@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxloop.errors import InputError, check_choice, check_integer, check_number, check_seed
+from jaxloop.errors import InputError, check_choice, check_integer, check_number
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import (
@@ -22,7 +22,7 @@ from jaxloop.methods.blocks import (
     method_options,
 )
 from jaxloop.methods.warm_start import aligned_messages
-from jaxloop.numerics.arrays import is_traced, random_key
+from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.fixed_point import (
     FixedPoint,
     Messages,
@@ -33,6 +33,7 @@ from jaxloop.numerics.fixed_point import (
 )
 from jaxloop.numerics.implicit import Equations, stationary_value
 from jaxloop.numerics.linear import Operator, spectral_radius
+from jaxloop.numerics.seeds import Seed, as_seed, random_key, seed_array
 from jaxloop.solution import Solution
 
 _WEAK_FIELD = 100  # times `tol`: a run may stop before a weaker field has moved it
@@ -60,7 +61,7 @@ class Iterative(BlockMethod):
     max_iter: int = 2000
     damping: float = 0.5
     init: str | Solution = "zero"
-    seed: int = 0
+    seed: Seed = 0
 
     advice: ClassVar[str] = "raise max_iter or damping, or try another method"
     check_every: ClassVar[int] = 1
@@ -72,7 +73,7 @@ class Iterative(BlockMethod):
         if self.tol is not None:
             check_number("tol", self.tol)
         check_integer("max_iter", self.max_iter, 1, 2**30)
-        check_seed(self.seed)
+        object.__setattr__(self, "seed", as_seed(self.seed))
         if check_number("damping", self.damping, 0, 1) == 1:
             raise InputError("With damping=1 no message would ever change. Choose it below 1.")
         if not isinstance(self.init, Solution):
@@ -95,8 +96,11 @@ class Iterative(BlockMethod):
     def _cold(self) -> Self:
         return dataclasses.replace(self, init="zero") if isinstance(self.init, Solution) else self
 
+    def constants(self) -> Any:
+        return seed_array(self.seed) if self.init == "random" else None
+
     def without_arrays(self) -> Self:
-        return super(Iterative, self._cold()).without_arrays()
+        return super(Iterative, dataclasses.replace(self._cold(), seed=0)).without_arrays()
 
     def as_reported(self) -> Method:
         return super(Iterative, self._cold()).as_reported()
@@ -133,7 +137,9 @@ class Iterative(BlockMethod):
         """The first messages. `polarized` makes them from magnetizations of that shape."""
         dtype, lanes = block.B.dtype, block.B.shape[-1]
         if self.init == "random":
-            values = jax.random.uniform(random_key(self.seed), (*shape, 1), jnp.float32, -1, 1)
+            values = jax.random.uniform(
+                random_key(block.constants), (*shape, 1), jnp.float32, -1, 1
+            )
         else:
             values = jnp.full((*shape, 1), float(self.init == "ordered"))
         start = polarized(jnp.broadcast_to(values.astype(dtype), (*shape, lanes)))

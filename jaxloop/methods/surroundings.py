@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import Table, random_key, take
+from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.curvature import Point
 from jaxloop.numerics.ising import message
+from jaxloop.numerics.seeds import random_key
 
 Messages = Float[Array, "2 E W"]  # entry [side, e] arrives at the spin ends[side, e]
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, check_seed
+from jaxloop.errors import InputError
 
 # An index table: NumPy on the host, a JAX array inside a kernel.
 Table = np.ndarray | Array
@@ -70,14 +70,11 @@ def over_rows(reduce: Any, values: Array, **options: Any) -> Array:
     return reduce(values, axis=tuple(range(values.ndim - 1)), **options)
 
 
-def random_stream(seed: int, purpose: str) -> np.random.Generator:
-    """Unlike default_rng(seed), this is independent of data that a user drew with the same seed."""
-    return np.random.default_rng([check_seed(seed), *purpose.encode()])
-
-
-def random_key(seed: Any) -> Array:
-    """Of a fixed kind: under vmap, the numbers of "rbg" would depend on the whole batch."""
-    return jax.random.key(seed, impl="threefry2x32")
+def blank_like(results: Any) -> Any:
+    """What stands for results that were not computed: NaN, False or 0."""
+    return jax.tree.map(
+        lambda x: np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype), results
+    )
 
 
 def float_dtype() -> np.dtype:

@@ -46,6 +46,20 @@ def pad_leading(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
     return jnp.pad(array, widths, mode="edge") if widths[axis][1] else array
 
 
+def map_in_groups(function: Callable[..., Any], group: int, *batched: Any) -> Any:
+    """Map `function` over the first axis of its arguments, with vmap over `group` at a time."""
+    count = len(jax.tree.leaves(batched)[0])
+    if count == 1:  # which is faster without vmap
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
+    group = even_split(count, group)
+    if group == count:
+        return jax.vmap(function)(*batched)
+    # A last group of another size would compile again.
+    padded = jax.tree.map(lambda x: pad_leading(x, ceil_div(count, group) * group), batched)
+    results = lax.map(lambda rows: function(*rows), padded, batch_size=group if group > 1 else None)
+    return jax.tree.map(lambda x: x[:count], results)
+
+
 @jax.custom_batching.custom_vmap
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Under vmap, a condition on a batched flag would run both its branches."""

@@ -19,12 +19,27 @@ State = TypeVar("State")
 Test = Callable[[State], Bool[Array, ""]]
 Step = Callable[[State], State]
 
+BURST = 8  # the steps of `counted_loop` between two tests
 _NARROWING = 8  # each stage is this much narrower than the one before
 _NARROW_STAGES = 2  # each compiles the step again
 
 
 def _repeated(step: Step, count: int, state: State) -> State:
     return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, x: step(x), state)
+
+
+def counted_loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
+    """step(k, state) for k < `count`. If that is traced, an accelerator tests once in a burst."""
+    if isinstance(count, int):
+        return step(0, state) if count == 1 else lax.fori_loop(0, count, step, state)
+    if not tuning().is_accelerator:
+        return lax.fori_loop(0 * count, count, step, state)
+
+    def burst(number: Array, state: State) -> State:
+        return counted_loop(BURST, lambda k, x: step(BURST * number + k, x), state)
+
+    state = lax.fori_loop(0 * count, count // BURST, burst, state)
+    return lax.fori_loop(count // BURST * BURST, count, step, state)
 
 
 def bounded_while(goes_on: Test, step: Step, state: State, most: int) -> State:

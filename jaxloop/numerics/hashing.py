@@ -23,3 +23,12 @@ def scrambled(shape: tuple[int, ...], seed: int, dtype: Any) -> Float[Array, "*s
     """Fixed numbers in (0, 1), for a seed below 16."""
     word = scramble(lax.iota(jnp.uint32, math.prod(shape)) + np.uint32(1 + (seed << 28)))
     return ((word >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23
+
+
+def digest(numbers: Any, *arrays: Float[Array, "... n"]) -> UInt32[Array, "..."]:
+    """Mix the last axis of each array, as float32, into `numbers`. Padding by 0 is ignored."""
+    for values in arrays:
+        bits = lax.bitcast_convert_type(lax.stop_gradient(values).astype(jnp.float32), jnp.uint32)
+        mixed = scramble(bits + FIRST_FACTOR * (lax.iota(jnp.uint32, bits.shape[-1]) + 1))
+        numbers = scramble(numbers) + jnp.where(bits << 1 == 0, 0, mixed).sum(-1, dtype=jnp.uint32)
+    return numbers

@@ -12,6 +12,7 @@ from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.graphs.layout import lattice_places
 from jaxloop.loops.geometry import spanning_tree
 from jaxloop.model import Ising, single_model
+from jaxloop.numerics.seeds import Seed
 from jaxloop.plot.canvas import plain, subplots
 from jaxloop.solution import Solution
 
@@ -32,7 +33,7 @@ def graph(
     model: Ising | Graph,
     tree: str | ArrayLike = "max_weight",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     positions: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:

@@ -12,7 +12,7 @@ from jaxloop.disorder.replica_chunks import ReplicaChunk
 from jaxloop.disorder.tally import Tally
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
 from jaxloop.graphs.torus import find_torus
-from jaxloop.methods.sampling.overlaps import OverlapBins
+from jaxloop.sampling.overlaps import OverlapBins
 from tests.support import DATA, close, enumerate_model, slow, slow_in_ci, tolerate_flags
 
 TORUS = jl.graphs.square(3, periodic=True)
@@ -250,11 +250,11 @@ def stop_after(monkeypatch, n_segments):
     """Returns the list of the segments that ran."""
     advance, ran = ReplicaChunk.advance, []
 
-    def counted(chunk, segment):
+    def counted(chunk):
         if len(ran) == n_segments:
             raise KeyboardInterrupt
-        ran.append(int(segment.start))
-        advance(chunk, segment)
+        ran.append(chunk.time)
+        advance(chunk)
 
     monkeypatch.setattr(ReplicaChunk, "advance", counted)
     return ran
@@ -311,13 +311,16 @@ def test_few_samples_and_small_chunks(ensemble, tmp_path):
     close(part.equilibration.mean["q2"], whole.equilibration.mean["q2"], 1e-6)
 
 
-def test_a_version_3_checkpoint_opens_and_resumes(tmp_path):
+@pytest.mark.parametrize("name", ["average_v3.npz", "average_v4.npz"])
+def test_a_stored_checkpoint_opens_and_resumes(name, tmp_path, monkeypatch):
     """It holds 1,024 samples, and the chains of the next 2 in the middle of their run."""
-    stored = jl.Averages.load(DATA / "average_v3.npz")
+    stored = jl.Averages.load(DATA / name)
     assert stored.n_samples == 1024
     assert stored.equilibration.passed.all()
-    path = shutil.copy(DATA / "average_v3.npz", tmp_path)
+    path, ran = shutil.copy(DATA / name, tmp_path), stop_after(monkeypatch, None)
     resumed = average(PACKED, 1026, checkpoint=path, keep_samples=False)
+    assert ran[0] == Tally.load(DATA / name).running.time > 0
+    assert resumed.equilibration.passed.all()
     exact = average(PACKED, 1026, "exact").mean
     for result in (stored, resumed):
         close(result.mean["correlation_length"][::2], exact["correlation_length"][::2], 0.02)

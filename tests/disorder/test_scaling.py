@@ -110,8 +110,9 @@ def magnets(*sizes):
     return {size: jl.Ensemble(jl.graphs.square(size, periodic=True), 1.0) for size in sizes}
 
 
-def test_one_checkpoint_gains_samples_and_refuses_other_settings(tmp_path):
-    path = shutil.copy(DATA / "scaling_v1.npz", tmp_path)
+@pytest.mark.parametrize("name", ["scaling_v1.npz", "scaling_v2.npz"])
+def test_one_checkpoint_gains_samples_and_refuses_other_settings(name, tmp_path):
+    path = shutil.copy(DATA / name, tmp_path)
     stored = jl.Scaling.load(path)
     assert {size: x.n_samples for size, x in stored.averages.items()} == {3: 4, 4: 4}
     for changes, cause in [
@@ -123,7 +124,7 @@ def test_one_checkpoint_gains_samples_and_refuses_other_settings(tmp_path):
         with pytest.raises(jl.InputError, match=cause):
             settings = {"ensembles": magnets(3, 4), "n_samples": 4, "method": "exact"} | changes
             jl.finite_size_scaling(beta=BETAS, checkpoint=path, **settings)
-    assert (tmp_path / "scaling_v1.npz").read_bytes() == (DATA / "scaling_v1.npz").read_bytes()
+    assert (tmp_path / name).read_bytes() == (DATA / name).read_bytes()
     study = jl.finite_size_scaling(magnets(3, 4), BETAS, {3: 16, 4: 4}, "exact", checkpoint=path)
     assert jl.Scaling.load(path).averages[3].n_samples == 16
     close(study.averages[3].mean["m2"], stored.averages[3].mean["m2"])

@@ -154,6 +154,16 @@ def test_a_sweep_of_tree_ep_seldom_waits(name):
     assert waits(16) - waits(8) <= 8 * 2.25
 
 
+@pytest.mark.parametrize("job", ["chains", pytest.param("solve", marks=slow)])
+def test_sweeps_run_in_loops_of_fixed_length(job):
+    model = random_model(jl.graphs.square(3))
+    jobs = {
+        "chains": lambda x: jl.Chains.start(0, x, tempering=False).advance(x, 1500).spins,
+        "solve": lambda x: jl.log_z(x, 1.0, "mc"),
+    }
+    assert count_steps(jobs[job], model)["waits"] < 1500 / 5
+
+
 @pytest.mark.parametrize("rank", [0, 3, 8])
 def test_projection_by_qr(rank):
     rng = np.random.default_rng(rank)

@@ -32,6 +32,11 @@ LISTING = Path(__file__).parent.parent / "data" / "interface.json"
 RETURNED = (Equilibration, LogLikelihood, MomentValues, Parameters, Row, Samples, Trace, Transition)
 RETURNED += (FitCheck, Inversion)
 OPERATORS = ("__getitem__", "__float__")
+# Defaults that are spelled differently since a release, and still behave as they did. The earlier
+# spelling was a subclass of float, which looked like the 0 that turns the choice of a penalty off.
+RESPELLED = dict.fromkeys(
+    ["jaxloop.fit: l1", "$ jaxloop fit: --l1"], ("default 0.0", "default None")
+)
 PYTREE_HOOKS = {"tree_flatten_with_keys", "tree_unflatten"}
 
 
@@ -50,7 +55,9 @@ def public_objects(path="jaxloop"):
 
 
 def has_public_constructor(cls):
-    return cls not in (*RETURNED, jl.Fit, jl.GroundState) and not issubclass(cls, Exception)
+    return cls not in (*RETURNED, jl.Chains, jl.Fit, jl.GroundState) and not issubclass(
+        cls, Exception
+    )
 
 
 def is_property(member):
@@ -180,6 +187,7 @@ def find_breaks(released, current):
     breaks = [f"{entry} is gone" for entry in released if entry not in current]
     for entry, promises in current.items():
         lost = [promise for promise in released.get(entry, []) if promise not in promises]
+        lost = [x for x in lost if not any(RESPELLED.get(entry) == (x, new) for new in promises)]
         breaks += [f"{entry} has lost '{promise}'" for promise in lost]
         owner = entry.rpartition(": ")[0]
         if entry not in released and owner in released and "optional" not in promises:

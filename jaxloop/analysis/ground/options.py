@@ -4,8 +4,9 @@ import dataclasses
 from typing import Any
 
 from jaxloop.analysis.ground.runs import size_of
-from jaxloop.errors import InputError, check_choice, check_integer, check_number, check_seed
+from jaxloop.errors import InputError, check_choice, check_integer, check_number
 from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.numerics.seeds import Seed, as_seed
 
 ROUTES = ("auto", "exact", "cut", "search", "max_product")
 RUNS, MIN_HITS = 4, 8
@@ -17,7 +18,7 @@ _FEWEST_SWEEPS, _SWEEPS_PER_SPIN = 512, 2
 @dataclasses.dataclass(frozen=True)
 class Options:
     method: str = "auto"
-    seed: int = 0
+    seed: Seed = 0
     max_sweeps: int | None = None
     time_limit: float | None = None
     runs: int = RUNS
@@ -28,7 +29,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("ground-state method", self.method, ROUTES)
-        check_seed(self.seed)
+        object.__setattr__(self, "seed", as_seed(self.seed))
         check_integer("runs", self.runs, 1, 2**20)
         for name in ("max_sweeps", "min_hits"):
             if getattr(self, name) is not None:

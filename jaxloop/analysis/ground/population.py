@@ -12,15 +12,17 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, UInt32
 
 from jaxloop.analysis.ground.timetable import N_PROBES, Timetable
-from jaxloop.methods.sampling.clusters import largest_in_clusters
-from jaxloop.methods.sampling.kernel import Spins
-from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, open_stream, tickets
-from jaxloop.methods.sampling.real import RealKernel, real_kernel
 from jaxloop.numerics.arrays import Table, materialize, take
-from jaxloop.numerics.hashing import scramble
+from jaxloop.numerics.hashing import digest, scramble
+from jaxloop.sampling.clusters import largest_in_clusters
+from jaxloop.sampling.driver import Driver, State
+from jaxloop.sampling.kernels import kernel_class
+from jaxloop.sampling.kernels.base import Spins
+from jaxloop.sampling.kernels.real import RealKernel, split_fields
+from jaxloop.sampling.kernels.sparse import AnnealingKernel
+from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.noise import Stream, open_stream, tickets
 
-_CROSSING = np.uint32(2**31)  # sites from here up number the draws of a child's spins
 _NOISE = 3  # standard errors of a probe
 
 
@@ -41,13 +43,15 @@ class Population(NamedTuple):
     time: UInt32[Array, ""]
 
 
-def _stream(task: Task, n_lanes: int) -> Stream:
+def _kernel_and_stream(layout: Layout, task: Task, n_lanes: int) -> tuple[RealKernel, Stream]:
     seed, sample, run = task.numbers
-    return open_stream(seed ^ scramble(run), sample, n_lanes)
+    kind = AnnealingKernel if layout.steps else kernel_class(layout)
+    kernel = kind(layout, split_fields(layout, task.h, task.J), task.J, True)
+    return kernel, open_stream(seed ^ scramble(run), digest(sample, task.J, task.h), n_lanes)
 
 
 def start(layout: Layout, task: Task, n_lanes: int) -> Population:
-    spins = real_kernel(layout, task.h, task.J).random_spins(_stream(task, n_lanes))
+    spins = Driver(*_kernel_and_stream(layout, task, n_lanes), jnp.zeros(1, "f")).start().spins
     return Population(spins, spins, jnp.zeros(N_PROBES, "f"), jnp.float32(0), jnp.uint32(0))
 
 
@@ -121,7 +125,7 @@ def _children(
     others = materialize(parents[:, jnp.arange(parents.shape[1]) ^ row.partner])
     # A merge mirrors a state by itself, and only where that costs nothing.
     others = jnp.where((_overlap(kernel, parents, others) < 0) & (row.mixed < 1), -others, others)
-    bits = stream.bits(tickets(_CROSSING + kernel.layout.spin.astype(np.uint32), time))
+    bits = stream.bits(tickets(kernel.layout.spin, time))
     return jnp.where((bits >> 8).astype("f") < row.mixed * 2**24, others, parents)
 
 
@@ -129,8 +133,8 @@ def advance(
     layout: Layout, task: Task, population: Population, table: Timetable, n_rows: Array | int
 ) -> tuple[Population, Int8[Array, " N"]]:
     """Follow the first rows of `table`. Also returns the lowest of the kept states."""
-    n_lanes = population.spins.shape[1]
-    kernel, stream = real_kernel(layout, task.h, task.J), _stream(task, n_lanes)
+    kernel, stream = _kernel_and_stream(layout, task, population.spins.shape[1])
+    for_survivors, for_children = stream.split(2)
 
     def follow(k: Array, state: Population) -> Population:
         row = Timetable(*(jnp.asarray(column)[k] for column in table))
@@ -142,17 +146,19 @@ def advance(
 
         def resample(state: Population) -> Population:
             log_weights = (state.beta - beta) * _energies(kernel, state.spins)
-            chosen = _survivors(log_weights, stream.decisions(1, state.time)[0], row.island)
+            chosen = _survivors(log_weights, for_survivors.decisions(1, state.time)[0], row.island)
             return state._replace(spins=state.spins[:, materialize(chosen)])
 
         def breed(state: Population) -> Population:
             kept = materialize(merge(kernel, state.kept, state.spins))
-            return state._replace(spins=_children(kernel, kept, row, stream, state.time), kept=kept)
+            return state._replace(
+                spins=_children(kernel, kept, row, for_children, state.time), kept=kept
+            )
 
         state = lax.switch(row.action, [lambda state: state, probe, resample, breed], state)
-        end, scale = state.time + row.sweeps, beta.reshape(1)
-        spins = kernel.annealer((scale, scale), stream)(state.spins, state.time, end)
-        return state._replace(spins=spins, beta=beta, time=end)
+        driver = Driver(kernel, stream, beta.reshape(1))
+        spins = driver.step(State(state.spins, None, {}), state.time, row.sweeps).spins
+        return state._replace(spins=spins, beta=beta, time=state.time + row.sweeps)
 
     population = lax.fori_loop(0, n_rows, follow, population)
     best = population.kept[:, jnp.argmin(_energies(kernel, population.kept))]

@@ -21,8 +21,9 @@ from jaxloop.analysis.ground.timetable import (
     timetable,
 )
 from jaxloop.graphs.graph import Graph, GraphStack, adjacency, degrees, per_graph
-from jaxloop.methods.sampling.layout import is_dense, lay_out
 from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.seeds import Seed
+from jaxloop.sampling.layout import is_dense, lay_out
 
 _SLICE_ROWS = 256
 _SLICE_WORK = 2**30  # about a tenth of a second of one core
@@ -135,7 +136,7 @@ def slices_of(graph: Graph | GraphStack, sweeps: int) -> Iterator[Slice]:
 class Runner:
     """Holds a batch in the form that the device takes."""
 
-    def __init__(self, landscapes: Landscapes, seed: int, numbers: np.ndarray) -> None:
+    def __init__(self, landscapes: Landscapes, seed: Seed, numbers: np.ndarray) -> None:
         self.graph, self.seed, self.numbers = landscapes.graph, seed, numbers
         self._terms = [x.astype("f") for x in (landscapes.h, landscapes.J, log_betas(landscapes))]
         layout = lay_out(self.graph)

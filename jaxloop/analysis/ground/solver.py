@@ -23,13 +23,14 @@ from jaxloop.errors import warn
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import is_traced, is_tracing, precision
+from jaxloop.numerics.seeds import Seed
 
 
 def ground_state(
     model: Ising,
     method: str = "auto",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     max_sweeps: int | None = None,
     time_limit: float | None = None,
     runs: int = RUNS,
@@ -49,7 +50,8 @@ def ground_state(
             solves a model of any size whose couplings are not frustrated. "search" takes any model.
             "auto" chooses among these three for each sample. "max_product" is belief propagation at
             zero temperature, which is exact on trees.
-        seed: The seed of the search, and of max-product's choice between equal states.
+        seed: The seed of the search, and of max-product's choice between equal states: an integer
+            or a JAX key.
         max_sweeps: The effort: the most sweeps of one run, or of max-product. For the search, None
             is no limit if there is a time limit, and else about half a minute's work for each
             sample on two CPU cores.
@@ -91,7 +93,7 @@ def find_ground_state(model: Ising, options: Options, numbers: Any = None) -> Gr
     arrays: tuple[Any, ...] = (J, h, offset, clamped)
     samples = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(batch) :]), Samples(*arrays))
     values = lax.stop_gradient(samples)
-    if is_traced(values) or is_tracing():
+    if is_traced((values, options.seed)) or is_tracing():
         result = find_traced(graph, values, options, numbers)
     else:
         result = _find(graph, Samples(*map(np.asarray, values)), options, numbers)

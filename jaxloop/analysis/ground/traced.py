@@ -23,8 +23,8 @@ from jaxloop.analysis.ground.result import GroundState
 from jaxloop.analysis.ground.runs import group_size, log_betas, size_of, timetable_for
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.sampling.layout import lay_out
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.sampling.layout import lay_out
 
 _ROUNDS = 3  # all of one length, since no result is known in time to end them
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxloop.disorder.averages import Averages, tally_of
 from jaxloop.disorder.order import LENGTHS, RATIOS, ratio
-from jaxloop.numerics.arrays import random_stream
+from jaxloop.numerics.seeds import random_stream
 
 N_RESAMPLES = 400
 _SHORT_LENGTH = 0.05  # of the side; below it, the logarithm would only magnify the noise

@@ -13,8 +13,8 @@ from jaxloop.disorder.scaling.doubts import doubts_about
 from jaxloop.disorder.scaling.storage import Tallies, load_tallies, save_tallies
 from jaxloop.disorder.scaling.transition import BIAS, Transition, describe, find_transition
 from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
-from jaxloop.methods.sampling.overlaps import DISTRIBUTION
 from jaxloop.paths import PathLike
+from jaxloop.sampling.overlaps import DISTRIBUTION
 from jaxloop.text.tables import format_table
 from jaxloop.text.values import with_error
 

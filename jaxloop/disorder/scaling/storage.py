@@ -8,7 +8,7 @@ from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_arc
 from jaxloop.io.files import reading
 from jaxloop.paths import PathLike
 
-KIND, VERSION = "jaxloop scaling", 1
+KIND, VERSION = "jaxloop scaling", 2
 
 Tallies = dict[int, Tally]
 

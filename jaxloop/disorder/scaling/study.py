@@ -13,10 +13,11 @@ from jaxloop.disorder.scaling.result import Scaling
 from jaxloop.disorder.scaling.storage import CheckpointOfSize, load_tallies
 from jaxloop.disorder.sources import as_source
 from jaxloop.ensembles import Ensemble
-from jaxloop.errors import InputError, JaxloopWarning, check_integer, check_seed, warn
+from jaxloop.errors import InputError, JaxloopWarning, check_integer, warn
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import is_tracing
+from jaxloop.numerics.seeds import Seed, concrete_seed
 from jaxloop.paths import PathLike, as_path
 
 
@@ -26,7 +27,7 @@ def finite_size_scaling(
     n_samples: int | Mapping[int, int],
     method: str | Method = "auto",
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     checkpoint: PathLike | None = None,
     **options: Any,
 ) -> Scaling:
@@ -63,7 +64,7 @@ def finite_size_scaling(
     counts = _checked_counts(n_samples, list(by_size))
     for ensemble in by_size.values():
         as_source(ensemble)
-    check_seed(seed)
+    seed = concrete_seed(seed)
     exists = checkpoint is not None and as_path(checkpoint).exists()
     tallies = load_tallies(checkpoint) if checkpoint is not None and exists else {}
     if not tallies.keys() <= by_size.keys():

@@ -10,10 +10,10 @@ from jaxloop.methods.auto.routes import CheckedContraction, UnvouchedGBP, Unvouc
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.blocks import BlockMethod, Request
-from jaxloop.methods.sampling.ladder import MIN_RUNGS
-from jaxloop.methods.sampling.layout import is_dense, lay_out
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.sampling.ladder import MIN_RUNGS
+from jaxloop.sampling.layout import is_dense, lay_out
 
 # Work is counted in updates of a lone spin. A CPU core does about 2^30 of them in a second.
 WORK = 2**37
@@ -46,7 +46,9 @@ def affordable_contraction(graph: Graph, target: float) -> CheckedContraction | 
 def _sweep_work(graph: Graph | GraphStack) -> float:
     """Of one chain at one temperature. A sparse sweep pays for its padding too."""
     if is_dense(graph):
-        return graph.n_spins + graph.n_spins**2 / _PRODUCTS_PER_UPDATE
+        across = lay_out(graph).across
+        n_products = graph.n_spins**2 if across is None else 2 * across.size
+        return graph.n_spins + n_products / _PRODUCTS_PER_UPDATE
     shapes = [steps.neighbour.shape[-3:] for steps in lay_out(graph).steps]
     return sum(count * size * (1 + height / _GATHERS_PER_UPDATE) for count, height, size in shapes)
 

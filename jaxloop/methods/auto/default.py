@@ -3,7 +3,7 @@
 import math
 from typing import ClassVar
 
-from jaxloop.errors import check_seed, check_target
+from jaxloop.errors import check_target
 from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops
 from jaxloop.graphs.layout import open_grid
@@ -16,6 +16,7 @@ from jaxloop.methods.blocks import BlockMethod, Request, method_options
 from jaxloop.methods.exact.elimination import Exact, count_floats
 from jaxloop.methods.exact.states import MOST_SPINS
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.numerics.seeds import Seed, as_seed
 
 # Up to this width or this cost, elimination is about as fast as a contraction.
 _NARROW, _INSTANT_COST = 14, 2**24
@@ -50,13 +51,13 @@ class Auto(BlockMethod):
     """
 
     target: float = 5e-3
-    seed: int = 0
+    seed: Seed = 0
 
     name: ClassVar[str] = "auto"
     pools_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_seed(self.seed)
+        object.__setattr__(self, "seed", as_seed(self.seed))
         check_target(self.target)
 
     @property

@@ -11,10 +11,12 @@ from jaxloop.graphs.frustration import satisfying_state
 from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import lattice_places
 from jaxloop.methods.blocks import Request, known_values
-from jaxloop.methods.sampling.ladder import Rungs
-from jaxloop.methods.sampling.layout import is_dense
-from jaxloop.methods.sampling.packed import MAX_DEGREE, WORD
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.sampling.clusters import Houdayer, SwendsenWang
+from jaxloop.sampling.kernels.packed import MAX_DEGREE, WORD
+from jaxloop.sampling.ladder import Rungs
+from jaxloop.sampling.layout import is_dense
+from jaxloop.sampling.moves import Move
 
 _POWER_STEPS = 12
 # Cluster moves pay from this size up, and up to this degree.
@@ -24,7 +26,6 @@ _CRITICAL = (1.1, 2.3)
 _COLD_GLASS = 2.75  # beta times the RMS field from the neighbours
 _PAIRED_CHAINS = 16  # fewer would leave too few independent pairs for the errors
 
-ClusterMove = Literal["swendsen-wang", "houdayer"]
 # The regular kernel is for graphs of one degree without a zero coupling.
 KernelName = Literal["real", "packed", "packed regular"]
 
@@ -38,13 +39,15 @@ class Design:
     has_target: bool
     kernel: KernelName = "real"
     has_fields: bool = True
-    cluster_move: ClusterMove | None = None
+    cluster_move: Move | None = None
     # Only the totals of a disorder average are wanted, and no moments of single spins or edges.
     totals_only: bool = False
     # The target holds for the totals of a disorder average, and not for each spin and edge.
     target_for_totals: bool = False
     total_spin: bool = False
-    n_draws: int = 0
+    overlaps: bool = False
+    n_draws: int = 0  # of each chain
+    usual_interval: int | None = None  # see `Driver`
 
     @property
     def n_lanes(self) -> int:
@@ -53,6 +56,10 @@ class Design:
     @property
     def n_samples(self) -> int:
         return 1 if self.kernel == "real" else WORD
+
+    def sweep_work(self, n_spins: int, n_edges: int) -> int:
+        """About the cost of one sweep of all lanes, in updates of a lone spin."""
+        return self.n_lanes * (n_spins + n_edges // 3)
 
 
 class Example(NamedTuple):
@@ -101,9 +108,7 @@ def kernel_for(graph: Graph | GraphStack, strengths: np.ndarray) -> KernelName:
     return "packed" if (is_strongest | (strengths == 0)).all() else "real"
 
 
-def cluster_move_for(
-    graph: Graph | GraphStack, example: Example, n_chains: int
-) -> ClusterMove | None:
+def cluster_move_for(graph: Graph | GraphStack, example: Example, n_chains: int) -> Move | None:
     """The move that pays, if one does: on critical ferromagnets, and on cold 2D glasses."""
     if not isinstance(graph, Graph) or graph.n_spins < _CLUSTER_SPINS:
         return None
@@ -111,11 +116,10 @@ def cluster_move_for(
         return None
     if satisfying_state(example.couplings) is not None:
         growth = example.betas * example.eigenvalue
-        return (
-            "swendsen-wang" if ((_CRITICAL[0] < growth) & (growth < _CRITICAL[1])).any() else None
-        )
+        is_critical = (_CRITICAL[0] < growth) & (growth < _CRITICAL[1])
+        return SwendsenWang() if is_critical.any() else None
     pull = example.betas.max() * np.sqrt((example.couplings**2).sum() / graph.n_spins)
     if not pull > _COLD_GLASS or degrees(graph).max() > 4 or n_chains < _PAIRED_CHAINS:
         return None
     places = lattice_places(graph)
-    return "houdayer" if places is not None and places.ndim == 2 and n_chains % 2 == 0 else None
+    return Houdayer() if places is not None and places.ndim == 2 and n_chains % 2 == 0 else None

@@ -4,7 +4,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxloop.errors import InputError, check_integer, check_number, check_seed, check_target
+from jaxloop.errors import InputError, check_integer, check_number, check_target
+from jaxloop.methods.base import DefaultCount
 from jaxloop.methods.blocks import BlockMethod, Request, known_values, method_options
 from jaxloop.methods.sampling.design import (
     Design,
@@ -14,11 +15,14 @@ from jaxloop.methods.sampling.design import (
     kernel_for,
     typical_pulls,
 )
-from jaxloop.methods.sampling.ladder import SPACING, Rungs, count_rungs, count_rungs_blindly
-from jaxloop.methods.sampling.packed import WORD
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.methods.sampling.stages import Schedule
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.seeds import Seed, as_seed, seed_array
+from jaxloop.sampling.kernels.packed import WORD
+from jaxloop.sampling.ladder import SPACING, Rungs, count_rungs, count_rungs_blindly
+from jaxloop.sampling.overlaps import TESTED_BINS
+from jaxloop.sampling.schedules import Schedule, stage_ends
 
 _MAX_INTERVAL = 10
 _SETTLING = 40  # ln Z needs typical states before its sums begin, even without a burn-in
@@ -38,12 +42,6 @@ _FOR_INSTANCES = _Effort(250, SPACING, spares_hot_rungs=False, moves_clusters=Tr
 _FOR_AVERAGES = _Effort(100, 2.0, spares_hot_rungs=True, moves_clusters=False)
 
 
-class DefaultCount(int):
-    """A count that the user did not choose, so that a disorder average may choose its own."""
-
-    __slots__ = ()
-
-
 @method_options
 class MonteCarlo(BlockMethod):
     """Monte Carlo, "mc": sampling with parallel tempering, on any graph.
@@ -53,7 +51,8 @@ class MonteCarlo(BlockMethod):
     its `iterations` are the sweeps that ran.
 
     Args:
-        seed: The seed of the chains. Each sample of a batch gets its own stream from it.
+        seed: The seed of the chains: an integer or a JAX key. Each sample of a batch gets its own
+            noise from it, and so does each other model or beta.
         sweeps: The number of measured sweeps; with a `target`, the least number.
         burn_in: The number of sweeps before those. Below 40, it borrows up to 5% of them.
         chains: The number of independent chains, at least 2; few widen the errors. Unless you set
@@ -77,7 +76,7 @@ class MonteCarlo(BlockMethod):
         0.46 True
     """
 
-    seed: int = 0
+    seed: Seed = 0
     sweeps: int = DefaultCount(1000)
     burn_in: int = DefaultCount(500)
     chains: int = DefaultCount(32)
@@ -90,7 +89,7 @@ class MonteCarlo(BlockMethod):
     name: ClassVar[str] = "mc"
 
     def __post_init__(self) -> None:
-        check_seed(self.seed)
+        object.__setattr__(self, "seed", as_seed(self.seed))
         check_integer("sweeps", self.sweeps, 2, 2**29)
         check_integer("burn_in", self.burn_in, 0, 2**29)
         check_integer("chains", self.chains, 2)
@@ -140,27 +139,38 @@ class MonteCarlo(BlockMethod):
 
     def build_sampler(self, request: Request, **design: Any) -> Sampler:
         """`design` sets further fields of the `Design`."""
-        borrowed = min(self.sweeps // 40, max(0, _SETTLING - self.burn_in) // 2)
-        burn_in, half = self.burn_in + 2 * borrowed, self.sweeps // 2 - borrowed
         effort = _FOR_AVERAGES if design.get("totals_only") else _FOR_INSTANCES
         with np.errstate(all="ignore"):
             example = find_example(request)
             rungs = self._count_rungs(request, example, effort)
             if example and effort.moves_clusters and design.get("kernel", "real") == "real":
                 design["cluster_move"] = cluster_move_for(request.graph, example, self.chains)
-        intervals = (
-            self.interval or np.clip(sweeps // effort.measurements, 1, _MAX_INTERVAL)
-            for sweeps in (self.sweeps, 2 * self.burn_in)
-        )
-        budget = self.max_sweeps or min(_BUDGET * self.sweeps, 2**29)
-        schedule = Schedule(
-            np.uint32(self.seed),
-            *(np.int32(x) for x in (burn_in, half, *intervals, budget)),
-            *(np.float32(x) for x in (self.target or 0, min(self.tol, 1e30))),
-        )
+        schedule = self._schedule(effort, design.get("n_draws", 0), design.get("overlaps", False))
+        if tuning().is_accelerator:
+            design["usual_interval"] = int(schedule.intervals[1])
         return Sampler(
             design=Design(rungs, int(self.chains), self.target is not None, **design),
             n_betas=int(np.size(request.beta)),
             schedule=schedule,
             reported=self,
+        )
+
+    def _schedule(self, effort: _Effort, n_draws: int, has_bins: bool) -> Schedule:
+        borrowed = min(self.sweeps // 40, max(0, _SETTLING - self.burn_in) // 2)
+        burn_in, half = self.burn_in + 2 * borrowed, self.sweeps // 2 - borrowed
+        intervals = [
+            self.interval or int(np.clip(sweeps // effort.measurements, 1, _MAX_INTERVAL))
+            for sweeps in (2 * self.burn_in, self.sweeps)
+        ]
+        if n_draws:  # each of which needs a round of its own, of two sweeps or more
+            intervals[1] = min(intervals[1], max(2, 2 * half // n_draws))
+            half = intervals[1] * ceil_div(max(half, n_draws), intervals[1])
+        # The ladder is fixed well before the measurements, and before the tested bins begin.
+        tuned_by = min(burn_in // 2, (burn_in + 2 * half) >> (TESTED_BINS if has_bins else 0))
+        budget = self.max_sweeps or min(_BUDGET * self.sweeps, 2**29)
+        return Schedule(
+            seed_array(self.seed),
+            stage_ends(tuned_by, burn_in, half, budget if self.target else 0),
+            np.array(intervals, np.int32),
+            *(np.float32(x) for x in (self.target or 0, min(self.tol, 1e30))),
         )

@@ -1,27 +1,26 @@
 """Monte Carlo as the engine runs it: designed for one request, with its units in groups."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import Batch, Block, BlockMethod, Estimate, method_options
+from jaxloop.methods.sampling.cumulants import CumulantUnit
 from jaxloop.methods.sampling.design import Design
-from jaxloop.methods.sampling.layout import Layout, is_dense, lay_out
-from jaxloop.methods.sampling.stages import Schedule
-from jaxloop.methods.sampling.unit import Temperatures, Unit
+from jaxloop.methods.sampling.units import Own, Units
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import ceil_div, even_split, pad_leading, tuning
 from jaxloop.numerics.curvature import Point, with_curvature
-
-_UNITS = "units"
+from jaxloop.numerics.hashing import digest
+from jaxloop.sampling.layout import Layout, is_dense, lay_out
+from jaxloop.sampling.schedules import Schedule
 
 
 @method_options
@@ -70,7 +69,7 @@ class Sampler(BlockMethod):
         return self.reported or self
 
     def unit_floats(self, n_spins: int, n_edges: int, dense: bool) -> int:
-        """The states with their copies, and the sums of a bin, a stage and both halves."""
+        """The states with their copies, and the sums of a segment and of both halves."""
         design = self.design
         if design.kernel != "real":
             per_lane = 4 * n_spins + 2 * n_edges + 30 * design.n_samples
@@ -78,8 +77,8 @@ class Sampler(BlockMethod):
             per_lane = 3 * n_spins + (0 if dense else n_edges // 8)
         n_moments = n_spins * design.has_fields + n_edges * (not design.totals_only)
         per_chain = design.rungs.total * per_lane + 6 * design.n_samples * self.n_betas * n_moments
-        couplings = 3 * n_spins**2 if dense else 8 * n_edges
-        return design.n_chains * per_chain + couplings + self.n_betas * design.n_draws * n_spins
+        couplings = min(3 * n_spins**2, 48 * n_edges) if dense else 8 * n_edges
+        return design.n_chains * (per_chain + self.n_betas * design.n_draws * n_spins) + couplings
 
     def footprint(self, graph: Graph | GraphStack) -> int:
         floats = self.unit_floats(graph.n_spins, graph.n_edges, is_dense(graph))
@@ -87,8 +86,9 @@ class Sampler(BlockMethod):
 
     def effort(self, graph: Graph | GraphStack) -> int:
         assert self.schedule is not None
-        sweeps = int(self.schedule.burn_in) + 2 * int(self.schedule.half)
-        updates = sweeps * self.design.n_lanes * (graph.n_spins + graph.n_edges // 3)
+        updates = int(self.schedule.first_end) * self.design.sweep_work(
+            graph.n_spins, graph.n_edges
+        )
         # Message passing takes about as long for each float of its footprint as 16 updates do.
         return ceil_div(updates, 16 * self.design.n_samples * self.n_betas)
 
@@ -99,56 +99,35 @@ class Sampler(BlockMethod):
         by_size = limits.group_floats // (n_spins * design.n_lanes)
         return even_split(n_units, min(by_memory, by_size))
 
-    def _map_units(self, batch: Batch, plan: Layout, job: Callable[..., Any], *inputs: Any) -> Any:
-        """job(unit, its part of `inputs`) for the whole batch. All leaves start with (S, T)."""
+    def units_of(self, plan: Layout, batch: Batch, extra: Any = None) -> Units:
+        """The batch as units, padded to whole groups. `extra` has further data of each sample."""
         (n_samples, _, n_spins), size = batch.B.shape, self.design.n_samples
-        is_valid = batch.beta >= 0
-        beta = jnp.where(is_valid, batch.beta, 0)
-        order = jnp.argsort(beta)
-        temperatures = Temperatures.of(beta[order])
-        coldest = jnp.argmax(jnp.where(is_valid, beta, -1))
-        point = tuple(take(x.swapaxes(0, 1), coldest) for x in (batch.B, batch.K))
-
+        beta = jnp.where(batch.beta >= 0, batch.beta, 0)
+        coldest = jnp.argmax(jnp.where(batch.beta >= 0, beta, -1))
+        B, K = (take(x.swapaxes(0, 1), coldest) for x in (batch.B, batch.K))
         n_units, is_stack = ceil_div(n_samples, size), plan.row.ndim > 1
-        group = self.group_size(n_units, n_spins, batch.K.shape[-1], not plan.steps)
-        n_groups = ceil_div(n_units, group)
-
-        def run_unit(inputs: Any) -> Any:
-            layout, point, index, *own = inputs
-            layout = jax.tree.map(lambda x: x[0], layout) if is_stack else plan
-            name = _UNITS if group > 1 else None
-            unit = Unit(self.design, batch.constants, temperatures, layout, point, index[0], name)
-            return job(unit, *own)
-
-        def split(x: Array) -> Array:
-            shape = (n_groups, group, size) if group > 1 else (n_groups, size)
-            return pad_leading(x, n_groups * group * size).reshape(*shape, *x.shape[1:])
-
-        def merge(x: Array) -> Array:
-            x = x.reshape(n_groups * group * size, *x.shape[3 if group > 1 else 2 :])[:n_samples]
-            x = x[:, jnp.argsort(order)]
-            failed = jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else jnp.zeros((), x.dtype)
-            return jnp.where(is_valid.reshape(-1, *[1] * (x.ndim - 2)), x, failed)
-
-        run_group = jax.vmap(run_unit, axis_name=_UNITS) if group > 1 else run_unit
-        groups = jax.tree.map(
-            split,
-            (plan if is_stack else None, point, batch.numbers, *(x[:, order] for x in inputs)),
+        group = self.group_size(n_units, n_spins, K.shape[-1], not plan.steps)
+        n_units = ceil_div(n_units, group) * group
+        own = jax.tree.map(
+            lambda x: pad_leading(x, n_units * size).reshape(n_units, size, *x.shape[1:]),
+            Own(plan if is_stack else None, B, K, batch.numbers, extra),
         )
-        return jax.tree.map(merge, lax.map(run_group, groups))
+        layout = None if is_stack else plan
+        return Units(own, layout, jnp.sort(beta), batch.constants, self.design, group)
 
     def estimate_batch(self, plan: Layout, batch: Batch) -> Estimate:
         fixed = lax.stop_gradient(batch)
-        estimate = self._map_units(fixed, plan, Unit.estimate)
+        estimate = in_batch_order(fixed, fixed.finished or self.units_of(plan, fixed).run_all())
         if estimate.moments is None:
             return estimate
 
         def curvature(tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
             design = dataclasses.replace(self.design, kernel="real", has_fields=True)
-            at_point = Batch(*point, *tables[1:])
-            vectors = (jnp.concatenate(x, axis=-1) for x in (moments, *directions))
-            change: Float[Array, "S T N+E"] = dataclasses.replace(self, design=design)._map_units(
-                at_point, tables[0], Unit.cumulant, *vectors
+            at_point, order = Batch(*point, *tables[1:]), _rising(tables[1])
+            vectors = [jnp.concatenate(x, axis=-1)[:, order] for x in (moments, *directions)]
+            units = dataclasses.replace(self, design=design).units_of(tables[0], at_point, vectors)
+            change = in_batch_order(
+                at_point, dataclasses.replace(units, kind=CumulantUnit).run_all()
             )
             return change[..., : point[0].shape[-1]], change[..., point[0].shape[-1] :]
 
@@ -159,8 +138,24 @@ class Sampler(BlockMethod):
     def estimate(self, plan: Layout, block: Block) -> Estimate:
         """Each lane as a sample of its own, at beta = 1."""
         B, K = (x.T[:, None] for x in (block.B, block.K))
-        index = np.arange(len(B), dtype=np.uint32)
-        batch = Batch(B, K, jnp.ones(1, B.dtype), jnp.asarray(index), block.constants)
+        numbers = digest(np.arange(len(B)), B[:, 0], K[:, 0])
+        batch = Batch(B, K, jnp.ones(1, B.dtype), numbers, block.constants)
         return jax.tree.map(
             lambda x: jnp.moveaxis(x[:, 0], 0, -1), self.estimate_batch(plan, batch)
         )
+
+
+def _rising(beta: Array) -> Array:
+    return jnp.argsort(jnp.where(beta >= 0, beta, 0))
+
+
+def in_batch_order(batch: Batch, results: Any) -> Any:
+    """From leaves of shape (units, their samples, rising betas, ...) to the batch's (S, T, ...)."""
+
+    def arrange(x: Array) -> Array:
+        x = x.reshape(len(x) * x.shape[1], *x.shape[2:])[: len(batch.B)]
+        x = x[:, jnp.argsort(_rising(batch.beta))]
+        failed = jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else jnp.zeros((), x.dtype)
+        return jnp.where((batch.beta >= 0).reshape(-1, *[1] * (x.ndim - 2)), x, failed)
+
+    return jax.tree.map(arrange, results)

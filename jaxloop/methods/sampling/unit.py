@@ -1,27 +1,27 @@
 """One kernel's samples at all requested temperatures: the unit of Monte Carlo's work."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int8
+from jaxtyping import Array, Bool, Float, Int8, UInt32
 
 from jaxloop.methods.blocks import Estimate
-from jaxloop.methods.sampling import statistics
 from jaxloop.methods.sampling.design import Design
-from jaxloop.methods.sampling.kernel import Kernel, Spins, per_lane
-from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.measuring import Probe
-from jaxloop.methods.sampling.noise import open_stream, tickets
-from jaxloop.methods.sampling.packed import PackedKernel
-from jaxloop.methods.sampling.real import real_kernel, split_fields
-from jaxloop.methods.sampling.stages import Run, Schedule, run_stages
-from jaxloop.methods.sampling.statistics import Measured, product_of_means
-from jaxloop.methods.sampling.tempering import Chains, at_requested, tempering_round
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.ising import log_2cosh
+from jaxloop.sampling import statistics
+from jaxloop.sampling.clusters import Houdayer
+from jaxloop.sampling.driver import Driver, State
+from jaxloop.sampling.kernels import real_kernel
+from jaxloop.sampling.kernels.base import Kernel, Spins, per_lane
+from jaxloop.sampling.kernels.packed import PackedKernel
+from jaxloop.sampling.kernels.real import split_fields
+from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.noise import open_stream, tickets
+from jaxloop.sampling.observers import Draws, Halves, Measurements, Observer
+from jaxloop.sampling.schedules import Schedule, Segment
+from jaxloop.sampling.statistics import Measured, product_of_means
 
 # A run stops at this share of its target, since the estimate of an error has noise too.
 _AIM = 0.75
@@ -33,39 +33,29 @@ _REACH_WITH_A_TARGET = 4
 _FEWEST_SPINS, _LEAST_PULL = 64, 0.1  # smaller and weaker models are held to no more than these
 
 
-class Temperatures(NamedTuple):
-    requested: Float[Array, " T"]  # rising shares of the largest beta; any share for beta = 0
-    is_infinite: Bool[Array, " T"]  # beta = 0, where the answers are known
-
-    @classmethod
-    def of(cls, beta: Float[Array, " T"]) -> "Temperatures":
-        """From rising betas."""
-        shares = jnp.where(beta > 0, beta / jnp.where(beta.max() > 0, beta.max(), 1), 1)
-        return cls(jnp.where(beta > 0, shares, shares.min()), beta == 0)
-
-
 class Unit:
-    """B, (S, N), and K, (S, E), are those at the largest beta."""
+    """Starts, advances and summarizes the chains of S samples."""
 
     def __init__(
         self,
         design: Design,
         schedule: Schedule,
-        temperatures: Temperatures,
+        beta: Float[Array, " T"],
         layout: Layout,
-        point: tuple[Array, Array],
-        index: Array,
-        axis_name: str | None = None,
+        B: Float[Array, "S N"],
+        K: Float[Array, "S E"],
+        numbers: UInt32[Array, " S"],
+        extra: Any,
     ) -> None:
-        self.design, self.schedule, self.layout, self.axis_name = (
-            design,
-            schedule,
-            layout,
-            axis_name,
-        )
-        (self.requested, self.is_infinite), (self.B, self.K) = temperatures, point
-        self.kernel = self.kernel_with(self.K)
-        self.stream = open_stream(schedule.seed, index, design.n_lanes)
+        """`beta` rises, and B and K are those at the largest one. `numbers` select the noise."""
+        self.design, self.schedule, self.layout = design, schedule, layout
+        self.B, self.K, self.extra = B, K, extra
+        # At beta = 0 the answers are known, so its chains may stand at any other temperature.
+        self.is_infinite, self.largest_beta = beta == 0, beta[-1]
+        shares = jnp.where(beta > 0, beta / jnp.where(beta[-1] > 0, beta[-1], 1), 1)
+        self.requested = jnp.where(beta > 0, shares, shares.min())
+        self.kernel = self.kernel_with(K)
+        self.stream = open_stream(schedule.seed, numbers.sum(dtype=jnp.uint32), design.n_lanes)
         self.lanes = (len(self.requested), design.n_chains)
         self.reach = _REACH_WITH_A_TARGET if design.has_target else 1
         self.in_field = (self.B != 0).any(axis=1)
@@ -76,9 +66,60 @@ class Unit:
             return real_kernel(self.layout, self.B[0], K[0], self.design.has_fields)
         return PackedKernel(self.layout, K, self.design.kernel == "packed regular")
 
-    def _judge(self, run: Run) -> tuple[Estimate, Bool[Array, " S"]]:
-        """The estimate as held to the target, and the samples that need no more sweeps."""
-        (estimate, error), target = self._summarize(run), self.schedule.target
+    def observers(self, is_done: Bool[Array, " S"]) -> dict[str, Observer]:
+        halves = Halves(self.probe, self.average, self.design.total_spin, is_done)
+        return {"halves": halves} | ({"draws": self._draws()} if self.design.n_draws else {})
+
+    def _draws(self) -> Draws:
+        return Draws(self.design.n_draws, self.schedule.first_end)
+
+    def _driver(self, is_done: Bool[Array, " S"]) -> Driver:
+        design, requested = self.design, self.requested.astype(jnp.float32)
+        moves, observers = (
+            (design.cluster_move,) if design.cluster_move else (),
+            self.observers(is_done),
+        )
+        return Driver(
+            self.kernel,
+            self.stream,
+            requested,
+            *design.rungs,
+            moves,
+            observers,
+            design.usual_interval,
+        )
+
+    def start(self) -> State:
+        return self._driver(jnp.zeros(len(self.B), bool)).start()
+
+    def advance(self, segment: Segment, state: State, is_done: Bool[Array, " S"]) -> State:
+        if self.kernel.has_fields and (self.design.has_target or self.design.overlaps):
+            # Cooling orders all chains along their fields, even if the other phase is the stable
+            # one. With half of them turned over, they agree only if they can leave a phase.
+            is_odd = jnp.arange(self.design.n_lanes, dtype=jnp.int32) & 1 == 1
+            spins = self.kernel.select(segment.turns_over & is_odd, -state.spins, state.spins)
+            state = state._replace(spins=spins)
+        return self._driver(is_done).advance(state, segment)
+
+    def summarize(self, state: State) -> tuple[Any, Bool[Array, " S"]]:
+        """The estimate, whose leaves start with (S, T), and the samples that are done."""
+        run = state.records["halves"]
+        if isinstance(self.design.cluster_move, Houdayer):
+            run = statistics.merge_pairs(run)
+        (estimate, error), is_done = self._estimate(run), jnp.ones(len(self.B), bool)
+        if self.design.has_target:
+            estimate, is_done = self._judge(estimate, error)
+        if self.design.n_draws:
+            states = self.by_chain(self._draws().states(state.records["draws"]))
+            states = states.transpose(2, 0, 3, 1).reshape(1, self.lanes[0], -1, self.B.shape[1])
+            estimate.extras["samples"] = states
+        return self._with_infinite_temperature(estimate), is_done
+
+    def _judge(
+        self, estimate: Estimate, error: Float[Array, "S T"]
+    ) -> tuple[Estimate, Bool[Array, " S"]]:
+        """The estimate as held to the target, and the samples that have met it."""
+        target = self.schedule.target
         worst = jnp.maximum(error, self._totals_error(estimate))
         error = worst if self.design.target_for_totals else error
         is_met = estimate.converged & (worst <= _AIM * target)
@@ -100,46 +141,22 @@ class Unit:
         )
         return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
 
-    def _run(self, probe: Probe) -> tuple[Run, Estimate | None]:
-        return run_stages(
-            self.kernel,
-            probe,
-            self.stream,
-            self.requested.astype(jnp.float32),
-            self.design,
-            self.schedule,
-            self._judge if self.design.has_target else None,
-            self.axis_name,
-        )
-
     def by_chain(self, values: Any) -> Any:
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *self.lanes), values)
 
-    def _observe_moments(self, spins: Spins) -> Any:
+    def probe(self, spins: Spins) -> Any:
+        """What one measurement adds to the sums of the moments."""
         if self.design.totals_only and not self.design.has_fields:
             return None
         scale = per_lane(self.requested.astype(jnp.float32), spins.shape[1])
         return self.kernel.observe(spins, (scale, scale), edges=not self.design.totals_only)
 
-    def _average_moments(self, sums: Any, count: Array) -> dict[str, Array]:
+    def average(self, sums: Any, count: Array) -> dict[str, Array]:
         m, c = (None, None) if sums is None else self.by_chain(self.kernel.moments(sums, count))
         means = {"m": m if self.design.has_fields else None, "c": c}
         return {name: values for name, values in means.items() if values is not None}
 
-    def probe(self) -> Probe:
-        return Probe(self._observe_moments, self._average_moments, self.design.total_spin)
-
-    def estimate(self) -> Estimate:
-        """Each leaf starts with (S, T)."""
-        return self.estimate_of(*self._run(self.probe()))
-
-    def estimate_of(self, run: Run, judged: Estimate | None = None) -> Estimate:
-        estimate = judged or self._summarize(run)[0]
-        if self.design.n_draws:
-            estimate.extras["samples"] = self._draw(run)[None]
-        return self._with_infinite_temperature(estimate)
-
-    def _moment_halves(self, run: Run) -> dict[str, Float[Array, "2 S items T C"]]:
+    def _moment_halves(self, run: Measurements) -> dict[str, Float[Array, "2 S items T C"]]:
         """What is known exactly replaces what was sampled: the symmetry, and a stack's padding."""
         halves = {}
         for name, size in zip("mc", self.layout.sizes, strict=True):
@@ -151,7 +168,7 @@ class Unit:
                 halves[name] = jnp.where(is_sampled[..., None, None], values, 0)
         return halves
 
-    def _summarize(self, run: Run) -> tuple[Estimate, Float[Array, "S T"]]:
+    def _estimate(self, run: Measurements) -> tuple[Estimate, Float[Array, "S T"]]:
         """The estimate, and the larger RMS error of the two kinds of moments."""
         halves, excess = self._moment_halves(run), self.excess
         gain, hottest = statistics.log_z_gain(run), self.requested.min()
@@ -200,7 +217,7 @@ class Unit:
             like.dtype
         )
 
-    def _magnetization(self, run: Run, per_chain: Array | None) -> Measured:
+    def _magnetization(self, run: Measurements, per_chain: Array | None) -> Measured:
         """Exact in zero field, and for a spin without couplings."""
         alone = jnp.tanh(self.B[..., None] * self.requested)
         if per_chain is None:
@@ -215,7 +232,7 @@ class Unit:
         """The constant that the kernel leaves out of the log weight."""
         return self.requested * jnp.abs(self.excess).sum(axis=1, keepdims=True)
 
-    def _totals(self, run: Run, m: Float[Array, "S N T C"] | None) -> dict[str, Array]:
+    def _totals(self, run: Measurements, m: Float[Array, "S N T C"] | None) -> dict[str, Array]:
         """Each is free of bias however few the chains, so that it can be averaged over samples."""
         means, variances = statistics.totals(run)
         excess = self.excess_weight()
@@ -249,57 +266,9 @@ class Unit:
         )
         return jax.tree.map(self.at_infinite_temperature, exact, estimate)
 
-    def _draw(self, run: Run) -> Int8[Array, "T draws N"]:
-        """States at even steps along chains that go on for as long again as they were measured."""
-        n_rounds = -(-self.design.n_draws // self.design.n_chains)
-        spacing = jnp.maximum(2, (run.sweeps[0] - self.schedule.burn_in) // n_rounds)
-        n_steps = (spacing + self.schedule.interval - 1) // self.schedule.interval
-        advance = tempering_round(
-            self.kernel, run.ladder, self.stream, move=self.design.cluster_move
-        )
-
-        def record(chains: Chains, _: None) -> tuple[Chains, Array]:
-            sweeps = (spacing + n_steps - 1) // n_steps
-            chains = lax.fori_loop(0, n_steps, lambda _, x: advance(x, sweeps)[0], chains)
-            states = take(at_requested(run.ladder, chains.spins), self.layout.row)
-            return chains, self.by_chain(states.astype(jnp.int8))
-
-        states = lax.scan(record, run.chains, length=n_rounds)[1].transpose(2, 0, 3, 1)
-        return states.reshape(self.lanes[0], -1, self.B.shape[1])[:, : self.design.n_draws]
-
     def _random_states(self) -> Int8[Array, "T draws N"]:
-        stream = open_stream(~self.schedule.seed, self.stream.first[0], self.design.n_draws)
+        count = self.design.n_draws * self.design.n_chains
+        stream = open_stream(~self.schedule.seed, self.stream.first[0], count)
         times = jnp.arange(self.lanes[0], dtype=jnp.uint32)[:, None]
         bits = stream.bits(tickets(jnp.arange(self.B.shape[1], dtype=jnp.uint32), times))
         return jnp.where(bits >> 31 == 1, 1, -1).astype(jnp.int8).swapaxes(1, 2)
-
-    def cumulant(
-        self, moments: Float[Array, "1 T N+E"], *directions: Float[Array, "1 T N+E"]
-    ) -> Float[Array, "1 T N+E"]:
-        """The derivative of the moments along one direction or two, from the same chains."""
-        largest = jnp.abs(jnp.stack(directions)).max(axis=-1, keepdims=True)
-        sizes = jnp.where(largest > 0, largest, 1)  # so that any direction fits float32
-        centre, *along = (
-            x[0].T[..., None].astype(jnp.float32)
-            for x in (moments, *(jnp.stack(directions) / sizes))
-        )
-
-        def observe(spins: Spins) -> tuple:
-            bonds = take(spins, self.layout.ends[0]) * take(spins, self.layout.ends[1])
-            seen = jnp.concatenate([take(spins, self.layout.row), bonds]).astype(jnp.float32)
-            seen = self.by_chain(seen) - centre
-            projected = functools.reduce(jnp.multiply, [(seen * x).sum(axis=0) for x in along])
-            sums = {"seen": seen, "along": projected[None], "both": seen * projected}
-            return sums, self._observe_moments(spins) if self.design.has_target else None
-
-        def average(sums: tuple, count: Array) -> dict[str, Array]:
-            means = {name: total[None] / count for name, total in sums[0].items()}
-            return means | self._average_moments(sums[1], count)
-
-        run = self._run(Probe(observe, average, total_spin=False))[0]
-        means = statistics.pooled(run, [half.probed for half in run.halves])
-        sampled = means["both"].mean(axis=-1) - product_of_means(means["seen"], means["along"])
-        # No rung stands at beta = 0. The covariance is known there, and the third cumulant is not.
-        free = directions[0] if len(along) == 1 else jnp.where(largest.all(axis=0), jnp.nan, 0)
-        sampled = sizes.prod(axis=0) * sampled.swapaxes(1, 2)
-        return jnp.where(self.is_infinite[:, None], free, sampled)

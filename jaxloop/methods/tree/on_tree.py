@@ -3,18 +3,20 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, check_choice, check_seed
+from jaxloop.errors import InputError, check_choice
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
 from jaxloop.graphs.layout import lattice_places, snake
-from jaxloop.methods.base import Method, options_of
+from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import Block, BlockMethod, method_options
-from jaxloop.numerics.arrays import is_traced, random_stream
+from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.seeds import Seed, as_seed, random_stream
 from jaxloop.trees.measure import Split, Tree, build_tree, split_model
 from jaxloop.trees.scaffold import Scaffold, scaffold
 
@@ -29,13 +31,13 @@ class OnTree(BlockMethod):
     """
 
     tree: str | ArrayLike = "max_weight"
-    seed: int = 0
+    seed: Seed = 0
 
     works_per_sample: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_seed(self.seed)
+        object.__setattr__(self, "seed", as_seed(self.seed))
         if isinstance(self.tree, str):
             check_choice("tree", self.tree, ["max_weight", "random", "chain"])
             return
@@ -59,9 +61,9 @@ class OnTree(BlockMethod):
 
     def tree_weights(self, graph: Graph | GraphStack) -> Any:
         if isinstance(self.tree, str):
-            return (
-                None if self.tree == "max_weight" else _named_weights(graph, self.tree, self.seed)
-            )
+            if self.tree == "random":
+                return _random_weights(graph, self.seed)
+            return None if self.tree == "max_weight" else _named_weights(graph, self.tree, 0)
         mask: Any = self.tree
         if mask.shape[-1] != graph.n_edges:
             raise InputError(
@@ -76,9 +78,7 @@ class OnTree(BlockMethod):
         return mask
 
     def without_arrays(self) -> Self:
-        # A random tree arrives as weights, so only a random start still needs the seed.
-        seed = self.seed if options_of(self).get("init") == "random" else 0
-        return dataclasses.replace(self, tree="max_weight", seed=seed)
+        return dataclasses.replace(self, tree="max_weight", seed=0)
 
     def as_reported(self) -> Method:
         return dataclasses.replace(self, tree="max_weight") if is_traced(self.tree) else self
@@ -96,6 +96,16 @@ def split_block(plan: Scaffold, block: Block) -> tuple[Tree, Split]:
     assert block.sample is not None
     tree = build_tree(plan, block.sample.tree_weight, block.sample.antiferromagnetic)
     return tree, split_model(tree.rooted, block.B, block.K)
+
+
+def _random_weights(graph: Graph | GraphStack, seed: Seed) -> Any:
+    """A traced seed calls back, so that it gives the same tree as the plain one."""
+    if isinstance(seed, int):
+        return _named_weights(graph, "random", seed)
+    shape = jax.ShapeDtypeStruct(graph.edges.shape[:-1], np.float32)
+    return jax.pure_callback(
+        lambda x: _named_weights(graph, "random", int(x)), shape, seed, vmap_method="sequential"
+    )
 
 
 @per_graph

@@ -14,9 +14,9 @@ from jaxloop.analysis.ground.findings import Findings
 from jaxloop.analysis.ground.landscape import Landscape, Samples
 from jaxloop.analysis.ground.population import _survivors, merge
 from jaxloop.analysis.ground.records import first_record
-from jaxloop.methods.sampling.layout import lay_out
-from jaxloop.methods.sampling.real import real_kernel
 from jaxloop.numerics import batching
+from jaxloop.sampling.kernels import real_kernel
+from jaxloop.sampling.layout import lay_out
 from tests.analysis.ground.cases import KINDS, assert_sound, draw, energy_of, glass, lowest
 from tests.support import close, slow, slow_in_ci, tolerate_flags
 

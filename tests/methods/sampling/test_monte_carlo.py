@@ -6,6 +6,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.engine.problem import checked_request
+from jaxloop.sampling.clusters import Houdayer, SwendsenWang
 from tests.support import (
     close,
     enumerate_model,
@@ -221,11 +222,11 @@ GLASS = jl.Ensemble(LATTICE, jl.ensembles.Gaussian()).draw(1)[0]
 @pytest.mark.parametrize(
     ("model", "beta", "move"),
     [
-        (jl.Ising(LATTICE, 1.0), 0.44, "swendsen-wang"),
-        (jl.Ising(LATTICE, -1.0), 0.44, "swendsen-wang"),
+        (jl.Ising(LATTICE, 1.0), 0.44, SwendsenWang()),
+        (jl.Ising(LATTICE, -1.0), 0.44, SwendsenWang()),
         (jl.Ising(LATTICE, 1.0), 0.1, None),
         (jl.Ising(jl.graphs.triangular(15, periodic=True), -1.0), 0.3, None),
-        (GLASS, 2.0, "houdayer"),
+        (GLASS, 2.0, Houdayer()),
         (GLASS, 0.44, None),
     ],
 )
@@ -234,7 +235,7 @@ def test_cluster_moves_are_chosen_where_they_pay(model, beta, move):
 
 
 @slow
-@pytest.mark.parametrize("move", ["swendsen-wang", "houdayer"])
+@pytest.mark.parametrize("move", [SwendsenWang(), Houdayer()], ids=repr)
 def test_cluster_moves_keep_the_distribution(move, monkeypatch):
     """Both are valid for any couplings and fields."""
     monkeypatch.setattr("jaxloop.methods.sampling.monte_carlo.cluster_move_for", lambda *_: move)

@@ -12,8 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import take
-
 SPACING = 1.5  # at this distance about 30% of the swaps succeed
 # Short ladders cost little, and few sizes keep compilations rare and vectors full.
 MIN_RUNGS, _RUNG_MULTIPLE = 8, 4
@@ -42,12 +40,9 @@ class Lengths(NamedTuple):
 
 class Ladder(NamedTuple):
     scale: Float[Array, " R"]  # rising from 0 to 1
+    # The part of a field that no neighbours can outweigh need not fade towards rung 0.
+    excess_scale: Float[Array, " R"]
     position: Int[Array, " T"]  # the rung of each requested temperature, hottest first
-
-    @property
-    def excess_scale(self) -> Float[Array, " R"]:
-        """The part of a field that no neighbours can outweigh need not fade towards rung 0."""
-        return jnp.maximum(self.scale, take(self.scale, self.position[0]))
 
 
 def _length_per_spin(pull: np.ndarray) -> np.ndarray:
@@ -129,4 +124,5 @@ def place_rungs(requested: Float[Array, " T"], along: Lengths, n_hot: int = 0) -
     rungs = jnp.arange(len(knots), dtype=jnp.float32)
     even = _interpolate(rungs, jnp.pad(pinned, (1, 0)).astype(jnp.float32), levels)
     scale = jnp.sinh(_interpolate(even, lengths, knots)) / pull
-    return Ladder(scale.at[pinned].set(requested), pinned)
+    scale = scale.at[pinned].set(requested)
+    return Ladder(scale, jnp.maximum(scale, requested[0]), pinned)

@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int32, UInt32
+from jaxtyping import Array, Bool, Float, Int32, UInt32
 
 from jaxloop.numerics.arrays import materialize
 from jaxloop.numerics.hashing import FIRST_FACTOR, SECOND_FACTOR, scramble
 
 _SALTS = np.array([0x9E3779B9, 0x7F4A7C15, 0xF39CC060], np.uint32)
-# Sites from here up are no spins: they number the decisions about whole states.
-_FIRST_DECISION = 2**30
 # A least-squares fit of log2(1 + m) - m on [0, 1] by m, ..., m^7. It is off by under 4e-7.
 _LOG = (0.442664042, -0.720515411, 0.473112609, -0.324613986, 0.192381132, -0.07815507, 0.01512694)
+# The Chebyshev interpolant of 2^x on [-1/2, 1/2]. Its relative error is under 2e-7.
+_EXP = (1.00000008, 0.693147188, 0.240221075, 0.0555035711, 0.00967603192, 0.00133908634)
+_LARGEST_POWER = 40.0  # beyond the resolution of a uniform number
 
 
 def tickets(sites: Any, time: Array) -> UInt32[Array, "*sites"]:
@@ -38,9 +39,14 @@ class Stream(NamedTuple):
         return ((x ^ (x >> 15)) + self.second) * SECOND_FACTOR
 
     def decisions(self, count: int, time: Array) -> Float[Array, "count L"]:
-        """u / (1 - u) for `count` decisions in each lane, apart from the noise of any spin."""
-        sites = _FIRST_DECISION + np.arange(count, dtype=np.uint32)
-        return _odds(self.bits(tickets(sites, time)))
+        """u / (1 - u) of `count` uniform numbers u in each lane."""
+        return _odds(self.bits(tickets(np.arange(count, dtype=np.uint32), time)))
+
+    def split(self, count: int) -> list["Stream"]:
+        """Streams that are independent of this one and of each other."""
+        salts = _SALTS[0] * np.arange(1, count + 1, dtype=np.uint32)[:, None]
+        keys = materialize(scramble(scramble(jnp.stack(self)[:, None]) + salts))
+        return [Stream(*keys[:, k]) for k in range(count)]
 
 
 def open_stream(seed: Array, index: Array, n_lanes: int) -> Stream:
@@ -73,6 +79,30 @@ def log2_odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     high = (_LOG[3] + _LOG[4] * m) + square * (_LOG[5] + _LOG[6] * m)
     logs = (pattern.astype(jnp.float32) * 2.0**-23 + low) + (square * square) * high
     return materialize(logs).reshape(bits.shape)
+
+
+def is_up(
+    log2_of_odds: Float[Array, "*shape"], bits: UInt32[Array, "*shape"]
+) -> Bool[Array, "*shape"]:
+    """True with these odds. It draws the less likely outcome, whose chance thus keeps its digits.
+
+    A polynomial stands in for XLA's exponential, which would take most of a sweep's time.
+    """
+    size = jnp.abs(log2_of_odds)
+    size = jnp.where(size < _LARGEST_POWER, size, _LARGEST_POWER)
+    whole = lax.round(size, lax.RoundingMethod.TO_NEAREST_EVEN)
+    x = size - whole
+    square = x * x
+    power = (_EXP[0] + _EXP[1] * x) + square * (
+        (_EXP[2] + _EXP[3] * x) + square * (_EXP[4] + _EXP[5] * x)
+    )
+    # Adding 2^23 leaves an integer in the low bits of a float, from which it moves to the exponent.
+    exponent = lax.bitcast_convert_type(whole + 2.0**23, jnp.int32) << 23
+    odds = lax.bitcast_convert_type(
+        lax.bitcast_convert_type(power, jnp.int32) + exponent, jnp.float32
+    )
+    u = uniform_integers(bits).astype(jnp.float32)
+    return (u * odds + u < 2.0**31) != (log2_of_odds > 0)
 
 
 def rough_log2_rarity(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:

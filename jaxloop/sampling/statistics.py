@@ -10,9 +10,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxloop.methods.sampling.ladder import sum_before
-from jaxloop.methods.sampling.measuring import Means
-from jaxloop.methods.sampling.stages import Run
+from jaxloop.sampling.ladder import sum_before
+from jaxloop.sampling.observers import Means, Measurements
 
 _MIN_ACCEPTANCE = 0.02
 _MIN_OVERLAP = 0.005  # of Bennett's sums, which are about 0.3 on a good ladder
@@ -51,26 +50,33 @@ def product_of_means(first: Float[Array, "... C"], second: Float[Array, "... C"]
     return means[0] * means[1] - shared / (first.shape[-1] - 1)
 
 
+def merge_pairs(run: Measurements) -> Measurements:
+    """Chains that exchange clusters are not independent, and so count as one."""
+    return run._replace(
+        halves=jax.tree.map(lambda x: sum(jnp.split(x, 2, axis=-1)) / 2, run.halves)
+    )
+
+
 def _per_sample(values: Array, like: Array) -> Array:
     return values.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _later_share(run: Run, like: Array) -> Array:
-    earlier, later = (_per_sample(count, like) for count in run.counts)
-    return later / jnp.maximum(earlier + later, 1)
+def _second_share(run: Measurements, like: Array) -> Array:
+    first, second = (_per_sample(count, like) for count in run.counts)
+    return second / jnp.maximum(first + second, 1)
 
 
-def pooled(run: Run, halves: Any) -> Any:
+def pooled(run: Measurements, halves: Any) -> Any:
     """The means of each chain over both halves."""
-    return jax.tree.map(lambda a, b: a + _later_share(run, a) * (b - a), *halves)
+    return jax.tree.map(lambda a, b: a + _second_share(run, a) * (b - a), *halves)
 
 
-def _resolution(run: Run, per_chain: Array) -> Array:
+def _resolution(run: Measurements, per_chain: Array) -> Array:
     """The chance of a state that the run would meet only once. No spread can show rarer ones."""
     return 1 / (_per_sample(jnp.add(*run.counts), per_chain[..., 0]) * per_chain.shape[-1])
 
 
-def moment(run: Run, per_chain: Float[Array, "S ... C"], reach: float = 1) -> Measured:
+def moment(run: Measurements, per_chain: Float[Array, "S ... C"], reach: float = 1) -> Measured:
     """`reach` is what one rare state does to the sum of the measurements."""
     error = jnp.hypot(standard_error(per_chain), reach * _resolution(run, per_chain))
     return Measured(per_chain.mean(axis=-1), error)
@@ -83,15 +89,15 @@ def noise_power(measured: Measured, per_chain: Array | None) -> Array:
     return jnp.where(measured.error > 0, _spread(per_chain) ** 2, 0)
 
 
-def weight_error(run: Run, per_chain: Float[Array, "S T C"]) -> Float[Array, "S T"]:
+def weight_error(run: Measurements, per_chain: Float[Array, "S T C"]) -> Float[Array, "S T"]:
     """The error of a mean log weight. A state of chance p costs about -ln p."""
     rare = _resolution(run, per_chain)
     return jnp.hypot(standard_error(per_chain), rare * jnp.log(rare))
 
 
-def _up_to_requested(run: Run, per_gap: Float[Array, "... R-1"]) -> Float[Array, "... T"]:
+def _up_to_requested(run: Measurements, per_gap: Float[Array, "... R-1"]) -> Float[Array, "... T"]:
     before = sum_before(jnp.pad(per_gap, [(0, 0)] * (per_gap.ndim - 1) + [(0, 1)]))
-    return before[..., run.ladder.position]
+    return before[..., run.position]
 
 
 def _bennett(half: Means) -> Float[Array, "S R-1 C"]:
@@ -106,25 +112,25 @@ def _bennett(half: Means) -> Float[Array, "S R-1 C"]:
     return half.balance + (log_of_mean(half.upward) - log_of_mean(half.downward))
 
 
-def _log_z_halves(run: Run) -> list[Float[Array, "S T C"]]:
+def _log_z_halves(run: Measurements) -> list[Float[Array, "S T C"]]:
     per_gap = (_bennett(half).swapaxes(1, 2) for half in run.halves)
     return [_up_to_requested(run, x).swapaxes(1, 2) for x in per_gap]
 
 
-def log_z_gain(run: Run) -> Measured:
+def log_z_gain(run: Measurements) -> Measured:
     """ln Z at each requested rung minus that at rung 0, by Bennett's acceptance ratio: (S, T)."""
     value, error = moment(run, pooled(run, _log_z_halves(run)))
     return Measured(value, jnp.hypot(error, _ROUNDING * jnp.abs(value)))
 
 
-def totals(run: Run) -> tuple[Float[Array, "S totals T C"], Float[Array, "S totals T"]]:
+def totals(run: Measurements) -> tuple[Float[Array, "S totals T C"], Float[Array, "S totals T"]]:
     """Each chain's mean of the totals, and their variances in the model."""
     first, second = pooled(run, [(half.totals, half.squares) for half in run.halves])
     centres = run.centres.totals.astype(first.dtype)[..., None]
     return first + centres, second.mean(axis=-1) - product_of_means(first, first)
 
 
-def weight_drift(run: Run) -> Float[Array, "S T C"]:
+def weight_drift(run: Measurements) -> Float[Array, "S T C"]:
     return run.halves[1].totals[:, 0] - run.halves[0].totals[:, 0]
 
 
@@ -133,7 +139,7 @@ def _between_chains(halves: Float[Array, "2 ... C"]) -> Array:
 
 
 def diagnose(
-    run: Run, moments: list[Float[Array, "2 S items T C"]], on_average: bool
+    run: Measurements, moments: list[Float[Array, "2 S items T C"]], on_average: bool
 ) -> tuple[Float[Array, "S T"], Bool[Array, "S T"]]:
     """Split R-hat minus 1, and whether the chains mix and rest.
 
@@ -151,14 +157,14 @@ def diagnose(
             between, whole = (x.sum(axis=1, keepdims=True) for x in (between, whole))
         share = jnp.maximum(share, (between / whole).max(axis=1, initial=0))
 
-    earlier, later = _log_z_halves(run)
-    rounding = _ROUNDING * jnp.abs(later.mean(axis=-1))
+    first, second = _log_z_halves(run)
+    rounding = _ROUNDING * jnp.abs(second.mean(axis=-1))
     floor: Any = 0.01
     if on_average:  # among millions of samples, the few chains of some drift alike by coincidence
         n_measured = _per_sample(run.counts[1], variance) * weight.shape[-1]
         floor += _LEAST_ERRORS * jnp.sqrt(2 * jnp.abs(variance) / jnp.maximum(n_measured, 1))
     at_rest = _is_noise(weight_drift(run), floor, _RARELY)
-    at_rest &= _is_noise(later - earlier, 0.01 + rounding, _RARELY if on_average else _SELDOM)
+    at_rest &= _is_noise(second - first, 0.01 + rounding, _RARELY if on_average else _SELDOM)
     is_open = pooled(run, [half.acceptance for half in run.halves]).mean(-1) >= _MIN_ACCEPTANCE
     for half in run.halves:
         is_open &= jnp.minimum(half.upward.mean(-1), half.downward.mean(-1)) >= _MIN_OVERLAP

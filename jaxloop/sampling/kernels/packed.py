@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxloop.methods.sampling.kernel import (
+from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.batching import ceil_div, even_split
+from jaxloop.numerics.hashing import scramble
+from jaxloop.sampling.kernels.base import (
     Neighbours,
     Scales,
     Spins,
@@ -19,11 +22,8 @@ from jaxloop.methods.sampling.kernel import (
     Weights,
     stepwise_sweeper,
 )
-from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, tickets
-from jaxloop.numerics.arrays import Table, materialize, take
-from jaxloop.numerics.batching import ceil_div, even_split
-from jaxloop.numerics.hashing import scramble
+from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.noise import Stream, tickets
 
 WORD = 32
 MAX_DEGREE = 12
@@ -83,6 +83,7 @@ class PackedKernel:
     """
 
     n_samples = WORD
+    spin_type = jnp.uint32
     has_fields = False
 
     def __init__(self, layout: Layout, K: Float[Array, "32 E"], is_regular: bool) -> None:

@@ -1,5 +1,8 @@
 """The generator, the ladder and the packed counts, each on its own."""
 
+import itertools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,10 +10,10 @@ import scipy.stats
 
 import jaxloop as jl
 from jaxloop.engine.problem import checked_request
-from jaxloop.methods.sampling.ladder import Lengths, place_rungs
-from jaxloop.methods.sampling.layout import lay_out
-from jaxloop.methods.sampling.noise import log2_odds, open_stream, tickets
-from jaxloop.methods.sampling.packed import PackedKernel
+from jaxloop.sampling.kernels.packed import PackedKernel
+from jaxloop.sampling.ladder import Lengths, place_rungs
+from jaxloop.sampling.layout import lay_out
+from jaxloop.sampling.noise import is_up, log2_odds, open_stream, tickets
 from tests.support import close
 
 
@@ -62,3 +65,26 @@ def test_packed_counts_equal_plain_ones(graph):
     close(kernel.weights(jnp.asarray(words)).bonds, bonds)
     groups = np.stack([np.arange(graph.n_spins), np.arange(graph.n_spins) // 2], axis=1)
     close(kernel.sums(jnp.asarray(words), layout.row[groups]), spins[:, groups].sum(axis=1))
+
+
+@pytest.mark.parametrize("field", [0.0, 0.3, -0.5, 1.49, -7.7, 20.2, -26.0])
+def test_the_heat_bath_has_its_odds_at_both_ends(field):
+    """The less likely outcome takes the lowest random numbers."""
+    rare = 2**32 / (1 + 2 ** abs(field))
+    bits = np.array([0, rare * (1 - 1e-6) - 4, rare * (1 + 1e-6) + 4, 2**32 - 1]).astype(np.uint32)
+    likely = is_up(jnp.full(4, field, jnp.float32), jnp.asarray(bits)) == (field > 0)
+    assert likely.tolist() == [False, False, True, True]
+
+
+def test_split_streams_are_independent():
+    stream = open_stream(np.uint32(0), np.uint32(0), 256)
+    ticket = tickets(np.arange(1024), np.uint32(1))
+    draws = [np.asarray(x.bits(ticket) >> 27) for x in (stream, *stream.split(2))]
+    for first, second in itertools.combinations(draws, 2):
+        assert scipy.stats.chisquare(np.bincount((32 * first + second).ravel())).pvalue > 1e-4
+
+
+def test_a_state_beyond_32_bit_indices_is_refused():
+    model = jl.Ising(jl.graphs.chain(1000), 1.0)
+    with pytest.raises(jl.InputError, match=r"2\^31.*fewer chains"):
+        jax.eval_shape(lambda: jl.solve(model, 1.0, jl.MonteCarlo(chains=2**15, rungs=66)))

@@ -1,4 +1,4 @@
-"""What tempering asks of a kernel, and the loop over the steps of a sweep that both share."""
+"""What the driver asks of a kernel, and the loop over the steps of a sparse sweep."""
 
 import functools
 from collections.abc import Callable
@@ -11,14 +11,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxloop.graphs.colouring import Steps
-from jaxloop.methods.sampling.layout import Layout
-from jaxloop.methods.sampling.noise import Stream, tickets
-from jaxloop.numerics.arrays import Table, materialize
+from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.control import counted_loop
+from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.noise import Stream, tickets
 
 Spins = Shaped[Array, "P L"]
 Scales = tuple[Float[Array, " L"], Float[Array, " L"]]  # the ladder's two, for each lane
-# (spins, the time now, the time to reach) -> spins
-Sweeper = Callable[[Spins, Array, Array], Spins]
+# (spins, the sweeps so far, the number of further sweeps) -> spins
+Sweeper = Callable[[Spins, Array, Any], Spins]
 
 
 class Neighbours(NamedTuple):
@@ -42,6 +43,7 @@ class Kernel(Protocol):
 
     n_samples: int
     layout: Layout
+    spin_type: Any
     excess_total: Array  # what all spins together gain by following their excess fields
     has_fields: bool  # False if the kernel is one for zero field
 
@@ -68,15 +70,25 @@ class Kernel(Protocol):
         """The means, (S, N, L) and (S, E, L), of `count` summed observations."""
 
 
+def in_spin_order(kernel: Kernel, spins: Spins) -> Shaped[Array, "N L"]:
+    """The form in which states are stored, since it does not depend on the layout."""
+    values = take(spins, kernel.layout.row)
+    return values.astype(jnp.int8) if kernel.n_samples == 1 else values
+
+
+def in_row_order(kernel: Kernel, stored: Shaped[Array, "N L"]) -> Spins:
+    return take(stored, jnp.minimum(kernel.layout.spin, len(stored) - 1)).astype(kernel.spin_type)
+
+
 def overwrite_rows(spins: Spins, new: Spins, first: Any) -> Spins:
-    """Fused with this, an update would be neither in one pass nor vectorized."""
+    """Write `new` into the rows from `first`. It is materialized first, so XLA vectorizes it."""
     start = first * spins.shape[1]
     flat = lax.dynamic_update_slice_in_dim(spins.ravel(), materialize(new).ravel(), start, 0)
     return flat.reshape(spins.shape)
 
 
-def repeat_sweeps(sweep: Callable[[Any, Array], Any], state: Any, start: Array, end: Array) -> Any:
-    return lax.fori_loop(start, end, lambda time, state: sweep(state, time + 1), state)
+def repeat_sweeps(sweep: Callable[[Any, Array], Any], state: Any, time: Array, count: Any) -> Any:
+    return counted_loop(count, lambda k, x: sweep(x, time + jnp.uint32(k + 1)), state)
 
 
 def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., Spins]) -> Sweeper:
@@ -117,8 +129,8 @@ def _alternating_sweeper(steps: Steps, tables: tuple, update: Callable[..., Spin
             halves[k] = halves[k] if k else materialize(halves[k])
         return halves
 
-    def sweeps(spins: Spins, start: Array, end: Array) -> Spins:
-        return jnp.concatenate(repeat_sweeps(sweep, list(jnp.split(spins, 2)), start, end))
+    def sweeps(spins: Spins, time: Array, count: Any) -> Spins:
+        return jnp.concatenate(repeat_sweeps(sweep, list(jnp.split(spins, 2)), time, count))
 
     return sweeps
 

@@ -1,0 +1,98 @@
+"""Step Monte Carlo from Python, so that it shows progress and can stop between two segments."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxloop.engine.clamps import absorb_clamps
+from jaxloop.engine.evaluation import batch_of
+from jaxloop.engine.fallback import Compute, Result
+from jaxloop.engine.problem import Problem
+from jaxloop.engine.programs import LIGHT_OPTIMIZATION, WIDE_VECTORS, StoredProgram
+from jaxloop.errors import InputError
+from jaxloop.methods.blocks import Estimate
+from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.methods.sampling.units import Units
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing
+from jaxloop.sampling.schedules import longest_segment
+
+
+def _arrange(problem: Problem) -> Units:
+    assert isinstance(problem.method, Sampler)
+    batch = batch_of(problem, *absorb_clamps(problem, *problem.reduced())[:2])
+    units = problem.method.units_of(problem.tables.plan, batch)
+    return dataclasses.replace(units, has_one_core=problem.has_one_core)
+
+
+_units_of, _start, _summarize = (
+    StoredProgram(x, LIGHT_OPTIMIZATION) for x in (_arrange, Units.start, Units.summarize)
+)
+_advance = StoredProgram(Units.advance, WIDE_VECTORS, donated=(1,))
+
+
+def _run_group(units: Units, monitor: Monitor) -> Estimate:
+    """The host's form of `Units.run_all`, for one group. It takes the same segments."""
+    schedule, is_cut = jax.device_get(units.schedule), False
+    state, time, end = _start(units), 0, int(schedule.first_end)
+    is_done = np.zeros(units.own.numbers.shape, bool)
+    while True:
+        while time < end:
+            if not is_cut and monitor.must_stop():
+                schedule = schedule.cut_short(time, units.design.n_draws, units.sweep_work)
+                units, is_cut = dataclasses.replace(units, schedule=schedule), True
+                end = int(max(schedule.first_end, schedule.next_end(time)))
+            until = min(end, time + 1 + longest_segment(units.sweep_work) // 2)
+            state, stop = _advance(units, state, np.int32(time), np.int32(until), is_done)
+            stop = int(monitor.wait(stop))
+            monitor.update(stop - time)
+            time = stop
+        estimate, has_met_target = jax.device_get(_summarize(units, state))
+        if is_cut:
+            return estimate._replace(converged=estimate.converged & is_done[..., None])
+        is_done, end = has_met_target, int(schedule.next_end(time))
+        if is_done.all() or end == time:
+            return estimate
+        monitor.expect(end - time, "sweep")
+
+
+def _run_chains(problem: Problem, monitor: Monitor) -> Estimate:
+    """The estimates of all units. Those that the time limit did not let begin are NaN."""
+    units = _units_of(problem)
+    own, size = jax.device_get(units.own), units.group
+    estimates: list[Estimate] = []
+    n_groups = len(own.B) // size
+    monitor.expect(n_groups * int(jax.device_get(units.schedule).first_end), "sweep")
+    for k in range(n_groups):
+        if estimates and monitor.must_stop():
+            estimates.append(blank_like(estimates[0]))
+            continue
+        group = jax.device_put(jax.tree.map(lambda x, k=k: x[k * size : (k + 1) * size], own))
+        # At most twice its even share of the time, so that a slow group leaves some to the rest.
+        share = 2 / (n_groups - k + 1)
+        estimates.append(_run_group(dataclasses.replace(units, own=group), monitor.portion(share)))
+    return jax.tree.map(lambda *x: np.concatenate(x), *estimates)
+
+
+def stepped(compute: Compute, monitor: Monitor) -> Compute:
+    """`compute`, with Monte Carlo's chains run beforehand wherever their inputs are known."""
+
+    def run(problem: Problem) -> Result:
+        is_sampled = isinstance(problem.method, Sampler)
+        if not is_sampled and monitor.time_limit is None:
+            return compute(problem)
+        values: Any = lax.stop_gradient(problem) if is_traced(problem) else problem
+        if is_traced(values) or is_tracing():
+            if monitor.time_limit is not None:
+                raise InputError(
+                    "A compiled program cannot watch the clock. Inside jit and vmap, leave out "
+                    "time_limit, and limit the method's sweeps or iterations."
+                )
+        elif is_sampled:
+            problem = dataclasses.replace(problem, finished=_run_chains(values, monitor))
+        return compute(problem)
+
+    return run

@@ -1,0 +1,126 @@
+"""The progress bar, the time limit and the interruption of one long call."""
+
+import atexit
+import copy
+import math
+import threading
+import time
+import weakref
+from typing import Any, Self
+
+import jax
+
+from jaxloop.errors import check_number
+from jaxloop.numerics.arrays import is_traced
+from jaxloop.text.progress import progress_bar, shows_progress
+
+_REFRESH_SECONDS = 0.1
+
+
+class _Clock:
+    """Counts the seconds since it was made, less those in which JAX traced or compiled."""
+
+    def __init__(self) -> None:
+        self._start = time.time()
+        self._pauses: list[tuple[float, float]] = []
+
+    def pause(self, start: float, end: float) -> None:
+        """Leave out a span of time. Spans arrive as they end, and may contain earlier ones."""
+        start = max(start, self._start)
+        while self._pauses and self._pauses[-1][1] > start:
+            start = min(start, self._pauses.pop()[0])
+        self._pauses.append((start, end))
+
+    def seconds(self) -> float:
+        with _CLOCKS_LOCK:
+            return time.time() - self._start - sum(end - start for start, end in self._pauses)
+
+
+_CLOCKS: weakref.WeakSet[_Clock] = weakref.WeakSet()
+_CLOCKS_LOCK = threading.RLock()
+
+
+def _pause_clocks(event: str, start_time: float, end_time: float, **_: Any) -> None:
+    if event.startswith("/jax/core/compile/"):
+        with _CLOCKS_LOCK:
+            for clock in _CLOCKS:
+                clock.pause(start_time, end_time)
+
+
+jax.monitoring.register_event_time_span_listener(_pause_clocks)
+
+
+class Monitor:
+    """What the steps of a long call report to, from any thread. Use it in a `with` statement."""
+
+    def __init__(self, progress: bool | None = False, time_limit: float | None = None) -> None:
+        self.time_limit = None if time_limit is None else check_number("time_limit", time_limit)
+        self._deadline = math.inf if self.time_limit is None else self.time_limit
+        self._clock = _Clock()
+        self._events: set[str] = set()  # shared with the copies
+        self._bar = progress_bar(progress, None, "step") if shows_progress(progress) else None
+        if time_limit is not None:
+            with _CLOCKS_LOCK:
+                _CLOCKS.add(self._clock)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        self._events.add("closed")
+        if self._bar is not None:
+            self._bar.close()
+        if kind is KeyboardInterrupt:
+            # A process can crash if it exits while one of its programs still runs.
+            running = [x for x in jax.live_arrays() if not x.is_deleted() and not x.is_ready()]
+            atexit.register(jax.block_until_ready, running)
+
+    @property
+    def was_cut_short(self) -> bool:
+        return "cut short" in self._events
+
+    def must_stop(self) -> bool:
+        """Whether the time is up. Ask only while work is left: a yes marks the call as cut."""
+        is_up = self._deadline < math.inf and self._clock.seconds() >= self._deadline
+        if is_up:
+            self._events.add("cut short")
+        return is_up
+
+    def portion(self, share: float) -> Self:
+        """A monitor for a part of the work, which may use this share of the time that is left."""
+        part, now = copy.copy(self), self._clock.seconds()
+        part._deadline = min(self._deadline, now + share * (self._deadline - now))
+        return part
+
+    def without_bar(self) -> Self:
+        part = copy.copy(self)
+        part._bar = None
+        return part
+
+    def expect(self, count: int, unit: str) -> None:
+        """Add to the bar's total. With another unit than before, the bar begins anew."""
+        if self._bar is None:
+            return
+        with self._bar.get_lock():
+            if self._bar.unit != f" {unit}":
+                self._bar.unit, self._bar.total = f" {unit}", 0
+                self._bar.n = self._bar.last_print_n = 0
+            self._bar.total += count
+
+    def update(self, count: int) -> None:
+        """Count finished work. In a thread that outlives an interrupted call, this raises."""
+        if "closed" in self._events:
+            raise KeyboardInterrupt
+        if self._bar is not None:
+            with self._bar.get_lock():
+                self._bar.update(count)
+
+    def wait(self, arrays: Any) -> Any:
+        """Return `arrays` once they are computed. Unlike a transfer, this lets Ctrl-C through."""
+        if is_traced(arrays):
+            return arrays
+        start, first = time.monotonic(), jax.tree.leaves(arrays)[0]
+        while self._bar is not None and hasattr(first, "is_ready") and not first.is_ready():
+            time.sleep(min(_REFRESH_SECONDS, (time.monotonic() - start) / 50))
+            self.update(0)  # which keeps the bar's clock running
+        return jax.block_until_ready(arrays)

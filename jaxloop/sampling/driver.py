@@ -1,0 +1,178 @@
+"""The driver: it starts chains, advances them round by round, and tunes their ladder.
+
+A round is some sweeps of a kernel, and then each of the moves. The driver keeps no state itself.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.errors import InputError
+from jaxloop.numerics.control import BURST, counted_loop
+from jaxloop.sampling.kernels.base import Kernel, Spins, Sweeper, per_lane
+from jaxloop.sampling.ladder import Ladder, Lengths, first_lengths, measured_lengths, place_rungs
+from jaxloop.sampling.moves import FlipAll, Lanes, Move, Round, Swap
+from jaxloop.sampling.noise import Stream
+from jaxloop.sampling.observers import Observer
+from jaxloop.sampling.schedules import Segment
+
+_HOT_SWEEPS = 2  # in each round, for the rungs that forget their state quickly
+_MOST_ENTRIES = 2**31 - 1  # of one state, which the kernels index by 32-bit integers
+
+
+class Tuning(NamedTuple):
+    """What a ladder is made from, and how often its swaps have succeeded since."""
+
+    lengths: Lengths
+    acceptance: Float[Array, " R-1"]  # the mean of each pair of rungs
+    n_rounds: Int[Array, ""]
+
+
+class State(NamedTuple):
+    spins: Spins
+    tuning: Tuning | None  # None without tempering
+    records: dict[str, Any]  # of the observers, by their names
+
+
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    """Drives the chains of one kernel.
+
+    With `n_rungs` they are tempered, on a ladder that holds the `requested` temperatures: rising
+    shares of the kernel's beta. Without it, `requested` are any factors, each for its own chains.
+    """
+
+    kernel: Kernel
+    stream: Stream
+    requested: Float[Array, " T"]
+    n_rungs: int | None = None
+    n_hot: int = 0  # the first rungs, which are spared most of the sweeps
+    cluster_moves: tuple[Move, ...] = ()
+    observers: Mapping[str, Observer] = dataclasses.field(default_factory=dict)
+    # An accelerator runs rounds of this many sweeps in loops of fixed length, without the host.
+    usual_interval: int | None = None
+
+    def start(self) -> State:
+        """Chains in random states, with a ladder that is only a guess."""
+        n_entries = (len(self.kernel.layout.spin) + 2) * len(self.stream.first)
+        if n_entries > _MOST_ENTRIES:
+            raise InputError(
+                f"{len(self.kernel.layout.row):,} spins in {len(self.stream.first):,} copies "
+                "(chains times temperatures) are more than the 2^31 that one sample can have. "
+                "Use fewer chains, rungs or betas."
+            )
+        spins, tuning = self.kernel.random_spins(self.stream), None
+        if self.n_rungs:
+            lengths = first_lengths(self.kernel.typical_pull(), self.n_rungs)
+            tuning = Tuning(lengths, jnp.zeros(self.n_rungs - 1, jnp.float32), jnp.int32(0))
+        lanes = self.lanes(tuning)
+        return State(spins, tuning, {k: x.start(lanes, spins) for k, x in self.observers.items()})
+
+    def lanes(self, tuning: Tuning | None) -> Lanes:
+        if tuning is None:
+            position = jnp.arange(len(self.requested), dtype=jnp.int32)
+            ladder = Ladder(self.requested, self.requested, position)
+        else:
+            ladder = place_rungs(self.requested, tuning.lengths, self.n_hot)
+        scale, excess_scale = per_lane(jnp.stack(ladder[:2]), len(self.stream.first))
+        return Lanes(self.kernel, ladder, (scale, excess_scale))
+
+    def retune(self, state: State, is_due: Bool[Array, ""]) -> State:
+        """If it is due, move the spare rungs so that all pairs swap about equally often."""
+        assert state.tuning is not None
+        old, pull = state.tuning, self.kernel.typical_pull()
+        lengths = measured_lengths(pull, self.lanes(old).ladder, old.acceptance)
+        new, is_due = Tuning(lengths, old.acceptance, 0 * old.n_rounds), is_due & (old.n_rounds > 0)
+        return state._replace(tuning=jax.tree.map(functools.partial(jnp.where, is_due), new, old))
+
+    def step(self, state: State, time: Array, n_sweeps: Any) -> State:
+        """One round after `time` sweeps, which no observer sees."""
+        seen = self._round(self.lanes(state.tuning))(state.spins, time, n_sweeps)
+        tuning = state.tuning and _with_swaps(state.tuning, seen.acceptance, jnp.int32(1))
+        return State(seen.spins, tuning, state.records)
+
+    def advance(self, state: State, segment: Segment) -> State:
+        """The rounds of one segment of a tempered run, each of which the observers see."""
+        state = self.retune(state, segment.tunes)
+        assert state.tuning is not None
+        lanes, records, observers = self.lanes(state.tuning), state.records, self.observers.items()
+        run_round = self._round(lanes)
+
+        def add_round(carry: tuple, n_sweeps: Any) -> tuple:
+            time, spins, accepted, sums = carry
+            seen = run_round(spins, time, n_sweeps)
+            sums = {k: x.add(lanes, segment, records[k], sums[k], seen) for k, x in observers}
+            return time + n_sweeps, seen.spins, accepted + seen.acceptance, sums
+
+        pairs = (self.kernel.n_samples, len(self.stream.first) - lanes.n_chains)
+        sums = {k: x.begin(lanes, records[k], state.spins) for k, x in observers}
+        carry = (segment.start, state.spins, jnp.zeros(pairs, jnp.float32), sums)
+        _, spins, accepted, sums = self._loop(add_round, carry, segment)
+        n_rounds = segment.rounds_between(segment.start, segment.stop)
+        return State(
+            spins,
+            _with_swaps(state.tuning, accepted / n_rounds, n_rounds),
+            {k: x.end(lanes, segment, records[k], sums[k], spins) for k, x in observers},
+        )
+
+    def _loop(self, add_round: Callable[..., tuple], carry: tuple, segment: Segment) -> tuple:
+        """Run the rounds of a segment. The first entry of `carry` is the time."""
+        if usual := self.usual_interval:
+            n_bursts = (
+                (segment.stop - segment.start) // (BURST * usual) * (segment.interval == usual)
+            )
+            burst = functools.partial(counted_loop, BURST, lambda _, x: add_round(x, usual))
+            carry = lax.fori_loop(0 * n_bursts, n_bursts, lambda _, x: burst(x), carry)
+        return lax.while_loop(
+            lambda x: x[0] < segment.stop,
+            lambda x: add_round(x, jnp.minimum(segment.interval, segment.stop - x[0])),
+            carry,
+        )
+
+    def _round(self, lanes: Lanes) -> Callable[[Spins, Array, Any], Round]:
+        """The function that runs a round. What all rounds share is computed here, once."""
+        moves = list(self.cluster_moves)
+        if self.n_rungs:
+            moves += [FlipAll(), Swap()] if self.kernel.has_fields else [Swap()]
+        sweep, streams = self._sweeper(lanes), self.stream.split(len(moves))
+
+        def run_round(spins: Spins, time: Array, n_sweeps: Any) -> Round:
+            time = time.astype(jnp.uint32)
+            state = Round(sweep(spins, time, n_sweeps), time + jnp.uint32(n_sweeps))
+            for move, stream in zip(moves, streams, strict=True):
+                state = move.apply(lanes, stream, state)
+            return state
+
+        return run_round
+
+    def _sweeper(self, lanes: Lanes) -> Sweeper:
+        sweep_all, n_hot = (
+            self.kernel.sweeper(lanes.scales, self.stream),
+            self.n_hot * lanes.n_chains,
+        )
+        if not n_hot:
+            return sweep_all
+        cold_lanes = jax.tree.map(lambda x: x[n_hot:], (lanes.scales, self.stream))
+        sweep_cold = self.kernel.sweeper(*cold_lanes)
+
+        def sweeps(spins: Spins, time: Array, count: Any) -> Spins:
+            together = (min if isinstance(count, int) else jnp.minimum)(count, _HOT_SWEEPS)
+            cold = sweep_cold(spins[:, n_hot:], time, count - together)
+            spins = lax.dynamic_update_slice_in_dim(spins, cold, n_hot, 1)
+            return sweep_all(spins, time + jnp.uint32(count - together), together)
+
+        return sweeps
+
+
+def _with_swaps(tuning: Tuning, acceptance: Float[Array, "S L-C"], n_rounds: Array) -> Tuning:
+    """Add rounds in which the swaps of each lane had this mean chance."""
+    mean = acceptance.reshape(len(acceptance), len(tuning.acceptance), -1).mean(axis=(0, 2))
+    total = tuning.n_rounds + n_rounds
+    share = n_rounds.astype(jnp.float32) / total.astype(jnp.float32)
+    return Tuning(tuning.lengths, tuning.acceptance + share * (mean - tuning.acceptance), total)

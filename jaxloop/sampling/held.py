@@ -1,0 +1,123 @@
+"""The chains of one sample as a user holds them, between calls in which the model may change."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Int8, UInt32
+
+from jaxloop.numerics import batching
+from jaxloop.numerics.arrays import take
+from jaxloop.numerics.control import counted_loop
+from jaxloop.numerics.hashing import digest
+from jaxloop.sampling.driver import Driver, State, Tuning
+from jaxloop.sampling.kernels import kernel_class, real_kernel
+from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
+from jaxloop.sampling.kernels.real import LARGEST_FIELD
+from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.noise import open_stream
+
+# Chains behave as at beta = 0 and beta = inf beyond these, and no product is 0 times infinity.
+_HOTTEST, _COLDEST = 1e-20, 1e20
+_CACHED_SPINS = 2**18  # as floats, so many stay in the cache of a CPU
+_LEAST_ROUNDS = 32  # between two tunings of the ladder
+
+
+class Sample(NamedTuple):
+    layout: Layout
+    J: Float[Array, " E"]
+    h: Float[Array, " N"]
+    clamped: Float[Array, " N"]
+    beta: Float[Array, " T"]
+
+
+class Held(NamedTuple):
+    spins: Int8[Array, "N L"]
+    position: Int[Array, " T"]  # the rung of each beta
+    seed: UInt32[Array, ""]
+    tuning: Tuning | None
+    model_digest: UInt32[Array, ""]
+    changed_at: UInt32[Array, ""]  # the time from which the model and beta have been these
+
+
+def _driver(sample: Sample, seed: Array, n_lanes: int, n_rungs: int | None) -> tuple[Driver, Array]:
+    """The driver, and the digest of the sample, on which its noise depends."""
+    layout, J, h, clamped, beta = sample
+    J = jnp.where(jnp.arange(len(J), dtype=jnp.int32) < layout.sizes[1], J, 0)
+    model_digest = digest(0, beta, J, h, clamped)
+    stream = open_stream(seed, model_digest, n_lanes)
+    # A clamp is a field that nothing can outweigh.
+    h, clamps = jnp.where(clamped == 0, h, 0), LARGEST_FIELD * clamped
+    if n_rungs is None:
+        # With beta apart from J and h, a local field that vanishes does so exactly, however cold.
+        kernel = kernel_class(layout)(layout, (h, clamps), J, True)
+        if len(h) * n_lanes <= _CACHED_SPINS and not batching.tuning().is_accelerator:
+            kernel.spin_type = jnp.float32  # which spares a conversion of each neighbour
+        return Driver(
+            kernel, stream, beta.clip(_HOTTEST, _COLDEST).astype(jnp.float32)
+        ), model_digest
+    largest = beta.max().clip(_HOTTEST)
+    shares = jnp.sort(beta.clip(_HOTTEST * jnp.maximum(largest, 1)) / largest).astype(jnp.float32)
+    kernel = real_kernel(layout, largest * h + clamps, largest * J)
+    return Driver(kernel, stream, shares, n_rungs), model_digest
+
+
+def _with_clamps(sample: Sample, spins: Int8[Array, "N L"]) -> Int8[Array, "N L"]:
+    return jnp.where(sample.clamped[:, None] == 0, spins, sample.clamped[:, None].astype(jnp.int8))
+
+
+def _shown(sample: Sample, spins: Int8[Array, "N L"], is_tempered: bool) -> Int8[Array, "N L"]:
+    """With 0 for a stack's padding, and for all spins where the model or beta is not valid."""
+    factor = sample.beta.max() if is_tempered else 1
+    is_valid = (sample.beta >= 0).all() & jnp.isfinite(sample.h).all()
+    is_valid &= jnp.isfinite((factor * jnp.append(sample.J, 0)).astype(jnp.float32)).all()
+    is_real = jnp.arange(len(spins), dtype=jnp.int32) < sample.layout.sizes[0]
+    return jnp.where(is_valid & is_real[:, None], _with_clamps(sample, spins), 0)
+
+
+def _positions(sample: Sample, driver: Driver, tuning: Tuning | None) -> Int[Array, " T"]:
+    position = driver.lanes(tuning).ladder.position
+    return position if tuning is None else take(position, jnp.argsort(jnp.argsort(sample.beta)))
+
+
+def start(
+    sample: Sample,
+    seed: Array,
+    given: Int8[Array, "T C N"] | None,
+    n_chains: int,
+    n_rungs: int | None,
+) -> Held:
+    """Each spare rung begins from the `given` states of the nearest beta."""
+    count = n_rungs or len(sample.beta)
+    driver, model_digest = _driver(sample, seed, count * n_chains, n_rungs)
+    state = driver.start()
+    spins, position = (
+        in_spin_order(driver.kernel, state.spins),
+        _positions(sample, driver, state.tuning),
+    )
+    if given is not None:
+        nearest = jnp.abs(jnp.arange(count)[:, None] - position).argmin(axis=1)
+        spins = take(given, nearest).reshape(count * n_chains, -1).T
+    spins = _shown(sample, spins, n_rungs is not None)
+    return Held(spins, position, seed, state.tuning, model_digest, jnp.uint32(0))
+
+
+def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array) -> Held:
+    n_rungs = held.tuning and len(held.tuning.lengths.knots)
+    driver, model_digest = _driver(sample, held.seed, held.spins.shape[1], n_rungs)
+    changed_at = jnp.where(model_digest == held.model_digest, held.changed_at, time)
+    state = State(in_row_order(driver.kernel, _with_clamps(sample, held.spins)), held.tuning, {})
+
+    def tempered_round(k: Array, state: State) -> State:
+        assert state.tuning is not None
+        now = time + jnp.uint32(k)
+        # Tuning disturbs the equilibrium, so it grows rarer while the model stays the same.
+        patience = jnp.maximum(_LEAST_ROUNDS, ((now - changed_at) // 2).astype(jnp.int32))
+        return driver.step(driver.retune(state, state.tuning.n_rounds >= patience), now, 1)
+
+    if n_rungs is None:
+        state = driver.step(state, time, n_sweeps)
+    else:
+        state = counted_loop(n_sweeps, tempered_round, state)
+    spins = _shown(sample, in_spin_order(driver.kernel, state.spins), n_rungs is not None)
+    position = _positions(sample, driver, state.tuning)
+    return Held(spins, position, held.seed, state.tuning, model_digest, changed_at)

@@ -1,0 +1,95 @@
+"""The kernels for dense graphs, whose fields come from matrix products."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.numerics.arrays import materialize, take
+from jaxloop.sampling.kernels.base import Scales, Spins, Sweeper, overwrite_rows, repeat_sweeps
+from jaxloop.sampling.kernels.real import RealKernel, for_log2_odds, heat_bath, matmul
+from jaxloop.sampling.layout import DENSE_BLOCK, Layout
+from jaxloop.sampling.noise import Stream, log2_odds, tickets
+
+
+class DenseKernel(RealKernel):
+    """One matrix product gives the fields of a block of spins, which then update in turn."""
+
+    spin_type = jnp.float32
+
+    def __init__(
+        self, layout: Layout, fields: tuple[Array, Array], K: Array, has_fields: bool
+    ) -> None:
+        super().__init__(layout, fields, K, has_fields)
+        size = len(layout.spin)
+        upper = jnp.zeros((size, size), jnp.float32).at[tuple(layout.ends)].add(self.K)
+        self.matrix = upper + upper.T
+
+    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+        scales, size = for_log2_odds(scales), len(self.matrix)
+        rows = np.arange(size, dtype=np.int32).reshape(-1, DENSE_BLOCK)
+        # A spin meets the earlier ones of its block only when they have their new values.
+        inside = self.matrix[rows[:, :, None], rows[:, None]]
+        outside = self.matrix.at[rows[:, :, None], rows[:, None]].set(jnp.triu(inside))
+
+        def update_spin(fields: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            k, near, threshold = inputs
+            spin = jnp.where(scales[0] * fields[k] > threshold, np.float32(1), np.float32(-1))
+            return fields + near[:, None] * spin, spin
+
+        def update_block(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
+            start, far, near, noise, field, excess = inputs
+            thresholds = noise - scales[1] * excess[:, None] if self.has_fields else noise
+            fields = matmul(far, spins) + field[:, None]
+            new = lax.scan(update_spin, fields, (rows[0], near, thresholds))[1]
+            return overwrite_rows(spins, new, start), None
+
+        def sweep(spins: Spins, time: Array) -> Spins:
+            per_row = (log2_odds(stream.bits(tickets(self.layout.spin, time))), *self.row_fields)
+            blocks = (rows[:, 0], outside.reshape(*rows.shape, size), inside)
+            inputs = (*blocks, *(x.reshape(*rows.shape, *x.shape[1:]) for x in per_row))
+            return lax.scan(update_block, spins, inputs)[0]
+
+        return functools.partial(repeat_sweeps, sweep)
+
+    def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+        return matmul(self.matrix, spins)
+
+
+class BipartiteKernel(RealKernel):
+    """One matrix product gives the fields of a whole side, whose spins then update at once."""
+
+    spin_type = jnp.float32
+
+    def __init__(
+        self, layout: Layout, fields: tuple[Array, Array], K: Array, has_fields: bool
+    ) -> None:
+        super().__init__(layout, fields, K, has_fields)
+        assert layout.across is not None
+        matrix = materialize(take(jnp.pad(self.K, (0, 1)), layout.across))
+        self.matrices = (matrix, materialize(matrix.T))
+
+    def _sides(self, rows: Any) -> list[Array]:
+        return jnp.split(rows, [len(self.matrices[0])])
+
+    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+        scales, fields = for_log2_odds(scales), list(map(self._sides, self.row_fields))
+
+        def sweep(sides: list[Spins], time: Array) -> list[Spins]:
+            sides, ticket = list(sides), self._sides(tickets(self.layout.spin, time))
+            for k in (0, 1):
+                pull = matmul(self.matrices[k], sides[1 - k])
+                field = self.local_fields(pull, [x[k] for x in fields], scales)
+                sides[k] = heat_bath(sides[k], field, stream.bits(ticket[k]))
+            return sides
+
+        def sweeps(spins: Spins, time: Array, count: Any) -> Spins:
+            return jnp.concatenate(repeat_sweeps(sweep, self._sides(spins), time, count))
+
+        return sweeps
+
+    def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+        return jnp.concatenate(list(map(matmul, self.matrices, self._sides(spins)[::-1])))

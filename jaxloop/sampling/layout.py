@@ -1,0 +1,90 @@
+"""Where the spins lie in the state, and in which order a sweep visits them. Built on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxloop.graphs.colouring import (
+    Colouring,
+    colour,
+    colour_by_colour,
+    colour_stack,
+    plain_colours,
+    two_colours,
+)
+from jaxloop.graphs.graph import Graph, GraphStack, find_edges, per_graph
+from jaxloop.graphs.wiring import stack_plans
+from jaxloop.numerics.arrays import Table
+
+DENSE_BLOCK = 8  # the spins whose fields come from one matrix product
+_DENSE_DEGREE, _DENSE_SHARE = 8, 1 / 8
+_BIPARTITE_DEGREE = 12  # up to this mean degree, +-J couplings are better packed
+
+
+class Layout(NamedTuple):
+    """Each step updates consecutive rows. Rows of padding are lone spins that nothing reads."""
+
+    spin: Int[Table, " P"]  # at each row; N for padding
+    row: Int[Table, " N"]  # of each spin
+    ends: Int[Table, "2 E"]  # the rows of each edge
+    steps: Colouring  # with rows as neighbours. Empty for a dense graph
+    sizes: Int[Table, " 2"]  # the spins and edges that are not a stack's padding
+    # For a dense bipartite graph: the edge from each spin of one side to each of the other, or E.
+    across: Int[Table, "n m"] | None = None
+
+
+def _dense_sides(graph: Graph | GraphStack) -> list[np.ndarray] | None:
+    """The two sides of a bipartite graph, if enough of the pairs between them have an edge."""
+    if not isinstance(graph, Graph) or 2 * graph.n_edges <= _BIPARTITE_DEGREE * graph.n_spins:
+        return None
+    if (colours := two_colours(graph)) is None:
+        return None
+    sides = [np.flatnonzero(colours == k) for k in (0, 1)]
+    return sides if graph.n_edges > _DENSE_SHARE * len(sides[0]) * len(sides[1]) else None
+
+
+def is_dense(graph: Graph | GraphStack) -> bool:
+    """Whether matrix products sweep this graph."""
+    mean_degree = 2 * graph.n_edges / graph.n_spins
+    is_full = mean_degree > max(_DENSE_DEGREE, _DENSE_SHARE * graph.n_spins)
+    return is_full or _dense_sides(graph) is not None
+
+
+@per_graph
+def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
+    """`in_plain_order`, a sweep follows `plain_colours`. Otherwise it takes the fastest order."""
+    if (sides := _dense_sides(graph)) is not None:
+        assert isinstance(graph, Graph)
+        across = find_edges(graph, *np.meshgrid(*sides, indexing="ij"))
+        layout = _layout(graph, graph.edges, graph.n_spins, np.concatenate(sides))
+        return layout._replace(across=np.where(across < 0, graph.n_edges, across).astype(np.int32))
+
+    def of_member(member: Graph, edges: np.ndarray, colouring: Colouring) -> Layout:
+        if colouring:
+            spin = np.concatenate([steps.spin.ravel() for steps in colouring])
+        else:
+            spin = np.arange(graph.n_spins + -graph.n_spins % DENSE_BLOCK).clip(max=graph.n_spins)
+            if in_plain_order:
+                spin[: member.n_spins] = np.argsort(plain_colours(member), kind="stable")
+        return _layout(member, edges, graph.n_spins, spin, colouring)
+
+    if isinstance(graph, Graph):
+        colouring = (
+            () if is_dense(graph) else (colour_by_colour if in_plain_order else colour)(graph)
+        )
+        return of_member(graph, graph.edges, colouring)
+    colourings = (
+        [()] * len(graph.members) if is_dense(graph) else colour_stack(graph, in_plain_order)
+    )
+    return stack_plans(map(of_member, graph.members, graph.edges, colourings))
+
+
+def _layout(
+    graph: Graph, edges: np.ndarray, n_spins: int, spin: np.ndarray, colouring: Colouring = ()
+) -> Layout:
+    row = np.zeros(n_spins + 1, np.int32)
+    row[spin] = np.arange(len(spin))
+    steps = tuple(each._replace(neighbour=row[each.neighbour]) for each in colouring)
+    sizes = np.array([graph.n_spins, graph.n_edges], np.int32)
+    return Layout(spin.astype(np.int32), row[:-1], row[edges.T], steps, sizes)

@@ -1,0 +1,120 @@
+"""Moves of whole states, which follow the sweeps of a round: a flip of all spins, and swaps."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jaxloop.numerics.arrays import materialize
+from jaxloop.sampling.kernels.base import Kernel, Scales, Spins, Weights
+from jaxloop.sampling.ladder import Ladder
+from jaxloop.sampling.noise import Stream
+
+
+class Lanes(NamedTuple):
+    """A kernel, and the temperature of each of its lanes."""
+
+    kernel: Kernel
+    ladder: Ladder
+    scales: Scales
+
+    @property
+    def n_chains(self) -> int:
+        return len(self.scales[0]) // len(self.ladder.scale)
+
+    def at_requested(self, values: Array) -> Array:
+        """Of the lanes on the last axis, those at the requested temperatures: (..., T C)."""
+        by_rung = values.reshape(*values.shape[:-1], len(self.ladder.scale), self.n_chains)
+        chosen = by_rung.at[..., self.ladder.position, :].get(mode="promise_in_bounds")
+        size = len(self.ladder.position) * self.n_chains
+        return materialize(chosen.reshape(*values.shape[:-1], size))
+
+
+class Round(NamedTuple):
+    """The states in one round, and what its moves have computed about them so far."""
+
+    spins: Spins
+    time: UInt32[Array, ""]  # the sweeps so far
+    weights: Weights | None = None
+    # What the log weight gains from each rung to the next: of the lower state, and of the upper.
+    gains: Float[Array, "2 S L-C"] | None = None
+
+    @property
+    def acceptance(self) -> Float[Array, "S L-C"]:
+        """The chance of each swap."""
+        assert self.gains is not None
+        return jnp.exp(jnp.minimum(self.gains[0] - self.gains[1], 0))
+
+
+class Move(Protocol):
+    def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        """Change the states in a way that keeps their distribution. `stream` is the move's own."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FlipAll:
+    """Try to flip all spins, which carries an ordered state to its mirror image in a weak field."""
+
+    def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        kernel, (scale, excess_scale) = lanes.kernel, lanes.scales
+        weights = state.weights or kernel.weights(state.spins)
+        mirror = Weights(weights.bonds, -weights.fields, -weights.excess - 2 * kernel.excess_total)
+        gain = scale * (mirror.fields - weights.fields)
+        gain += excess_scale * (mirror.excess - weights.excess)
+        flips = stream.decisions(kernel.n_samples, state.time) < jnp.exp(gain)
+        weights = jax.tree.map(lambda a, b: jnp.where(flips, a, b), mirror, weights)
+        return Round(kernel.select(flips, -state.spins, state.spins), state.time, weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class Swap:
+    """Try to swap the states of neighbouring rungs: the even pairs, and then the odd ones."""
+
+    def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        kernel, n_chains, spins = lanes.kernel, lanes.n_chains, state.spins
+        weights = state.weights or kernel.weights(spins)
+        noise = stream.decisions(kernel.n_samples, state.time)
+        step, excess_step = (x[n_chains:] - x[:-n_chains] for x in lanes.scales)
+        rungs = jnp.arange(spins.shape[1], dtype=jnp.int32) // n_chains
+
+        def gains_of(weights: Weights) -> list[Array]:
+            tempered = weights.bonds + weights.fields
+            sides = (slice(None, -n_chains), slice(n_chains, None))
+            return [step * tempered[:, x] + excess_step * weights.excess[:, x] for x in sides]
+
+        def swap(carried: Array, parity: Array) -> tuple[Array, None]:
+            lower, upper = gains_of(Weights(*carried[:3]))
+            # Metropolis's rule; 1 / (1 + noise) is uniform.
+            swaps = (1 + noise[:, n_chains:]) * jnp.exp(lower - upper) > 1
+            swaps &= rungs[:-n_chains] & 1 == parity
+            ups, downs = (jnp.pad(swaps, ((0, 0), ends)) for ends in ((0, n_chains), (n_chains, 0)))
+            stayed = jnp.where(downs, jnp.roll(carried, n_chains, axis=-1), carried)
+            return jnp.where(ups, jnp.roll(carried, -n_chains, axis=-1), stayed), None
+
+        # Only the weights and the numbers of the rungs are swapped. The spins follow in one pass.
+        rungs = materialize(rungs)
+        own = jnp.broadcast_to(rungs.astype(jnp.float32), weights.bonds.shape)
+        *swapped, origin = lax.scan(
+            swap, jnp.stack([*weights, own]), jnp.arange(2, dtype=jnp.int32)
+        )[0]
+        moved = _shifted_lanes(spins, 2 * n_chains)
+        for offset in (-2, -1, 1, 2):
+            spins = kernel.select(origin == own + offset, moved(offset * n_chains), spins)
+        return Round(spins, state.time, Weights(*swapped), jnp.stack(gains_of(weights)))
+
+
+def _shifted_lanes(values: Array, distance: int) -> Callable[[int], Array]:
+    """The function from an offset to `values`, with each lane taken from that much further on.
+
+    Lanes beyond the ends come from other rows, and are never used. In return, each result is a
+    plain slice.
+    """
+    # XLA would turn a copy into plain zeros into padding, which it does not vectorize.
+    room = materialize(jnp.zeros(values.size + 2 * distance, values.dtype))
+    flat = lax.dynamic_update_slice(room, materialize(values).ravel(), (distance,))
+    flat = materialize(flat)
+    return lambda offset: flat[distance + offset :][: values.size].reshape(values.shape)

@@ -1,0 +1,252 @@
+"""What a run measures: the means that estimates are made from, and drawn states."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Int8
+
+from jaxloop.numerics.arrays import float_dtype, take
+from jaxloop.numerics.batching import tuning
+from jaxloop.sampling.kernels.base import Spins, in_spin_order, per_lane
+from jaxloop.sampling.moves import Lanes, Round
+from jaxloop.sampling.schedules import Segment
+
+_LARGEST_EXPONENT = 60.0
+# Across a wide cold gap, the lower rung's excitations would drag the midpoint far too low.
+_LARGEST_LEAD = 3.0
+
+Tree = TypeVar("Tree")
+
+
+class Observer(Protocol):
+    """Keeps a record of a run. Within a segment it only adds to sums, which is cheaper."""
+
+    def start(self, lanes: Lanes, spins: Spins) -> Any:
+        """The record of a run that has not begun."""
+
+    def begin(self, lanes: Lanes, record: Any, spins: Spins) -> Any:
+        """The sums of a segment that has not begun."""
+
+    def add(self, lanes: Lanes, segment: Segment, record: Any, sums: Any, seen: Round) -> Any:
+        """The sums after one more round."""
+
+    def end(self, lanes: Lanes, segment: Segment, record: Any, sums: Any, spins: Spins) -> Any:
+        """The record after the segment."""
+
+
+def _per_sample(values: Array, like: Array) -> Array:
+    return jnp.expand_dims(values, tuple(range(jnp.ndim(values), like.ndim)))
+
+
+def select(flags: Array, chosen: Tree, other: Tree) -> Tree:
+    """`flags` is a scalar, or has an entry for each sample."""
+    return jax.tree.map(lambda a, b: jnp.where(_per_sample(flags, a), a, b), chosen, other)
+
+
+def merge_means(old: Tree, new: Tree, share: Array) -> Tree:
+    """The means of both, where `new` has this share. Its axes are the first ones of the means."""
+    return jax.tree.map(lambda a, b: a + _per_sample(share, a) * (b.astype(a.dtype) - a), old, new)
+
+
+def share_since(start: Array, segment: Segment) -> Array:
+    """The share that a segment has of all sweeps from `start` to its end."""
+    length, total = (segment.stop - x for x in (segment.start, start))
+    return length.astype(float_dtype()) / jnp.maximum(total, 1).astype(float_dtype())
+
+
+def zeros_like_result(function: Callable[..., Any], *arguments: Any, dtype: Any = None) -> Any:
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, dtype or x.dtype), shapes)
+
+
+def by_chain(lanes: Lanes, values: Tree) -> Tree:
+    """Split the last axis into temperatures and chains."""
+    n = lanes.n_chains
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // n, n), values)
+
+
+def log_weights(lanes: Lanes, seen: Round) -> Float[Array, "S T*C"]:
+    """Of the states at the requested temperatures, up to a constant."""
+    assert seen.weights is not None
+    weight = lanes.at_requested(jnp.asarray(sum(seen.weights)))
+    return weight * per_lane(take(lanes.ladder.scale, lanes.ladder.position), weight.shape[-1])
+
+
+class Means(NamedTuple):
+    """Over the measurements of one half. Each leaf starts with the samples."""
+
+    acceptance: Float[Array, "S R-1 C"]
+    # The log weight and, if wanted, the total spin: less their centres.
+    totals: Float[Array, "S totals T C"]
+    squares: Float[Array, "S totals T C"]
+    probed: Any
+    # Bennett's sums: how far the states of each rung, and those of the next, belong to the other.
+    # They are bounded, so that a stray state cannot outweigh all others.
+    upward: Float[Array, "S R-1 C"]
+    downward: Float[Array, "S R-1 C"]
+    balance: Float[Array, "S R-1 C"]  # the gain at which a state belongs to both rungs alike
+
+
+class Centres(NamedTuple):
+    """Typical values, from earlier in the run."""
+
+    totals: Float[Array, "S totals T"]  # taken off before summing, so that squares keep digits
+    gain: Float[Array, "S R-1"]  # the balance of Bennett's sums
+
+
+class Measurements(NamedTuple):
+    centres: Centres
+    halves: tuple[Means, Means]  # the last two stages
+    counts: tuple[Int[Array, " S"], Int[Array, " S"]]  # of the rounds in each half
+    sweeps: Int[Array, " S"]  # all that led to these halves
+    position: Int[Array, " T"]  # the rung of each requested temperature
+
+
+@dataclasses.dataclass(frozen=True)
+class Halves:
+    """Records `Measurements`: the energy, the sums for ln Z, and whatever `probe` computes."""
+
+    probe: Callable[[Spins], Any]  # of the states at the requested temperatures
+    average: Callable[
+        [Any, Array], Any
+    ]  # (the probe's sum, count) -> means, with the samples first
+    total_spin: bool
+    is_done: Bool[Array, " S"]  # these samples keep the record that they have
+
+    def start(self, lanes: Lanes, spins: Spins) -> Measurements:
+        n_samples, (scale, _, position) = lanes.kernel.n_samples, lanes.ladder
+        shapes = (n_samples, 1 + self.total_spin, len(position)), (n_samples, len(scale) - 1)
+        centres = Centres(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
+        none = jnp.zeros(n_samples, jnp.int32)
+        record = Measurements(centres, (None, None), (none, none), none, 0 * position)  # type: ignore[arg-type]
+        sums = self.begin(lanes, record, spins)[0]
+        empty = zeros_like_result(
+            lambda x: self._means(lanes, x, jnp.float32(1)), sums, dtype=float_dtype()
+        )
+        return record._replace(halves=(empty, empty))
+
+    def begin(self, lanes: Lanes, record: Measurements, spins: Spins) -> tuple[Means, Array, Array]:
+        """The sums, the centres of the totals, and the gains of the last round."""
+        # Sums keep the lanes flat, since a last axis of few chains would not be vectorized.
+        totals, balance = (jnp.repeat(x, lanes.n_chains, axis=-1) for x in record.centres)
+        per_total, per_gap = jnp.zeros_like(totals), jnp.zeros_like(balance)
+        probed = zeros_like_result(lambda x: self.probe(lanes.at_requested(x)), spins)
+        sums = Means(per_gap, per_total, per_total, probed, per_gap, per_gap, balance)
+        return sums, totals, jnp.stack([balance, balance])
+
+    def add(
+        self, lanes: Lanes, segment: Segment, record: Measurements, carry: tuple, seen: Round
+    ) -> tuple[Means, Array, Array]:
+        assert seen.gains is not None
+        (sums, centres, _), (lower, upper) = carry, seen.gains
+        observed = [log_weights(lanes, seen)]
+        if self.total_spin:
+            rows = lanes.kernel.layout.row[:, None]
+            observed.append(lanes.kernel.sums(lanes.at_requested(seen.spins), rows)[:, 0])
+        totals = jnp.stack(observed, axis=1) - centres
+
+        def probe(_: Any, probed: Any) -> Any:
+            return jax.tree.map(jnp.add, probed, self.probe(lanes.at_requested(seen.spins)))
+
+        if tuning().is_accelerator or not jax.tree.leaves(sums.probed):
+            probed = probe(0, sums.probed)
+        else:  # A loop of no trip spares the burn-in the probe. A branch would copy the sums.
+            probed = lax.fori_loop(0, (segment.half >= 0).astype(jnp.int32), probe, sums.probed)
+        sums = Means(
+            sums.acceptance + seen.acceptance,
+            sums.totals + totals,
+            sums.squares + totals**2,
+            probed,
+            sums.upward + _logistic(lower - sums.balance),
+            sums.downward + _logistic(sums.balance - upper),
+            sums.balance,
+        )
+        return sums, centres, seen.gains
+
+    def _means(self, lanes: Lanes, sums: Means, count: Array) -> Means:
+        means = jax.tree.map(lambda x: x / count, sums._replace(probed=None))
+        means = by_chain(lanes, means._replace(balance=sums.balance))
+        return means._replace(probed=self.average(sums.probed, count))
+
+    def end(
+        self, lanes: Lanes, segment: Segment, record: Measurements, carry: tuple, spins: Spins
+    ) -> Measurements:
+        (sums, _, gains), is_burn_in = carry, segment.half < 0
+        n_rounds = segment.rounds_between(segment.start, segment.stop)
+        means = self._means(lanes, sums, n_rounds.astype(jnp.float32))
+        # About ln Z of each rung minus that of the one before. Medians ignore a stuck chain.
+        lower, upper = jnp.median(by_chain(lanes, gains), axis=-1)
+        balance = upper - jnp.clip((upper - lower) / 2, 0, _LARGEST_LEAD)
+        # Both halves share the centres of their totals, and each half has one balance.
+        centres = Centres(
+            record.centres.totals + jnp.where(is_burn_in, means.totals.mean(axis=-1), 0),
+            select(is_burn_in | (segment.stop == segment.stage_stop), balance, record.centres.gain),
+        )
+        share = share_since(segment.stage_start, segment)
+        count = segment.rounds_between(segment.stage_start, segment.stop)
+        grows = [(segment.half == k) & ~self.is_done for k in (0, 1)]
+        first, second = (
+            merge_means(x, means, share * y) for x, y in zip(record.halves, grows, strict=True)
+        )
+        counts = (
+            jnp.where(grows[0], count, record.counts[0]),
+            jnp.where(grows[1], count, record.counts[1]),
+        )
+        sweeps = jnp.where(self.is_done, record.sweeps, segment.stop)
+        return Measurements(centres, (first, second), counts, sweeps, lanes.ladder.position)
+
+
+def _logistic(x: Array) -> Array:
+    """Never 0, so that a ladder with a gap still gives a number beside its flag."""
+    return 1 / (1 + jnp.exp(jnp.minimum(-x, _LARGEST_EXPONENT)))
+
+
+class Drawn(NamedTuple):
+    states: Int8[Array, "n+1 N T*C"]  # the last slot takes the rounds that are not drawn
+    n_drawn: Int[Array, ""]  # after n of them, new ones replace the oldest
+    time: Int[Array, ""]  # of the last draw, or the end of the burn-in
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws:
+    """Records `n_draws` states of each chain at the requested temperatures, evenly spaced."""
+
+    n_draws: int
+    last: Array  # the time by which all are drawn. Each later stage draws them anew
+
+    def start(self, lanes: Lanes, spins: Spins) -> Drawn:
+        shape = (len(lanes.kernel.layout.row), len(lanes.ladder.position) * lanes.n_chains)
+        return Drawn(jnp.zeros((self.n_draws + 1, *shape), jnp.int8), jnp.int32(0), jnp.int32(0))
+
+    def begin(self, lanes: Lanes, record: Drawn, spins: Spins) -> Drawn:
+        return record
+
+    def add(self, lanes: Lanes, segment: Segment, _: Drawn, drawn: Drawn, seen: Round) -> Drawn:
+        spacing = jnp.where(
+            drawn.n_drawn < self.n_draws,
+            (self.last - drawn.time) // jnp.maximum(self.n_draws - drawn.n_drawn, 1),
+            (segment.stage_stop - segment.stage_start) // self.n_draws,
+        )
+        spacing = jnp.maximum(2, spacing // segment.interval * segment.interval)
+        time, is_burn_in = seen.time.astype(jnp.int32), segment.half < 0
+        is_due = ~is_burn_in & (time - drawn.time >= spacing)
+        slot = jnp.where(is_due, drawn.n_drawn % self.n_draws, self.n_draws)
+        state = in_spin_order(lanes.kernel, lanes.at_requested(seen.spins))
+        states = lax.dynamic_update_index_in_dim(drawn.states, state, slot, 0)
+        return Drawn(
+            states, drawn.n_drawn + is_due, jnp.where(is_due | is_burn_in, time, drawn.time)
+        )
+
+    def end(self, lanes: Lanes, segment: Segment, _: Drawn, drawn: Drawn, spins: Spins) -> Drawn:
+        return drawn
+
+    def states(self, drawn: Drawn) -> Int8[Array, "n N T*C"]:
+        """In the order of time. Those of a run that was cut short repeat."""
+        numbers = jnp.maximum(drawn.n_drawn - self.n_draws, 0) + jnp.arange(
+            self.n_draws, dtype=jnp.int32
+        )
+        return take(drawn.states, numbers % jnp.clip(drawn.n_drawn, 1, self.n_draws))

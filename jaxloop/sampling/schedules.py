@@ -1,0 +1,107 @@
+"""When a run tunes its ladder, measures, pauses and ends.
+
+A run is a row of stages. Five are the burn-in, and after each of the first four the ladder is
+tuned. Two measured halves follow. With a target, each further stage doubles the measured run and
+replaces the older half. Stages are cut into segments, between which a run can stop or be stored.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.control import BURST
+
+_TUNINGS = 4
+_FIRST_HALF = _TUNINGS + 1  # the number of that stage
+_STAGES = 40  # enough for any budget
+# Sums this short fit the packed kernel's bytes, and keep their digits in float32.
+_MOST_ROUNDS = 248
+# The updates in a segment, which take a tenth of a second or so.
+_CPU_WORK, _ACCELERATOR_WORK = 2**27, 2**31
+
+
+class Segment(NamedTuple):
+    """The sweeps from `start` to `stop`, in rounds of `interval`. Each field is a scalar."""
+
+    start: Array
+    stop: Array
+    interval: Array
+    stage_start: Array
+    stage_stop: Array
+    half: Array  # which of the two it measures, or -1 in the burn-in
+    # What happens before its first sweep.
+    tunes: Array
+    turns_over: Array
+
+    def rounds_between(self, start: Array, stop: Array) -> Array:
+        return (stop - start + self.interval - 1) // self.interval
+
+
+class Schedule(NamedTuple):
+    """The options of a run that are data, and so cause no compilation. Times count sweeps."""
+
+    seed: Any
+    stage_ends: Int[Any, " stages"]  # the last one repeats
+    intervals: Int[Any, " 2"]  # the sweeps of a round in the burn-in, and after it
+    target: Any
+    tol: Any
+
+    @property
+    def burn_in(self) -> Any:
+        return self.stage_ends[_FIRST_HALF - 1]
+
+    @property
+    def first_end(self) -> Any:
+        """The end of the first two halves."""
+        return self.stage_ends[_FIRST_HALF + 1]
+
+    def next_end(self, time: Any) -> Any:
+        """The end of the stage that begins at `time`, or `time` itself if there is none."""
+        return self.stage_ends[(self.stage_ends[:-1] <= time).sum()]
+
+    def segment_at(self, time: Array, work: float, pauses: Any = ()) -> Segment:
+        """`work` is that of one sweep. A segment also ends at each of the `pauses`."""
+        ends = jnp.asarray(self.stage_ends)
+        stage = (ends <= time).sum(dtype=jnp.int32)
+        interval = jnp.where(stage < _FIRST_HALF, self.intervals[0], self.intervals[1])
+        n_rounds = jnp.clip(longest_segment(work) // interval, 1, _MOST_ROUNDS)
+        n_rounds -= jnp.where(n_rounds > BURST, n_rounds % BURST, 0)
+        stops = jnp.concatenate([ends, jnp.asarray(pauses, jnp.int32)])
+        length = jnp.minimum(
+            jnp.where(stops > time, stops, ends[-1]).min() - time, n_rounds * interval
+        )
+        return Segment(
+            time,
+            time + length,
+            interval,
+            jnp.where(ends <= time, ends, 0).max(),
+            self.next_end(time),
+            jnp.where(stage < _FIRST_HALF, -1, (stage - _FIRST_HALF) % 2),
+            (ends[:_TUNINGS] == time).any(),
+            ends[1] == time,
+        )
+
+    def cut_short(self, time: int, n_rounds: int, work: float) -> "Schedule":
+        """End soon after `time`, with up to `n_rounds` more rounds in each half."""
+        interval = int(self.intervals[1])
+        half = interval * np.clip(min(n_rounds, longest_segment(work) // interval), 1, _MOST_ROUNDS)
+        halves = np.clip(np.arange(_STAGES) + 1 - _FIRST_HALF, 0, 2)
+        ends = np.minimum(self.stage_ends, time + int(self.intervals[0]) + half * halves)
+        return self._replace(stage_ends=ends.astype(np.int32))
+
+
+def longest_segment(work: float) -> int:
+    """In sweeps that each cost `work`."""
+    return int((_ACCELERATOR_WORK if tuning().is_accelerator else _CPU_WORK) / work)
+
+
+def stage_ends(tuned_by: int, burn_in: int, half: int, budget: int) -> Int[np.ndarray, " stages"]:
+    """The measured sweeps double within `budget`, as long as they can grow by half."""
+    measured = [half, 2 * half]
+    while budget - measured[-1] >= ceil_div(measured[-1], 2):
+        measured.append(min(2 * measured[-1], budget))
+    ends = [*(tuned_by >> np.arange(_TUNINGS)[::-1]), burn_in, *np.add(burn_in, measured)]
+    return np.pad(ends, (0, _STAGES - len(ends)), mode="edge").astype(np.int32)
