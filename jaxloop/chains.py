@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int8, UInt32
+from jaxtyping import Array, Float, Int, Int8
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.programs import WIDE_VECTORS, StoredProgram
@@ -46,7 +46,7 @@ class Chains:
 
     Attributes:
         beta: The inverse temperatures of the last call, of shape batch + beta's shape.
-        sweeps: The number of sweeps since the start.
+        sweeps: The number of sweeps since the start, of shape batch.
 
     Examples:
         >>> import jax
@@ -59,7 +59,7 @@ class Chains:
     """
 
     beta: Float[Array, "*shape"]
-    sweeps: UInt32[Array, ""]
+    sweeps: Int[Array, "*batch"]
     _held: held.Held  # each leaf starts with the batch
     _n_chains: int = dataclasses.field(metadata={"static": True})
 
@@ -113,7 +113,7 @@ class Chains:
         if spins is not None:
             spins = _checked_spins(spins, model.graph, (*batch, *betas.shape, n_chains, n_spins))
         inputs = _inputs(model, jnp.broadcast_to(betas, batch + betas.shape), batch, tempering)
-        return _start(inputs, seed_array(as_seed(key)), spins, n_chains, n_rungs)
+        return _start(inputs, seed_array(as_seed(key, "key")), spins, n_chains, n_rungs)
 
     def advance(self, model: Ising, n_sweeps: int = 10, beta: ArrayLike | None = None) -> "Chains":
         """Run further sweeps, and return the new chains. These stay as they are.
@@ -141,7 +141,7 @@ class Chains:
         betas = self.beta
         if beta is not None:
             betas = _broadcast("beta", _checked_beta(beta, is_tempered), self.beta.shape)
-        return _advance(self, _inputs(model, betas, self._held.seed.shape, is_tempered), n_sweeps)
+        return _advance(self, _inputs(model, betas, self.sweeps.shape, is_tempered), n_sweeps)
 
     @property
     def spins(self) -> Int8[Array, "*shape n_chains N"]:
@@ -155,9 +155,12 @@ class Chains:
     def swap_rate(self) -> Float[Array, "*batch"] | None:
         """The lowest recent rate of swaps between two rungs, of shape batch.
 
-        Below about 0.02 the ladder has a gap, and needs more `rungs`. It is None without tempering.
+        Below about 0.02 the ladder has a gap, and needs more `rungs`. It is NaN before the first
+        sweep, and None without tempering.
         """
-        return self._held.tuning and self._held.tuning.acceptance.min(axis=-1)
+        if (ladder := self._held.tuning) is None:
+            return None
+        return jnp.where(ladder.n_rounds > 0, ladder.acceptance.min(axis=-1), jnp.nan)
 
     def save(self, path: PathLike) -> None:
         """Write the chains, without the model, for `Chains.load`.
@@ -209,9 +212,8 @@ def _checked_beta(beta: Any, is_tempered: bool) -> Any:
         return checked_beta(beta).astype(np.float32)
     if is_tempered:
         raise InputError("No ladder reaches an infinite beta. For T = 0, set tempering=False.")
-    return np.where(is_infinite, np.inf, checked_beta(np.where(is_infinite, 0, beta))).astype(
-        np.float32
-    )
+    finite = checked_beta(np.where(is_infinite, 0, beta)).astype(np.float32)
+    return np.where(is_infinite, np.float32(np.inf), finite)
 
 
 def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:
@@ -285,18 +287,16 @@ def _start(
         spins = spins.astype(jnp.int8).reshape(*batch, n_betas, *spins.shape[-2:])
     job = functools.partial(held.start, n_chains=n_chains, n_rungs=n_rungs)
     state = _map_samples(job, inputs, (n_rungs or n_betas) * n_chains, seeds, spins)
-    return Chains(inputs.beta, jnp.uint32(0), state, n_chains)
+    return Chains(inputs.beta, jnp.zeros(batch, jnp.int32), state, n_chains)
 
 
 @functools.partial(StoredProgram, options=WIDE_VECTORS)
 def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array) -> Chains:
     count = jnp.maximum(n_sweeps, 0).astype(jnp.int32)
-    # Chains that come out of `vmap` count their sweeps for each sample.
-    batch, n_lanes = inputs.h.shape[:-1], chains._held.spins.shape[-1]
-    times = jnp.broadcast_to(chains.sweeps.T, batch[::-1]).T
+    n_lanes, times = chains._held.spins.shape[-1], chains.sweeps.astype(jnp.uint32)
     job = functools.partial(held.advance, n_sweeps=count)
     state = _map_samples(job, inputs, n_lanes, chains._held, times)
-    return Chains(inputs.beta, chains.sweeps + count.astype(jnp.uint32), state, chains._n_chains)
+    return Chains(inputs.beta, chains.sweeps + count, state, chains._n_chains)
 
 
 @jax.jit

@@ -145,7 +145,7 @@ class Ising:
             >>> model.energy([[1, 1, 1], [1, -1, 1]]).tolist()
             [-3.5, 1.5]
         """
-        states = _checked_states(spins, self.graph, self.batch_shape)
+        states = _checked_states(spins, self)
         mask = self.graph.edge_mask if isinstance(self.graph, GraphStack) else None
         return energies(self.graph.edges, mask, self.J, self.h, self.offset, states)
 
@@ -208,9 +208,9 @@ def _per_item(name: str, value: Any, size: int, item: str) -> Table:
     return array
 
 
-def _checked_states(spins: Any, graph: Graph | GraphStack, batch: tuple[int, ...]) -> Table:
+def _checked_states(spins: Any, model: Ising) -> Table:
     """`spins` with an axis for each axis of the batch."""
-    states = real_array("spins", spins)
+    states, graph, batch = real_array("spins", spins), model.graph, model.batch_shape
     states = states.reshape((1,) * len(batch) + states.shape) if states.ndim == 1 else states
     fits_batch = all(n in (1, size) for n, size in zip(states.shape, batch, strict=False))
     if states.shape[-1:] != (graph.n_spins,) or states.ndim <= len(batch) or not fits_batch:
@@ -220,7 +220,9 @@ def _checked_states(spins: Any, graph: Graph | GraphStack, batch: tuple[int, ...
     if not is_traced(states):
         values = np.asarray(states)
         is_binary = (values == 1).any() and (values == 0).any() and (values == values**2).all()
-        if (np.abs(values) > 1 + 1e-5).any() or (is_binary and isinstance(graph, Graph)):
+        # Padding is 0, and so may be the means beside a clamped spin.
+        is_binary &= isinstance(graph, Graph) and model.clamped is None
+        if is_binary or (np.abs(values) > 1 + 1e-5).any():
             raise InputError("spins must be +1 or -1. For data x of 0 and 1, give 2 * x - 1.")
     return states
 

@@ -54,6 +54,7 @@ class Monitor:
     """What the steps of a long call report to, from any thread. Use it in a `with` statement."""
 
     def __init__(self, progress: bool | None = False, time_limit: float | None = None) -> None:
+        time_limit = None if time_limit == math.inf else time_limit
         self.time_limit = None if time_limit is None else check_number("time_limit", time_limit)
         self._deadline = math.inf if self.time_limit is None else self.time_limit
         self._clock = _Clock()

@@ -105,11 +105,47 @@ def test_every_kernel_updates_in_the_order_of_the_manual(graph, kind):
     assert np.array_equal(chains.advance(model, 2).spins, spins)
 
 
-@pytest.mark.parametrize("graph", [jl.graphs.chain(12), jl.graphs.complete(12)], ids=repr)
+@pytest.mark.parametrize(
+    "graph",
+    [jl.graphs.random_regular(24, 8), jl.graphs.complete(101), bipartite(14, 14)],
+    ids=["sparse", "dense", "bipartite"],
+)
 def test_a_tie_at_zero_temperature_is_a_fair_coin(graph):
-    model = jl.Ising(graph, 1.0, np.eye(12)[0] * -len(graph.edges[graph.edges[:, 0] == 0]))
-    chains = start(model, np.inf, False, spins=1).advance(model, 1)
-    assert abs(chains.spins[:, 0].mean()) < 0.07
+    """Spin 0 is updated first. Its field cancels its neighbours, but only before rounding."""
+    first = np.random.default_rng(0).choice([-1, 1], (8, 1, graph.n_spins))
+    first[0, 0] = np.sign(np.arange(graph.n_spins) - graph.n_spins / 2 + 0.1)
+    J = np.array([0.1, 0.7, 1 / 13, 1.0, -0.1, 1e-30, 0.3, 1e9])[:, None]
+    h = -J * (first[:, 0] @ couplings_of(jl.Ising(graph, 1.0))) * np.eye(graph.n_spins)[0]
+    models = jl.Ising(graph, J * np.ones(graph.n_edges), h)
+    chains = start(models, np.inf, False, spins=first).advance(models, 1)
+    close(chains.spins[..., 0].mean(axis=1), 0, 0.07)
+
+
+@both_kinds
+def test_huge_terms_leave_the_other_spins_right(tempering):
+    J, h = np.zeros(GRAPH.n_edges), np.zeros(9)
+    (i, j), J[0], J[-1], h[4] = GRAPH.edges[-1], 1e8, 1.0, 1e25
+    model = jl.Ising(GRAPH, J, h)
+    chains = start(model, tempering=tempering).advance(model, 300)
+    close((chains.spins[:, i] * chains.spins[:, j]).mean(), np.tanh(1), 0.05)
+    assert (chains.spins[:, 4] == 1).all()
+    assert not tempering or chains.swap_rate < 0.02
+    close(chains.advance(model, 5, beta=0.0).spins.mean(axis=0), 0, 0.08)
+
+
+def test_clamps_that_weight_decay_has_shrunk_still_hold():
+    model = jax.tree.map(lambda x: 0.999 * x, MODEL.clamp({4: -1}))
+    assert_moments(start(model).advance(model, 60).spins, model)
+
+
+def test_tempered_chains_recover_from_a_value_that_was_not_valid():
+    broken = jl.Ising.tree_unflatten(GRAPH, (np.nan * MODEL.J, MODEL.h, MODEL.offset, None))
+    assert np.isnan(start(broken).swap_rate)
+    chains = start(broken).advance(broken, 70)
+    assert not chains.spins.any()
+    chains = chains.advance(MODEL, 100, beta=2.0)
+    assert_moments(chains.spins, MODEL, 2.0)
+    assert 0.2 < chains.swap_rate < 0.9
 
 
 @both_kinds
@@ -162,6 +198,7 @@ def test_batches_of_models_and_temperatures(tempering):
         chains = chains.advance(models, 80, beta)
         for k, i, j in np.ndindex(2, 2, 2):
             assert_moments(chains.spins[k, i, j], models[k], beta[i, j])
+    assert np.array_equal(jax.tree.map(lambda x: x[1], chains).spins, chains.spins[1])
 
 
 @slow
@@ -319,3 +356,14 @@ def test_the_first_axes_of_states_are_the_batch():
     close(models.energy(states.reshape(3, 3, 9)), [table[k, 3 * k : 3 * k + 3] for k in range(3)])
     close(models.energy(states[None]), table)
     close(models.energy(states[4]), table[:, 4])
+
+
+@both_kinds
+def test_chains_and_samples_work_under_strict_promotion(tempering, float32):
+    def run(model):
+        chains = jl.Chains.start(0, model, [0.5, 1.0], spins=1, tempering=tempering)
+        return model.energy(chains.advance(model).spins), jl.sample(model, 0.44)
+
+    with jax.numpy_dtype_promotion("strict"):
+        energy, states = jax.eval_shape(run, random_model(GRAPH).clamp({0: 1}))
+    assert (energy.shape, energy.dtype.itemsize, states.shape) == ((2, 64), 4, (1000, 9))

@@ -90,6 +90,16 @@ def test_other_methods_stop_between_the_parts_of_a_batch(monkeypatch, capsys):
 
 
 @pytest.mark.usefixtures("slow_clock")
+def test_a_stack_stops_between_its_members():
+    members = [random_model(jl.graphs.chain(n)) for n in (3, 3, 4)]
+    with cut_short():
+        solution = jl.solve(jl.stack(members), 1.0, "exact", time_limit=2)
+    assert solution.converged.tolist() == [True, True, False]
+    close(solution.log_z[1], enumerate_model(members[1]).log_z)
+    assert np.isnan(solution.magnetization[2]).all()
+
+
+@pytest.mark.usefixtures("slow_clock")
 @pytest.mark.parametrize(
     "options",
     [

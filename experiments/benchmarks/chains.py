@@ -1,4 +1,4 @@
-"""Held chains against THRML and Hamon, the manual's training loop, and how soon a long call stops on Ctrl-C."""
+"""Held chains against THRML and Hamon, the manual's training loop, and the delay of Ctrl-C."""
 
 import importlib
 import re

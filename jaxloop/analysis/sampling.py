@@ -92,6 +92,6 @@ def _sample(problem: Problem) -> tuple[Array, Flags]:
     _, flags, extras = solve_at(problem, *problem.reduced())
     states = extras["samples"]
     if problem.clamped is not None:
-        fixed = problem.per_instance(problem.clamped)[..., None, :].astype(jnp.int8)
+        fixed = jnp.sign(problem.per_instance(problem.clamped))[..., None, :].astype(jnp.int8)
         states = jnp.where(fixed == 0, states, fixed)
     return states, flags

@@ -20,7 +20,7 @@ from jaxloop.methods.base import Method, without_traced_seed
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising, check_model
 from jaxloop.monitor import Monitor
-from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.arrays import blank_like, is_traced
 from jaxloop.solution import SOLUTION_FIELDS
 
 # As an extra, it is dropped again unless the request is symmetric.
@@ -51,13 +51,16 @@ def compute_for_model(
     if not isinstance(graph, GraphStack) or method.takes_stacks:
         return _along_routes(compute, model, beta, method, extras, index, monitor)
     numbers = np.arange(len(graph.members)) if index is None else index
-    outcomes = [
-        _along_routes(
-            compute, model[k], beta, method.for_member(k, member), extras, numbers[k], monitor
-        )
-        for k, member in enumerate(graph.members)
-    ]
+    outcomes: list[Outcome] = []
+    for k, member in enumerate(graph.members):
+        if outcomes and monitor and monitor.must_stop():
+            break
+        own = method.for_member(k, member)
+        outcomes.append(_along_routes(compute, model[k], beta, own, extras, numbers[k], monitor))
     value, flags = _join_members(graph, [outcome[:2] for outcome in outcomes])
+    if n_left := len(graph.members) - len(outcomes):
+        rest = blank_like(jax.tree.map(lambda x: x[np.zeros(n_left, int)], (value, flags)))
+        value, flags = jax.tree.map(lambda *x: jnp.concatenate(x), (value, flags), rest)
     ran = method.summarize_members([outcome.method for outcome in outcomes])
     return Outcome(value, flags, ran)
 

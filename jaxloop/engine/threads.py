@@ -17,10 +17,11 @@ import jax.numpy as jnp
 
 from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.monitor import Monitor
-from jaxloop.numerics.arrays import blank_like, float_dtype, is_traced, is_tracing, precision
-from jaxloop.numerics.batching import ceil_div, pad_leading, tuning
+from jaxloop.numerics.arrays import blank_like, float_dtype, is_traced, is_tracing, precision, take
+from jaxloop.numerics.batching import ceil_div, tuning
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
+_MOST_PARTS = 64  # of one thread; joining more would take long to compile
 _MAX_BLOCKS = 16  # in memory at once
 
 
@@ -42,10 +43,10 @@ def _count_threads(problem: Problem, effort: int) -> int:
     return count if count > 1 and not is_traced(problem) and not is_tracing() else 1
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _split(leaves: list[jax.Array], count: int, size: int) -> list[list[jax.Array]]:
-    padded = [pad_leading(x, count * size) for x in leaves]
-    return [[x[k * size : (k + 1) * size] for x in padded] for k in range(count)]
+@functools.partial(jax.jit, static_argnums=2)
+def _part(leaves: list[jax.Array], first: int, size: int) -> list[jax.Array]:
+    """The last sample pads the last part."""
+    return [take(x, jnp.minimum(first + jnp.arange(size), len(x) - 1)) for x in leaves]
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -74,7 +75,7 @@ def _count_parts(problem: Problem, effort: int, n_threads: int) -> int:
         return n_threads
     if is_traced(problem) or is_tracing():
         return 1
-    return min(len(problem.offset), n_blocks // n_threads * n_threads)
+    return min(len(problem.offset), n_threads * min(n_blocks // n_threads, _MOST_PARTS))
 
 
 def in_parts(
@@ -97,23 +98,21 @@ def in_parts(
     leaves, structure = jax.tree.flatten(problem)
     is_split = jax.tree.leaves(by_sample(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]
-
-    parts = _split(own, ceil_div(n_samples, size), size)
     watch = monitor if monitor and not problem.method.takes_whole_batch else Monitor()
     watch.expect(n_samples, "sample")
 
     def solve_part(k: int) -> Any:
         if k >= n_threads and watch.must_stop():
             return None
-        merged = [parts[k].pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
+        part = _part(own, k * size, size)
+        merged = [part.pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
         result = watch.wait(compute(jax.tree.unflatten(structure, merged)))
         watch.update(min(size, n_samples - k * size))
         return result
 
-    numbers = range(len(parts))
-    results = (
-        map_in_threads(solve_part, numbers, n_threads)
-        if n_threads > 1
-        else [*map(solve_part, numbers)]
-    )
+    numbers = range(ceil_div(n_samples, size))
+    if n_threads > 1:
+        results = map_in_threads(solve_part, numbers, n_threads)
+    else:  # in this thread, which may have settings of its own, such as the default device
+        results = [solve_part(k) for k in numbers]
     return _join([blank_like(results[0]) if x is None else x for x in results], n_samples)

@@ -151,6 +151,8 @@ def fit(
             penalty, note = _for_few_rows(data, route, penalty, selecting)
         if rules and not data.is_counted(0):
             note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."
+        if monitor.was_cut_short:
+            note = "The choice of the penalty was not finished."
         outcome = route.fit_parameters(data, penalty, monitor)
         if l2 is None and not route.is_approximate and not monitor.was_cut_short:
             penalty, outcome = _for_what_is_unresolved(data, route, penalty, outcome, monitor)
@@ -251,7 +253,8 @@ def _for_few_rows(
         f"{data.size[few].min():.0f} rows are few for {n_parameters} parameters, so held-out rows "
         f"chose the penalty {_named(penalty, ['l1', 'l2'])}."
     )
-    warn(f"{note} Pass l2=0 for the plain maximum likelihood, or a penalty of your own.")
+    if not monitor.was_cut_short:
+        warn(f"{note} Pass l2=0 for the plain maximum likelihood, or a penalty of your own.")
     return penalty, note
 
 

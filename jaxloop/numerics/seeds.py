@@ -23,14 +23,14 @@ def _key_words(seed: Any) -> Any | None:
     if not jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed if seed.dtype == np.uint32 and seed.shape in [(2,), (4,)] else None
     if seed.shape:
-        raise InputError(f"seed must be one key, got {seed.size}. For several, use jax.vmap.")
+        raise InputError(f"Give one key, not {seed.size}. For several, use jax.vmap.")
     return jax.random.key_data(seed)
 
 
-def as_seed(seed: Any) -> Seed:
+def as_seed(seed: Any, name: str = "seed") -> Seed:
     """Reduce a user's seed to an integer below 2^31, which is traced only if `seed` is."""
     if isinstance(seed, int):
-        return check_integer("seed", seed, 0, _LARGEST)
+        return check_integer(name, seed, 0, _LARGEST)
     with jax.ensure_compile_time_eval():
         if (words := _key_words(seed)) is not None:
             mixed = jnp.uint32(len(words))
@@ -39,10 +39,10 @@ def as_seed(seed: Any) -> Seed:
             seed = mixed >> 1
     is_integer = not hasattr(seed, "dtype") or np.issubdtype(seed.dtype, np.integer)
     if not (is_integer and hasattr(seed, "__index__")) or np.ndim(seed):
-        raise InputError(f"seed must be an integer or a JAX key, got {seed!r}.")
+        raise InputError(f"{name} must be an integer or a JAX key, got {seed!r}.")
     if is_traced(seed):
         return seed.astype(jnp.uint32) & _LARGEST
-    return check_integer("seed", seed, 0, _LARGEST)
+    return check_integer(name, seed, 0, _LARGEST)
 
 
 def concrete_seed(seed: Any) -> int:

@@ -103,7 +103,8 @@ class SwendsenWang:
         joined = _binds(for_bonds, time, kernel.K[:, None] * scales[0] * bonds)
         labels = _random_labels(layout, own, time)
         if kernel.has_fields:
-            gain = kernel.local_fields(jnp.float32(0), kernel.row_fields, scales) * spins
+            gain = kernel.local_fields(jnp.float32(0), kernel.row_fields, scales)
+            gain *= spins.astype(jnp.float32)
             labels = jnp.where(_binds(for_fields, time, gain), _TIED, labels)
         return _with_lanes(
             state, first, jnp.where(_odd_clusters(layout, labels, joined), -spins, spins)

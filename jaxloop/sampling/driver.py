@@ -117,16 +117,15 @@ class Driver:
         n_rounds = segment.rounds_between(segment.start, segment.stop)
         return State(
             spins,
-            _with_swaps(state.tuning, accepted / n_rounds, n_rounds),
+            _with_swaps(state.tuning, accepted / n_rounds.astype(jnp.float32), n_rounds),
             {k: x.end(lanes, segment, records[k], sums[k], spins) for k, x in observers},
         )
 
     def _loop(self, add_round: Callable[..., tuple], carry: tuple, segment: Segment) -> tuple:
         """Run the rounds of a segment. The first entry of `carry` is the time."""
         if usual := self.usual_interval:
-            n_bursts = (
-                (segment.stop - segment.start) // (BURST * usual) * (segment.interval == usual)
-            )
+            n_bursts = (segment.stop - segment.start) // (BURST * usual)
+            n_bursts = jnp.where(segment.interval == usual, n_bursts, 0)
             burst = functools.partial(counted_loop, BURST, lambda _, x: add_round(x, usual))
             carry = lax.fori_loop(0 * n_bursts, n_bursts, lambda _, x: burst(x), carry)
         return lax.while_loop(

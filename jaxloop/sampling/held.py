@@ -3,22 +3,23 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Int8, UInt32
+from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
 
-from jaxloop.numerics import batching
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.control import counted_loop
 from jaxloop.numerics.hashing import digest
 from jaxloop.sampling.driver import Driver, State, Tuning
-from jaxloop.sampling.kernels import kernel_class, real_kernel
+from jaxloop.sampling.kernels import real_kernel
 from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
+from jaxloop.sampling.kernels.plain import plain_kernel
 from jaxloop.sampling.kernels.real import LARGEST_FIELD
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import open_stream
 
-# Chains behave as at beta = 0 and beta = inf beyond these, and no product is 0 times infinity.
-_HOTTEST, _COLDEST = 1e-20, 1e20
-_CACHED_SPINS = 2**18  # as floats, so many stay in the cache of a CPU
+# With tempering, beta = 0 stands at this share of the largest beta. Clamps still hold there, and
+# no field does, since fields are cut off at a size that already fixes their spins.
+_HOTTEST, _STRONGEST_FIELD = 1e-27, 1e20
+_STRONGEST_COUPLING = 1e15  # times beta, with tempering: sums of squares must fit float32
 _LEAST_ROUNDS = 32  # between two tunings of the ladder
 
 
@@ -39,37 +40,43 @@ class Held(NamedTuple):
     changed_at: UInt32[Array, ""]  # the time from which the model and beta have been these
 
 
+def _checked(sample: Sample, is_tempered: bool) -> tuple[Sample, Bool[Array, ""]]:
+    """The sample as the kernels take it, and whether it is valid. If not, its values are 0."""
+    layout = sample.layout
+    J, h, clamped, beta = (x.astype(jnp.float32) for x in sample[1:])
+    J = jnp.where(jnp.arange(len(J), dtype=jnp.int32) < layout.sizes[1], J, 0)
+    strongest = jnp.abs(J).max(initial=0)
+    fits = (
+        strongest * beta.max() < _STRONGEST_COUPLING if is_tempered else strongest < LARGEST_FIELD
+    )
+    is_valid = fits & (beta >= 0).all() & jnp.isfinite(h).all()
+    J, h, beta = (jnp.where(is_valid, x, 0) for x in (J, h, beta))
+    # An optimizer's weight decay may have shrunk the clamps.
+    return Sample(layout, J, jnp.where(clamped == 0, h, 0), jnp.sign(clamped), beta), is_valid
+
+
 def _driver(sample: Sample, seed: Array, n_lanes: int, n_rungs: int | None) -> tuple[Driver, Array]:
     """The driver, and the digest of the sample, on which its noise depends."""
     layout, J, h, clamped, beta = sample
-    J = jnp.where(jnp.arange(len(J), dtype=jnp.int32) < layout.sizes[1], J, 0)
     model_digest = digest(0, beta, J, h, clamped)
     stream = open_stream(seed, model_digest, n_lanes)
-    # A clamp is a field that nothing can outweigh.
-    h, clamps = jnp.where(clamped == 0, h, 0), LARGEST_FIELD * clamped
+    clamps = LARGEST_FIELD * clamped  # a field that nothing can outweigh
     if n_rungs is None:
-        # With beta apart from J and h, a local field that vanishes does so exactly, however cold.
-        kernel = kernel_class(layout)(layout, (h, clamps), J, True)
-        if len(h) * n_lanes <= _CACHED_SPINS and not batching.tuning().is_accelerator:
-            kernel.spin_type = jnp.float32  # which spares a conversion of each neighbour
-        return Driver(
-            kernel, stream, beta.clip(_HOTTEST, _COLDEST).astype(jnp.float32)
-        ), model_digest
-    largest = beta.max().clip(_HOTTEST)
-    shares = jnp.sort(beta.clip(_HOTTEST * jnp.maximum(largest, 1)) / largest).astype(jnp.float32)
-    kernel = real_kernel(layout, largest * h + clamps, largest * J)
-    return Driver(kernel, stream, shares, n_rungs), model_digest
+        return Driver(plain_kernel(layout, h, clamps, J, n_lanes), stream, beta), model_digest
+    largest = beta.max()
+    shares = jnp.sort(jnp.where(largest > 0, beta / largest, 1).clip(_HOTTEST))
+    B = jnp.clip(largest * h, -_STRONGEST_FIELD, _STRONGEST_FIELD)
+    return Driver(
+        real_kernel(layout, B + clamps, largest * J), stream, shares, n_rungs
+    ), model_digest
 
 
 def _with_clamps(sample: Sample, spins: Int8[Array, "N L"]) -> Int8[Array, "N L"]:
     return jnp.where(sample.clamped[:, None] == 0, spins, sample.clamped[:, None].astype(jnp.int8))
 
 
-def _shown(sample: Sample, spins: Int8[Array, "N L"], is_tempered: bool) -> Int8[Array, "N L"]:
-    """With 0 for a stack's padding, and for all spins where the model or beta is not valid."""
-    factor = sample.beta.max() if is_tempered else 1
-    is_valid = (sample.beta >= 0).all() & jnp.isfinite(sample.h).all()
-    is_valid &= jnp.isfinite((factor * jnp.append(sample.J, 0)).astype(jnp.float32)).all()
+def _shown(sample: Sample, spins: Int8[Array, "N L"], is_valid: Array) -> Int8[Array, "N L"]:
+    """With 0 for a stack's padding, and for all spins of a sample that is not valid."""
     is_real = jnp.arange(len(spins), dtype=jnp.int32) < sample.layout.sizes[0]
     return jnp.where(is_valid & is_real[:, None], _with_clamps(sample, spins), 0)
 
@@ -87,7 +94,7 @@ def start(
     n_rungs: int | None,
 ) -> Held:
     """Each spare rung begins from the `given` states of the nearest beta."""
-    count = n_rungs or len(sample.beta)
+    count, (sample, is_valid) = n_rungs or len(sample.beta), _checked(sample, n_rungs is not None)
     driver, model_digest = _driver(sample, seed, count * n_chains, n_rungs)
     state = driver.start()
     spins, position = (
@@ -95,14 +102,15 @@ def start(
         _positions(sample, driver, state.tuning),
     )
     if given is not None:
-        nearest = jnp.abs(jnp.arange(count)[:, None] - position).argmin(axis=1)
+        nearest = jnp.abs(jnp.arange(count, dtype=jnp.int32)[:, None] - position).argmin(axis=1)
         spins = take(given, nearest).reshape(count * n_chains, -1).T
-    spins = _shown(sample, spins, n_rungs is not None)
+    spins = _shown(sample, spins, is_valid)
     return Held(spins, position, seed, state.tuning, model_digest, jnp.uint32(0))
 
 
 def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array) -> Held:
     n_rungs = held.tuning and len(held.tuning.lengths.knots)
+    sample, is_valid = _checked(sample, n_rungs is not None)
     driver, model_digest = _driver(sample, held.seed, held.spins.shape[1], n_rungs)
     changed_at = jnp.where(model_digest == held.model_digest, held.changed_at, time)
     state = State(in_row_order(driver.kernel, _with_clamps(sample, held.spins)), held.tuning, {})
@@ -118,6 +126,6 @@ def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array
         state = driver.step(state, time, n_sweeps)
     else:
         state = counted_loop(n_sweeps, tempered_round, state)
-    spins = _shown(sample, in_spin_order(driver.kernel, state.spins), n_rungs is not None)
+    spins = _shown(sample, in_spin_order(driver.kernel, state.spins), is_valid)
     position = _positions(sample, driver, state.tuning)
     return Held(spins, position, held.seed, state.tuning, model_digest, changed_at)

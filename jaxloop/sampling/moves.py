@@ -14,6 +14,8 @@ from jaxloop.sampling.kernels.base import Kernel, Scales, Spins, Weights
 from jaxloop.sampling.ladder import Ladder
 from jaxloop.sampling.noise import Stream
 
+LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than 1%
+
 
 class Lanes(NamedTuple):
     """A kernel, and the temperature of each of its lanes."""
@@ -47,7 +49,13 @@ class Round(NamedTuple):
     def acceptance(self) -> Float[Array, "S L-C"]:
         """The chance of each swap."""
         assert self.gains is not None
-        return jnp.exp(jnp.minimum(self.gains[0] - self.gains[1], 0))
+        return jnp.minimum(_swap_odds(self.gains[0], self.gains[1]), 1)
+
+
+def _swap_odds(lower: Array, upper: Array) -> Array:
+    """0 where float32 cannot tell them. Not to swap is always correct, and the rate shows it."""
+    is_resolved = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) <= LARGEST_GAIN
+    return jnp.where(is_resolved, jnp.exp(lower - upper), 0)
 
 
 class Move(Protocol):
@@ -89,7 +97,7 @@ class Swap:
         def swap(carried: Array, parity: Array) -> tuple[Array, None]:
             lower, upper = gains_of(Weights(*carried[:3]))
             # Metropolis's rule; 1 / (1 + noise) is uniform.
-            swaps = (1 + noise[:, n_chains:]) * jnp.exp(lower - upper) > 1
+            swaps = (1 + noise[:, n_chains:]) * _swap_odds(lower, upper) > 1
             swaps &= rungs[:-n_chains] & 1 == parity
             ups, downs = (jnp.pad(swaps, ((0, 0), ends)) for ends in ((0, n_chains), (n_chains, 0)))
             stayed = jnp.where(downs, jnp.roll(carried, n_chains, axis=-1), carried)

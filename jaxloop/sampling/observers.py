@@ -38,18 +38,19 @@ class Observer(Protocol):
         """The record after the segment."""
 
 
-def _per_sample(values: Array, like: Array) -> Array:
+def per_sample(values: Array, like: Array) -> Array:
+    """`values`, with further axes so that its own meet the first ones of `like`."""
     return jnp.expand_dims(values, tuple(range(jnp.ndim(values), like.ndim)))
 
 
 def select(flags: Array, chosen: Tree, other: Tree) -> Tree:
     """`flags` is a scalar, or has an entry for each sample."""
-    return jax.tree.map(lambda a, b: jnp.where(_per_sample(flags, a), a, b), chosen, other)
+    return jax.tree.map(lambda a, b: jnp.where(per_sample(flags, a), a, b), chosen, other)
 
 
 def merge_means(old: Tree, new: Tree, share: Array) -> Tree:
     """The means of both, where `new` has this share. Its axes are the first ones of the means."""
-    return jax.tree.map(lambda a, b: a + _per_sample(share, a) * (b.astype(a.dtype) - a), old, new)
+    return jax.tree.map(lambda a, b: a + per_sample(share, a) * (b.astype(a.dtype) - a), old, new)
 
 
 def share_since(start: Array, segment: Segment) -> Array:
@@ -190,7 +191,8 @@ class Halves:
         count = segment.rounds_between(segment.stage_start, segment.stop)
         grows = [(segment.half == k) & ~self.is_done for k in (0, 1)]
         first, second = (
-            merge_means(x, means, share * y) for x, y in zip(record.halves, grows, strict=True)
+            merge_means(x, means, jnp.where(y, share, 0))
+            for x, y in zip(record.halves, grows, strict=True)
         )
         counts = (
             jnp.where(grows[0], count, record.counts[0]),
@@ -238,7 +240,9 @@ class Draws:
         state = in_spin_order(lanes.kernel, lanes.at_requested(seen.spins))
         states = lax.dynamic_update_index_in_dim(drawn.states, state, slot, 0)
         return Drawn(
-            states, drawn.n_drawn + is_due, jnp.where(is_due | is_burn_in, time, drawn.time)
+            states,
+            drawn.n_drawn + is_due.astype(jnp.int32),
+            jnp.where(is_due | is_burn_in, time, drawn.time),
         )
 
     def end(self, lanes: Lanes, segment: Segment, _: Drawn, drawn: Drawn, spins: Spins) -> Drawn:

@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxloop.sampling.ladder import sum_before
-from jaxloop.sampling.observers import Means, Measurements
+from jaxloop.sampling.moves import LARGEST_GAIN
+from jaxloop.sampling.observers import Means, Measurements, per_sample
 
 _MIN_ACCEPTANCE = 0.02
 _MIN_OVERLAP = 0.005  # of Bennett's sums, which are about 0.3 on a good ladder
 _ROUNDING = 2 * float(np.finfo(np.float32).eps)
-_LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than 1%
 # The chances that a resting run seems to drift one way. ln Z is the only witness of the spare
 # rungs, and so is tested more keenly.
 _RARELY, _SELDOM = 5e-7, 1e-4
@@ -57,12 +57,8 @@ def merge_pairs(run: Measurements) -> Measurements:
     )
 
 
-def _per_sample(values: Array, like: Array) -> Array:
-    return values.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
-
-
 def _second_share(run: Measurements, like: Array) -> Array:
-    first, second = (_per_sample(count, like) for count in run.counts)
+    first, second = (per_sample(count.astype(like.dtype), like) for count in run.counts)
     return second / jnp.maximum(first + second, 1)
 
 
@@ -73,7 +69,8 @@ def pooled(run: Measurements, halves: Any) -> Any:
 
 def _resolution(run: Measurements, per_chain: Array) -> Array:
     """The chance of a state that the run would meet only once. No spread can show rarer ones."""
-    return 1 / (_per_sample(jnp.add(*run.counts), per_chain[..., 0]) * per_chain.shape[-1])
+    count = jnp.add(*run.counts).astype(per_chain.dtype) * per_chain.shape[-1]
+    return 1 / per_sample(count, per_chain[..., 0])
 
 
 def moment(run: Measurements, per_chain: Float[Array, "S ... C"], reach: float = 1) -> Measured:
@@ -161,13 +158,13 @@ def diagnose(
     rounding = _ROUNDING * jnp.abs(second.mean(axis=-1))
     floor: Any = 0.01
     if on_average:  # among millions of samples, the few chains of some drift alike by coincidence
-        n_measured = _per_sample(run.counts[1], variance) * weight.shape[-1]
+        n_measured = per_sample(run.counts[1].astype(variance.dtype), variance) * weight.shape[-1]
         floor += _LEAST_ERRORS * jnp.sqrt(2 * jnp.abs(variance) / jnp.maximum(n_measured, 1))
     at_rest = _is_noise(weight_drift(run), floor, _RARELY)
     at_rest &= _is_noise(second - first, 0.01 + rounding, _RARELY if on_average else _SELDOM)
     is_open = pooled(run, [half.acceptance for half in run.halves]).mean(-1) >= _MIN_ACCEPTANCE
     for half in run.halves:
         is_open &= jnp.minimum(half.upward.mean(-1), half.downward.mean(-1)) >= _MIN_OVERLAP
-        is_open &= jnp.abs(half.balance[..., 0]) <= _LARGEST_GAIN
+        is_open &= jnp.abs(half.balance[..., 0]) <= LARGEST_GAIN
     n_barriers = _up_to_requested(run, (~is_open).astype(jnp.int32))
     return lax.rsqrt(1 - share) - 1, at_rest & (n_barriers == 0)

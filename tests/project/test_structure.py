@@ -8,6 +8,7 @@ import tomllib
 import numpy as np
 
 import jaxloop as jl
+from jaxloop.methods.base import options_of
 from tests.support import DATA, ROOT, close
 
 NAMEDTUPLE_API = {"_replace", "_fields", "_asdict"}
@@ -50,7 +51,8 @@ def test_the_manual_shows_the_layers_of_the_linter():
 def test_pickles_from_before_the_modules_moved():
     """Each object is about two spins with J = 0.5, or about data with a correlation of 0.5."""
     old = pickle.loads((DATA / "objects_0.1.0.pickle").read_bytes())
-    assert [type(method)() for method in old["methods"]] == old["methods"]
+    # Its MonteCarlo holds plain counts, which an average keeps, and so is not today's default.
+    assert all(options_of(type(x)()) == options_of(x) for x in old["methods"])
     close(old["solution"].correlation, [np.tanh(0.5)])
     close(old["bounds"].upper, jl.log_z(old["model"]))
     close(old["comparison"].rows[0].log_z, np.log(4 * np.cosh(0.5)))

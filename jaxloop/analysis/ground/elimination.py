@@ -71,10 +71,9 @@ def eliminate(
     def in_blocks(samples: np.ndarray, counting: Counting) -> list[np.ndarray]:
         blocks = np.pad(samples, (0, -len(samples) % lanes), mode="edge").reshape(-1, lanes)
         with precision(is_double=True):
-            parts = [
-                jax.device_get(kernel(plan, h[k].T.copy(), J[k].T.copy(), tie[k], counting))
-                for k in blocks
-            ]
+            results = (kernel(plan, h[k].T.copy(), J[k].T.copy(), tie[k], counting) for k in blocks)
+            # Unlike the transfer, the wait lets Ctrl-C through.
+            parts = [jax.device_get(jax.block_until_ready(x)) for x in results]
         return [np.concatenate(x, axis=-1).T[: len(samples)] for x in zip(*parts, strict=True)]
 
     spins, count = in_blocks(np.arange(len(h)), PLAIN)

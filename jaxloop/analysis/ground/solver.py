@@ -22,6 +22,7 @@ from jaxloop.engine.problem import checked_request
 from jaxloop.errors import warn
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.model import Ising, check_model
+from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import is_traced, is_tracing, precision
 from jaxloop.numerics.seeds import Seed
 
@@ -77,7 +78,8 @@ def ground_state(
         [1, 1, -1]
     """
     options = Options(method, seed, max_sweeps, time_limit, runs, min_hits, progress)
-    result = find_ground_state(check_model(model), options)
+    with Monitor():  # for a clean exit after Ctrl-C; the search has its own bar and clock
+        result = find_ground_state(check_model(model), options)
     if not is_traced(result.converged):
         _warn_if_unsettled(result, options)
     return result
@@ -112,7 +114,8 @@ def _find(
         terms = ends_of(graph), findings.landscapes.h, findings.landscapes.J
         limit = options.max_sweeps or default_sweeps(graph.n_spins)
         with precision(is_double=True):
-            record_beliefs(findings, *jax.device_get(max_product(*terms, options.seed, limit)))
+            beliefs = jax.block_until_ready(max_product(*terms, options.seed, limit))
+            record_beliefs(findings, *jax.device_get(beliefs))
     elif findings.pending().size:
         search(findings, options, numbers)
     return findings.conclude()

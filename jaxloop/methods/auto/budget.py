@@ -82,6 +82,7 @@ def affordable_sampling(request: Request, method: MonteCarlo, work: float) -> Mo
         least = method.sweeps * (1 if chains == _CHAINS[-1] else _LEAST_DOUBLINGS)
         if floats <= _LARGEST_SAMPLER and sweeps >= least:
             budget = None if sweeps >= _LONGEST_RUN else sweeps
+            chains = method.chains if chains == method.chains else chains  # a default stays one
             return dataclasses.replace(method, chains=chains, max_sweeps=budget)
     return None
 

@@ -35,16 +35,15 @@ class DenseKernel(RealKernel):
         inside = self.matrix[rows[:, :, None], rows[:, None]]
         outside = self.matrix.at[rows[:, :, None], rows[:, None]].set(jnp.triu(inside))
 
-        def update_spin(fields: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            k, near, threshold = inputs
-            spin = jnp.where(scales[0] * fields[k] > threshold, np.float32(1), np.float32(-1))
-            return fields + near[:, None] * spin, spin
+        def update_spin(pulls: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            k, near, noise, *own = inputs
+            field = self.local_fields(pulls[k][None], [x[None] for x in own], scales)[0]
+            spin = jnp.where(field > noise, np.float32(1), np.float32(-1))
+            return pulls + near[:, None] * spin, spin
 
         def update_block(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
-            start, far, near, noise, field, excess = inputs
-            thresholds = noise - scales[1] * excess[:, None] if self.has_fields else noise
-            fields = matmul(far, spins) + field[:, None]
-            new = lax.scan(update_spin, fields, (rows[0], near, thresholds))[1]
+            start, far, *per_spin = inputs
+            new = lax.scan(update_spin, matmul(far, spins), (rows[0], *per_spin))[1]
             return overwrite_rows(spins, new, start), None
 
         def sweep(spins: Spins, time: Array) -> Spins:

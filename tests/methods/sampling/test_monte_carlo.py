@@ -274,6 +274,7 @@ def test_chains_that_have_not_mixed_are_flagged():
 
 def test_samples_follow_the_distribution():
     model = random_model(jl.graphs.complete(4)).clamp({2: -1})
+    model = jax.tree.map(lambda x: 0.999 * x, model)  # as weight decay would, to the clamps too
     states, exact = np.asarray(jl.sample(model, 0.8, 20_000, seed=1)), enumerate_model(model, 0.8)
     assert states.shape == (20_000, 4)
     shares = (states[:, None] == exact.states).all(axis=-1).mean(axis=0)

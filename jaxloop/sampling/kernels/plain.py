@@ -1,0 +1,53 @@
+"""The kernels for dynamics without tempering, where beta may be infinite."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxloop.numerics.arrays import take
+from jaxloop.numerics.batching import tuning
+from jaxloop.sampling.kernels import kernel_class
+from jaxloop.sampling.kernels.base import Scales
+from jaxloop.sampling.kernels.dense import BipartiteKernel, DenseKernel
+from jaxloop.sampling.kernels.real import RealKernel
+from jaxloop.sampling.kernels.sparse import SparseKernel
+from jaxloop.sampling.layout import Layout
+
+_CACHED_SPINS = 2**18  # as floats, so many stay in the cache of a CPU
+
+
+class _FairTies(RealKernel):
+    """A local field within its rounding error counts as 0. The second of `fields` is that error.
+
+    In the cold, the rounding of a sum such as 0.1 + 0.1 + 0.1 - 0.3 would otherwise decide a tie.
+    """
+
+    def local_fields(self, pull: Array, fields: Sequence[Array], scales: Scales) -> Array:
+        total = pull + fields[0][:, None]
+        return jnp.where(jnp.abs(total) > fields[1][:, None], scales[0] * total, 0)
+
+
+_WITH_FAIR_TIES: dict[type, type[RealKernel]] = {
+    kind: type(kind.__name__, (_FairTies, kind), {})
+    for kind in (SparseKernel, DenseKernel, BipartiteKernel)
+}
+
+
+def plain_kernel(
+    layout: Layout,
+    h: Float[Array, " N"],
+    clamps: Float[Array, " N"],
+    J: Float[Array, " E"],
+    n_lanes: int,
+) -> RealKernel:
+    """A kernel whose scales are the betas themselves. `clamps` are further, huge fields."""
+    kind, all_up = kernel_class(layout), jnp.ones((len(layout.spin), 1), jnp.float32)
+    reach = take(kind(layout, (h, h), jnp.abs(J), False).pulls(all_up)[:, 0], layout.row)
+    n_terms = max((steps.edge.shape[1] for steps in layout.steps), default=len(h))
+    rounding = 2.0**-23 * math.sqrt(n_terms + 1) * (reach + jnp.abs(h))
+    kernel = _WITH_FAIR_TIES[kind](layout, (h + clamps, rounding), J, True)
+    if len(h) * n_lanes <= _CACHED_SPINS and not tuning().is_accelerator:
+        kernel.spin_type = jnp.float32  # which spares a conversion of each neighbour
+    return kernel
