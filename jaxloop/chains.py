@@ -147,7 +147,7 @@ class Chains:
     def spins(self) -> Int8[Array, "*shape n_chains N"]:
         """The states, +1 or -1 in int8, of shape batch + beta's shape + (n_chains, N).
 
-        They are 0 in a stack's padding, and for a sample whose traced J, h or beta was not valid.
+        They are 0 in a stack's padding, and for a sample whose J, h or beta was not valid.
         """
         return _spins(self)
 
@@ -156,11 +156,12 @@ class Chains:
         """The lowest recent rate of swaps between two rungs, of shape batch.
 
         Below about 0.02 the ladder has a gap, and needs more `rungs`. It is NaN before the first
-        sweep, and None without tempering.
+        sweep and for a sample that is not valid, and None without tempering.
         """
         if (ladder := self._held.tuning) is None:
             return None
-        return jnp.where(ladder.n_rounds > 0, ladder.acceptance.min(axis=-1), jnp.nan)
+        is_known = (ladder.n_rounds > 0) & (self._held.spins[..., 0, 0] != 0)
+        return jnp.where(is_known, ladder.acceptance.min(axis=-1), jnp.nan)
 
     def save(self, path: PathLike) -> None:
         """Write the chains, without the model, for `Chains.load`.

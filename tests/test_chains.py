@@ -143,6 +143,7 @@ def test_tempered_chains_recover_from_a_value_that_was_not_valid():
     assert np.isnan(start(broken).swap_rate)
     chains = start(broken).advance(broken, 70)
     assert not chains.spins.any()
+    assert np.isnan(chains.swap_rate)
     chains = chains.advance(MODEL, 100, beta=2.0)
     assert_moments(chains.spins, MODEL, 2.0)
     assert 0.2 < chains.swap_rate < 0.9
@@ -206,7 +207,7 @@ def test_batches_of_models_and_temperatures(tempering):
 def test_a_stack_of_graphs(tempering):
     members = [random_model(jl.graphs.chain(4)), random_model(jl.graphs.complete(6))]
     models = jl.stack(members)
-    spins = start(models, tempering=tempering).advance(models, 80).spins
+    spins = start(models, tempering=tempering).advance(models, 1000).spins
     assert not spins[0, :, 4:].any()
     for k, model in enumerate(members):
         assert_moments(spins[k, :, : model.graph.n_spins], model)
@@ -310,6 +311,7 @@ def test_a_traced_value_that_is_not_valid_gives_no_states():
         return chains.advance(jl.Ising(GRAPH, J, MODEL.h), 2, beta).spins
 
     assert [bool(spins(*x).any()) for x in [(1.0, 1.0), (np.nan, 1.0), (1.0, -1.0)]] == [1, 0, 0]
+    assert not chains.advance(jl.Ising(GRAPH, 1.0, 1e37)).spins.any()
 
 
 @pytest.mark.parametrize(

@@ -168,10 +168,9 @@ def _descend(
             x = objective.within_orthant(dataset, x, slope, x + pace * move)
             total = is_averaged * (state.total + x)
             total_gradient = is_averaged * (state.total_gradient + gradient)
-            time = state.time + 1
-            return _State(
-                x, total, total_gradient, running, stiff, chains, time, state.stream, memory
-            ), None
+            time, stream = state.time + 1, state.stream
+            moved = _State(x, total, total_gradient, running, stiff, chains, time, stream, memory)
+            return moved, None
 
         state = lax.scan(step, state, length=n_steps)[0]
         return state, objective.penalized_slope(constants, dataset, state.x, state.gradient)[1]
@@ -216,6 +215,13 @@ def _check(
     return moments, np.asarray(check.converged) & (mismatch <= tol / 2)
 
 
+def _steps_in_a_call(work: int) -> int:
+    """The largest divisor of a burst that keeps a call short, if one step costs `work`."""
+    return max(
+        (n for n in range(1, _BURST + 1) if _BURST % n == 0 and n * work <= _CALL_WORK), default=1
+    )
+
+
 def descend_with_chains(
     data: Dataset,
     method: MonteCarlo,
@@ -226,8 +232,9 @@ def descend_with_chains(
     monitor: Monitor,
 ) -> Outcome:
     """Rounds of descent, each twice as long, until fresh chains confirm that the moments match."""
+    seed = concrete_seed(method.seed)
     # Missing cells have chains of their own, which follow the descent.
-    gaps = DrawnGaps(data, start, concrete_seed(method.seed)) if data.incomplete else None
+    gaps = DrawnGaps(data, start, seed) if data.incomplete else None
     whole = gaps.data(start) if gaps else data
     constants, datasets = objective.build_objective(whole, method, penalty, optimizer is None)
     variances = np.square(datasets.scale)
@@ -242,14 +249,8 @@ def descend_with_chains(
         _CHAINS_PER_COPY * int(method.chains),
     )
     x = coordinates_of(constants, datasets, objective.on_device(start))
-    states = _begin(
-        *sizes, optimizer, np.uint32(concrete_seed(method.seed)), constants, datasets, x
-    )
-
-    work = math.prod(sizes) * start.size
-    n_steps = max(
-        n for n in range(1, _BURST + 1) if _BURST % n == 0 and (n == 1 or n * work <= _CALL_WORK)
-    )
+    states = _begin(*sizes, optimizer, np.uint32(seed), constants, datasets, x)
+    n_steps = _steps_in_a_call(math.prod(sizes) * start.size)
 
     def burst(states: _State, pace: float, is_averaged: bool) -> tuple[_State, Array]:
         """`_BURST` steps, unless the time is up before."""

@@ -45,11 +45,9 @@ def _checked(sample: Sample, is_tempered: bool) -> tuple[Sample, Bool[Array, ""]
     layout = sample.layout
     J, h, clamped, beta = (x.astype(jnp.float32) for x in sample[1:])
     J = jnp.where(jnp.arange(len(J), dtype=jnp.int32) < layout.sizes[1], J, 0)
-    strongest = jnp.abs(J).max(initial=0)
-    fits = (
-        strongest * beta.max() < _STRONGEST_COUPLING if is_tempered else strongest < LARGEST_FIELD
-    )
-    is_valid = fits & (beta >= 0).all() & jnp.isfinite(h).all()
+    is_valid = (beta >= 0).all() & (jnp.abs(jnp.append(J, h)) < LARGEST_FIELD).all()
+    if is_tempered:
+        is_valid &= jnp.abs(J).max(initial=0) * beta.max() < _STRONGEST_COUPLING
     J, h, beta = (jnp.where(is_valid, x, 0) for x in (J, h, beta))
     # An optimizer's weight decay may have shrunk the clamps.
     return Sample(layout, J, jnp.where(clamped == 0, h, 0), jnp.sign(clamped), beta), is_valid

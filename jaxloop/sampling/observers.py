@@ -123,17 +123,19 @@ class Halves:
         shapes = (n_samples, 1 + self.total_spin, len(position)), (n_samples, len(scale) - 1)
         centres = Centres(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
         none = jnp.zeros(n_samples, jnp.int32)
-        record = Measurements(centres, (None, None), (none, none), none, 0 * position)  # type: ignore[arg-type]
-        sums = self.begin(lanes, record, spins)[0]
+        sums = self._no_sums(lanes, centres, spins)[0]
         empty = zeros_like_result(
             lambda x: self._means(lanes, x, jnp.float32(1)), sums, dtype=float_dtype()
         )
-        return record._replace(halves=(empty, empty))
+        return Measurements(centres, (empty, empty), (none, none), none, 0 * position)
 
     def begin(self, lanes: Lanes, record: Measurements, spins: Spins) -> tuple[Means, Array, Array]:
+        return self._no_sums(lanes, record.centres, spins)
+
+    def _no_sums(self, lanes: Lanes, centres: Centres, spins: Spins) -> tuple[Means, Array, Array]:
         """The sums, the centres of the totals, and the gains of the last round."""
         # Sums keep the lanes flat, since a last axis of few chains would not be vectorized.
-        totals, balance = (jnp.repeat(x, lanes.n_chains, axis=-1) for x in record.centres)
+        totals, balance = (jnp.repeat(x, lanes.n_chains, axis=-1) for x in centres)
         per_total, per_gap = jnp.zeros_like(totals), jnp.zeros_like(balance)
         probed = zeros_like_result(lambda x: self.probe(lanes.at_requested(x)), spins)
         sums = Means(per_gap, per_total, per_total, probed, per_gap, per_gap, balance)
