@@ -31,8 +31,8 @@ def test_samples_of_other_models_and_betas_are_independent():
 
 @slow
 def test_searches_and_averages_of_other_models_are_independent():
-    free = [jl.Ising(GRAPH, J * (np.arange(32) == 0)) for J in np.linspace(1, 2, 8)]
-    assert len({jl.ground_state(x, "search").spins.tobytes() for x in free}) > 1
+    frustrated = [jl.Ising(jl.graphs.triangular(6, True), -J) for J in (1.0, 1.1, 1.2, 1.3)]
+    assert len({jl.ground_state(x, "search").spins.tobytes() for x in frustrated}) == 4
     magnet, method = jl.Ensemble(GRAPH, jl.ensembles.Gaussian(1, 0)), jl.MonteCarlo(**QUICK)
     runs = [jl.disorder_average(magnet, x, 200, method, keep_samples=True) for x in (0.2, 0.201)]
     assert abs(np.corrcoef([run.samples["energy"] for run in runs])[0, 1]) < 0.3
@@ -70,7 +70,8 @@ def test_a_traced_key_gives_what_a_plain_one_does(name):
     compiled = jax.jit(call)
     with jax.checking_leaks():
         first, second = (values(compiled(key)) for key in KEYS)
-    close(first, values(call(KEYS[0])), 1e-4)
+    # An average draws its couplings inside `jit`, where they cannot decide the number of rungs.
+    close(first, values(call(KEYS[0])), 0.01 if name == "sampled average" else 1e-4)
     assert name == "search" or not np.allclose(first, second)
 
 

@@ -107,7 +107,9 @@ def test_a_stack_stops_between_its_members():
         {"l2": "cv"},
         pytest.param({"l1": "ebic"}, marks=slow),
         pytest.param({"method": "mc"}, marks=slow),
-        pytest.param({"method": "mc", "time_limit": 100}, marks=slow),
+        pytest.param(
+            {"method": "mc", "time_limit": 100, "tol": 1e-9, "max_iter": 10**6}, marks=slow
+        ),
         pytest.param({"samples": np.where(np.eye(300, 5), np.nan, ROWS)}, marks=slow),
     ],
 )

@@ -89,9 +89,11 @@ def find_traced(
     dtype, n_samples = float_dtype(), len(samples.h)
     shapes = result_shapes((n_samples,), graph.n_spins, options.method)
 
+    on_host = dataclasses.replace(options, seed=0)  # a callback must not hold a traced seed
+
     def try_proofs(samples: Samples) -> Any:
         findings = Findings.nothing_yet(graph, Samples(*map(np.asarray, samples)))
-        prove(findings, options, may_use_device=False)
+        prove(findings, on_host, may_use_device=False)
         terms = findings.landscapes.h, findings.landscapes.J, log_betas(findings.landscapes)
         result = _rounded(findings.conclude(), shapes)
         return result, findings.route == "", [x.astype(dtype) for x in terms]
@@ -102,7 +104,7 @@ def find_traced(
         if settled is not None:
             record_beliefs(findings, states, np.asarray(settled))
         else:
-            standings = Standings(findings, np.flatnonzero(np.asarray(is_open)), options.min_hits)
+            standings = Standings(findings, np.flatnonzero(np.asarray(is_open)), on_host.min_hits)
             for k in standings.records:
                 for spins in states[k]:
                     standings.add(k, spins)

@@ -33,8 +33,9 @@ def scores(model, beta, method):
             getattr(sampled, name) - getattr(exact, name),
             getattr(sampled, f"{name}_error"),
         )
-        close(gap[error == 0], 0, 1e-5)
-        found[name] = gap[error > 0] / error[error > 0]
+        is_sampled = error > 1e-9  # at beta = 0 the energy's error is only its rounding
+        close(gap[~is_sampled], 0, 1e-5)
+        found[name] = gap[is_sampled] / error[is_sampled]
     return found
 
 
