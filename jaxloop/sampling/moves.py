@@ -97,8 +97,9 @@ class Swap:
         def swap(carried: Array, parity: Array) -> tuple[Array, None]:
             lower, upper = gains_of(Weights(*carried[:3]))
             # Metropolis's rule; 1 / (1 + noise) is uniform.
-            swaps = (1 + noise[:, n_chains:]) * _swap_odds(lower, upper) > 1
-            swaps &= rungs[:-n_chains] & 1 == parity
+            odds = jnp.where(rungs[:-n_chains] & 1 == parity, _swap_odds(lower, upper), 0)
+            # Otherwise XLA would compute this again for each entry that it moves.
+            swaps = materialize((1 + noise[:, n_chains:]) * odds) > 1
             ups, downs = (jnp.pad(swaps, ((0, 0), ends)) for ends in ((0, n_chains), (n_chains, 0)))
             stayed = jnp.where(downs, jnp.roll(carried, n_chains, axis=-1), carried)
             return jnp.where(ups, jnp.roll(carried, -n_chains, axis=-1), stayed), None
