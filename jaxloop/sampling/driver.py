@@ -19,7 +19,7 @@ from jaxloop.sampling.kernels.base import Kernel, Spins, Sweeper, per_lane
 from jaxloop.sampling.ladder import Ladder, Lengths, first_lengths, measured_lengths, place_rungs
 from jaxloop.sampling.moves import FlipAll, Lanes, Move, Round, Swap
 from jaxloop.sampling.noise import Stream
-from jaxloop.sampling.observers import Observer
+from jaxloop.sampling.observers import Observer, select
 from jaxloop.sampling.schedules import Segment
 
 _HOT_SWEEPS = 2  # in each round, for the rungs that forget their state quickly
@@ -89,7 +89,7 @@ class Driver:
         old, pull = state.tuning, self.kernel.typical_pull()
         lengths = measured_lengths(pull, self.lanes(old).ladder, old.acceptance)
         new, is_due = Tuning(lengths, old.acceptance, 0 * old.n_rounds), is_due & (old.n_rounds > 0)
-        return state._replace(tuning=jax.tree.map(functools.partial(jnp.where, is_due), new, old))
+        return state._replace(tuning=select(is_due, new, old))
 
     def step(self, state: State, time: Array, n_sweeps: Any) -> State:
         """One round after `time` sweeps, which no observer sees."""

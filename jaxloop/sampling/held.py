@@ -64,9 +64,8 @@ def _driver(sample: Sample, seed: Array, n_lanes: int, n_rungs: int | None) -> t
     largest = beta.max()
     shares = jnp.sort(jnp.where(largest > 0, beta / largest, 1).clip(_HOTTEST))
     B = jnp.clip(largest * h, -_STRONGEST_FIELD, _STRONGEST_FIELD)
-    return Driver(
-        real_kernel(layout, B + clamps, largest * J), stream, shares, n_rungs
-    ), model_digest
+    kernel = real_kernel(layout, B + clamps, largest * J)
+    return Driver(kernel, stream, shares, n_rungs), model_digest
 
 
 def _with_clamps(sample: Sample, spins: Int8[Array, "N L"]) -> Int8[Array, "N L"]:
@@ -92,13 +91,12 @@ def start(
     n_rungs: int | None,
 ) -> Held:
     """Each spare rung begins from the `given` states of the nearest beta."""
-    count, (sample, is_valid) = n_rungs or len(sample.beta), _checked(sample, n_rungs is not None)
+    sample, is_valid = _checked(sample, n_rungs is not None)
+    count = n_rungs or len(sample.beta)
     driver, model_digest = _driver(sample, seed, count * n_chains, n_rungs)
     state = driver.start()
-    spins, position = (
-        in_spin_order(driver.kernel, state.spins),
-        _positions(sample, driver, state.tuning),
-    )
+    spins = in_spin_order(driver.kernel, state.spins)
+    position = _positions(sample, driver, state.tuning)
     if given is not None:
         nearest = jnp.abs(jnp.arange(count, dtype=jnp.int32)[:, None] - position).argmin(axis=1)
         spins = take(given, nearest).reshape(count * n_chains, -1).T
