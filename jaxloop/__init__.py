@@ -7,8 +7,6 @@ from jaxloop import closed_forms, ensembles, graphs, interop, loops, plot
 from jaxloop._version import __version__
 from jaxloop.analysis.bounding import Bounds, bounds
 from jaxloop.analysis.comparison import Comparison, compare
-from jaxloop.analysis.ground.result import GroundState
-from jaxloop.analysis.ground.solver import ground_state
 from jaxloop.analysis.response import specific_heat, susceptibility
 from jaxloop.analysis.sampling import sample
 from jaxloop.chains import Chains
@@ -22,6 +20,8 @@ from jaxloop.engine.solver import log_z, solve
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
 from jaxloop.graphs.graph import Graph
+from jaxloop.ground.result import GroundState
+from jaxloop.ground.solver import ground_state
 from jaxloop.inverse.fit import fit
 from jaxloop.inverse.instant import invert
 from jaxloop.inverse.result import Fit

@@ -25,7 +25,7 @@ from jaxloop.numerics.hashing import scramble
 from jaxloop.numerics.seeds import Seed, as_seed, seed_array
 from jaxloop.paths import PathLike
 from jaxloop.sampling import held
-from jaxloop.sampling.driver import Tuning
+from jaxloop.sampling.driver import LadderTuning
 from jaxloop.sampling.ladder import Lengths, count_rungs_blindly
 from jaxloop.sampling.layout import Layout, lay_out
 
@@ -190,7 +190,7 @@ class Chains:
             arrays, ladder = {name: jnp.asarray(x) for name, x in stored.items()}, None
             if "knots" in arrays:
                 parts = [arrays[name] for name in _STORED_LADDER]
-                ladder = Tuning(Lengths(*parts[:3]), *parts[3:])
+                ladder = LadderTuning(Lengths(*parts[:3]), *parts[3:])
             beta, sweeps, spins, position, seed = (arrays[name] for name in _STORED)
             state = held.Held(spins, position, seed, ladder, *(arrays[x] for x in _STORED_MODEL))
             return cls(beta, sweeps, state, header["n_chains"])

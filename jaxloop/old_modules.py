@@ -2,7 +2,16 @@
 
 import sys
 
-_HOMES = {
+# The former name of each module, and its present one.
+_MOVED_MODULES = {
+    "analysis.ground.result": "ground.result",
+    "disorder.tally": "disorder.running_sums",
+    "inverse.checking": "inverse.checks.checking",
+    "inverse.dataset": "inverse.datasets.dataset",
+    "inverse.descent": "inverse.optimizers.descent",
+    "inverse.likelihood": "inverse.checks.likelihood",
+    "inverse.objective": "inverse.objectives.objective",
+    "inverse.routes": "inverse.fitter",
     "bounding": "analysis.bounding",
     "comparison": "analysis.comparison",
     "inverse.data": "data",
@@ -19,8 +28,21 @@ _HOMES = {
     "methods.tree_ep": "methods.tree.tree_ep",
     "methods.tree_reweighted": "methods.belief.tree_reweighted",
 }
+# The present module of each class, its former name and its present one.
+_RENAMED_CLASSES = (
+    ("disorder.running_sums", "Running", "UnfinishedChains"),
+    ("disorder.running_sums", "Tally", "RunningSums"),
+    ("disorder.sums", "Sums", "SampleSums"),
+    ("inverse.fitter", "Route", "Fitter"),
+    ("inverse.optimizers.descent", "Outcome", "Optimum"),
+    ("sampling.driver", "Tuning", "LadderTuning"),
+)
 
 
 def register_old_modules() -> None:
-    for old, new in _HOMES.items():
+    """Make the former names of modules and classes lead to the present ones."""
+    for old, new in _MOVED_MODULES.items():
         sys.modules[f"jaxloop.{old}"] = sys.modules[f"jaxloop.{new}"]
+    for name, old, new in _RENAMED_CLASSES:
+        module = sys.modules[f"jaxloop.{name}"]
+        setattr(module, old, getattr(module, new))

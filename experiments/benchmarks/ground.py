@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxloop as jl
 from experiments.benchmarks.timing import Row, in_new_process, seconds
-from jaxloop.engine.threads import count_cores
+from jaxloop.numerics.threads import count_cores
 
 FOLDER = Path(os.environ.get("JAXLOOP_DATA", "."))
 GSET = {"G1": 11624, "G11": 564, "G14": 3064, "G22": 13359, "G32": 1410, "G55": 10299}

@@ -8,14 +8,7 @@ import jax
 import numpy as np
 
 import jaxloop as jl
-from experiments.common import (
-    COLOURS,
-    markdown,
-    moment_gap,
-    panels,
-    save_figure,
-    standard_models,
-)
+from experiments.common import COLOURS, markdown, moment_gap, panels, save_figure, standard_models
 from jaxloop.engine.dispatch import compute_and_warn
 from jaxloop.engine.moments import solve_problem
 from jaxloop.methods.auto.by_graph import suits_mps

@@ -15,12 +15,13 @@ from jaxloop.engine.programs import StoredProgram
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import single_graph
 from jaxloop.methods.base import options_of
-from jaxloop.methods.blocks import Request, method_options
+from jaxloop.methods.blocks import method_options
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.seeds import Seed
+from jaxloop.request import Request
 
 _CUT_SHORT = "Their states may be out of equilibrium or repeat, and are 0 if no chain began."
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxloop.analysis.ground.options import MIN_HITS, ROUTES, RUNS
-from jaxloop.analysis.ground.result import GroundState
-from jaxloop.analysis.ground.solver import ground_state
 from jaxloop.cli import inputs, output
 from jaxloop.graphs.graph import GraphStack, spin_names
+from jaxloop.ground.options import MIN_HITS, ROUTES, RUNS
+from jaxloop.ground.result import GroundState
+from jaxloop.ground.solver import ground_state
 from jaxloop.io.files import format_csv, write_text
 from jaxloop.io.models import Opened
 from jaxloop.text.tables import format_table

@@ -11,10 +11,10 @@ from jaxloop import ensembles, graphs
 from jaxloop.cli import flags, output
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
-from jaxloop.disorder.measure import FLAGS
 from jaxloop.disorder.scaling.result import Scaling
 from jaxloop.disorder.scaling.study import finite_size_scaling
 from jaxloop.disorder.scaling.transition import BIAS
+from jaxloop.disorder.wanted import FLAGS
 from jaxloop.errors import InputError
 
 _LATTICES = ["chain", "square", "cubic", "triangular", "honeycomb"]

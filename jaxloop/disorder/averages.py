@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxloop import plot
 from jaxloop.disorder.equilibration import Equilibration
-from jaxloop.disorder.measure import FLAGS
 from jaxloop.disorder.order import GLASS, MAGNETIC, ORDER, Scales, with_ratios
-from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.wanted import FLAGS
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import format_csv, write_text
 from jaxloop.paths import PathLike
@@ -55,7 +55,7 @@ class Averages:
     unphysical: Float[np.ndarray, "*T"]
     unstable: Float[np.ndarray, "*T"]
     samples: dict[str, Float[np.ndarray, "S *shape"]] | None = None
-    _tally: Tally | None = None
+    _tally: RunningSums | None = None
 
     @classmethod
     def load(cls, path: PathLike) -> "Averages":
@@ -67,7 +67,7 @@ class Averages:
         Returns:
             The averages over the samples that the file holds.
         """
-        tally = Tally.load(path)
+        tally = RunningSums.load(path)
         if not tally.count:
             raise InputError(f"{path} holds no finished sample yet. Repeat its call to resume it.")
         return averages_of(tally)
@@ -78,12 +78,12 @@ class Averages:
         Args:
             path: The file, which is replaced atomically.
         """
-        tally_of(self).save(path)
+        sums_of(self).save(path)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The ensemble, method, seed, precision and versions, as plain data."""
-        record = tally_of(self).record
+        record = sums_of(self).record
         return record["settings"] | {"versions": record["versions"]}
 
     @property
@@ -195,14 +195,14 @@ def _percent(share: float) -> str:
     return "<0.1%" if 0 < share < 1e-3 else f"{share:.1%}"
 
 
-def tally_of(averages: Averages) -> Tally:
+def sums_of(averages: Averages) -> RunningSums:
     if averages._tally is None:
         raise InputError("An average made inside jit or grad cannot be stored or tabulated.")
     return averages._tally
 
 
 def columns_of(averages: Averages) -> dict[str, np.ndarray]:
-    columns = {"beta": tally_of(averages).beta.ravel()}
+    columns = {"beta": sums_of(averages).beta.ravel()}
     for name, mean in averages.mean.items():
         for index in np.ndindex(mean.shape[averages.beta.ndim :]):
             label = f"{name}{list(index) or ''}"
@@ -218,7 +218,7 @@ def write_columns(path: PathLike, columns: dict[str, np.ndarray]) -> None:
     write_text(path, format_csv([list(columns), *rows]))
 
 
-def averages_of(tally: Tally) -> Averages:
+def averages_of(tally: RunningSums) -> Averages:
     settings, count = tally.record["settings"], tally.count
     mean = {name: tally.total[name] / count for name in settings["observables"]}
     error = {name: tally.error(name) for name in mean}

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxloop.engine.threads import count_cores
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising
 from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.numerics.threads import count_cores
 from jaxloop.sampling.kernels.packed import WORD
 from jaxloop.sampling.layout import is_dense
 
@@ -25,7 +25,7 @@ _TERMS_PER_GRAPH = 1024  # its fixed cost
 # Packed samples are dealt out to this many words in turn. The samples of a word share their
 # noise, so this way even a short run has enough independent groups for its errors.
 _WORDS_IN_TURN = 32
-DEAL = _WORDS_IN_TURN * WORD
+SAMPLES_PER_PACKED_BLOCK = _WORDS_IN_TURN * WORD
 
 
 class Chunk(NamedTuple):
@@ -74,15 +74,15 @@ def _device_limit(
 
 
 def word_of(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    return samples // DEAL * _WORDS_IN_TURN + samples % _WORDS_IN_TURN
+    return samples // SAMPLES_PER_PACKED_BLOCK * _WORDS_IN_TURN + samples % _WORDS_IN_TURN
 
 
 def place_in_word(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    return samples % DEAL // _WORDS_IN_TURN
+    return samples % SAMPLES_PER_PACKED_BLOCK // _WORDS_IN_TURN
 
 
 def samples_of_words(words: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 32"]:
-    firsts = words // _WORDS_IN_TURN * DEAL + words % _WORDS_IN_TURN
+    firsts = words // _WORDS_IN_TURN * SAMPLES_PER_PACKED_BLOCK + words % _WORDS_IN_TURN
     return firsts[:, None] + _WORDS_IN_TURN * np.arange(WORD)
 
 
@@ -99,10 +99,16 @@ def plain_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -
 
 def packed_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
     """Words are always solved whole, so that a sample has the same company in every run."""
-    span = DEAL * max(1, limit * n_processes // DEAL)
-    most_words = min(len(samples), span // WORD, _WORDS_IN_TURN * ceil_div(len(samples), DEAL))
+    span = SAMPLES_PER_PACKED_BLOCK * max(1, limit * n_processes // SAMPLES_PER_PACKED_BLOCK)
+    most_words = min(
+        len(samples),
+        span // WORD,
+        _WORDS_IN_TURN * ceil_div(len(samples), SAMPLES_PER_PACKED_BLOCK),
+    )
     step = n_processes * _call_size(most_words, limit // WORD, n_devices, n_processes)
-    for low in range(samples.start // DEAL * DEAL, samples.stop, span):
+    for low in range(
+        samples.start // SAMPLES_PER_PACKED_BLOCK * SAMPLES_PER_PACKED_BLOCK, samples.stop, span
+    ):
         wanted = np.arange(max(low, samples.start), min(low + span, samples.stop))
         words, places = np.unique(word_of(wanted), return_inverse=True)
         words = np.pad(words, (0, -len(words) % step), mode="edge")

@@ -14,33 +14,33 @@ from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.averages import Averages, averages_of
-from jaxloop.disorder.choice import choose_method, leading_route
+from jaxloop.disorder.checkpoints import CheckpointWriter, as_checkpoint
 from jaxloop.disorder.chunks import chunk_limit, packed_chunks, plain_chunks
 from jaxloop.disorder.fingerprints import fingerprints, ground_fingerprints
-from jaxloop.disorder.ground import (
+from jaxloop.disorder.jobs.ground import (
     AT_ZERO_TEMPERATURE,
     GroundStream,
     is_zero_temperature,
     options_for_ground_states,
 )
-from jaxloop.disorder.measure import FLAGS, ON_REQUEST, STANDARD, Wanted, measurement
-from jaxloop.disorder.notices import warn_if_flagged
-from jaxloop.disorder.observables import Observable, checked_observables, member_observer
-from jaxloop.disorder.order import ORDER
-from jaxloop.disorder.replica_chunks import Job
-from jaxloop.disorder.replicas import Replicas
-from jaxloop.disorder.sampled import (
+from jaxloop.disorder.jobs.measure import measurement
+from jaxloop.disorder.jobs.overlap_chunks import Job
+from jaxloop.disorder.jobs.overlaps import Replicas
+from jaxloop.disorder.jobs.routes import choose_method, leading_route
+from jaxloop.disorder.jobs.samplers import (
     check_can_sample_overlaps,
     gaussian_couplings,
     options_for_overlaps,
     sampler_for,
 )
-from jaxloop.disorder.saving import Keeper, as_checkpoint
+from jaxloop.disorder.notices import warn_if_flagged
+from jaxloop.disorder.observables import Observable, checked_observables, member_observer
+from jaxloop.disorder.order import ORDER
+from jaxloop.disorder.run import Course, solve_chunks
 from jaxloop.disorder.sources import Source, as_source
-from jaxloop.disorder.streaming import Course, solve_chunks
 from jaxloop.disorder.traced import all_values, differentiable_averages
+from jaxloop.disorder.wanted import FLAGS, ON_REQUEST, STANDARD, Wanted
 from jaxloop.engine.dispatch import TEST_FOR_TRAPS, compute_for_model
-from jaxloop.engine.problem import checked_request
 from jaxloop.ensembles import Ensemble, ErdosRenyi
 from jaxloop.errors import InputError, check_integer, check_number
 from jaxloop.graphs.torus import find_torus
@@ -53,6 +53,7 @@ from jaxloop.model import Ising
 from jaxloop.numerics.arrays import checked_beta, is_traced, is_tracing
 from jaxloop.numerics.seeds import Seed, as_seed
 from jaxloop.paths import PathLike
+from jaxloop.request import checked_request
 
 _RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}
 
@@ -261,7 +262,7 @@ class _Stream:
                 self.any_trapped |= outcome.flags.trapped.any()
             return dict(sorted(values.items())), score
 
-    def complete(self, keeper: Keeper, limit: int, bar: Any) -> None:
+    def complete(self, keeper: CheckpointWriter, limit: int, bar: Any) -> None:
         samples = range(keeper.tally.count, self.n_samples)
         cut = packed_chunks if self.method.samples_together > 1 else plain_chunks
         if samples:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from jaxloop.disorder.sums import Sums, Values
+from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.sampling.overlaps import FROM_ENERGY, TESTED_BINS, bin_ends
 
 LEAST_RUNS = 16  # with fewer, Student's limit would let any drift pass
@@ -80,7 +80,7 @@ def with_colder(failed: Bool[np.ndarray, "*T"], beta: np.ndarray) -> Bool[np.nda
     return beta >= np.min(beta, where=failed, initial=np.inf)
 
 
-def _error_of_gap(evidence: Sums, test: _Test) -> np.ndarray:
+def _error_of_gap(evidence: SampleSums, test: _Test) -> np.ndarray:
     if test.title != "two_times":
         return evidence.error(test.gap)
     # If no earlier state holds a rare excitation, the spread of the runs misses its noise.
@@ -88,7 +88,7 @@ def _error_of_gap(evidence: Sums, test: _Test) -> np.ndarray:
     return np.maximum(evidence.error(test.gap), np.sqrt(least))
 
 
-def judge(evidence: Sums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
+def judge(evidence: SampleSums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
     failed: dict[str, np.ndarray] = {}
     for test in (x for x in _TESTS if x.gap in evidence.total):
         limit = scipy.special.stdtrit(evidence.count - 1, 1 - test.false_alarms)

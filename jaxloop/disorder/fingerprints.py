@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxloop._version import __version__
-from jaxloop.analysis.ground.traced import result_shapes
-from jaxloop.disorder.measure import Wanted
 from jaxloop.disorder.sources import Source, functions_of
+from jaxloop.disorder.wanted import Wanted
 from jaxloop.engine.solver import solve_quietly
+from jaxloop.ground.traced import result_shapes
 from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising

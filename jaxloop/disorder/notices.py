@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxloop.disorder.measure import Wanted
-from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.wanted import Wanted
 from jaxloop.engine.flags import TRAPPED_ADVICE
 from jaxloop.errors import warn
 
 
-def warn_if_flagged(tally: Tally, method: str, wanted: Wanted, any_trapped: bool) -> None:
+def warn_if_flagged(tally: RunningSums, method: str, wanted: Wanted, any_trapped: bool) -> None:
     counts = {name: tally.total[name].sum() for name in ("unconverged", "unphysical")}
     if any(counts.values()):
         listed = " and ".join(f"{count:.0f} are {name}" for name, count in counts.items() if count)
@@ -36,7 +36,7 @@ def warn_if_flagged(tally: Tally, method: str, wanted: Wanted, any_trapped: bool
         )
 
 
-def _out_of_equilibrium(tally: Tally) -> str:
+def _out_of_equilibrium(tally: RunningSums) -> str:
     evidence = tally.equilibration()
     if evidence is None:
         return (

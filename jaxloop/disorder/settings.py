@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxloop._version import __version__
 from jaxloop.disorder.fingerprints import Prints, changed_functions
-from jaxloop.disorder.measure import Wanted
+from jaxloop.disorder.wanted import Wanted
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method, options_of
-from jaxloop.methods.blocks import Request
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.seeds import Seed
 from jaxloop.paths import PathLike
+from jaxloop.request import Request
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
 

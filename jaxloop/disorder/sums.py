@@ -9,13 +9,13 @@ Values = dict[str, Float[np.ndarray, "..."]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Sums:
+class SampleSums:
     count: int = 0
     total: Values = dataclasses.field(default_factory=dict)
     spread: Values = dataclasses.field(default_factory=dict)  # squared deviations from the mean
 
     @np.errstate(invalid="ignore", over="ignore")
-    def add(self, chunk: Values) -> "Sums":
+    def add(self, chunk: Values) -> "SampleSums":
         """The pairwise update of Chan, Golub and LeVeque. A NaN spreads, and is never left out."""
         size = len(next(iter(chunk.values())))
         total, spread = {}, {}
@@ -27,7 +27,7 @@ class Sums:
                 shift = total[name] / size - self.total[name] / self.count
                 spread[name] += self.spread[name] + shift**2 / (1 / size + 1 / self.count)
                 total[name] += self.total[name]
-        return Sums(self.count + size, total, spread)
+        return SampleSums(self.count + size, total, spread)
 
     def mean(self, name: str) -> np.ndarray:
         return self.total[name] / self.count

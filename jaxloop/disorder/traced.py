@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.chunks import plain_chunks
-from jaxloop.disorder.measure import FLAGS, Wanted
 from jaxloop.disorder.order import Scales, with_ratios
+from jaxloop.disorder.wanted import FLAGS, Wanted
 from jaxloop.numerics.arrays import float_dtype, is_traced
 
 

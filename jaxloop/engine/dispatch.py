@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.engine.fallback import Compute, is_solution, retry
 from jaxloop.engine.flags import Flags, warn_if_flagged
-from jaxloop.engine.problem import checked_request, problem_of
+from jaxloop.engine.problem import problem_of
 from jaxloop.engine.runs import in_runs
 from jaxloop.engine.stepping import stepped
 from jaxloop.graphs.graph import GraphStack
@@ -21,6 +21,7 @@ from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising, check_model
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced
+from jaxloop.request import checked_request
 from jaxloop.solution import SOLUTION_FIELDS
 
 # As an extra, it is dropped again unless the request is symmetric.

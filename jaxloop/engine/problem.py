@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
-from jaxloop.methods.blocks import BlockMethod, Request
+from jaxloop.methods.blocks import BlockMethod
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import Table, checked_beta, float_dtype
+from jaxloop.numerics.arrays import Table, float_dtype
+from jaxloop.request import Request, broadcast_floats, checked_request
 
 Fields = Float[Array, "*shape N"]
 Couplings = Float[Array, "*shape E"]
@@ -87,39 +88,6 @@ def _tables(graph: Graph | GraphStack, method: BlockMethod, dtype: np.dtype) -> 
         return jax.device_put(tables)
 
 
-def _as_floats(x: Any, shape: tuple[int, ...]) -> Array:
-    """The test spares a small solve the cost of JAX's dispatch."""
-    if isinstance(x, jax.Array) and (x.shape, x.dtype, x.weak_type) == (
-        shape,
-        float_dtype(),
-        False,
-    ):
-        return x
-    return jnp.broadcast_to(jnp.asarray(x, float_dtype()), shape)
-
-
-def checked_request(model: Ising, beta: ArrayLike) -> Request:
-    """J and h have the whole batch shape. Arrays that are not traced stay so inside `jit`."""
-    graph, values = model.graph, checked_beta(beta)
-    # Pytree operations can give the leaves any shape, so they are broadcast again.
-    J, h, offset = (
-        x if hasattr(x, "shape") else jnp.asarray(x) for x in (model.J, model.h, model.offset)
-    )
-    if J.shape[-1:] != (graph.n_edges,) or h.shape[-1:] != (graph.n_spins,):
-        raise InputError(f"J {J.shape} and h {h.shape} do not fit {graph}. Rebuild with jl.Ising.")
-    batch = np.broadcast_shapes(J.shape[:-1], h.shape[:-1], offset.shape)
-    if isinstance(graph, GraphStack) and batch != (len(graph.members),):
-        raise InputError(
-            f"A stack of {len(graph.members)} graphs cannot have the batch shape {batch}. "
-            "Solve it whole, without vmap over its samples."
-        )
-    if 0 in batch + values.shape:
-        raise InputError("The batch or beta is empty. Give at least one sample and one beta.")
-    with jax.ensure_compile_time_eval():
-        J, h = (_as_floats(x, (*batch, x.shape[-1])) for x in (J, h))
-    return Request(graph, J, h, values, model.clamped is not None)
-
-
 def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod) -> Problem:
     """The problem of the first route of `method`, which is already resolved for the graph."""
     request = checked_request(model, beta)
@@ -139,7 +107,7 @@ def problem_of(
         if x is None:
             return None
         try:
-            return _as_floats(x, (*leading, np.shape(x)[-1]))
+            return broadcast_floats(x, (*leading, np.shape(x)[-1]))
         except ValueError:
             raise InputError(
                 f"{what} has the batch shape {np.shape(x)[:-1]}, which does not fit {leading}."
@@ -149,7 +117,7 @@ def problem_of(
     return Problem(
         J,
         h,
-        _as_floats(model.offset, batch),
+        broadcast_floats(model.offset, batch),
         full(model.clamped, batch, "clamped"),
         values,
         _tables(graph, static, float_dtype()),

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxloop.engine.fallback import Compute, Result
+from jaxloop.engine.parts import in_parts
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.engine.threads import in_parts
 from jaxloop.monitor import Monitor
 
 _STREAMS_APART = 2**30  # no sample has so large a number

@@ -14,14 +14,14 @@ from jaxloop.engine.problem import Problem
 from jaxloop.engine.programs import LIGHT_OPTIMIZATION, WIDE_VECTORS, StoredProgram
 from jaxloop.errors import InputError
 from jaxloop.methods.blocks import Estimate
+from jaxloop.methods.sampling.chain_sets import ChainSets
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.methods.sampling.units import Units
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing
 from jaxloop.sampling.schedules import longest_segment
 
 
-def _arrange(problem: Problem) -> Units:
+def _arrange(problem: Problem) -> ChainSets:
     assert isinstance(problem.method, Sampler)
     batch = batch_of(problem, *absorb_clamps(problem, *problem.reduced())[:2])
     units = problem.method.units_of(problem.tables.plan, batch)
@@ -29,13 +29,13 @@ def _arrange(problem: Problem) -> Units:
 
 
 _units_of, _start, _summarize = (
-    StoredProgram(x, LIGHT_OPTIMIZATION) for x in (_arrange, Units.start, Units.summarize)
+    StoredProgram(x, LIGHT_OPTIMIZATION) for x in (_arrange, ChainSets.start, ChainSets.summarize)
 )
-_advance = StoredProgram(Units.advance, WIDE_VECTORS, donated=(1,))
+_advance = StoredProgram(ChainSets.advance, WIDE_VECTORS, donated=(1,))
 
 
-def _run_group(units: Units, monitor: Monitor) -> Estimate:
-    """The host's form of `Units.run_all`, for one group. It takes the same segments."""
+def _run_group(units: ChainSets, monitor: Monitor) -> Estimate:
+    """The host's form of `ChainSets.run_all`, for one group. It takes the same segments."""
     schedule, is_cut = jax.device_get(units.schedule), False
     state, time, end = _start(units), 0, int(schedule.first_end)
     is_done = np.zeros(units.own.numbers.shape, bool)

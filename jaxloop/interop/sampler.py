@@ -6,8 +6,8 @@ from typing import Any
 import dimod
 import numpy as np
 
-from jaxloop.analysis.ground.solver import ground_state
 from jaxloop.errors import check_integer
+from jaxloop.ground.solver import ground_state
 from jaxloop.interop.conversions import from_dimod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import precision

@@ -9,16 +9,22 @@ from jaxloop.data.moments import Moments
 from jaxloop.data.table import warn_if_wide
 from jaxloop.errors import InputError, check_integer, check_number, warn
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.dataset import Dataset, graph_for, load_data, make_dataset, seen_shares
-from jaxloop.inverse.degeneracy import describe_degeneracy, describe_unseen
-from jaxloop.inverse.descent import Outcome
-from jaxloop.inverse.ebic import select_couplings
+from jaxloop.inverse.datasets.dataset import (
+    Dataset,
+    graph_for,
+    load_data,
+    make_dataset,
+    seen_shares,
+)
+from jaxloop.inverse.datasets.degeneracy import describe_degeneracy, describe_unseen
+from jaxloop.inverse.fitter import Fitter, choose_method
 from jaxloop.inverse.instant import FORMULAS, invert_data
-from jaxloop.inverse.objective import Penalty
-from jaxloop.inverse.persistent import check_optimizer
+from jaxloop.inverse.objectives.objective import Penalty
+from jaxloop.inverse.optimizers.descent import Optimum
+from jaxloop.inverse.optimizers.persistent import check_optimizer
 from jaxloop.inverse.result import Fit, conclude_fit
-from jaxloop.inverse.routes import Route, choose_method
-from jaxloop.inverse.selection import select_penalty
+from jaxloop.inverse.selection.ebic import select_couplings
+from jaxloop.inverse.selection.held_out import select_penalty
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
 from jaxloop.monitor import Monitor
@@ -110,7 +116,7 @@ def fit(
     if not isinstance(observed, Moments) and observed.counts is None and weights is None:
         warn_if_wide(observed.shape, "with .T, or transpose=True (--transpose) of read_samples")
     data = make_dataset(observed, graph_for(graph, observed), weights)
-    route = _route(method, data.graph, optimizer, tol, max_iter, concrete_seed(seed))
+    fitter = _checked_fitter(method, data.graph, optimizer, tol, max_iter, concrete_seed(seed))
     rules = {name: x for name, x in (("l1", l1), ("l2", l2)) if isinstance(x, str)}
     _check_rules(rules, validation, gamma)
     strengths = [
@@ -118,16 +124,18 @@ def fit(
         for name, x in (("l1", l1), ("l2", l2))
     ]
     penalty = Penalty(*(np.full(len(data.size), x, float) for x in strengths))
-    if route.formula:
+    if fitter.formula:
         if rules or penalty.l1.any() or optimizer is not None:
-            raise InputError(f"{route.formula} is a formula: it takes l2 as a number, and no more.")
-        return conclude_fit(data, route, penalty, invert_data(data, route.formula, penalty.l2))
-    penalty = _for_what_is_undetermined(data, penalty, l2)
+            raise InputError(
+                f"{fitter.formula} is a formula: it takes l2 as a number, and no more."
+            )
+        return conclude_fit(data, fitter, penalty, invert_data(data, fitter.formula, penalty.l2))
+    penalty = _penalize_degenerate_data(data, penalty, l2)
 
     is_default = isinstance(method, Auto) or method == "auto"
     if (
         is_default
-        and route.is_sampled
+        and fitter.is_sampled
         and data.graph.n_edges > _MANY_SAMPLED
         and data.spins is not None
     ):
@@ -141,37 +149,37 @@ def fit(
         selecting = monitor.portion(_SHARE_FOR_SELECTION)
         if rules.get("l1") == EBIC:
             gamma = 0.25 if gamma is None else check_number("gamma", gamma)
-            penalty, proposed = select_couplings(data, penalty, gamma, route.seed, selecting)
+            penalty, proposed = select_couplings(data, penalty, gamma, fitter.seed, selecting)
             note = f"The EBIC with gamma={gamma:g} selected the couplings."
         elif rules:
             held_out = _held_out(validation, data)
-            penalty = select_penalty(data, held_out, route, penalty, [*rules], selecting)
+            penalty = select_penalty(data, held_out, fitter, penalty, [*rules], selecting)
             note = f"Held-out rows chose {_named(penalty, [*rules])}."
         elif l1 is None and l2 is None and is_default:
-            penalty, note = _for_few_rows(data, route, penalty, selecting)
+            penalty, note = _for_few_rows(data, fitter, penalty, selecting)
         if rules and not data.is_counted(0):
             note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."
         if monitor.was_cut_short:
             note = "The choice of the penalty was not finished."
-        outcome = route.fit_parameters(data, penalty, monitor)
-        if l2 is None and not route.is_approximate and not monitor.was_cut_short:
-            penalty, outcome = _for_what_is_unresolved(data, route, penalty, outcome, monitor)
+        outcome = fitter.fit_parameters(data, penalty, monitor)
+        if l2 is None and not fitter.is_approximate and not monitor.was_cut_short:
+            penalty, outcome = _for_what_is_unresolved(data, fitter, penalty, outcome, monitor)
     if monitor.was_cut_short:
         cause = (
             f"The time limit of {time_limit:g} s cut it short. Raise it, or try a faster method."
         )
         outcome = outcome._replace(converged=np.zeros_like(outcome.converged), cause=cause)
-    return conclude_fit(data, route, penalty, outcome, note, proposed)
+    return conclude_fit(data, fitter, penalty, outcome, note, proposed)
 
 
-def _route(
+def _checked_fitter(
     method: str | Method, graph: Graph, optimizer: Any, tol: Any, max_iter: Any, seed: int
-) -> Route:
+) -> Fitter:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
         )
-    route = Route(
+    fitter = Fitter(
         choose_method(method, graph, seed),
         optimizer,
         None if tol is None else check_number("tol", tol, 1e-15),
@@ -179,9 +187,9 @@ def _route(
         seed,
         method if isinstance(method, str) and method in FORMULAS else None,
     )
-    if route.is_sampled and optimizer is not None:
+    if fitter.is_sampled and optimizer is not None:
         check_optimizer(optimizer)
-    return route
+    return fitter
 
 
 def _check_rules(rules: dict[str, str], validation: Any, gamma: float | None) -> None:
@@ -214,7 +222,7 @@ def _weak(data: Dataset) -> np.ndarray:
     return np.minimum(data.resolution, 0.1)
 
 
-def _for_what_is_undetermined(data: Dataset, penalty: Penalty, l2: object) -> Penalty:
+def _penalize_degenerate_data(data: Dataset, penalty: Penalty, l2: object) -> Penalty:
     seen = seen_shares(data) > 0
     if not seen.all():
         penalty = penalty.only(seen)
@@ -232,7 +240,7 @@ def _for_what_is_undetermined(data: Dataset, penalty: Penalty, l2: object) -> Pe
 
 
 def _for_few_rows(
-    data: Dataset, route: Route, penalty: Penalty, monitor: Monitor
+    data: Dataset, fitter: Fitter, penalty: Penalty, monitor: Monitor
 ) -> tuple[Penalty, str]:
     """Weights that are no counts may be a whole distribution, which needs no penalty."""
     n_parameters = data.moments.shape[1]
@@ -244,7 +252,7 @@ def _for_few_rows(
     if not few:
         return penalty, ""
     chosen = select_penalty(
-        data.subset(few), None, route, penalty.subset(few), ["l1", "l2"], monitor
+        data.subset(few), None, fitter, penalty.subset(few), ["l1", "l2"], monitor
     )
     l1, l2 = penalty.l1.copy(), penalty.l2.copy()
     l1[few], l2[few] = chosen.l1, chosen.l2
@@ -259,8 +267,8 @@ def _for_few_rows(
 
 
 def _for_what_is_unresolved(
-    data: Dataset, route: Route, penalty: Penalty, outcome: Outcome, monitor: Monitor
-) -> tuple[Penalty, Outcome]:
+    data: Dataset, fitter: Fitter, penalty: Penalty, outcome: Optimum, monitor: Monitor
+) -> tuple[Penalty, Optimum]:
     """Larger sets of spins can be degenerate too, which shows only in the couplings."""
     largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
     unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
@@ -272,4 +280,4 @@ def _for_what_is_unresolved(
         f"A weak penalty, l2={_weak(data).max():.2g}, keeps it finite; l2=0 turns that off."
     )
     penalty = penalty._replace(l2=np.where(unresolved, _weak(data), penalty.l2))
-    return penalty, route.fit_parameters(data, penalty, monitor)
+    return penalty, fitter.fit_parameters(data, penalty, monitor)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_choice, check_number, warn
 from jaxloop.graphs.graph import Graph, single_graph
-from jaxloop.inverse.dataset import Dataset, chunks
-from jaxloop.inverse.descent import Outcome
+from jaxloop.inverse.datasets.dataset import Dataset, chunks
+from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
 
 Matrix = Float[Array, "N N"]
@@ -198,7 +198,7 @@ def _all_pairs(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
     return products / np.where(shares > 0, shares, np.nan) + np.outer(m, m)
 
 
-def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Outcome:
+def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Optimum:
     graph, count = data.graph, len(data.size)
     pairs = [_all_pairs(data, k) for k in range(count)]
     has_unseen = np.isnan(pairs).any()
@@ -218,4 +218,4 @@ def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Outcome:
         )
         cause += " Use the pseudolikelihood" + ("." if has_unseen else ", or raise l2.")
     converged, no = solved.all(axis=(1, 2)) & is_regular, np.zeros(count, bool)
-    return Outcome(parameters, None, converged, no, np.zeros((0, 2, count)), cause)
+    return Optimum(parameters, None, converged, no, np.zeros((0, 2, count)), cause)

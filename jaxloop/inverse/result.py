@@ -12,14 +12,14 @@ from jaxloop import plot
 from jaxloop.engine.solver import solve
 from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.graphs.graph import spin_names
-from jaxloop.inverse import likelihood, uncertainty
-from jaxloop.inverse.checking import FitCheck, check_fit
-from jaxloop.inverse.dataset import Dataset, load_data, make_dataset, of_rows, seen_shares
-from jaxloop.inverse.degeneracy import describe_degeneracy
-from jaxloop.inverse.descent import Outcome
-from jaxloop.inverse.missing import expected_data
-from jaxloop.inverse.objective import Penalty
-from jaxloop.inverse.routes import Route
+from jaxloop.inverse.checks import likelihood, uncertainty
+from jaxloop.inverse.checks.checking import FitCheck, check_fit
+from jaxloop.inverse.datasets.dataset import Dataset, load_data, make_dataset, of_rows, seen_shares
+from jaxloop.inverse.datasets.degeneracy import describe_degeneracy
+from jaxloop.inverse.datasets.missing import expected_data
+from jaxloop.inverse.fitter import Fitter
+from jaxloop.inverse.objectives.objective import Penalty
+from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.io.files import format_csv, write_text
 from jaxloop.io.writing import write
 from jaxloop.methods.base import Method
@@ -87,12 +87,12 @@ class Fit:
     _note = ""
 
     def __init__(
-        self, data: Dataset, route: Route, penalty: Penalty, outcome: Outcome, note: str = ""
+        self, data: Dataset, fitter: Fitter, penalty: Penalty, outcome: Optimum, note: str = ""
     ) -> None:
         self._note = note
-        self._data, self._route, self._penalty, self._outcome = data, route, penalty, outcome
+        self._data, self._route, self._penalty, self._outcome = data, fitter, penalty, outcome
         self.model: Ising = likelihood.as_model(data.graph, outcome.parameters, data.batch)
-        self.method: str = route.name
+        self.method: str = fitter.name
         self.converged: Bool[np.ndarray, "*batch"] = self._shaped(outcome.converged)
         self.ran_away: Bool[np.ndarray, "*batch"] = self._shaped(outcome.ran_away)
         self.l1: Float[np.ndarray, "*batch"] = self._shaped(penalty.l1)
@@ -345,13 +345,13 @@ class Fit:
 
 def conclude_fit(
     data: Dataset,
-    route: Route,
+    fitter: Fitter,
     penalty: Penalty,
-    outcome: Outcome,
+    outcome: Optimum,
     note: str = "",
     proposing_l1: np.ndarray | None = None,
 ) -> Fit:
-    result = Fit(data, route, penalty, outcome, note)
+    result = Fit(data, fitter, penalty, outcome, note)
     if proposing_l1 is not None:
         result.l1 = proposing_l1.reshape(data.batch)[()]
     if not outcome.converged.all():

@@ -27,7 +27,7 @@ from jaxloop.io.options import ERROR, MAX_SPINS, PHYSICS, ReadOptions
 from jaxloop.io.tables import skipped
 from jaxloop.io.tables.cells import (
     Lines,
-    Row,
+    TableRow,
     Tokens,
     split_c_comments,
     split_comments,
@@ -234,7 +234,7 @@ def _from_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> Open
     return Opened(model_from_factors(factors, spins, observed), "uai", evidence=evidence)
 
 
-def _from_table(rows: list[Row], comments: Lines, path: Path, options: ReadOptions) -> Opened:
+def _from_table(rows: list[TableRow], comments: Lines, path: Path, options: ReadOptions) -> Opened:
     rows = without_margin(rows)
     could_be_matrix = options.format == "matrix" or not (options.format or options.columns)
     layout = find_layout(rows) if could_be_matrix else None

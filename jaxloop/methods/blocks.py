@@ -5,15 +5,15 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.base import Method
-from jaxloop.numerics.arrays import float_dtype, is_traced
+from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.curvature import Point, with_gradient
+from jaxloop.request import Request
 
 ERRORS = "errors"  # an extra: the `*_error` fields, where they cost further runs
 VALUE_ONLY = "value only"  # among the extras: a method need not supply its gradient
@@ -38,23 +38,6 @@ class Block(NamedTuple):
     sample: TreeInputs | None
     wanted: frozenset[str]  # extras that cost something, and were asked for
     constants: Any  # the method's own `constants()`
-
-
-class Request(NamedTuple):
-    """What a method may look at to suit its program to a call. Any array may be traced."""
-
-    graph: Graph | GraphStack
-    J: Float[Array, "*batch E"]
-    h: Float[Array, "*batch N"]
-    beta: Any
-    is_clamped: bool
-
-
-def known_values(request: Request) -> list[Any]:
-    """J, h and beta, in NumPy unless they are traced. Under `grad` alone they are still known."""
-    given = (request.J, request.h, request.beta)
-    values = [lax.stop_gradient(x) if is_traced(x) else x for x in given]
-    return [x if is_traced(x) else np.asarray(x) for x in values]
 
 
 class Batch(NamedTuple):

@@ -13,20 +13,13 @@ from jax import lax
 from jaxloop.errors import InputError, check_choice, check_integer, check_number
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import (
-    Block,
-    BlockMethod,
-    Estimate,
-    Request,
-    known_values,
-    method_options,
-)
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
 from jaxloop.methods.warm_start import aligned_messages
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.fixed_point import (
     FixedPoint,
     Messages,
-    Schedule,
+    StoppingRule,
     damped,
     default_tolerance,
     iterate,
@@ -34,6 +27,7 @@ from jaxloop.numerics.fixed_point import (
 from jaxloop.numerics.implicit import Equations, stationary_value
 from jaxloop.numerics.linear import Operator, spectral_radius
 from jaxloop.numerics.seeds import Seed, as_seed, random_key, seed_array
+from jaxloop.request import Request, known_values
 from jaxloop.solution import Solution
 
 _WEAK_FIELD = 100  # times `tol`: a run may stop before a weaker field has moved it
@@ -127,9 +121,9 @@ class Iterative(BlockMethod):
         is_regular = _repeats_itself(size)
         return bool(is_regular.any() and (is_regular & _repeats_itself(J)).any())
 
-    def schedule(self, dtype: Any) -> Schedule:
+    def schedule(self, dtype: Any) -> StoppingRule:
         tol = default_tolerance(dtype) if self.tol is None else float(self.tol)
-        return Schedule(tol, int(self.max_iter), self.check_every)
+        return StoppingRule(tol, int(self.max_iter), self.check_every)
 
     def first_messages(
         self, block: Block, shape: tuple[int, ...], polarized: Callable[[jax.Array], Messages]

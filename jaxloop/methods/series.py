@@ -45,7 +45,7 @@ class Term(NamedTuple):
     c: Float[Array, "E W"]
 
 
-class Check(NamedTuple):
+class NarrowerWidth(NamedTuple):
     """The same expansion at a smaller width."""
 
     tables: Any
@@ -80,7 +80,7 @@ def _gaps(first: Term, second: Term, K: Float[Array, "E W"]) -> Term:
 
 
 def _with_errors(
-    estimate: Estimate, point: Point, own: Term, change: Term, doubt: Term, check: Check
+    estimate: Estimate, point: Point, own: Term, change: Term, doubt: Term, check: NarrowerWidth
 ) -> Estimate:
     """A multiple of the change between the widths, plus the doubt. A multiple of 0 means exact."""
     factor = check.remaining(jnp.maximum(rms(change.m.T), rms(change.c.T)))
@@ -132,7 +132,11 @@ class Series(BlockMethod):
         return derivative(directions, point)
 
     def estimate_series(
-        self, tables: Any, make_check: Callable[[], Check], around: Surroundings, block: Block
+        self,
+        tables: Any,
+        make_check: Callable[[], NarrowerWidth],
+        around: Surroundings,
+        block: Block,
     ) -> Estimate:
         point = lax.stop_gradient((block.B, block.K))
         if VALUE_ONLY in block.wanted and ERRORS not in block.wanted:

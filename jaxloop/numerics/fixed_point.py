@@ -29,7 +29,7 @@ class FixedPoint(NamedTuple):
     residual: Float[Array, " W"]
 
 
-class Schedule(NamedTuple):
+class StoppingRule(NamedTuple):
     tol: float  # 0 runs all max_iter sweeps
     max_iter: int
     check_every: int = 1
@@ -60,7 +60,7 @@ def iterate(
     sweep: Sweep,
     parameters: Any,
     start: Messages,
-    schedule: Schedule,
+    schedule: StoppingRule,
     wanted: Bool[Array, " W"] | None = None,
 ) -> FixedPoint:
     """Sweep each wanted lane until it converges, turns NaN, or reaches max_iter.

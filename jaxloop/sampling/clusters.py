@@ -18,7 +18,7 @@ from jaxloop.sampling.kernels.base import Spins, all_steps
 from jaxloop.sampling.kernels.real import RealKernel
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.moves import Lanes, Round
-from jaxloop.sampling.noise import Stream, tickets, uniform_integers
+from jaxloop.sampling.noise import Stream, site_time_hash, uniform_integers
 
 _TIED = np.uint8(254)  # above all other labels, and even, so that its cluster stays
 _STEPS_PER_CHECK = 4
@@ -28,7 +28,7 @@ _HOUDAYER_SHARE = 0.3  # of the rungs; on the hotter ones it costs more than it 
 
 def _random_labels(layout: Layout, stream: Stream, time: Array) -> UInt8[Array, "P L"]:
     """Eight for each halving of the chance, so that the largest in any cluster is odd or even."""
-    bits = stream.bits(tickets(layout.spin, time))
+    bits = stream.bits(site_time_hash(layout.spin, time))
     size = uniform_integers(bits).astype(jnp.float32)
     return ((158 << 3) - (lax.bitcast_convert_type(size, jnp.int32) >> 20)).astype(jnp.uint8)
 
@@ -70,7 +70,7 @@ def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> 
 
 def _binds(stream: Stream, time: Array, gain: Float[Array, "n L"]) -> Bool[Array, "n L"]:
     """True with the chance 1 - exp(-2 gain), where that is positive."""
-    bits = stream.bits(tickets(jnp.arange(len(gain), dtype=jnp.uint32), time))
+    bits = stream.bits(site_time_hash(jnp.arange(len(gain), dtype=jnp.uint32), time))
     return uniform_integers(bits).astype(jnp.float32) > 2.0**31 * jnp.exp(-2 * gain)
 
 

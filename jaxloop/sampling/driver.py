@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.errors import InputError
 from jaxloop.numerics.control import BURST, counted_loop
-from jaxloop.sampling.kernels.base import Kernel, Spins, Sweeper, per_lane
+from jaxloop.sampling.kernels.base import Spins, Sweeper, SweepKernel, per_lane
 from jaxloop.sampling.ladder import Ladder, Lengths, first_lengths, measured_lengths, place_rungs
 from jaxloop.sampling.moves import FlipAll, Lanes, Move, Round, Swap
 from jaxloop.sampling.noise import Stream
@@ -26,7 +26,7 @@ _HOT_SWEEPS = 2  # in each round, for the rungs that forget their state quickly
 _MOST_ENTRIES = 2**31 - 1  # of one state, which the kernels index by 32-bit integers
 
 
-class Tuning(NamedTuple):
+class LadderTuning(NamedTuple):
     """What a ladder is made from, and how often its swaps have succeeded since."""
 
     lengths: Lengths
@@ -34,9 +34,9 @@ class Tuning(NamedTuple):
     n_rounds: Int[Array, ""]
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     spins: Spins
-    tuning: Tuning | None  # None without tempering
+    tuning: LadderTuning | None  # None without tempering
     records: dict[str, Any]  # of the observers, by their names
 
 
@@ -48,7 +48,7 @@ class Driver:
     shares of the kernel's beta. Without it, `requested` are any factors, each for its own chains.
     """
 
-    kernel: Kernel
+    kernel: SweepKernel
     stream: Stream
     requested: Float[Array, " T"]
     n_rungs: int | None = None
@@ -58,7 +58,7 @@ class Driver:
     # An accelerator runs rounds of this many sweeps in loops of fixed length, without the host.
     usual_interval: int | None = None
 
-    def start(self) -> State:
+    def start(self) -> ChainState:
         """Chains in random states, with a ladder that is only a guess."""
         n_entries = (len(self.kernel.layout.spin) + 2) * len(self.stream.first)
         if n_entries > _MOST_ENTRIES:
@@ -70,11 +70,13 @@ class Driver:
         spins, tuning = self.kernel.random_spins(self.stream), None
         if self.n_rungs:
             lengths = first_lengths(self.kernel.typical_pull(), self.n_rungs)
-            tuning = Tuning(lengths, jnp.zeros(self.n_rungs - 1, jnp.float32), jnp.int32(0))
+            tuning = LadderTuning(lengths, jnp.zeros(self.n_rungs - 1, jnp.float32), jnp.int32(0))
         lanes = self.lanes(tuning)
-        return State(spins, tuning, {k: x.start(lanes, spins) for k, x in self.observers.items()})
+        return ChainState(
+            spins, tuning, {k: x.start(lanes, spins) for k, x in self.observers.items()}
+        )
 
-    def lanes(self, tuning: Tuning | None) -> Lanes:
+    def lanes(self, tuning: LadderTuning | None) -> Lanes:
         if tuning is None:
             position = jnp.arange(len(self.requested), dtype=jnp.int32)
             ladder = Ladder(self.requested, self.requested, position)
@@ -83,21 +85,24 @@ class Driver:
         scale, excess_scale = per_lane(jnp.stack(ladder[:2]), len(self.stream.first))
         return Lanes(self.kernel, ladder, (scale, excess_scale))
 
-    def retune(self, state: State, is_due: Bool[Array, ""]) -> State:
+    def retune(self, state: ChainState, is_due: Bool[Array, ""]) -> ChainState:
         """If it is due, move the spare rungs so that all pairs swap about equally often."""
         assert state.tuning is not None
         old, pull = state.tuning, self.kernel.typical_pull()
         lengths = measured_lengths(pull, self.lanes(old).ladder, old.acceptance)
-        new, is_due = Tuning(lengths, old.acceptance, 0 * old.n_rounds), is_due & (old.n_rounds > 0)
+        new, is_due = (
+            LadderTuning(lengths, old.acceptance, 0 * old.n_rounds),
+            is_due & (old.n_rounds > 0),
+        )
         return state._replace(tuning=select(is_due, new, old))
 
-    def step(self, state: State, time: Array, n_sweeps: Any) -> State:
+    def step(self, state: ChainState, time: Array, n_sweeps: Any) -> ChainState:
         """One round after `time` sweeps, which no observer sees."""
         seen = self._round(self.lanes(state.tuning))(state.spins, time, n_sweeps)
         tuning = state.tuning and _with_swaps(state.tuning, seen.acceptance, jnp.int32(1))
-        return State(seen.spins, tuning, state.records)
+        return ChainState(seen.spins, tuning, state.records)
 
-    def advance(self, state: State, segment: Segment) -> State:
+    def advance(self, state: ChainState, segment: Segment) -> ChainState:
         """The rounds of one segment of a tempered run, each of which the observers see."""
         state = self.retune(state, segment.tunes)
         assert state.tuning is not None
@@ -115,7 +120,7 @@ class Driver:
         carry = (segment.start, state.spins, jnp.zeros(pairs, jnp.float32), sums)
         _, spins, accepted, sums = self._loop(add_round, carry, segment)
         n_rounds = segment.rounds_between(segment.start, segment.stop)
-        return State(
+        return ChainState(
             spins,
             _with_swaps(state.tuning, accepted / n_rounds.astype(jnp.float32), n_rounds),
             {k: x.end(lanes, segment, records[k], sums[k], spins) for k, x in observers},
@@ -169,9 +174,13 @@ class Driver:
         return sweeps
 
 
-def _with_swaps(tuning: Tuning, acceptance: Float[Array, "S L-C"], n_rounds: Array) -> Tuning:
+def _with_swaps(
+    tuning: LadderTuning, acceptance: Float[Array, "S L-C"], n_rounds: Array
+) -> LadderTuning:
     """Add rounds in which the swaps of each lane had this mean chance."""
     mean = acceptance.reshape(len(acceptance), len(tuning.acceptance), -1).mean(axis=(0, 2))
     total = tuning.n_rounds + n_rounds
     share = n_rounds.astype(jnp.float32) / total.astype(jnp.float32)
-    return Tuning(tuning.lengths, tuning.acceptance + share * (mean - tuning.acceptance), total)
+    return LadderTuning(
+        tuning.lengths, tuning.acceptance + share * (mean - tuning.acceptance), total
+    )

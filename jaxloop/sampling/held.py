@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.control import counted_loop
 from jaxloop.numerics.hashing import digest
-from jaxloop.sampling.driver import Driver, State, Tuning
+from jaxloop.sampling.driver import ChainState, Driver, LadderTuning
 from jaxloop.sampling.kernels import real_kernel
 from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
 from jaxloop.sampling.kernels.plain import plain_kernel
@@ -35,7 +35,7 @@ class Held(NamedTuple):
     spins: Int8[Array, "N L"]
     position: Int[Array, " T"]  # the rung of each beta
     seed: UInt32[Array, ""]
-    tuning: Tuning | None
+    tuning: LadderTuning | None
     model_digest: UInt32[Array, ""]
     changed_at: UInt32[Array, ""]  # the time from which the model and beta have been these
 
@@ -78,7 +78,7 @@ def _shown(sample: Sample, spins: Int8[Array, "N L"], is_valid: Array) -> Int8[A
     return jnp.where(is_valid & is_real[:, None], _with_clamps(sample, spins), 0)
 
 
-def _positions(sample: Sample, driver: Driver, tuning: Tuning | None) -> Int[Array, " T"]:
+def _positions(sample: Sample, driver: Driver, tuning: LadderTuning | None) -> Int[Array, " T"]:
     position = driver.lanes(tuning).ladder.position
     return position if tuning is None else take(position, jnp.argsort(jnp.argsort(sample.beta)))
 
@@ -109,9 +109,11 @@ def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array
     sample, is_valid = _checked(sample, n_rungs is not None)
     driver, model_digest = _driver(sample, held.seed, held.spins.shape[1], n_rungs)
     changed_at = jnp.where(model_digest == held.model_digest, held.changed_at, time)
-    state = State(in_row_order(driver.kernel, _with_clamps(sample, held.spins)), held.tuning, {})
+    state = ChainState(
+        in_row_order(driver.kernel, _with_clamps(sample, held.spins)), held.tuning, {}
+    )
 
-    def tempered_round(k: Array, state: State) -> State:
+    def tempered_round(k: Array, state: ChainState) -> ChainState:
         assert state.tuning is not None
         now = time + jnp.uint32(k)
         # Tuning disturbs the equilibrium, so it grows rarer while the model stays the same.

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxloop.numerics.arrays import materialize
-from jaxloop.sampling.kernels.base import Kernel, Scales, Spins, Weights
+from jaxloop.sampling.kernels.base import LogWeights, Scales, Spins, SweepKernel
 from jaxloop.sampling.ladder import Ladder
 from jaxloop.sampling.noise import Stream
 
@@ -20,7 +20,7 @@ LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than 
 class Lanes(NamedTuple):
     """A kernel, and the temperature of each of its lanes."""
 
-    kernel: Kernel
+    kernel: SweepKernel
     ladder: Ladder
     scales: Scales
 
@@ -41,7 +41,7 @@ class Round(NamedTuple):
 
     spins: Spins
     time: UInt32[Array, ""]  # the sweeps so far
-    weights: Weights | None = None
+    weights: LogWeights | None = None
     # What the log weight gains from each rung to the next: of the lower state, and of the upper.
     gains: Float[Array, "2 S L-C"] | None = None
 
@@ -70,7 +70,9 @@ class FlipAll:
     def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
         kernel, (scale, excess_scale) = lanes.kernel, lanes.scales
         weights = state.weights or kernel.weights(state.spins)
-        mirror = Weights(weights.bonds, -weights.fields, -weights.excess - 2 * kernel.excess_total)
+        mirror = LogWeights(
+            weights.bonds, -weights.fields, -weights.excess - 2 * kernel.excess_total
+        )
         gain = scale * (mirror.fields - weights.fields)
         gain += excess_scale * (mirror.excess - weights.excess)
         flips = stream.decisions(kernel.n_samples, state.time) < jnp.exp(gain)
@@ -89,13 +91,13 @@ class Swap:
         step, excess_step = (x[n_chains:] - x[:-n_chains] for x in lanes.scales)
         rungs = jnp.arange(spins.shape[1], dtype=jnp.int32) // n_chains
 
-        def gains_of(weights: Weights) -> list[Array]:
+        def gains_of(weights: LogWeights) -> list[Array]:
             tempered = weights.bonds + weights.fields
             sides = (slice(None, -n_chains), slice(n_chains, None))
             return [step * tempered[:, x] + excess_step * weights.excess[:, x] for x in sides]
 
         def swap(carried: Array, parity: Array) -> tuple[Array, None]:
-            lower, upper = gains_of(Weights(*carried[:3]))
+            lower, upper = gains_of(LogWeights(*carried[:3]))
             # Metropolis's rule; 1 / (1 + noise) is uniform.
             odds = jnp.where(rungs[:-n_chains] & 1 == parity, _swap_odds(lower, upper), 0)
             # Otherwise XLA would compute this again for each entry that it moves.
@@ -113,7 +115,7 @@ class Swap:
         moved = _shifted_lanes(spins, 2 * n_chains)
         for offset in (-2, -1, 1, 2):
             spins = kernel.select(origin == own + offset, moved(offset * n_chains), spins)
-        return Round(spins, state.time, Weights(*swapped), jnp.stack(gains_of(weights)))
+        return Round(spins, state.time, LogWeights(*swapped), jnp.stack(gains_of(weights)))
 
 
 def _shifted_lanes(values: Array, distance: int) -> Callable[[int], Array]:

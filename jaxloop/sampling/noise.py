@@ -22,7 +22,7 @@ _EXP = (1.00000008, 0.693147188, 0.240221075, 0.0555035711, 0.00967603192, 0.001
 _LARGEST_POWER = 40.0  # beyond the resolution of a uniform number
 
 
-def tickets(sites: Any, time: Array) -> UInt32[Array, "*sites"]:
+def site_time_hash(sites: Any, time: Array) -> UInt32[Array, "*sites"]:
     """One random number for each site at this time, from which every lane derives its own."""
     return materialize(scramble(scramble(sites) ^ scramble(time ^ _SALTS[2])))
 
@@ -33,14 +33,14 @@ class Stream(NamedTuple):
     first: UInt32[Array, " L"]
     second: UInt32[Array, " L"]
 
-    def bits(self, tickets: UInt32[Array, "*sites"]) -> UInt32[Array, "*sites L"]:
+    def bits(self, hashes: UInt32[Array, "*sites"]) -> UInt32[Array, "*sites L"]:
         """Between lanes, the high bits are better mixed than the low ones."""
-        x = (tickets[..., None] ^ self.first) * FIRST_FACTOR
+        x = (hashes[..., None] ^ self.first) * FIRST_FACTOR
         return ((x ^ (x >> 15)) + self.second) * SECOND_FACTOR
 
     def decisions(self, count: int, time: Array) -> Float[Array, "count L"]:
         """u / (1 - u) of `count` uniform numbers u in each lane."""
-        return _odds(self.bits(tickets(np.arange(count, dtype=np.uint32), time)))
+        return _odds(self.bits(site_time_hash(np.arange(count, dtype=np.uint32), time)))
 
     def split(self, count: int) -> list["Stream"]:
         """Streams that are independent of this one and of each other."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxloop.graphs.torus import Torus
 from jaxloop.numerics.arrays import float_dtype, materialize
 from jaxloop.numerics.batching import ceil_div
-from jaxloop.sampling.kernels.base import Kernel, Spins, in_row_order, in_spin_order, per_lane
+from jaxloop.sampling.kernels.base import Spins, SweepKernel, in_row_order, in_spin_order, per_lane
 from jaxloop.sampling.moves import Lanes, Round
 from jaxloop.sampling.observers import (
     by_chain,
@@ -83,7 +83,7 @@ def without_correlations(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | f
     }
 
 
-class Order(NamedTuple):
+class OrderRecord(NamedTuple):
     # The states at the requested temperatures, from the start of the last bin and of this one.
     memories: Shaped[Array, "2 N T*C"]
     order: dict[str, Float[Array, "S ... T"]]  # the means over the measured sweeps
@@ -95,9 +95,9 @@ class Overlaps:
 
     def __init__(
         self,
-        links: Kernel,
+        links: SweepKernel,
         n_links: Float[Array, "S 1"],
-        scatter: Kernel | None,
+        scatter: SweepKernel | None,
         beta: Float[Array, " T"],
         torus: Torus | None,
         schedule: Schedule,
@@ -158,21 +158,23 @@ class Overlaps:
             seen[FROM_ENERGY] = (self.n_links - self.scatter.weights(spins).bonds / beta) / n_links
         return seen
 
-    def start(self, lanes: Lanes, spins: Spins) -> Order:
-        first = Order(jnp.stack([in_spin_order(self.links, lanes.at_requested(spins))] * 2), {}, {})
+    def start(self, lanes: Lanes, spins: Spins) -> OrderRecord:
+        first = OrderRecord(
+            jnp.stack([in_spin_order(self.links, lanes.at_requested(spins))] * 2), {}, {}
+        )
         sums = self.begin(lanes, first, spins)
         order = zeros_like_result(lambda x: self._means(lanes, x, 1), sums, dtype=float_dtype())
         history = {x: jnp.stack([order[x]] * (N_BINS + 1)) for x in _FOLLOWED if x in order}
         return first._replace(order=order, history=history)
 
-    def begin(self, lanes: Lanes, record: Order, spins: Spins) -> tuple[dict, Array, Spins]:
+    def begin(self, lanes: Lanes, record: OrderRecord, spins: Spins) -> tuple[dict, Array, Spins]:
         """The sums, the mean log weight, and the earlier states."""
         earlier = in_row_order(self.links, record.memories[0])
         sums = zeros_like_result(self._observe, earlier, earlier)
         return sums, sums["q"], earlier
 
     def add(
-        self, lanes: Lanes, segment: Segment, record: Order, carry: tuple, seen: Round
+        self, lanes: Lanes, segment: Segment, record: OrderRecord, carry: tuple, seen: Round
     ) -> tuple:
         sums, log_weight, earlier = carry
         sums = jax.tree.map(jnp.add, sums, self._observe(lanes.at_requested(seen.spins), earlier))
@@ -186,15 +188,15 @@ class Overlaps:
         return jax.tree.map(lambda x: x.mean(axis=-1), by_chain(lanes, means))
 
     def end(
-        self, lanes: Lanes, segment: Segment, record: Order, carry: tuple, spins: Spins
-    ) -> Order:
+        self, lanes: Lanes, segment: Segment, record: OrderRecord, carry: tuple, spins: Spins
+    ) -> OrderRecord:
         means = self._means(lanes, carry, segment.rounds_between(segment.start, segment.stop))
         bins, last = jnp.asarray(bin_ends(self.schedule.first_end)), self.schedule.first_end
         starts = jnp.append(jnp.pad(bins[:-1], (1, 0)), self.schedule.burn_in)
         is_inside = (starts <= segment.start) & (segment.stop <= jnp.append(bins, last))
         shares = jnp.where(is_inside, share_since(starts, segment), 0)
         latest = in_spin_order(self.links, lanes.at_requested(spins))
-        return Order(
+        return OrderRecord(
             select(
                 (bins == segment.stop).any(),
                 jnp.stack([record.memories[1], latest]),

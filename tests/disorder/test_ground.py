@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.analysis.ground import search
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
-from tests.analysis.ground.cases import lowest
+from jaxloop.ground import search
+from tests.ground.cases import lowest
 from tests.support import DATA, close
 
 GLASS = jl.Ensemble(jl.graphs.square(3, periodic=True), Gaussian(), h=0.25)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.disorder.replica_chunks import ReplicaChunk
-from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.jobs.overlap_chunks import ReplicaChunk
+from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
 from jaxloop.graphs.torus import find_torus
 from jaxloop.sampling.overlaps import OverlapBins
@@ -284,7 +284,7 @@ def test_a_longer_run_that_is_interrupted_loses_no_sample(tmp_path, monkeypatch)
         stop_after(monkeypatch, 2)
         average(PACKED, 32, short, checkpoint=path, checkpoint_every=0, max_sweeps=100)
     close(jl.Averages.load(path).samples["q2"], before.samples["q2"], 0)
-    assert Tally.load(path).longer.running.time > 0
+    assert RunningSums.load(path).longer.running.time > 0
 
 
 @pytest.mark.parametrize(
@@ -319,7 +319,7 @@ def test_a_stored_checkpoint_opens_and_resumes(name, tmp_path, monkeypatch):
     assert stored.equilibration.passed.all()
     path, ran = shutil.copy(DATA / name, tmp_path), stop_after(monkeypatch, None)
     resumed = average(PACKED, 1026, checkpoint=path, keep_samples=False)
-    assert ran[0] == Tally.load(DATA / name).running.time > 0
+    assert ran[0] == RunningSums.load(DATA / name).running.time > 0
     assert resumed.equilibration.passed.all()
     exact = average(PACKED, 1026, "exact").mean
     for result in (stored, resumed):

@@ -9,8 +9,8 @@ import pytest
 import jaxloop as jl
 from jaxloop.cli import main
 from jaxloop.disorder.averages import averages_of
-from jaxloop.disorder.measure import FLAGS
-from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.wanted import FLAGS
 from tests.support import DATA, close, slow, tolerate_flags
 
 TC, NU, SIZES = 1.5, 1.25, (4, 8, 16)
@@ -46,7 +46,7 @@ def made_up(
             | kind,
         }
         values |= dict.fromkeys(FLAGS, 0 * q2) | {"unphysical": 0 * q2 + flagged}
-        averages[size] = averages_of(Tally(record).add(values))
+        averages[size] = averages_of(RunningSums(record).add(values))
     return jl.Scaling(averages)
 
 

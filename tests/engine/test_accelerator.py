@@ -11,7 +11,7 @@ import pytest
 
 import jaxloop as jl
 from experiments.benchmarks.accelerator import count_steps
-from jaxloop.disorder import streaming
+from jaxloop.disorder import run as streaming
 from jaxloop.disorder.chunks import chunk_limit, plain_chunks
 from jaxloop.methods.mps.projection import project
 from jaxloop.numerics import batching

@@ -35,7 +35,7 @@ def test_missing_cells_maximise_the_likelihood_of_what_was_seen():
 
 @pytest.fixture
 def never_listed(monkeypatch):
-    return lambda: monkeypatch.setattr("jaxloop.inverse.missing._MAX_CELLS", 0)
+    return lambda: monkeypatch.setattr("jaxloop.inverse.datasets.missing._MAX_CELLS", 0)
 
 
 @pytest.mark.parametrize(

@@ -130,8 +130,8 @@ def test_screening_and_sparse_rows_change_nothing(monkeypatch):
     samples = draw(600, exact=EXACT)
     options = {"method": "pseudolikelihood", "l1": 0.25}
     plain = jl.fit(samples, **options)
-    monkeypatch.setattr("jaxloop.inverse.screening._SMALLEST", 4)
-    monkeypatch.setattr("jaxloop.inverse.dataset._CELLS_AT_ONCE", 2000)
+    monkeypatch.setattr("jaxloop.inverse.optimizers.screening._SMALLEST", 4)
+    monkeypatch.setattr("jaxloop.inverse.datasets.dataset._CELLS_AT_ONCE", 2000)
     monkeypatch.setattr(scipy.sparse.coo_array, "toarray", None)
     sparse = scipy.sparse.coo_array(samples > 0)
     screened = jl.fit(sparse, **options)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.methods.auto.routes import CheckedContraction
-from jaxloop.methods.mps.boundary_mps import Contraction
+from jaxloop.methods.mps.boundary_mps import BoundaryContraction
 from tests.support import enumerate_model, optimized, rms, slow, slow_in_ci, tolerate_flags
 
 pytestmark = tolerate_flags
@@ -103,7 +103,7 @@ def test_the_default_is_within_its_errors(graph, bits):
 @slow_in_ci
 def test_a_contraction_that_loses_a_state_is_flagged(bits):
     """`mps` sums so narrow a lattice exactly. This is what it runs on wider ones."""
-    _, gaps, passed = solve("grid", Contraction(check_dim=16))
+    _, gaps, passed = solve("grid", BoundaryContraction(check_dim=16))
     for name in ("log_z", "magnetization", "correlation"):
         assert gaps[name][passed].max() < 0.02, name
     assert 0.5 < passed.mean() < 1

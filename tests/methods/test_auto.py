@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.engine.problem import checked_request
 from jaxloop.methods import resolve
 from jaxloop.methods.auto import budget, default, windows
+from jaxloop.request import checked_request
 from tests.support import (
     DATA,
     assert_same,

@@ -10,7 +10,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.methods import METHODS
-from jaxloop.methods.mps.boundary_mps import Contraction
+from jaxloop.methods.mps.boundary_mps import BoundaryContraction
 from tests.support import (
     assert_same,
     close,
@@ -27,7 +27,7 @@ N, BETAS = GRID.n_spins, np.array([0.3, 0.6])
 
 CASES = {name: cls() for name, cls in METHODS.items()} | {
     "mc": jl.MonteCarlo(sweeps=200, burn_in=40, rungs=3),
-    "mps": Contraction(),  # which `mps` runs on lattices too wide to enumerate
+    "mps": BoundaryContraction(),  # which `mps` runs on lattices too wide to enumerate
     "mps-rows": jl.BoundaryMPS(),
     "mf": jl.MeanField(tol=1e-13),
     "il-subgraph": jl.IndependentLoops(width=2),

@@ -15,16 +15,16 @@ from pathlib import Path
 
 import jaxloop as jl
 from jaxloop.analysis.comparison import Row
-from jaxloop.analysis.ground.options import ROUTES
 from jaxloop.cli import _parser
 from jaxloop.data.samples import Samples
 from jaxloop.disorder.equilibration import Equilibration
 from jaxloop.disorder.scaling.transition import Transition
-from jaxloop.inverse.checking import FitCheck
+from jaxloop.ground.options import ROUTES
+from jaxloop.inverse.checks.checking import FitCheck
+from jaxloop.inverse.checks.likelihood import LogLikelihood
+from jaxloop.inverse.fitter import PSEUDOLIKELIHOOD
 from jaxloop.inverse.instant import FORMULAS, Inversion
-from jaxloop.inverse.likelihood import LogLikelihood
 from jaxloop.inverse.result import MomentValues, Parameters, Trace
-from jaxloop.inverse.routes import PSEUDOLIKELIHOOD
 from jaxloop.methods import METHODS
 
 LISTING = Path(__file__).parent.parent / "data" / "interface.json"

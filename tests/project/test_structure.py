@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md that no linter states."""
 
 import ast
+import lzma
 import pickle
 import re
 import tomllib
@@ -60,3 +61,19 @@ def test_pickles_from_before_the_modules_moved():
     for result in (old["fit"], jl.fit(old["moments"]), jl.fit(old["samples"])):
         close(result.model.J, [np.arctanh(0.5)], 1e-5)
     close(old["fit"].standard_errors().J, [1 / np.sqrt(8 * 0.75)], 1e-5)
+
+
+def test_pickles_from_before_the_classes_were_renamed():
+    """The same two spins and data, and small tori for the overlaps."""
+    old = pickle.loads(lzma.decompress((DATA / "objects_before_jobs.pickle.xz").read_bytes()))
+    assert old["ground_state"].energy == -0.5
+    close(old["solution"].correlation, [np.tanh(0.5)])
+    close(old["formula"].model.J, [np.arctanh(0.5)], 1e-5)
+    close(old["fit"].standard_errors().J, [1 / np.sqrt(8 * 0.75)], 1e-5)
+    close(old["check"].model_activity, [3 / 8, 2 / 8, 3 / 8], 1e-5)
+    close(old["log_likelihood"].value, 0.75 * np.log(3 / 8) + 0.25 * np.log(1 / 8), 1e-5)
+    close(old["average"].mean["energy"], -0.25 * np.tanh(0.5))
+    assert old["overlaps"].equilibration.mean["q2"].shape == (8,)
+    assert list(old["scaling"].averages) == [3, 4]
+    model = jl.Ising(jl.graphs.chain(2), 0.5)
+    assert old["chains"].advance(model, 2).spins.tolist() == [[-1, -1], [-1, -1], [1, 1], [1, 1]]

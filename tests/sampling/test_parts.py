@@ -9,11 +9,11 @@ import pytest
 import scipy.stats
 
 import jaxloop as jl
-from jaxloop.engine.problem import checked_request
+from jaxloop.request import checked_request
 from jaxloop.sampling.kernels.packed import PackedKernel
 from jaxloop.sampling.ladder import Lengths, place_rungs
 from jaxloop.sampling.layout import lay_out
-from jaxloop.sampling.noise import is_up, log2_odds, open_stream, tickets
+from jaxloop.sampling.noise import is_up, log2_odds, open_stream, site_time_hash
 from tests.support import close
 
 
@@ -27,7 +27,7 @@ def test_the_noise_is_logistic_at_both_ends():
 def test_neighbouring_seeds_samples_lanes_sites_and_times_are_independent():
     def top_bits(seed=0, sample=0, time=1):
         stream = open_stream(np.uint32(seed), np.uint32(sample), 256)
-        return np.asarray(stream.bits(tickets(np.arange(1024), np.uint32(time))) >> 27)
+        return np.asarray(stream.bits(site_time_hash(np.arange(1024), np.uint32(time))) >> 27)
 
     x = top_bits()
     others = [top_bits(seed=1), top_bits(sample=1), top_bits(time=2)]
@@ -78,7 +78,7 @@ def test_the_heat_bath_has_its_odds_at_both_ends(field):
 
 def test_split_streams_are_independent():
     stream = open_stream(np.uint32(0), np.uint32(0), 256)
-    ticket = tickets(np.arange(1024), np.uint32(1))
+    ticket = site_time_hash(np.arange(1024), np.uint32(1))
     draws = [np.asarray(x.bits(ticket) >> 27) for x in (stream, *stream.split(2))]
     for first, second in itertools.combinations(draws, 2):
         assert scipy.stats.chisquare(np.bincount((32 * first + second).ravel())).pvalue > 1e-4

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxloop.disorder.averages import Averages, tally_of
+from jaxloop.disorder.averages import Averages, sums_of
 from jaxloop.disorder.order import LENGTHS, RATIOS, ratio
 from jaxloop.numerics.seeds import random_stream
 
@@ -39,7 +39,7 @@ def unstraightened(quantity: str, values: float) -> float:
 
 def _resampled(quantity: str, size: int, averages: Averages) -> Float[np.ndarray, "1+B T"]:
     """Whole groups are drawn, at all temperatures at once, since these share their noise."""
-    groups, counts = tally_of(averages).independent_groups(RATIOS[quantity])
+    groups, counts = sums_of(averages).independent_groups(RATIOS[quantity])
     rng, n_groups = random_stream(0, f"bootstrap {size}"), len(counts)
     # With one draw fewer than there are groups, the spread of a mean has no bias.
     draws = rng.multinomial(max(1, n_groups - 1), np.full(n_groups, 1 / n_groups), N_RESAMPLES)

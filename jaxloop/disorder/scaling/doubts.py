@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxloop.disorder.averages import Averages, tally_of
+from jaxloop.disorder.averages import Averages, sums_of
 from jaxloop.disorder.order import GLASS
 
 _LEAST_GROUPS = 16  # for a bootstrap
@@ -16,7 +16,7 @@ def _is_magnetized(averages: Averages) -> bool:
 
 
 def doubts_about(quantity: str, by_size: dict[int, Averages]) -> tuple[str, ...]:
-    tallies = list(map(tally_of, by_size.values()))
+    tallies = list(map(sums_of, by_size.values()))
     models = [tally.record["overlaps"] for tally in tallies]
     has_mean = quantity in GLASS or any(map(_is_magnetized, by_size.values()))
     findings = {

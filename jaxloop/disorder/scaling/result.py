@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxloop import plot
-from jaxloop.disorder.averages import Averages, averages_of, columns_of, tally_of, write_columns
+from jaxloop.disorder.averages import Averages, averages_of, columns_of, sums_of, write_columns
 from jaxloop.disorder.order import GLASS, LENGTHS, RATIOS
 from jaxloop.disorder.scaling.curves import curves_of
 from jaxloop.disorder.scaling.doubts import doubts_about
-from jaxloop.disorder.scaling.storage import Tallies, load_tallies, save_tallies
+from jaxloop.disorder.scaling.storage import SumsBySize, load_sums, save_sums
 from jaxloop.disorder.scaling.transition import BIAS, Transition, describe, find_transition
 from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
 from jaxloop.paths import PathLike
@@ -42,7 +42,7 @@ class Scaling:
         Returns:
             The study of those sizes that have finished samples.
         """
-        tallies = sorted(load_tallies(path).items())
+        tallies = sorted(load_sums(path).items())
         if not any(tally.count for _, tally in tallies):
             raise InputError(f"{path} holds no finished sample yet. Repeat its call to resume it.")
         return cls({size: averages_of(tally) for size, tally in tallies if tally.count})
@@ -53,10 +53,10 @@ class Scaling:
         Args:
             path: The file, which is replaced atomically.
         """
-        save_tallies(path, self._tallies())
+        save_sums(path, self._tallies())
 
-    def _tallies(self) -> Tallies:
-        return {size: tally_of(averages) for size, averages in self.averages.items()}
+    def _tallies(self) -> SumsBySize:
+        return {size: sums_of(averages) for size, averages in self.averages.items()}
 
     def _available(self) -> list[str]:
         return [x for x in RATIOS if all(x in each.mean for each in self.averages.values())]
@@ -70,7 +70,7 @@ class Scaling:
         """
         largest = self.averages[max(self.averages)]
         m2, q2 = (np.ravel(largest.mean[name])[np.argmax(largest.beta)] for name in ("m2", "q2"))
-        n_spins = tally_of(largest).record["overlaps"]["n_spins"]
+        n_spins = sums_of(largest).record["overlaps"]["n_spins"]
         is_glass = not (m2 > q2 / 2 and n_spins * m2 > 2)
         suited = [name for name in self._available() if (name in GLASS) == is_glass]
         return tuple(sorted(suited, key=lambda name: name not in LENGTHS))

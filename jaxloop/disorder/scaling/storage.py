@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from jaxloop.disorder.saving import Checkpoint
-from jaxloop.disorder.tally import Tally
+from jaxloop.disorder.checkpoints import Checkpoint
+from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
 from jaxloop.io.files import reading
 from jaxloop.paths import PathLike
 
 KIND, VERSION = "jaxloop scaling", 2
 
-Tallies = dict[int, Tally]
+SumsBySize = dict[int, RunningSums]
 
 
-def save_tallies(path: PathLike, tallies: Tallies) -> None:
+def save_sums(path: PathLike, tallies: SumsBySize) -> None:
     headers = []
     arrays: dict[str, Any] = {}
     for size, tally in tallies.items():
@@ -23,11 +23,11 @@ def save_tallies(path: PathLike, tallies: Tallies) -> None:
     save_archive(path, KIND, VERSION, {"sizes": list(tallies), "averages": headers}, arrays)
 
 
-def load_tallies(path: PathLike) -> Tallies:
+def load_sums(path: PathLike) -> SumsBySize:
     with reading(path) as content, damage_reported():
         header, arrays = load_archive(content, KIND, VERSION)
         return {
-            size: Tally.from_stored(own, unprefixed(f"size{size}_", arrays))
+            size: RunningSums.from_stored(own, unprefixed(f"size{size}_", arrays))
             for size, own in zip(header["sizes"], header["averages"], strict=True)
         }
 
@@ -35,13 +35,13 @@ def load_tallies(path: PathLike) -> Tallies:
 class CheckpointOfSize(Checkpoint):
     """One size's part of the file. All sizes share `tallies`."""
 
-    def __init__(self, path: PathLike, tallies: Tallies, size: int) -> None:
+    def __init__(self, path: PathLike, tallies: SumsBySize, size: int) -> None:
         super().__init__(path)
         self._tallies, self._size = tallies, size
 
-    def load(self) -> Tally | None:
+    def load(self) -> RunningSums | None:
         return self._tallies.get(self._size)
 
-    def save(self, tally: Tally) -> None:
+    def save(self, tally: RunningSums) -> None:
         self._tallies[self._size] = tally
-        save_tallies(self.path, self._tallies)
+        save_sums(self.path, self._tallies)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.disorder.driver import disorder_average
 from jaxloop.disorder.scaling.result import Scaling
-from jaxloop.disorder.scaling.storage import CheckpointOfSize, load_tallies
+from jaxloop.disorder.scaling.storage import CheckpointOfSize, load_sums
 from jaxloop.disorder.sources import as_source
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, JaxloopWarning, check_integer, warn
@@ -66,7 +66,7 @@ def finite_size_scaling(
         as_source(ensemble)
     seed = concrete_seed(seed)
     exists = checkpoint is not None and as_path(checkpoint).exists()
-    tallies = load_tallies(checkpoint) if checkpoint is not None and exists else {}
+    tallies = load_sums(checkpoint) if checkpoint is not None and exists else {}
     if not tallies.keys() <= by_size.keys():
         raise InputError(
             f"The checkpoint {checkpoint} holds the sizes {sorted(tallies)}. Ask for all of them, "

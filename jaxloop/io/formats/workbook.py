@@ -9,7 +9,7 @@ from typing import Any
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.archive import ZIP_MARK, damage_reported
 from jaxloop.io.compression import check_unpacked
-from jaxloop.io.tables.cells import Lines, Row, is_comment, trimmed, without_margin
+from jaxloop.io.tables.cells import Lines, TableRow, is_comment, trimmed, without_margin
 
 # What an empty cell or row counts towards the limit, which its own bytes would not reach.
 _CELL_BYTES, _ROW_BYTES = 8, 128
@@ -55,7 +55,7 @@ def _text(stored: Any, written: Any) -> str:
 
 
 @damage_reported()
-def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[Row], Lines]:
+def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[TableRow], Lines]:
     """The rows, all of one length, and the comments. A formula gives its stored result."""
     openpyxl = import_extra("openpyxl", "excel")
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -68,7 +68,7 @@ def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[Ro
         ]
         name = _choose_sheet(books[1], key, max_bytes)
         pairs = zip(*(_rows(book[name], max_bytes) for book in books), strict=True)
-        table = [Row(k, trimmed(list(map(_text, *pair)))) for k, pair in enumerate(pairs, 1)]
+        table = [TableRow(k, trimmed(list(map(_text, *pair)))) for k, pair in enumerate(pairs, 1)]
     filled = [row for row in table if any(row.cells)]
     # A column may be named "#" or "%", so only a cell that stands alone is a comment.
     comments = {k: cells[0] for k, cells in filled if len(cells) == 1 and is_comment(cells[0])}
@@ -77,5 +77,5 @@ def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[Ro
         raise InputError(f"The sheet {name!r} holds no data.")
     width = max(len(row.cells) for row in rows)
     check_unpacked(_CELL_BYTES * width * len(rows), max_bytes)
-    padded = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    padded = [TableRow(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     return without_margin(padded), list(comments.items())

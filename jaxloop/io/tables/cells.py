@@ -28,7 +28,7 @@ _LINES_INSPECTED = 50
 Lines = list[tuple[int, str]]
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -81,12 +81,12 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells if stop == len(cells) else cells[:stop]
 
 
-def without_margin(rows: list[Row]) -> list[Row]:
+def without_margin(rows: list[TableRow]) -> list[TableRow]:
     """A table need not start in a sheet's first column."""
     if any(row.cells[0] for row in rows):
         return rows
     margin = min(next((k for k, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    return [Row(line, cells[margin:]) for line, cells in rows]
+    return [TableRow(line, cells[margin:]) for line, cells in rows]
 
 
 def counts_up(cells: Sequence[str]) -> bool:
@@ -108,7 +108,7 @@ def _separator(lines: Lines) -> str | None:
     return None
 
 
-def split_rows(lines: Lines) -> list[Row]:
+def split_rows(lines: Lines) -> list[TableRow]:
     separator = _separator(lines)
 
     def split(number: int, line: str) -> list[str]:
@@ -125,7 +125,7 @@ def split_rows(lines: Lines) -> list[Row]:
                 raise InputError(f"Line {number} cannot be split into cells: {error}.") from None
         return cells if separator is None else [cell.strip() for cell in cells]
 
-    return [Row(number, split(number, line)) for number, line in lines]
+    return [TableRow(number, split(number, line)) for number, line in lines]
 
 
 def to_numbers(

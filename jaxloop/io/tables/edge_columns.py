@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jaxloop.data.columns import find_column
 from jaxloop.errors import InputError, warn
-from jaxloop.io.tables.cells import Row, counts_up
+from jaxloop.io.tables.cells import TableRow, counts_up
 from jaxloop.text.values import shown, to_integer, to_number
 
 _VALUE_NAME = re.compile(r"J|(?i:[jqw]_?ij|w|weight|coupling|value|strength)")
@@ -37,7 +37,7 @@ def names_edge_columns(names: list[str], fully: bool = False) -> bool:
     return all(found) if fully else any(found)
 
 
-def _column(body: list[Row], index: int) -> list[str]:
+def _column(body: list[TableRow], index: int) -> list[str]:
     return [cells[index] for _, cells in body if len(cells) > index and cells[index]]
 
 
@@ -45,7 +45,7 @@ def _is_numeric(cells: list[str]) -> bool:
     return 2 * sum(to_number(cell) is not None for cell in cells) > len(cells)
 
 
-def _starts_with_row_names(names: list[str], body: list[Row]) -> bool:
+def _starts_with_row_names(names: list[str], body: list[TableRow]) -> bool:
     """R's write.table leaves the first column without a cell in the header."""
     if len(names) < 3 or any(len(cells) != len(names) + 1 for _, cells in body):
         return False
@@ -59,7 +59,7 @@ def _starts_with_row_names(names: list[str], body: list[Row]) -> bool:
     return len(body) > 1 and counts_up(first) and _is_numeric(last) and not is_chain
 
 
-def _check_has_couplings(names: list[str], body: list[Row]) -> None:
+def _check_has_couplings(names: list[str], body: list[TableRow]) -> None:
     """Row numbers beside two columns look like three values."""
     if len(names) == 3:
         is_numbered = bool(_INDEX_NAME.fullmatch(names[0])) and not _VALUE_NAME.fullmatch(names[2])
@@ -71,7 +71,7 @@ def _check_has_couplings(names: list[str], body: list[Row]) -> None:
         )
 
 
-def _by_header(names: list[str], body: list[Row], line: int) -> list[int]:
+def _by_header(names: list[str], body: list[TableRow], line: int) -> list[int]:
     """A data frame's index comes first, without a name."""
     columns = list(range(len(names) > 3 and not names[0], len(names)))
     named_ends = _named_ends(names)
@@ -91,7 +91,7 @@ def _by_header(names: list[str], body: list[Row], line: int) -> list[int]:
     return [*ends, values[0]]
 
 
-def _warn_about_unused(names: list[str], order: list[int], body: list[Row]) -> None:
+def _warn_about_unused(names: list[str], order: list[int], body: list[TableRow]) -> None:
     for k, name in enumerate(names):
         cells = _column(body, k) if k not in order and not _INDEX_NAME.fullmatch(name) else []
         if cells and (_is_numeric(cells) or {cell.lower() for cell in cells} <= _SIGNS):
@@ -102,8 +102,8 @@ def _warn_about_unused(names: list[str], order: list[int], body: list[Row]) -> N
 
 
 def edge_cells(
-    header: Row | None, body: list[Row], chosen: Sequence[str | int] | None
-) -> list[Row]:
+    header: TableRow | None, body: list[TableRow], chosen: Sequence[str | int] | None
+) -> list[TableRow]:
     """Each row as its three cells."""
     names = header.cells if header and body else []
     if chosen is None:
@@ -129,10 +129,10 @@ def edge_cells(
         _check_row(row, order, width, body)
     if chosen is None and width > 3:
         _warn_about_unused(names, order, body)
-    return [Row(line, [cells[k] for k in order]) for line, cells in body]
+    return [TableRow(line, [cells[k] for k in order]) for line, cells in body]
 
 
-def _check_row(row: Row, order: list[int], width: int, body: list[Row]) -> None:
+def _check_row(row: TableRow, order: list[int], width: int, body: list[TableRow]) -> None:
     line, cells = row
     # The words of a last remark may fill several cells.
     ends_in_words = width - 1 not in order and to_number("".join(cells[width - 1 : width])) is None

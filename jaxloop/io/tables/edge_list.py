@@ -12,7 +12,7 @@ from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, spin_names
 from jaxloop.io.files import format_csv, from_text_cell
 from jaxloop.io.options import ReadOptions
-from jaxloop.io.tables.cells import Lines, Row, check_limit, counts_up, to_numbers, trimmed
+from jaxloop.io.tables.cells import Lines, TableRow, check_limit, counts_up, to_numbers, trimmed
 from jaxloop.io.tables.edge_columns import edge_cells, names_edge_columns
 from jaxloop.io.tables.skipped import warn_about_titles
 from jaxloop.io.terms import Terms, settle_repeats, settle_symmetric_q
@@ -24,9 +24,9 @@ _DAMAGED_VALUE = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|none|[#(\d].*)", 
 
 
 class EdgeTable(NamedTuple):
-    titles: list[Row]  # the last may name the columns
+    titles: list[TableRow]  # the last may name the columns
     declared: list[int]  # by a line "n" or "n m"
-    body: list[Row]
+    body: list[TableRow]
 
 
 def parse_edge_list(table: EdgeTable, options: ReadOptions) -> Terms:
@@ -67,9 +67,9 @@ def warn_about_doubts(table: EdgeTable, labels: Sequence[Hashable]) -> None:
             )
 
 
-def find_edges(rows: list[Row], comments: Lines, options: ReadOptions) -> EdgeTable:
-    rows = [row if row.cells[-1] else Row(row.line, trimmed(row.cells)) for row in rows]
-    titles: list[Row] = []
+def find_edges(rows: list[TableRow], comments: Lines, options: ReadOptions) -> EdgeTable:
+    rows = [row if row.cells[-1] else TableRow(row.line, trimmed(row.cells)) for row in rows]
+    titles: list[TableRow] = []
     declared: list[int] = []
     for start, (line, cells) in enumerate(rows):
         counts = [to_integer(cell) for cell in cells]
@@ -89,9 +89,9 @@ def find_edges(rows: list[Row], comments: Lines, options: ReadOptions) -> EdgeTa
     return EdgeTable(titles, declared, [])
 
 
-def _commented_header(comments: Lines, first_line: int) -> list[Row]:
+def _commented_header(comments: Lines, first_line: int) -> list[TableRow]:
     """numpy.savetxt writes the names of the columns as a comment."""
-    above = [Row(k, re.findall(r"\w+", text)) for k, text in comments if k == first_line - 1]
+    above = [TableRow(k, re.findall(r"\w+", text)) for k, text in comments if k == first_line - 1]
     return [row for row in above if len(row.cells) == 3 and names_edge_columns(row.cells, True)]
 
 
@@ -99,7 +99,7 @@ def _numbers_the_columns(cells: list[str]) -> bool:
     return len(cells) > 3 and not cells[0] and counts_up(cells[1:])
 
 
-def _is_edge(rows: list[Row], index: int) -> bool:
+def _is_edge(rows: list[TableRow], index: int) -> bool:
     """A damaged first edge must not pass for a title."""
     cells, last = rows[index].cells, rows[-1].cells
     if _numbers_the_columns(cells) or cells[1:2] in (["="], [":"]):
@@ -119,14 +119,14 @@ def _is_edge(rows: list[Row], index: int) -> bool:
     return any(name in cells[:2] for edge in later for name in edge[:2])
 
 
-def _follows_column_names(rows: list[Row], index: int) -> bool:
+def _follows_column_names(rows: list[TableRow], index: int) -> bool:
     above, cells = rows[index - 1].cells, rows[index].cells
     fits = index > 0 and len(above) >= max(3, len(rows[-1].cells)) and len(above) >= len(cells) > 1
     return fits and names_edge_columns(above, fully=True) and not names_edge_columns(cells)
 
 
 def _number_spins(
-    body: list[Row], declared: list[int], options: ReadOptions
+    body: list[TableRow], declared: list[int], options: ReadOptions
 ) -> tuple[Sequence[Hashable], Int[np.ndarray, "P 2"]]:
     """Integer labels are sorted, and names keep the order in which they appear."""
     cells = [cell for row in body for cell in row.cells[:2]]

@@ -10,7 +10,7 @@ from jaxloop.errors import InputError, warn
 from jaxloop.io.files import from_text_cell
 from jaxloop.io.matrix import terms_of_matrix
 from jaxloop.io.options import ReadOptions
-from jaxloop.io.tables.cells import Row, check_limit, counts_up, to_numbers, trimmed
+from jaxloop.io.tables.cells import TableRow, check_limit, counts_up, to_numbers, trimmed
 from jaxloop.io.tables.edge_columns import names_edge_columns
 from jaxloop.io.tables.skipped import warn_about_titles
 from jaxloop.io.terms import Terms
@@ -21,11 +21,11 @@ _MAX_TITLES = 20
 _ROWS_INSPECTED = 50
 
 
-class Layout(NamedTuple):
-    titles: list[Row]
+class MatrixLayout(NamedTuple):
+    titles: list[TableRow]
     names: list[str] | None
     row_names: list[str] | None
-    body: list[Row]  # without the row names
+    body: list[TableRow]  # without the row names
     width: int  # of the body
 
 
@@ -37,11 +37,11 @@ def _is_text(cell: str) -> bool:
     return to_number(cell) is None and not _is_blank(cell)
 
 
-def _width(rows: list[Row]) -> int:
+def _width(rows: list[TableRow]) -> int:
     return max(len(trimmed(row.cells)) for row in rows[:_ROWS_INSPECTED] + rows[-_ROWS_INSPECTED:])
 
 
-def _is_heading(rows: list[Row], index: int) -> bool:
+def _is_heading(rows: list[TableRow], index: int) -> bool:
     """Words, or the size of the matrix that follows."""
     cells, following = trimmed(rows[index].cells), len(rows) - index - 1
     if following > 2 and len(cells) <= 2 and set(cells) == {str(following)}:
@@ -55,7 +55,7 @@ def _is_heading(rows: list[Row], index: int) -> bool:
     return texts >= max(1, numbers) or (_is_text(cells[0]) and (len(cells) == 1 or is_short))
 
 
-def _has_numbers_for_names(first: Row, rest: list[Row]) -> bool:
+def _has_numbers_for_names(first: TableRow, rest: list[TableRow]) -> bool:
     """Whether the first row is a header, as a data frame with numbered columns writes it."""
     cells, size = trimmed(first.cells), len(rest)
     names = cells[-size:]
@@ -85,7 +85,7 @@ def _has_numbers_for_names(first: Row, rest: list[Row]) -> bool:
     return whole
 
 
-def _has_row_names(header: list[str], body: list[Row]) -> bool:
+def _has_row_names(header: list[str], body: list[TableRow]) -> bool:
     size, beside = len(body), [row.cells[0] for row in body]
     if len(set(beside)) < size or not all(beside) or len(body[0].cells) <= size:
         return False
@@ -100,7 +100,7 @@ def _has_row_names(header: list[str], body: list[Row]) -> bool:
     return len(header) == size < _width(body) or (counts_up(beside) and size > 3)
 
 
-def find_layout(rows: list[Row]) -> Layout:
+def find_layout(rows: list[TableRow]) -> MatrixLayout:
     last = min(len(rows) - 1, _MAX_TITLES)
     start = next((k for k in range(last) if not _is_heading(rows, k)), last)
     is_named = start and len(trimmed(rows[start - 1].cells)) == len(rows) - start == _width(rows)
@@ -111,14 +111,14 @@ def find_layout(rows: list[Row]) -> Layout:
     row_names = None
     if _has_row_names(header, body):
         row_names = [row.cells[0] for row in body]
-        body = [Row(line, cells[1:] or [""]) for line, cells in body]
+        body = [TableRow(line, cells[1:] or [""]) for line, cells in body]
     fits = len(header) == size or (len(header) == size + 1 and (row_names or not header[0]))
     names = header[-size:] if fits else None
     width = max(_width(body), size if names and len(body[0].cells) >= size else 0)
-    return Layout(rows[: start - bool(names)], names, row_names, body, width)
+    return MatrixLayout(rows[: start - bool(names)], names, row_names, body, width)
 
 
-def _named_in_full(header: Row, rows: list[Row]) -> bool:
+def _named_in_full(header: TableRow, rows: list[TableRow]) -> bool:
     """A title may happen to have as many words as the matrix has columns."""
     return len(header.cells) == len(rows[-1].cells) and all(trimmed(header.cells))
 
@@ -128,7 +128,7 @@ def _is_one_matrix(entries: np.ndarray) -> bool:
     return triangular or np.allclose(entries, entries.T, rtol=0.05, atol=0.01)
 
 
-def is_matrix(layout: Layout) -> bool:
+def is_matrix(layout: MatrixLayout) -> bool:
     """Whether a matrix is likelier than an edge list."""
     body, width = layout.body, layout.width
     header = layout.names or (trimmed(layout.titles[-1].cells) if layout.titles else [])
@@ -167,7 +167,7 @@ def is_matrix(layout: Layout) -> bool:
     )
 
 
-def _check_square(layout: Layout) -> None:
+def _check_square(layout: MatrixLayout) -> None:
     size = len(layout.body)
     for line, cells in layout.body:
         count = len(cells) if len(cells) < size else max(size, len(trimmed(cells)))
@@ -185,7 +185,7 @@ def _check_square(layout: Layout) -> None:
         raise InputError(f"Line {line} has {count} values, but there are {size} rows. {advice}")
 
 
-def _in_column_order(layout: Layout) -> list[Row]:
+def _in_column_order(layout: MatrixLayout) -> list[TableRow]:
     """The rows may be sorted in another way than the columns."""
     names, row_names = layout.names, layout.row_names
     if not names or not row_names or names == row_names:
@@ -203,7 +203,7 @@ def _in_column_order(layout: Layout) -> list[Row]:
     return layout.body
 
 
-def _check_blanks(blank: np.ndarray, body: list[Row], is_named: bool) -> None:
+def _check_blanks(blank: np.ndarray, body: list[TableRow], is_named: bool) -> None:
     """The diagonal may be blank. So may a whole triangle, if names show where the diagonal is."""
     stray, size = blank & ~np.eye(len(blank), dtype=bool), len(blank)
     triangle = np.tri(size, k=-1, dtype=bool)
@@ -218,7 +218,7 @@ def _check_blanks(blank: np.ndarray, body: list[Row], is_named: bool) -> None:
         )
 
 
-def parse_matrix(layout: Layout, options: ReadOptions) -> Terms:
+def parse_matrix(layout: MatrixLayout, options: ReadOptions) -> Terms:
     _check_square(layout)
     body, size = _in_column_order(layout), len(layout.body)
     check_limit(size, options.max_spins, "the number of spins", body[-1].line)

@@ -10,7 +10,7 @@ from jaxloop.data.samples import Samples
 from jaxloop.data.table import RUN, Table, samples_from_table
 from jaxloop.errors import InputError, warn
 from jaxloop.io.files import from_text_cell
-from jaxloop.io.tables.cells import Lines, Row, counts_up, trimmed
+from jaxloop.io.tables.cells import Lines, TableRow, counts_up, trimmed
 from jaxloop.io.tables.skipped import warn_about_marked_names, warn_about_titles
 from jaxloop.text.values import to_number
 
@@ -21,22 +21,24 @@ _ROWS_INSPECTED = 200
 _NUMBERED_ROWS = 10
 
 
-def _split_digits(rows: list[Row]) -> list[Row]:
-    def is_run(row: Row) -> bool:
+def _split_digits(rows: list[TableRow]) -> list[TableRow]:
+    def is_run(row: TableRow) -> bool:
         return len(row.cells) == 1 and RUN.fullmatch(row.cells[0]) is not None
 
     if 2 * sum(map(is_run, rows[-_ROWS_INSPECTED:])) < len(rows[-_ROWS_INSPECTED:]):
         return rows
     start = next(k for k, row in enumerate(rows) if is_run(row) or row.cells[0][:2] in _RUN_STARTS)
-    titles = [Row(line, re.split(r"[,;\s]+", " ".join(cells))) for line, cells in rows[:start]]
-    return titles + [Row(line, list("".join(cells))) for line, cells in rows[start:]]
+    titles = [TableRow(line, re.split(r"[,;\s]+", " ".join(cells))) for line, cells in rows[:start]]
+    return titles + [TableRow(line, list("".join(cells))) for line, cells in rows[start:]]
 
 
 def _known_share(cells: list[str], coding: Coding) -> float:
     return sum(map(coding.knows, cells)) / max(1, len(cells))
 
 
-def _numbers_the_columns(rows: list[Row], index: int, spins: list[str], coding: Coding) -> bool:
+def _numbers_the_columns(
+    rows: list[TableRow], index: int, spins: list[str], coding: Coding
+) -> bool:
     """A header 0, 1, 2, ... or 1, 2, ...; if those could be spins, only above a frame's index."""
     cells = trimmed(rows[index].cells)
     if not cells[0] and len(cells) > 2 and counts_up(cells[1:]):
@@ -49,7 +51,7 @@ def _numbers_the_columns(rows: list[Row], index: int, spins: list[str], coding: 
     )
 
 
-def _count_header_rows(rows: list[Row], coding: Coding, counted: object) -> int:
+def _count_header_rows(rows: list[TableRow], coding: Coding, counted: object) -> int:
     """Titles and names come before the first row that shares a value with the last rows."""
     width = len(rows[-1].cells)
     later = [row.cells for row in rows[len(rows) // 2 :][-_ROWS_INSPECTED:]]
@@ -91,7 +93,7 @@ def _count_header_rows(rows: list[Row], coding: Coding, counted: object) -> int:
     return len(rows) - 1
 
 
-def _width(body: list[Row], names: list[str]) -> int:
+def _width(body: list[TableRow], names: list[str]) -> int:
     width = int(np.bincount([len(row.cells) for row in body]).argmax())
     # Spreadsheets leave empty columns on the right.
     while width > max(1, len(names)) and not any(any(row.cells[width - 1 :]) for row in body):
@@ -119,7 +121,7 @@ def _holds_row_names(name: str | None, first: list[str], coding: Coding, transpo
 
 
 def samples_from_rows(
-    rows: list[Row], comments: Lines, header: bool | None, coding: Coding, selection: Selection
+    rows: list[TableRow], comments: Lines, header: bool | None, coding: Coding, selection: Selection
 ) -> Samples:
     rows = _split_digits(rows)
     counted = None if selection.transpose else selection.counts

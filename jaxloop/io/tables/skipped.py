@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from jaxloop.errors import warn
 from jaxloop.io.options import ReadOptions
-from jaxloop.io.tables.cells import Row
+from jaxloop.io.tables.cells import TableRow
 from jaxloop.io.terms import Meaning
 from jaxloop.text.values import shown, to_number
 
@@ -20,12 +20,12 @@ _OF_THE_SIGN = re.compile(
 _CONSTANT = re.compile(r"\b(offset|constant|scale)\w*\s*[:= ]\s*([^\s,;]+)", re.IGNORECASE)
 
 
-def text_of(row: Row) -> str:
+def text_of(row: TableRow) -> str:
     return " ".join(filter(None, row.cells))
 
 
 def warn_about_titles(
-    titles: Iterable[Row], is_value: Callable[[str], bool] = lambda word: False
+    titles: Iterable[TableRow], is_value: Callable[[str], bool] = lambda word: False
 ) -> None:
     """Prose passes in silence, but no line of which half is values."""
     for row in titles:

@@ -9,9 +9,10 @@ from jaxloop.methods.auto.by_graph import has_short_cycles
 from jaxloop.methods.auto.routes import CheckedContraction, UnvouchedGBP, UnvouchedLBP
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import BlockMethod, Request
+from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.request import Request
 from jaxloop.sampling.ladder import MIN_RUNGS
 from jaxloop.sampling.layout import is_dense, lay_out
 

@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar
 
+from jaxloop.elimination.states import MOST_SPINS
 from jaxloop.errors import check_target
 from jaxloop.graphs.elimination import best_order
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops
@@ -12,11 +13,11 @@ from jaxloop.methods.auto.by_graph import exact_is_cheap
 from jaxloop.methods.auto.routes import RoundedExact, RoundedTree
 from jaxloop.methods.auto.windows import promising_clusters
 from jaxloop.methods.base import Method, options_of
-from jaxloop.methods.blocks import BlockMethod, Request, method_options
+from jaxloop.methods.blocks import BlockMethod, method_options
 from jaxloop.methods.exact.elimination import Exact, count_floats
-from jaxloop.methods.exact.states import MOST_SPINS
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.numerics.seeds import Seed, as_seed
+from jaxloop.request import Request
 
 # Up to this width or this cost, elimination is about as fast as a contraction.
 _NARROW, _INSTANT_COST = 14, 2**24

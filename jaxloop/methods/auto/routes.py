@@ -9,16 +9,17 @@ from jaxtyping import Array
 from jaxloop.methods.base import Method
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import ERRORS, Block, BlockMethod, Estimate, Request, method_options
+from jaxloop.methods.blocks import ERRORS, Block, BlockMethod, Estimate, method_options
 from jaxloop.methods.clusters.loop_clusters import ClusterPlan, LoopClusters
 from jaxloop.methods.error_fields import held_to, rms, rounding_errors, with_error_fields
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.iterative import Iterative
-from jaxloop.methods.mps.boundary_mps import BoundaryMPS, Contraction
+from jaxloop.methods.mps.boundary_mps import BoundaryContraction, BoundaryMPS
 from jaxloop.methods.mps.grid import Grid, Summed
 from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.numerics.curvature import Point
 from jaxloop.numerics.ising import log_z_range
+from jaxloop.request import Request
 
 # The gap between two contractions is mostly the cruder one's error, but both can err alike.
 _SAFETY = 2
@@ -48,7 +49,7 @@ class RoundedExact(_Rounded, Exact):
 
 
 @method_options
-class CheckedContraction(Contraction):
+class CheckedContraction(BoundaryContraction):
     """Its errors come from a cruder contraction by columns, and `tol` is their target."""
 
     def as_reported(self) -> Method:

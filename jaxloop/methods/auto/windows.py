@@ -6,10 +6,11 @@ from jaxloop.graphs.graph import Graph
 from jaxloop.graphs.layout import Lattice, find_lattice
 from jaxloop.methods.auto import budget
 from jaxloop.methods.auto.routes import CheckedClusters
-from jaxloop.methods.blocks import BlockMethod, Request, known_values
+from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.clusters.shapes import windows_within
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.request import Request, known_values
 
 _FEWEST_SPINS = 1000  # below it, sampling is done before the clusters are compiled
 _MOST_EDGES = 2**22  # whose messages fit the memory

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxloop.graphs.wiring import UNROLLED_ROWS, Wiring
 from jaxloop.methods.belief.incoming import collect, sum_at_spins
 from jaxloop.numerics.arrays import Table, materialize, take
-from jaxloop.numerics.fixed_point import FixedPoint, Schedule, damped, iterate
+from jaxloop.numerics.fixed_point import FixedPoint, StoppingRule, damped, iterate
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_pair, message
 from jaxloop.numerics.linear import Operator
@@ -106,7 +106,7 @@ def propagate(
     parameters: BetheParameters,
     start: EdgeFields,
     damping: float,
-    schedule: Schedule,
+    schedule: StoppingRule,
 ) -> FixedPoint:
     """Iterate each lane in the fast form if its own parameters allow it, else in the stable one."""
     parameters, start = lax.stop_gradient((parameters, start))

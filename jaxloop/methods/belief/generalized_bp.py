@@ -9,8 +9,8 @@ from jaxloop.methods.belief.bethe import BetheParameters
 from jaxloop.methods.belief.incoming import with_neutral_edge
 from jaxloop.methods.belief.kikuchi import (
     KIKUCHI,
+    CycleRegions,
     KikuchiParameters,
-    Regions,
     count_corrections,
     find_regions,
 )
@@ -46,13 +46,13 @@ class GeneralizedBP(Iterative):
     check_every: ClassVar[int] = 5
     stability_damping: ClassVar[float] = 0.5
 
-    def build_plan(self, graph: Graph) -> Regions:
+    def build_plan(self, graph: Graph) -> CycleRegions:
         return _regions(graph)
 
     def footprint(self, graph: Graph) -> int:
         return super().footprint(graph) + 24 * count_corrections(_regions(graph))
 
-    def estimate(self, plan: Regions, block: Block) -> Estimate:
+    def estimate(self, plan: CycleRegions, block: Block) -> Estimate:
         parameters = BetheParameters(block.B, with_neutral_edge(block.K))
         padding = ((0, count_corrections(plan)), (0, 0))
         start = self.first_messages(

@@ -6,10 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxloop.graphs.wiring import (
-    UNROLLED_ROWS,
-    Wiring,
-)
+from jaxloop.graphs.wiring import UNROLLED_ROWS, Wiring
 from jaxloop.numerics.arrays import Table, materialize, take
 
 

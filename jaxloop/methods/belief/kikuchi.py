@@ -29,7 +29,7 @@ from jaxloop.numerics.ising import log_2cosh, log_pair, message
 State = Float[Array, "M W"]
 
 
-class Rings(NamedTuple):
+class ShortCycles(NamedTuple):
     """Cycles of one length. Edge k joins spin k to spin k + 1."""
 
     spin: Int[Table, "length n"]
@@ -40,9 +40,9 @@ class Rings(NamedTuple):
     crowd: Int[Table, " n"]
 
 
-class Regions(NamedTuple):
+class CycleRegions(NamedTuple):
     wiring: Wiring
-    rings: tuple[Rings, ...]
+    rings: tuple[ShortCycles, ...]
     # The number of cycles on each edge.
     overlap: Int[Table, " E+1"]
     # The edges on no cycle.
@@ -67,7 +67,7 @@ class _Ring(NamedTuple):
     bare_field: Array
 
 
-def find_regions(graph: Graph) -> Regions:
+def find_regions(graph: Graph) -> CycleRegions:
     spins = [spin for spin in short_cycles(graph) if spin.size]
     edges = [find_edges(graph, spin, np.roll(spin, -1, axis=0)) for spin in spins]
     overlap = np.zeros(graph.n_edges + 1, np.int32)
@@ -77,16 +77,16 @@ def find_regions(graph: Graph) -> Regions:
     for spin, edge in zip(spins, edges, strict=True):
         arriving = edge + (graph.edges[edge, 0] != spin) * (graph.n_edges + 1)
         crowd = overlap[edge].max(axis=0, initial=2)
-        rings.append(Rings(*(x.astype(np.int32) for x in (spin, edge, arriving, crowd))))
+        rings.append(ShortCycles(*(x.astype(np.int32) for x in (spin, edge, arriving, crowd))))
     lone = np.flatnonzero(overlap[:-1] == 0).astype(np.int32)
-    return Regions(wire(graph), tuple(rings), overlap, lone)
+    return CycleRegions(wire(graph), tuple(rings), overlap, lone)
 
 
-def count_corrections(regions: Regions) -> int:
+def count_corrections(regions: CycleRegions) -> int:
     return 2 * sum(rings.spin.size for rings in regions.rings)
 
 
-def _unpack(regions: Regions, state: State) -> tuple[Array, list[Array]]:
+def _unpack(regions: CycleRegions, state: State) -> tuple[Array, list[Array]]:
     lanes, ends = state.shape[-1], regions.wiring.ends
     sizes = [ends.size] + [2 * rings.spin.size for rings in regions.rings]
     u, *parts = jnp.split(state, np.cumsum(sizes)[:-1].tolist())
@@ -94,19 +94,19 @@ def _unpack(regions: Regions, state: State) -> tuple[Array, list[Array]]:
     return u.reshape(*ends.shape, lanes), [x.reshape(2, *r.spin.shape, lanes) for x, r in pairs]
 
 
-def largest_coupling(regions: Regions, state: State) -> Float[Array, " W"]:
+def largest_coupling(regions: CycleRegions, state: State) -> Float[Array, " W"]:
     """The largest coupling that a cycle adds to an edge."""
     sizes = [jnp.abs(coupling).max(axis=(0, 1)) for coupling, _ in _unpack(regions, state)[1]]
     return functools.reduce(jnp.maximum, sizes, jnp.zeros_like(state[0]))
 
 
-def _weight(rings: Rings, discount: Array) -> Float[Array, "n W"]:
+def _weight(rings: ShortCycles, discount: Array) -> Float[Array, "n W"]:
     """How much each cycle counts in the free energy."""
     return 1 - discount * (1 - 2 / rings.crowd[:, None].astype(discount.dtype))
 
 
 def _corrected(
-    regions: Regions, parameters: KikuchiParameters, corrections: list[Array]
+    regions: CycleRegions, parameters: KikuchiParameters, corrections: list[Array]
 ) -> BetheParameters:
     B, K, discount = parameters
     for rings, (coupling, field) in zip(regions.rings, corrections, strict=True):
@@ -116,12 +116,12 @@ def _corrected(
     return BetheParameters(B, K)
 
 
-def _leaving(rings: Rings, n_messages: int) -> Int[Table, "length n"]:
+def _leaving(rings: ShortCycles, n_messages: int) -> Int[Table, "length n"]:
     """The flat index of the message that arrives at spin k + 1 along edge k."""
     return (rings.arriving + n_messages // 2) % n_messages
 
 
-def _around(rings: Rings, K: Array, u: Array, total: Array, correction: Array) -> _Ring:
+def _around(rings: ShortCycles, K: Array, u: Array, total: Array, correction: Array) -> _Ring:
     flat = u.reshape(-1, u.shape[-1])
     here, ahead = take(flat, rings.arriving), take(flat, _leaving(rings, len(flat)))
     coupling, field = take(K, rings.edge), take(total, rings.spin)
@@ -158,7 +158,7 @@ def _match_ring(K: Array, B: Array) -> tuple[Array, Array, Array, Array]:
     return through, field, ahead(on_far, -1) - field, to_far
 
 
-def _update(regions: Regions, parameters: KikuchiParameters, state: State) -> State:
+def _update(regions: CycleRegions, parameters: KikuchiParameters, state: State) -> State:
     u, corrections = _unpack(regions, state)
     corrected = _corrected(regions, parameters, corrections)
     total = BETHE.expand(regions.wiring, corrected, u)[1]
@@ -190,7 +190,7 @@ def _ring_gain(ring: _Ring) -> Float[Array, "n W"]:
     return jax.nn.logsumexp(energies, axis=0) - bethe.sum(axis=0)
 
 
-def _expand(regions: Regions, parameters: KikuchiParameters, state: State) -> tuple:
+def _expand(regions: CycleRegions, parameters: KikuchiParameters, state: State) -> tuple:
     """The beliefs around the cycles count as free variables, in which ln Z is stationary too."""
     u, corrections = _unpack(regions, state)
     corrected = _corrected(regions, parameters, corrections)
@@ -202,7 +202,7 @@ def _expand(regions: Regions, parameters: KikuchiParameters, state: State) -> tu
     return bethe, corrections, gain
 
 
-def _functional(regions: Regions, parameters: KikuchiParameters, state: tuple) -> Array:
+def _functional(regions: CycleRegions, parameters: KikuchiParameters, state: tuple) -> Array:
     bethe, corrections, gain = state
     corrected = _corrected(regions, parameters, corrections)
     return BETHE.functional(regions.wiring, corrected, bethe) + gain

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 from jaxloop.methods.belief.bethe import BetheParameters
 from jaxloop.methods.belief.kikuchi import (
     KIKUCHI,
+    CycleRegions,
     KikuchiParameters,
-    Regions,
     State,
     largest_coupling,
 )
@@ -25,7 +25,7 @@ from jaxloop.methods.belief.kikuchi_start import guided_start
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.fixed_point import (
     FixedPoint,
-    Schedule,
+    StoppingRule,
     damped,
     default_tolerance,
     field_change,
@@ -52,7 +52,11 @@ def _discount(attempt: Float[Array, " W"]) -> Float[Array, " W"]:
 
 
 def search(
-    regions: Regions, parameters: BetheParameters, start: State, damping: float, schedule: Schedule
+    regions: CycleRegions,
+    parameters: BetheParameters,
+    start: State,
+    damping: float,
+    schedule: StoppingRule,
 ) -> tuple[FixedPoint, Float[Array, " W"]]:
     """The fixed point, and the discount at which it was found. All attempts share max_iter."""
     regions, (B, K), start = lax.stop_gradient((regions, parameters, start))
@@ -84,7 +88,7 @@ def search(
         (B, K, guided, limit),
         jnp.concatenate([start, first]),
         # A negative tolerance is never met, and unlike 0 it compiles one copy of `sweeps`.
-        Schedule(schedule.tol or -1, schedule.max_iter // burst),
+        StoppingRule(schedule.tol or -1, schedule.max_iter // burst),
     )
     # A lane that has failed in every attempt keeps its finite start.
     failed = rows[-1] >= attempts

@@ -11,18 +11,18 @@ from jaxtyping import Array, Bool, Float
 
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters
 from jaxloop.methods.belief.incoming import sum_at_spins
-from jaxloop.methods.belief.kikuchi import Regions, State, count_corrections
+from jaxloop.methods.belief.kikuchi import CycleRegions, State, count_corrections
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.fixed_point import Schedule, damped, iterate
+from jaxloop.numerics.fixed_point import StoppingRule, damped, iterate
 
 # Weaker fields are scaled up to this, or BP would stop before it has felt them.
 _PROBE = 0.05
-_ROUGHLY = Schedule(tol=1e-3, max_iter=1000)
+_ROUGHLY = StoppingRule(tol=1e-3, max_iter=1000)
 # The mean sign of the cycles, which is 1 in a ferromagnet and 0 in a glass.
 _LITTLE_FRUSTRATION = 0.25
 
 
-def _may_order(regions: Regions, K: Float[Array, "E+1 W"]) -> Bool[Array, " W"]:
+def _may_order(regions: CycleRegions, K: Float[Array, "E+1 W"]) -> Bool[Array, " W"]:
     excess = jnp.zeros_like(K[0])
     for rings in regions.rings:
         loops = take(jnp.tanh(K), rings.edge).prod(axis=0)
@@ -30,7 +30,7 @@ def _may_order(regions: Regions, K: Float[Array, "E+1 W"]) -> Bool[Array, " W"]:
     return excess > 0
 
 
-def _probe(regions: Regions, parameters: BetheParameters) -> Float[Array, "N W"]:
+def _probe(regions: CycleRegions, parameters: BetheParameters) -> Float[Array, "N W"]:
     """Fields that choose a well. Without any, one on the most strongly coupled spin does."""
     B, K = parameters
     strength = sum_at_spins(regions.wiring, jnp.abs(jnp.stack([K, K])))
@@ -41,7 +41,7 @@ def _probe(regions: Regions, parameters: BetheParameters) -> Float[Array, "N W"]
     )
 
 
-def guided_start(regions: Regions, parameters: BetheParameters) -> State:
+def guided_start(regions: CycleRegions, parameters: BetheParameters) -> State:
     """Rough messages of BP, or zero messages where most cycles do not favour one order."""
     wiring, K = regions.wiring, parameters.K
     u = iterate(

@@ -12,11 +12,12 @@ from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BetheParameters, EdgeFields
 from jaxloop.methods.belief.incoming import sum_at_spins, with_neutral_edge
-from jaxloop.methods.blocks import Block, Estimate, Request, method_options
+from jaxloop.methods.blocks import Block, Estimate, method_options
 from jaxloop.methods.iterative import Iterative
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_pair, message
+from jaxloop.request import Request
 
 _MIN_FORESTS = 12
 

@@ -9,15 +9,16 @@ from jaxtyping import Array
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, degrees, per_graph, single_graph
 from jaxloop.graphs.layout import Lattice, find_lattice
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, Request, method_options
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
 from jaxloop.methods.clusters.long_loops import long_loop_errors
 from jaxloop.methods.clusters.regions import Regions, region_floats, regions_log_z
 from jaxloop.methods.clusters.shapes import shortest_open_period, windows_within
 from jaxloop.methods.clusters.unions import loop_unions
 from jaxloop.methods.clusters.windows import window_regions
-from jaxloop.methods.series import WIDEST, Check, Series, WholeGraph, covers
+from jaxloop.methods.series import WIDEST, NarrowerWidth, Series, WholeGraph, covers
 from jaxloop.methods.surroundings import Messages, surround
 from jaxloop.numerics.batching import ceil_div
+from jaxloop.request import Request
 
 _SETTLED_CHANGE = 0.01  # a series that still changes this much may be critical, and slow
 _REMAINING_FOR_UNIONS = 4.0  # they leave out many long loops for each that they gain
@@ -118,8 +119,8 @@ class LoopClusters(Series):
         point = lax.stop_gradient((block.B, block.K))
         around = surround(plan.own.ends, self.sweeps(plan.own), point)
 
-        def check() -> Check:
+        def check() -> NarrowerWidth:
             unseen = long_loop_errors(plan.own.ends, plan.unseen, point, around.messages)
-            return Check(plan.check, remaining, unseen)
+            return NarrowerWidth(plan.check, remaining, unseen)
 
         return self.estimate_series(plan.own, check, around, block)

@@ -22,7 +22,7 @@ _FEWEST_LANES = 32
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Style:
+class RegionForm:
     offsets: tuple[int, ...]  # the distances in a region's order at which spins may be coupled
     sweeps: int
 
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
 
 
 class Regions(NamedTuple):
-    style: Style
+    style: RegionForm
     ends: Int[Table, "2 E"]
     cells: Cells
     # For each kind of region, its template; -1 is none.

@@ -13,7 +13,7 @@ import scipy.sparse
 from jaxloop.graphs.bandwidth import bandwidth, narrowed
 from jaxloop.graphs.graph import Graph, adjacency, neighbour_lists, per_graph
 from jaxloop.graphs.wiring import round_up
-from jaxloop.methods.clusters.regions import Cells, Regions, Style, Template, tabulate
+from jaxloop.methods.clusters.regions import Cells, RegionForm, Regions, Template, tabulate
 
 _SWEEPS = 40
 _SPINS_PER_WIDTH = 8  # the most in a region
@@ -109,7 +109,10 @@ def loop_unions(graph: Graph, width: int) -> Regions:
             templates += [union, _without(union, spin)]
     n_regions = 2 * graph.n_spins if templates else 0
     n_steps = round_up(max((len(x.cells) for x in templates), default=1), steps=2)
-    style, kind = Style(tuple(range(1, width + 1)), _SWEEPS), np.arange(n_regions, dtype=np.int32)
+    style, kind = (
+        RegionForm(tuple(range(1, width + 1)), _SWEEPS),
+        np.arange(n_regions, dtype=np.int32),
+    )
     count = np.where(kind < len(templates), 1 - 2 * (kind % 2), 0).astype(np.float32)
     tables = tabulate(templates, style.offsets, n_regions, n_steps)
     return Regions(style, graph.edges.T, _cells(graph), *tables, kind, 0 * kind, count)

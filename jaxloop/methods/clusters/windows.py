@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.layout import Lattice
-from jaxloop.methods.clusters.regions import Cells, Regions, Style, Template, tabulate
+from jaxloop.methods.clusters.regions import Cells, RegionForm, Regions, Template, tabulate
 from jaxloop.methods.clusters.shapes import Family, Window
 
 # By the number of axes. Wide windows need only rough messages, whose derivatives are also tamer.
@@ -68,7 +68,7 @@ def window_regions(graph: Graph, lattice: Lattice, family: Family) -> Regions:
     offsets = sorted({int(b - a) for template in templates for a, b, _ in template.links} or {1})
     n_steps = max((len(template.cells) for template in templates), default=1)
     return Regions(
-        Style(tuple(offsets), _SWEEPS[spins.ndim]),
+        RegionForm(tuple(offsets), _SWEEPS[spins.ndim]),
         graph.edges.T,
         _cells(graph, lattice, spins),
         *tabulate(templates, offsets, len(templates), n_steps),

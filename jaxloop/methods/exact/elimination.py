@@ -2,13 +2,13 @@
 
 from typing import ClassVar
 
+from jaxloop.elimination.buckets import Buckets, bucket_log_z, plan_buckets
+from jaxloop.elimination.states import MOST_SPINS, AllStates, states_footprint, states_log_z
+from jaxloop.elimination.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.elimination import WIDTH_SEARCHED, Order, best_order
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
-from jaxloop.methods.exact.buckets import Buckets, bucket_log_z, plan_buckets
-from jaxloop.methods.exact.states import MOST_SPINS, AllStates, states_footprint, states_log_z
-from jaxloop.methods.exact.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
 
 # What the gradient of one instance may hold at the default width: 8 GB in float64.
 _MAX_FLOATS = 2**30

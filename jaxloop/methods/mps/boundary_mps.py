@@ -10,19 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxloop.elimination.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
 from jaxloop.errors import check_integer, check_number
 from jaxloop.graphs.elimination import as_sweep
 from jaxloop.graphs.graph import Graph, single_graph
-from jaxloop.methods.blocks import (
-    Block,
-    BlockMethod,
-    Estimate,
-    Request,
-    direct_estimate,
-    known_values,
-    method_options,
-)
-from jaxloop.methods.exact.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
 from jaxloop.methods.mps.grid import (
     Grid,
     Summed,
@@ -35,6 +27,7 @@ from jaxloop.methods.mps.mirror import shortfall
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.differences import directional_difference, second_difference
+from jaxloop.request import Request, known_values
 
 _WIDEST_WHOLE_ROW = 16
 # From this |K| up, a state can be negligible for many rows and then dominate.
@@ -79,7 +72,7 @@ class BoundaryMPS(BlockMethod):
         with np.errstate(all="ignore"):
             is_warm = not is_traced((J, beta)) and np.abs(J).max() * beta.max() < _COLD_COUPLING
         check_dim = 0 if is_warm else self.bond_dim
-        return Contraction(bond_dim=self.bond_dim, tol=self.tol, check_dim=check_dim)
+        return BoundaryContraction(bond_dim=self.bond_dim, tol=self.tol, check_dim=check_dim)
 
 
 @method_options
@@ -117,7 +110,7 @@ def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Fl
 
 
 @method_options
-class Contraction(BoundaryMPS):
+class BoundaryContraction(BoundaryMPS):
     """What `BoundaryMPS.for_request` returns for long rows."""
 
     check_dim: int = 0  # the bond dimension of a second contraction, by columns; 0 for none

@@ -13,7 +13,7 @@ from jaxloop.methods.mps.projection import project
 State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
 
 
-class Lattice(NamedTuple):
+class GridTerms(NamedTuple):
     field: Float[Array, "R C"]
     left: Float[Array, "R C"]  # the coupling to the spin on the left; 0 in the first column
     down: Float[Array, "R-1 C"]
@@ -21,7 +21,7 @@ class Lattice(NamedTuple):
 
 class Contracted(NamedTuple):
     log_z: Float[Array, ""]
-    moments: Lattice
+    moments: GridTerms
     mismatch: Float[Array, ""]  # between the two windows that hold a row
     spread: Float[Array, ""]  # of ln Z, over all windows
     discarded: Float[Array, ""]
@@ -112,7 +112,7 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
 
 
 @jax.default_matmul_precision("highest")
-def contract(lattice: Lattice, chi: int, kept: Array | int) -> Contracted:
+def contract(lattice: GridTerms, chi: int, kept: Array | int) -> Contracted:
     """Moments are the gradient of each two-row window, with its boundaries held fixed.
 
     Bonds have room for `chi` states, and use at most `kept`.
@@ -131,4 +131,4 @@ def contract(lattice: Lattice, chi: int, kept: Array | int) -> Contracted:
     twice = jnp.concatenate([m, across[..., 1:]], axis=-1)
     mismatch = jnp.abs(twice[1:, 0] - twice[:-1, 1]).max(initial=0)
     m, across = (jnp.concatenate([x[:, 0], x[-1:, 1]]) for x in (m, across))
-    return Contracted(log_z, Lattice(m, across, down), mismatch, jnp.ptp(estimates), lost.sum())
+    return Contracted(log_z, GridTerms(m, across, down), mismatch, jnp.ptp(estimates), lost.sum())

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.layout import open_grid
-from jaxloop.methods.mps.contraction import Lattice, contract
+from jaxloop.methods.mps.contraction import GridTerms, contract
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.curvature import Point
 
@@ -48,9 +48,9 @@ def lay_out_grid(graph: Graph, spin: Int[np.ndarray, "R C"]) -> Grid:
     return Grid(*(x.astype(np.int32) for x in (spin, left, find_edges(graph, spin[:-1], spin[1:]))))
 
 
-def on_lattice(grid: Grid, on_spins: Float[Array, " N"], on_edges: Float[Array, " E"]) -> Lattice:
+def on_lattice(grid: Grid, on_spins: Float[Array, " N"], on_edges: Float[Array, " E"]) -> GridTerms:
     padded = jnp.pad(on_edges, (0, 1))
-    return Lattice(take(on_spins, grid.spin), take(padded, grid.left), take(padded, grid.down))
+    return GridTerms(take(on_spins, grid.spin), take(padded, grid.left), take(padded, grid.down))
 
 
 def contract_grid(

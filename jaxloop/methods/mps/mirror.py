@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.methods.mps.contraction import Lattice
+from jaxloop.methods.mps.contraction import GridTerms
 
 _TOLERATED = 0.01  # in m
 _LEVELS = (0.1, 0.5, 0.9)
@@ -45,7 +45,7 @@ def _cheapest_set(prices: Float[Array, "R C"], walls: tuple[Array, Array]) -> Fl
     return lax.fori_loop(0, n_steps, step, start)[0]
 
 
-def shortfall(lattice: Lattice, moments: Lattice, error: Array) -> Float[Array, ""]:
+def shortfall(lattice: GridTerms, moments: GridTerms, error: Array) -> Float[Array, ""]:
     """By how much some set is too cheap, if each moment may be off by `error`. True ones give 0."""
     prices, left, down = jax.tree.map(lambda x, m: x * m + jnp.abs(x) * error, lattice, moments)
     walls = (left[:, 1:], down)

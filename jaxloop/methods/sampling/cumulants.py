@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxloop.methods.sampling.unit import Unit
+from jaxloop.methods.sampling.chain_set import ChainSet
 from jaxloop.numerics.arrays import take
 from jaxloop.sampling import statistics
-from jaxloop.sampling.driver import State
+from jaxloop.sampling.driver import ChainState
 from jaxloop.sampling.kernels.base import Spins
 
 
-class CumulantUnit(Unit):
+class CumulantChainSet(ChainSet):
     """Gives the derivative of the moments along one direction or two, from the same chains.
 
     `extra` holds the moments and then the directions, each of shape (1, T, N + E).
@@ -41,7 +41,7 @@ class CumulantUnit(Unit):
         means = {name: total[None] / count for name, total in sums[0].items()}
         return means | super().average(sums[1], count)
 
-    def summarize(self, state: State) -> tuple[Float[Array, "1 T N+E"], Bool[Array, " 1"]]:
+    def summarize(self, state: ChainState) -> tuple[Float[Array, "1 T N+E"], Bool[Array, " 1"]]:
         run = state.records["halves"]
         means = statistics.pooled(run, [half.probed for half in run.halves])
         sampled = means["both"].mean(axis=-1) - statistics.product_of_means(

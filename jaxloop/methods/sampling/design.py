@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jaxloop.graphs.frustration import satisfying_state
 from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import lattice_places
-from jaxloop.methods.blocks import Request, known_values
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.request import Request, known_values
 from jaxloop.sampling.clusters import Houdayer, SwendsenWang
 from jaxloop.sampling.kernels.packed import MAX_DEGREE, WORD
 from jaxloop.sampling.ladder import Rungs
@@ -88,7 +88,7 @@ def find_example(request: Request) -> Example | None:
     return Example(couplings, h[k].astype(float), np.ravel(beta), float(np.linalg.norm(mode)))
 
 
-def typical_pulls(example: Example) -> Float[np.ndarray, " N"]:
+def rms_local_fields(example: Example) -> Float[np.ndarray, " N"]:
     """The size of each local field: the RMS one, or more where the couplings add up coherently."""
     squares, reach = (example.couplings**2).sum(axis=1), abs(example.couplings).sum(axis=1)
     coherent = np.square(example.eigenvalue) / 4 * squares / (squares.max() or 1)

@@ -6,19 +6,20 @@ import numpy as np
 
 from jaxloop.errors import InputError, check_integer, check_number, check_target
 from jaxloop.methods.base import DefaultCount
-from jaxloop.methods.blocks import BlockMethod, Request, known_values, method_options
+from jaxloop.methods.blocks import BlockMethod, method_options
 from jaxloop.methods.sampling.design import (
     Design,
     Example,
     cluster_move_for,
     find_example,
     kernel_for,
-    typical_pulls,
+    rms_local_fields,
 )
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.batching import ceil_div, tuning
 from jaxloop.numerics.seeds import Seed, as_seed, seed_array
+from jaxloop.request import Request, known_values
 from jaxloop.sampling.kernels.packed import WORD
 from jaxloop.sampling.ladder import SPACING, Rungs, count_rungs, count_rungs_blindly
 from jaxloop.sampling.overlaps import TESTED_BINS
@@ -134,7 +135,7 @@ class MonteCarlo(BlockMethod):
             return Rungs(int(self.rungs) + n_betas - 1)
         if example is None:
             return Rungs(count_rungs_blindly(request.graph.n_spins, n_betas))
-        rungs = count_rungs(typical_pulls(example), example.betas, effort.spacing)
+        rungs = count_rungs(rms_local_fields(example), example.betas, effort.spacing)
         return rungs if effort.spares_hot_rungs else Rungs(rungs.total)
 
     def build_sampler(self, request: Request, **design: Any) -> Sampler:

@@ -12,9 +12,9 @@ from jaxtyping import Array
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.base import Method
 from jaxloop.methods.blocks import Batch, Block, BlockMethod, Estimate, method_options
-from jaxloop.methods.sampling.cumulants import CumulantUnit
+from jaxloop.methods.sampling.chain_sets import ChainSets, SampleInputs
+from jaxloop.methods.sampling.cumulants import CumulantChainSet
 from jaxloop.methods.sampling.design import Design
-from jaxloop.methods.sampling.units import Own, Units
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import ceil_div, even_split, pad_leading, tuning
 from jaxloop.numerics.curvature import Point, with_curvature
@@ -99,7 +99,7 @@ class Sampler(BlockMethod):
         by_size = limits.group_floats // (n_spins * design.n_lanes)
         return even_split(n_units, min(by_memory, by_size))
 
-    def units_of(self, plan: Layout, batch: Batch, extra: Any = None) -> Units:
+    def units_of(self, plan: Layout, batch: Batch, extra: Any = None) -> ChainSets:
         """The batch as units, padded to whole groups. `extra` has further data of each sample."""
         (n_samples, _, n_spins), size = batch.B.shape, self.design.n_samples
         beta = jnp.where(batch.beta >= 0, batch.beta, 0)
@@ -110,10 +110,10 @@ class Sampler(BlockMethod):
         n_units = ceil_div(n_units, group) * group
         own = jax.tree.map(
             lambda x: pad_leading(x, n_units * size).reshape(n_units, size, *x.shape[1:]),
-            Own(plan if is_stack else None, B, K, batch.numbers, extra),
+            SampleInputs(plan if is_stack else None, B, K, batch.numbers, extra),
         )
         layout = None if is_stack else plan
-        return Units(own, layout, jnp.sort(beta), batch.constants, self.design, group)
+        return ChainSets(own, layout, jnp.sort(beta), batch.constants, self.design, group)
 
     def estimate_batch(self, plan: Layout, batch: Batch) -> Estimate:
         fixed = lax.stop_gradient(batch)
@@ -127,7 +127,7 @@ class Sampler(BlockMethod):
             vectors = [jnp.concatenate(x, axis=-1)[:, order] for x in (moments, *directions)]
             units = dataclasses.replace(self, design=design).units_of(tables[0], at_point, vectors)
             change = in_batch_order(
-                at_point, dataclasses.replace(units, kind=CumulantUnit).run_all()
+                at_point, dataclasses.replace(units, kind=CumulantChainSet).run_all()
             )
             return change[..., : point[0].shape[-1]], change[..., point[0].shape[-1] :]
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxloop.methods.subgraph.elimination_steps import EliminationSteps, lay_out_steps
 from jaxloop.methods.subgraph.loops import LOOPS_IN_A_PASS, STRETCH, loops_log_weight
-from jaxloop.methods.subgraph.schedule import Steps, lay_out_steps
 from jaxloop.methods.subgraph.selection import Subgraph
 from jaxloop.methods.subgraph.sums import measure
 from jaxloop.methods.surroundings import Messages, with_messages
@@ -20,7 +20,7 @@ _DECISIVE_PULL = 2.0  # of the fields, at which half of each message is fed back
 class Division(NamedTuple):
     ends: Int[Array, "2 E"]
     is_loop: Bool[Array, " E"]
-    steps: Steps
+    steps: EliminationSteps
 
 
 def divide(ends: Int[Array, "E 2"], subgraph: Subgraph) -> Division:

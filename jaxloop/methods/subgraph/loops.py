@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxloop.methods.subgraph.schedule import Steps
+from jaxloop.methods.subgraph.elimination_steps import EliminationSteps
 from jaxloop.methods.subgraph.sums import Measure
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import any_lane, ceil_div
@@ -22,7 +22,7 @@ _LEAST_WEIGHT = 1e3  # in roundings
 class _Queue(NamedTuple):
     """The loops in passes, neighbours together. Padding has the edge E, and ends at step 0."""
 
-    steps: Steps
+    steps: EliminationSteps
     edge: Int[Array, "passes C"]
     ends: Int[Array, "passes 2 C"]  # as steps
 
@@ -70,7 +70,7 @@ def _one_pass(queue: _Queue, number: Array) -> Part:
 
 
 def loops_log_weight(
-    steps: Steps,
+    steps: EliminationSteps,
     summed: Measure,
     ends: Int[Array, "2 E"],
     is_loop: Bool[Array, " E"],

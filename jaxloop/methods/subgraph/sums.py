@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.methods.subgraph.schedule import Steps
+from jaxloop.methods.subgraph.elimination_steps import EliminationSteps
 from jaxloop.numerics.arrays import materialize, take
 from jaxloop.numerics.bits import flip_bit, pull_of, spin_at
 from jaxloop.numerics.ising import log_add
@@ -22,12 +22,12 @@ class Measure(NamedTuple):
     magnetization: Float[Array, "N+1 W"]  # of each step's spin
 
 
-def measure(steps: Steps, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Measure:
+def measure(steps: EliminationSteps, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Measure:
     """One pass up the elimination tree, in logarithms, and one down."""
     n_steps, n_bits = steps.edge.shape
     stack = jnp.zeros((n_steps.bit_length(), 2**n_bits, B.shape[-1]), B.dtype)
 
-    def ascend(stack: Array, inputs: tuple[Steps, Array, Array]) -> tuple[Array, tuple]:
+    def ascend(stack: Array, inputs: tuple[EliminationSteps, Array, Array]) -> tuple[Array, tuple]:
         step, field, couplings = inputs
         spin, size = spin_at(step.bit, stack[0]), lax.stop_gradient(jnp.abs(field))
         # The spin's own field is kept apart, so that a huge one does not swallow the rest.
@@ -38,7 +38,9 @@ def measure(steps: Steps, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Mea
         stack = stack.at[step.level].set(0).at[step.parent_level].add(summed)
         return stack, (jnp.exp(table - summed), size + top, summed[0])
 
-    def descend(stack: Array, inputs: tuple[Steps, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def descend(
+        stack: Array, inputs: tuple[EliminationSteps, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
         step, conditional = inputs
         above = stack[step.parent_level]
         joint = conditional * (above + flip_bit(above, step.bit))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxloop.graphs.elimination import quick_orders
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.blocks import Block, Estimate, method_options
-from jaxloop.methods.series import Check, Series
+from jaxloop.methods.series import NarrowerWidth, Series
 from jaxloop.methods.subgraph.expansion import (
     SWEEPS,
     Division,
@@ -68,7 +68,7 @@ class AroundSubgraph(Series, OnTree):
         weight = jnp.where(block.sample.is_given, block.sample.tree_weight, strength)
         subgraph = choose_subgraph(ends, weight, known, self.width)
 
-        def check() -> Check:
+        def check() -> NarrowerWidth:
             narrow = grow(ends, weight, subgraph.step, self.width // 2)
             # The error grows with what is left out, also where BP takes it for frozen.
             squares = jnp.stack([strength, jnp.tanh(point[1][:, 0])]) ** 2
@@ -76,6 +76,8 @@ class AroundSubgraph(Series, OnTree):
             ratio = (own / jnp.maximum(more - own, own / 20)).max()
             is_exact = (~subgraph.is_kept & (strength != 0)).sum() <= 1
             remaining = jnp.where(is_exact, 0, 3 * ratio + jnp.minimum(0.5, 2 * jnp.sqrt(ratio)))
-            return Check(divide(ends, narrow), lambda change: remaining + jnp.zeros_like(change))
+            return NarrowerWidth(
+                divide(ends, narrow), lambda change: remaining + jnp.zeros_like(change)
+            )
 
         return self.estimate_series(divide(ends, subgraph), check, around, block)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
 from jaxloop.graphs.wiring import Wiring, wire
-from jaxloop.methods.blocks import Block, Estimate, Request, method_options
+from jaxloop.methods.blocks import Block, Estimate, method_options
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.tree import loop_bethe
 from jaxloop.methods.tree.loop_bethe import LOOP_BETHE, Factors, LoopParameters
@@ -18,6 +18,7 @@ from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.fixed_point import FixedPoint, damped, iterate
 from jaxloop.numerics.implicit import implicit
 from jaxloop.numerics.linear import Operator
+from jaxloop.request import Request
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import loop_signs, to_edges
 from jaxloop.trees.scaffold import Scaffold, scaffold

@@ -6,18 +6,12 @@ import jax.numpy as jnp
 
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.blocks import (
-    Block,
-    BlockMethod,
-    Estimate,
-    Request,
-    direct_estimate,
-    method_options,
-)
+from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
 from jaxloop.methods.series import WIDEST, WholeGraph, covers
 from jaxloop.methods.tree.around_subgraph import AroundSubgraph
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.ising import checked_log, magnitude, sign
+from jaxloop.request import Request
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.paths import agreement, loop_paths
 from jaxloop.trees.scaffold import Scaffold

@@ -14,7 +14,7 @@ from jaxloop.graphs.colouring import Steps
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.control import counted_loop
 from jaxloop.sampling.layout import Layout
-from jaxloop.sampling.noise import Stream, tickets
+from jaxloop.sampling.noise import Stream, site_time_hash
 
 Spins = Shaped[Array, "P L"]
 Scales = tuple[Float[Array, " L"], Float[Array, " L"]]  # the ladder's two, for each lane
@@ -27,7 +27,7 @@ class Neighbours(NamedTuple):
     rows: Int[Table, "D n"]
 
 
-class Weights(NamedTuple):
+class LogWeights(NamedTuple):
     """A state's log weight on a rung is scale (bonds + fields) + excess_scale excess + a constant.
 
     Each is (S, L), for the S samples of a kernel.
@@ -38,7 +38,7 @@ class Weights(NamedTuple):
     excess: Array  # at most 0: what the spins lose by opposing their excess fields
 
 
-class Kernel(Protocol):
+class SweepKernel(Protocol):
     """The couplings and fields of S samples at the largest beta, and their updates."""
 
     n_samples: int
@@ -54,7 +54,7 @@ class Kernel(Protocol):
 
     def sweeper(self, scales: Scales, stream: Stream) -> Sweeper: ...
 
-    def weights(self, spins: Spins) -> Weights: ...
+    def weights(self, spins: Spins) -> LogWeights: ...
 
     def select(self, flags: Bool[Array, "S L"], chosen: Spins, other: Spins) -> Spins: ...
 
@@ -70,13 +70,13 @@ class Kernel(Protocol):
         """The means, (S, N, L) and (S, E, L), of `count` summed observations."""
 
 
-def in_spin_order(kernel: Kernel, spins: Spins) -> Shaped[Array, "N L"]:
+def in_spin_order(kernel: SweepKernel, spins: Spins) -> Shaped[Array, "N L"]:
     """The form in which states are stored, since it does not depend on the layout."""
     values = take(spins, kernel.layout.row)
     return values.astype(jnp.int8) if kernel.n_samples == 1 else values
 
 
-def in_row_order(kernel: Kernel, stored: Shaped[Array, "N L"]) -> Spins:
+def in_row_order(kernel: SweepKernel, stored: Shaped[Array, "N L"]) -> Spins:
     return take(stored, jnp.minimum(kernel.layout.spin, len(stored) - 1)).astype(kernel.spin_type)
 
 
@@ -109,7 +109,7 @@ def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., 
         first = 0
         for steps, own_tables in zip(layout.steps, tables, strict=True):
             firsts = first + np.arange(0, steps.spin.size, steps.spin.shape[1], dtype=np.int32)
-            inputs = (firsts, steps.neighbour, tickets(steps.spin, time), own_tables)
+            inputs = (firsts, steps.neighbour, site_time_hash(steps.spin, time), own_tables)
             spins, first = lax.scan(step, spins, inputs)[0], first + steps.spin.size
         return spins
 
@@ -121,7 +121,7 @@ def _alternating_sweeper(steps: Steps, tables: tuple, update: Callable[..., Spin
     neighbour = materialize(jnp.asarray(steps.neighbour) % steps.spin.shape[1])
 
     def sweep(halves: list[Spins], time: Array) -> list[Spins]:
-        halves, ticket = list(halves), tickets(steps.spin, time)
+        halves, ticket = list(halves), site_time_hash(steps.spin, time)
         for k in (0, 1):
             own_tables = jax.tree.map(lambda x, k=k: x[k], tables)
             around = Neighbours(halves[1 - k], neighbour[k])

@@ -12,7 +12,7 @@ from jaxloop.numerics.arrays import materialize, take
 from jaxloop.sampling.kernels.base import Scales, Spins, Sweeper, overwrite_rows, repeat_sweeps
 from jaxloop.sampling.kernels.real import RealKernel, for_log2_odds, heat_bath, matmul
 from jaxloop.sampling.layout import DENSE_BLOCK, Layout
-from jaxloop.sampling.noise import Stream, log2_odds, tickets
+from jaxloop.sampling.noise import Stream, log2_odds, site_time_hash
 
 
 class DenseKernel(RealKernel):
@@ -47,7 +47,10 @@ class DenseKernel(RealKernel):
             return overwrite_rows(spins, new, start), None
 
         def sweep(spins: Spins, time: Array) -> Spins:
-            per_row = (log2_odds(stream.bits(tickets(self.layout.spin, time))), *self.row_fields)
+            per_row = (
+                log2_odds(stream.bits(site_time_hash(self.layout.spin, time))),
+                *self.row_fields,
+            )
             blocks = (rows[:, 0], outside.reshape(*rows.shape, size), inside)
             inputs = (*blocks, *(x.reshape(*rows.shape, *x.shape[1:]) for x in per_row))
             return lax.scan(update_block, spins, inputs)[0]
@@ -78,7 +81,7 @@ class BipartiteKernel(RealKernel):
         scales, fields = for_log2_odds(scales), list(map(self._sides, self.row_fields))
 
         def sweep(sides: list[Spins], time: Array) -> list[Spins]:
-            sides, ticket = list(sides), self._sides(tickets(self.layout.spin, time))
+            sides, ticket = list(sides), self._sides(site_time_hash(self.layout.spin, time))
             for k in (0, 1):
                 pull = matmul(self.matrices[k], sides[1 - k])
                 field = self.local_fields(pull, [x[k] for x in fields], scales)

@@ -15,15 +15,15 @@ from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div, even_split
 from jaxloop.numerics.hashing import scramble
 from jaxloop.sampling.kernels.base import (
+    LogWeights,
     Neighbours,
     Scales,
     Spins,
     Sweeper,
-    Weights,
     stepwise_sweeper,
 )
 from jaxloop.sampling.layout import Layout
-from jaxloop.sampling.noise import Stream, tickets
+from jaxloop.sampling.noise import Stream, site_time_hash
 
 WORD = 32
 MAX_DEGREE = 12
@@ -112,7 +112,7 @@ class PackedKernel:
         return self.strength * jnp.sqrt(self.n_bonds.mean() / len(self.layout.row))
 
     def random_spins(self, stream: Stream) -> Spins:
-        return scramble(stream.bits(tickets(self.layout.spin, jnp.uint32(0))))
+        return scramble(stream.bits(site_time_hash(self.layout.spin, jnp.uint32(0))))
 
     def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
         largest = max(steps.edge.shape[1] for steps in self.layout.steps)
@@ -148,13 +148,13 @@ class PackedKernel:
 
         return stepwise_sweeper(self.layout, self.tables, update)
 
-    def weights(self, spins: Spins) -> Weights:
+    def weights(self, spins: Spins) -> LogWeights:
         first, second, negative, present = map(
             _in_passes, (*self.layout.ends, self.negative, self.present)
         )
         broken = take(spins, first) ^ take(spins, second) ^ negative[..., None]
         bonds = self.strength * (self.n_bonds - 2 * _count_bits(broken & present[..., None]))
-        return Weights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
+        return LogWeights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
 
     def select(self, flags: Bool[Array, "32 L"], chosen: Spins, other: Spins) -> Spins:
         return other ^ (pack(flags) & (chosen ^ other))

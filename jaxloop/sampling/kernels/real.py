@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import Table, materialize, take
-from jaxloop.sampling.kernels.base import Scales, Spins, Sweeper, Weights
+from jaxloop.sampling.kernels.base import LogWeights, Scales, Spins, Sweeper
 from jaxloop.sampling.layout import Layout
-from jaxloop.sampling.noise import Stream, is_up, tickets
+from jaxloop.sampling.noise import Stream, is_up, site_time_hash
 
 LARGEST_FIELD = 1e30  # keeps a float64 field finite in float32; no spin opposes it
 _LARGEST_EXPONENT = 40.0  # only a state far from equilibrium exceeds it
@@ -66,7 +66,7 @@ class RealKernel:
         return jnp.sqrt(((self.K**2).sum() + (self.field**2).sum()) / len(self.layout.row))
 
     def random_spins(self, stream: Stream) -> Spins:
-        bits = stream.bits(tickets(self.layout.spin, jnp.uint32(0)))
+        bits = stream.bits(site_time_hash(self.layout.spin, jnp.uint32(0)))
         return jnp.where(bits >> 31 == 1, 1, -1).astype(self.spin_type)
 
     def local_fields(self, pull: Array, fields: Sequence[Array], scales: Scales) -> Array:
@@ -75,15 +75,15 @@ class RealKernel:
             return scales[0] * pull
         return scales[0] * (pull + field[:, None]) + scales[1] * excess[:, None]
 
-    def weights(self, spins: Spins) -> Weights:
+    def weights(self, spins: Spins) -> LogWeights:
         bonds = self.bond_weight(spins)[None]
         if not self.has_fields:
-            return Weights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
+            return LogWeights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
         values = take(spins, self.layout.row).astype(jnp.float32)
         # Counting only the opposed spins keeps a huge field from swallowing the rest.
         opposed = jnp.maximum(-jnp.sign(self.excess)[:, None] * values, 0)
         excess = matmul(-2 * jnp.abs(self.excess), opposed)
-        return Weights(bonds, matmul(self.field, values)[None], excess[None])
+        return LogWeights(bonds, matmul(self.field, values)[None], excess[None])
 
     def select(self, flags: Bool[Array, "1 L"], chosen: Spins, other: Spins) -> Spins:
         return jnp.where(flags, chosen, other)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
+from jaxloop.elimination.buckets import bucket_log_z, plan_buckets
 from jaxloop.graphs.elimination import candidate_orders
-from jaxloop.methods.exact.buckets import bucket_log_z, plan_buckets
 from tests.support import assert_same, close, enumerate_model, random_model
 
 GRAPHS = {

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.engine.problem import checked_request
+from jaxloop.request import checked_request
 from jaxloop.sampling.clusters import Houdayer, SwendsenWang
 from tests.support import (
     close,

@@ -1,0 +1,1 @@
+"""The kinds of average: thermal values, sampled overlaps and ground states."""

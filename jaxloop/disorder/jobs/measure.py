@@ -1,0 +1,109 @@
+"""The observables of one chunk of samples, on all local devices."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float
+
+from jaxloop.analysis.response import heat_of, uniform_response_of
+from jaxloop.disorder.jobs.pairs import order_from_pairs
+from jaxloop.disorder.observables import observe
+from jaxloop.disorder.wanted import DRIFT, FLAGS, STANDARD, Wanted
+from jaxloop.engine.flags import STANDARD_ERRORS, Flags, rounding
+from jaxloop.engine.moments import estimate_with_extras, solve_at
+from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.methods.blocks import ERRORS, Estimate
+from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.solution import Solution
+
+_FEW_CHAINS = 0.5  # in ln Z: room for an error that few chains underestimate
+
+
+# The values by name, the solution if it is wanted, and the flags.
+Measured = tuple[tuple[dict[str, Float[Array, "..."]], Solution | None], Flags]
+
+
+def _misses_aligned_state(problem: Problem, estimate: Estimate) -> Bool[Array, "*shape"]:
+    """Whether Z is below the weight of all spins up, or all down, which no chain then found."""
+    aligned = problem.beta * problem.per_instance(problem.J.sum(-1) + jnp.abs(problem.h.sum(-1)))
+    slack = STANDARD_ERRORS * estimate.extras["log_z_error"] + _FEW_CHAINS
+    return estimate.log_z + slack < aligned - rounding(aligned) * jnp.abs(aligned)
+
+
+def sampled_totals(
+    wanted: Wanted, problem: Problem, estimate: Estimate, constant: Array
+) -> Measured:
+    """From Monte Carlo's own totals, which spares it the moments of each spin and edge."""
+    beta, log_z, totals = problem.beta, estimate.log_z + constant, estimate.extras
+    temperature = 1 / jnp.where(beta > 0, beta, 1)
+    energy = problem.per_instance(problem.offset) - temperature * totals["log_weight"]
+    values = {name: totals[name] for name in ("magnetization", "overlap", *wanted.responses)} | {
+        "free_energy": jnp.where(beta > 0, -temperature * log_z, -jnp.inf),
+        "energy": energy,
+        "entropy": log_z + beta * energy,
+        DRIFT: -temperature * totals["log_weight_drift"],
+    }
+    physical = jnp.isfinite(jnp.asarray(sum(values[x] for x in values if x != "free_energy")))
+    physical &= ~_misses_aligned_state(problem, estimate)
+    values = {name: total / problem.h.shape[-1] for name, total in values.items()}
+    flags = Flags(estimate.converged, physical, trapped=jnp.zeros_like(physical))
+    return (_with_flags(values, flags, unstable=flags.trapped), None), flags
+
+
+def _with_flags(values: dict[str, Array], flags: Flags, unstable: Array) -> dict[str, Array]:
+    dtype = values["energy"].dtype
+    failures = (~flags.converged, ~flags.physical, unstable)
+    return values | {name: x.astype(dtype) for name, x in zip(FLAGS, failures, strict=True)}
+
+
+def _observe(wanted: Wanted, problem: Problem) -> Measured:
+    if isinstance(problem.method, Sampler) and problem.method.design.totals_only:
+        return sampled_totals(wanted, problem, *estimate_with_extras(problem))
+    asking = dataclasses.replace(problem, extras=problem.extras | {ERRORS})  # for observables
+    solution, flags, extras = solve_at(asking, *problem.reduced())
+    m = solution.magnetization
+    overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
+    totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)
+    values = dict(zip(STANDARD, totals, strict=True))
+    plain = dataclasses.replace(problem, extras=frozenset())
+    if "specific_heat" in wanted.responses:
+        values["specific_heat"] = heat_of(plain)[0]
+    if "susceptibility" in wanted.responses:
+        values["susceptibility"] = uniform_response_of(plain)
+    for name in wanted.responses:
+        flags = flags.requiring(jnp.isfinite(values[name]))
+    values = {name: total / m.shape[-1] for name, total in values.items()}
+    if wanted.overlaps:
+        order, is_possible = order_from_pairs(plain, solution, wanted.torus)
+        values, flags = values | order, flags.requiring(is_possible)
+    if not wanted.is_padded:
+        values |= {name: observe(function, solution) for name, function in wanted.functions}
+    values = _with_flags(values, flags, extras.get("unstable", jnp.zeros_like(flags.physical)))
+    return (values, solution if wanted.is_padded and wanted.functions else None), flags
+
+
+def _observe_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem) -> Measured:
+    measure = functools.partial(_observe, wanted)
+    if len(devices) == 1 or not problem.offset.ndim:
+        return measure(problem)
+    split = PartitionSpec("samples")
+    specs = by_sample(problem, split, PartitionSpec())
+    mesh = Mesh(devices, ("samples",), axis_types=(AxisType.Auto,))
+    return jax.shard_map(measure, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
+        problem
+    )
+
+
+_compiled = jax.jit(_observe_sharded, static_argnums=(0, 1))
+
+
+def measurement(wanted: Wanted, devices: tuple[Any, ...]) -> Callable[[Problem], Measured]:
+    """A user's functions may close over values that change, so they are compiled for each run."""
+    if wanted.functions:
+        return jax.jit(functools.partial(_observe_sharded, wanted, devices))
+    return functools.partial(_compiled, wanted, devices)

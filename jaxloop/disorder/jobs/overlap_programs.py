@@ -1,0 +1,135 @@
+"""The compiled steps of a run with overlaps, for the samples of one call."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxloop.disorder.equilibration import LEAST_VARIANCE
+from jaxloop.disorder.jobs.measure import sampled_totals
+from jaxloop.disorder.order import with_susceptibilities
+from jaxloop.disorder.wanted import DRIFT, Wanted
+from jaxloop.engine.evaluation import batch_of
+from jaxloop.engine.problem import Problem
+from jaxloop.graphs.torus import Torus
+from jaxloop.methods.sampling.chain_set import ChainSet
+from jaxloop.methods.sampling.chain_sets import ChainSets
+from jaxloop.methods.sampling.sampler import Sampler, in_batch_order
+from jaxloop.sampling import overlaps
+from jaxloop.sampling.driver import ChainState
+from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
+from jaxloop.sampling.observers import Observer, select
+from jaxloop.sampling.schedules import Segment
+
+
+class Call(NamedTuple):
+    """Whole units: words of packed samples, or single samples."""
+
+    problem: Problem
+    gaussian: Float[Array, " 2"] | None  # the mean and the variance, if the couplings are Gaussian
+
+
+class _OverlapUnit(ChainSet):
+    """Measures overlaps too. Its state is in the order of the spins, so that it can be stored."""
+
+    def __init__(self, torus: Torus | None, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.torus = torus
+
+    def observers(self, is_done: Bool[Array, " S"]) -> dict[str, Observer]:
+        is_link = self.K != 0
+        observer = overlaps.Overlaps(
+            self.kernel_with(is_link.astype(self.K.dtype)),
+            is_link.sum(axis=1, keepdims=True).astype(jnp.float32),
+            None if self.extra is None else self.kernel_with(self.extra),
+            jnp.where(self.largest_beta > 0, self.largest_beta, 1) * self.requested,
+            self.torus,
+            self.schedule,
+        )
+        return super().observers(is_done) | {"overlaps": observer}
+
+    def start(self) -> ChainState:
+        state = super().start()
+        return state._replace(spins=in_spin_order(self.kernel, state.spins))
+
+    def advance(
+        self, segment: Segment, state: ChainState, is_done: Bool[Array, " S"]
+    ) -> ChainState:
+        state = state._replace(spins=in_row_order(self.kernel, state.spins))
+        state = super().advance(segment, state, is_done)
+        return state._replace(spins=in_spin_order(self.kernel, state.spins))
+
+    def summarize(self, state: ChainState) -> tuple[Any, Bool[Array, " S"]]:
+        """The estimate, the order parameters and their history. Each leaf starts with (S, T)."""
+        record, (estimate, is_done) = state.records["overlaps"], super().summarize(state)
+        order = {name: jnp.moveaxis(x, -1, 1) for name, x in record.order.items()}
+        sampled = order[overlaps.DISTRIBUTION]
+        mirrored = (sampled + sampled[..., ::-1]) / 2
+        order[overlaps.DISTRIBUTION] = select(self.in_field, sampled, mirrored)
+        history = {name: jnp.moveaxis(x, 0, -1) for name, x in record.history.items()}
+        history["log_weight"] += self.excess_weight()[..., None]
+        if not self.kernel.has_fields:  # no move then flips all spins, and the sign means nothing
+            del history["q"], history["two_time_q"]
+        known = overlaps.without_correlations(self.B.shape[1])
+
+        def unless_known(values: dict[str, Array]) -> dict[str, Any]:
+            return {
+                name: self.at_infinite_temperature(np.asarray(known.get(name, 0), x.dtype), x)
+                for name, x in values.items()
+            }
+
+        return (estimate, unless_known(order), unless_known(history)), is_done
+
+
+def _units_of(wanted: Wanted, call: Call) -> ChainSets:
+    (problem, gaussian), J = call, call.problem.J
+    assert isinstance(problem.method, Sampler)
+    scatter = None if gaussian is None else (J != 0) * (J - gaussian[0]) / gaussian[1]
+    batch = batch_of(problem, *problem.reduced())
+    units = problem.method.units_of(problem.tables.plan, batch, scatter)
+    own = jax.tree.map(lambda x: x[: len(J) // x.shape[1]], units.own)  # stored without padding
+    return dataclasses.replace(units, own=own, kind=functools.partial(_OverlapUnit, wanted.torus))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def start(wanted: Wanted, call: Call) -> ChainState:
+    return _units_of(wanted, call).start()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def advance(wanted: Wanted, call: Call, state: ChainState, time: Array) -> tuple[ChainState, Array]:
+    units = _units_of(wanted, call)
+    return units.advance(state, time, time + 1, jnp.zeros(units.own.numbers.shape, bool))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def finish(
+    wanted: Wanted, call: Call, state: ChainState
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The values of each sample, and the history of each unit."""
+    problem, n_spins = call.problem, call.problem.h.shape[-1]
+    assert isinstance(problem.method, Sampler)
+    results = _units_of(wanted, call).summarize(state)[0]
+    results = in_batch_order(batch_of(problem, *problem.reduced()), results)
+    estimate, order, history = jax.tree.map(
+        lambda x: x.reshape(*problem.shape, *x.shape[2:]), results
+    )
+    offset = problem.per_instance(problem.offset)
+    (values, _), _ = sampled_totals(wanted, problem, estimate, -problem.beta * offset)
+    del values[DRIFT]  # the bins in time take its place
+    order = with_susceptibilities(order, n_spins)
+    values |= {name: order[name] for name in wanted.order_names}
+    temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)[..., None]
+    history["energy"] = (offset[..., None] - temperature * history.pop("log_weight")) / n_spins
+    size = problem.method.samples_together
+    for name, square in (("q2", "q4"), ("q", "q2")):
+        if name in history:  # each chain has only one earlier state, which gives half the variance
+            variance = jnp.abs(history[square] - history[name] ** 2)
+            history[LEAST_VARIANCE + name] = variance / (2 * size * problem.method.design.n_chains)
+    return values, {
+        name: x.reshape(-1, size, *x.shape[1:]).mean(axis=1) for name, x in history.items()
+    }

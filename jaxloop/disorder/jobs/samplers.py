@@ -1,0 +1,120 @@
+"""Monte Carlo with the effort that suits an average: few chains for each of many samples."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxloop.disorder.wanted import Wanted
+from jaxloop.ensembles import Ensemble, Gaussian, PlusMinus
+from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.auto import Auto
+from jaxloop.methods.base import DefaultCount, Method
+from jaxloop.methods.sampling.design import KernelName, kernel_for
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.numerics.hashing import scramble
+from jaxloop.numerics.seeds import Seed
+from jaxloop.request import Request
+
+_CHAINS = 4
+_BUDGET_FOR_OVERLAPS = 256_000  # measured sweeps
+
+
+def _is_fixed(values: Any) -> bool:
+    return isinstance(values, float) or hasattr(values, "shape")
+
+
+def _has_fields(ensemble: Any) -> bool:
+    h: Any = ensemble.h if isinstance(ensemble, Ensemble) else None
+    return not _is_fixed(h) or bool(np.any(h))
+
+
+def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
+    """By the ensemble alone, so that a sample's result depends on no other choice."""
+    if _has_fields(ensemble) or not (isinstance(ensemble.J, PlusMinus) or _is_fixed(ensemble.J)):
+        return "real"
+    strengths = np.ravel(ensemble.J.scale if isinstance(ensemble.J, PlusMinus) else ensemble.J)
+    return kernel_for(graph, np.abs(np.append(strengths, [0] if ensemble.dilution else [])))
+
+
+def sampler_for(
+    ensemble: Any,
+    request: Request,
+    seed: Seed,
+    wanted: Wanted,
+    single_instances: bool,
+    method: MonteCarlo,
+    target_for_totals: bool,
+) -> Sampler:
+    """With `single_instances`, each sample is solved as by `solve`, with all its moments.
+
+    A user's observable need not be linear in them, so the noise of few chains could bias it.
+    """
+    if single_instances or wanted.functions or method.target or request.is_clamped:
+        sampler = method.build_sampler(
+            request,
+            has_fields=single_instances or _has_fields(ensemble) or not method.target,
+            target_for_totals=target_for_totals and not wanted.functions,
+            overlaps=wanted.overlaps == "sampled",
+        )
+        return _with_own_noise(sampler, method.seed, seed)
+    if isinstance(method.chains, DefaultCount):
+        method = dataclasses.replace(method, chains=_CHAINS)
+    sampler = method.build_sampler(
+        request,
+        kernel=_kernel(ensemble, request.graph),
+        has_fields=_has_fields(ensemble),
+        totals_only=True,
+        total_spin="susceptibility" in wanted.responses,
+        overlaps=wanted.overlaps == "sampled",
+    )
+    return _with_own_noise(sampler, method.seed, seed)
+
+
+def _with_own_noise(sampler: Sampler, of_method: Seed, of_samples: Seed) -> Sampler:
+    """Averages with different samples must not share their noise either."""
+    with jax.ensure_compile_time_eval():
+        mixed = scramble(scramble(of_method) + scramble(~scramble(of_samples)))
+    assert sampler.schedule is not None
+    return dataclasses.replace(sampler, schedule=sampler.schedule._replace(seed=mixed))
+
+
+def gaussian_couplings(ensemble: Any) -> tuple[float, float] | None:
+    """Their mean and their variance."""
+    J = ensemble.J if isinstance(ensemble, Ensemble) else None
+    return (J.mean, J.std**2) if isinstance(J, Gaussian) and J.std else None
+
+
+def check_can_sample_overlaps(request: Request, wanted: Wanted, is_traced: bool) -> None:
+    obstacles = {
+        "inside jit or grad": is_traced,
+        "with clamped spins": request.is_clamped,
+        "together with observables= (a second call with the same seed has the same samples)": bool(
+            wanted.functions
+        ),
+    }
+    for obstacle in (name for name, holds in obstacles.items() if holds):
+        raise InputError(
+            f"Overlaps cannot be sampled {obstacle}. A method such as 'exact' or 'gbp' gives those "
+            "that follow from pair correlations."
+        )
+
+
+def options_for_overlaps(asked: Method, max_sweeps: int | None) -> tuple[MonteCarlo, int]:
+    """The first run's options, and the most measured sweeps. A length that the user set stays."""
+    assert isinstance(asked, Auto | MonteCarlo)
+    if asked.target != type(asked).target:
+        raise InputError(
+            "A target does not apply to overlaps: their errors follow from the number of samples, "
+            "and their runs lengthen until they are in equilibrium, up to max_sweeps."
+        )
+    method = MonteCarlo(seed=asked.seed) if isinstance(asked, Auto) else asked
+    is_free = all(isinstance(x, DefaultCount) for x in (method.sweeps, method.burn_in))
+    if isinstance(method.burn_in, DefaultCount):
+        method = dataclasses.replace(method, burn_in=method.sweeps)
+    if max_sweeps is not None:
+        return method, check_integer("max_sweeps", max_sweeps, method.sweeps, 2**29)
+    return method, _BUDGET_FOR_OVERLAPS if is_free else method.sweeps

@@ -1,0 +1,83 @@
+"""Choose how to eliminate a graph's spins, and do it for a batch in blocks."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxloop.elimination.buckets import plan_buckets
+from jaxloop.elimination.sweep import plan_sweep
+from jaxloop.graphs.elimination import Order, candidate_orders
+from jaxloop.graphs.graph import Graph
+from jaxloop.ground.min_sum import LOGARITHMS, PLAIN, Counting, by_buckets, by_sweep
+from jaxloop.numerics.arrays import precision
+from jaxloop.numerics.batching import even_split, tuning
+
+# Costs are in entries of a sweep's table.
+_HOST_ENTRY, _HOST_STEP, _COMPILATION = 8, 2**14, 2**27
+_TABLES_IN_A_BLOCK = 64  # of the device's working memory, so that a CPU's stay in its cache
+
+
+class Limit(NamedTuple):
+    width: int
+    entries: float  # for one sample
+
+
+CHEAP, AFFORDABLE, POSSIBLE = Limit(20, 2**23), Limit(24, 2**30), Limit(26, 2**34)
+
+
+class Counted(NamedTuple):
+    spins: Int[np.ndarray, "S N"]
+    number: Float[np.ndarray, " S"]
+    entropy: Float[np.ndarray, " S"]
+
+
+def orders_within(graph: Graph, limit: Limit, tries: int) -> list[Order]:
+    return [
+        order
+        for order in candidate_orders(graph, tries)
+        if order.width <= limit.width
+        and order.entries * (1 if order.sweep else _HOST_ENTRY) <= limit.entries
+    ]
+
+
+def choose_order(orders: list[Order], n_samples: int, may_use_device: bool) -> tuple[Order, bool]:
+    """The fastest order, and whether it runs on the device."""
+
+    def cost(option: tuple[Order, bool]) -> float:
+        order, on_device = option
+        if on_device:
+            return n_samples * order.entries + _COMPILATION
+        return n_samples * order.entries * _HOST_ENTRY + len(order.spins) * _HOST_STEP
+
+    sweeps = [(order, True) for order in orders if order.sweep and may_use_device]
+    return min([(order, False) for order in orders] + sweeps, key=cost)
+
+
+def eliminate(
+    graph: Graph,
+    order: Order,
+    on_device: bool,
+    J: Float[np.ndarray, "S E"],
+    h: Float[np.ndarray, "S N"],
+    tie: Float[np.ndarray, " S"],
+) -> Counted:
+    plan: Any = (plan_sweep if on_device else plan_buckets)(graph, order)
+    kernel: Any = by_sweep if on_device else by_buckets
+    footprint = max(_TABLES_IN_A_BLOCK * 2**order.width, int(order.entries) // 4)
+    lanes = even_split(len(h), tuning().block_floats // footprint)
+
+    def in_blocks(samples: np.ndarray, counting: Counting) -> list[np.ndarray]:
+        blocks = np.pad(samples, (0, -len(samples) % lanes), mode="edge").reshape(-1, lanes)
+        with precision(is_double=True):
+            results = (kernel(plan, h[k].T.copy(), J[k].T.copy(), tie[k], counting) for k in blocks)
+            # Unlike the transfer, the wait lets Ctrl-C through.
+            parts = [jax.device_get(jax.block_until_ready(x)) for x in results]
+        return [np.concatenate(x, axis=-1).T[: len(samples)] for x in zip(*parts, strict=True)]
+
+    spins, count = in_blocks(np.arange(len(h)), PLAIN)
+    entropy, overflowed = np.log(count), np.flatnonzero(np.isinf(count))
+    if overflowed.size:
+        entropy[overflowed] = in_blocks(overflowed, LOGARITHMS)[1]
+    return Counted(spins, count, entropy)

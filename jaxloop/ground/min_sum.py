@@ -1,0 +1,119 @@
+"""Min-sum elimination, which also counts the lowest states: by buckets, or by one sweep."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxloop.elimination.buckets import Buckets, Factor, combine_tables
+from jaxloop.elimination.sweep import Sweep
+from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.bits import pull_of, spin_at
+
+
+class Lowest(NamedTuple):
+    spins: Int[Table, "N W"]
+    number: Float[Table, " W"]
+
+
+class Counting(NamedTuple):
+    """The arithmetic of counts: plain, or in logarithms where they overflow."""
+
+    zero: float
+    one: float
+    add: str
+    multiply: str
+
+    def of_lowest(self, backend: Any, excess: Any, counts: Any, tie: Any) -> Any:
+        """The count of the better of two branches, or of both. The first is lower by `excess`."""
+        first = backend.where(excess >= -tie, counts[0], self.zero)
+        second = backend.where(excess <= tie, counts[1], self.zero)
+        return getattr(backend, self.add)(first, second)
+
+
+PLAIN = Counting(0.0, 1.0, "add", "multiply")
+LOGARITHMS = Counting(-np.inf, 0.0, "logaddexp", "add")
+
+
+@np.errstate(over="ignore")
+def by_buckets(
+    plan: Buckets,
+    h: Float[np.ndarray, "N W"],
+    J: Float[np.ndarray, "E W"],
+    tie: Float[np.ndarray, " W"],
+    counting: Counting,
+) -> Lowest:
+    """On the host, since the tables' shapes would make a new program for each graph."""
+    lanes, multiply = len(tie), getattr(np, counting.multiply)
+    costs: list[list[Factor]] = [[] for _ in plan.spins]
+    counts: list[list[Factor]] = [[] for _ in plan.spins]
+    for edge, table in zip(plan.edges, J[:, None] * np.array([[-1], [1], [1], [-1]]), strict=True):
+        costs[edge[0]].append((edge, table))
+    total, choices = np.full(lanes, counting.one), []
+    for step, spin in enumerate(plan.spins):
+        own: Factor = ((step,), np.stack([-h[spin], h[spin]]))
+        scope, table = functools.reduce(combine_tables, _by_size(costs[step]), own)
+        up, down = table.reshape(2, -1, lanes)
+        ways: Any = (counting.one, counting.one)
+        if counts[step]:
+            times = functools.partial(combine_tables, operation=multiply)
+            ones: Factor = (scope, np.full(table.shape, counting.one))
+            ways = functools.reduce(times, [*_by_size(counts[step]), ones])[1].reshape(2, -1, lanes)
+        count = counting.of_lowest(np, down - up, ways, tie)
+        choices.append((scope[1:], down < up))
+        costs[step] = counts[step] = []
+        if len(scope) == 1:
+            total = multiply(total, count[0])
+        else:
+            least = np.minimum(up, down)
+            costs[scope[1]].append((scope[1:], least - least[0]))
+            counts[scope[1]].append((scope[1:], count))
+
+    is_down, lane = np.zeros(h.shape, int), np.arange(lanes)
+    for step, (scope, choice) in reversed(list(enumerate(choices))):
+        is_down[step] = choice[2 ** np.arange(len(scope))[::-1] @ is_down[list(scope)], lane]
+    return Lowest(1 - 2 * is_down[np.argsort(plan.spins)], total)
+
+
+def _by_size(factors: list[Factor]) -> list[Factor]:
+    return sorted(factors, key=lambda factor: len(factor[0]))
+
+
+@functools.partial(jax.jit, static_argnames="counting")
+def by_sweep(
+    plan: Sweep,
+    h: Float[Array, "N W"],
+    J: Float[Array, "E W"],
+    tie: Float[Array, " W"],
+    counting: Counting,
+) -> Lowest:
+    """One table over the frontier, in a loop on the device."""
+    n_states, lanes = 2 ** plan.edge.shape[1], len(tie)
+    states = jnp.arange(n_states, dtype=jnp.int32)
+    n_bytes = max(1, n_states // 8)
+
+    def eliminate(tables: tuple[Array, Array], step: tuple) -> tuple[Any, Array]:
+        (costs, counts), (bit, field, couplings) = tables, step
+        gain = spin_at(bit, costs) * (materialize(pull_of(couplings)) + field)
+        own, other = costs - gain, take(costs, states ^ bit) + gain
+        excess = materialize(other - own)
+        counts = counting.of_lowest(jnp, excess, (counts, take(counts, states ^ bit)), tie)
+        rows = (excess < 0).astype(jnp.uint8).reshape(-1, n_bytes, lanes)
+        packed = functools.reduce(jnp.bitwise_or, [row << k for k, row in enumerate(rows)])
+        return (own + jnp.minimum(excess, 0) - costs[0], counts), packed
+
+    def recall(state: Array, step: tuple) -> tuple[Array, Array]:
+        bit, packed = step
+        flips = (packed[state % n_bytes, jnp.arange(lanes)] >> (state // n_bytes)) & 1 == 1
+        is_down = (state & bit != 0) ^ flips
+        return jnp.where(flips, state ^ bit, state), jnp.where(is_down, -1, 1).astype(jnp.int8)
+
+    steps = (plan.bit, take(h, plan.spin), take(jnp.pad(J, ((0, 1), (0, 0))), plan.edge))
+    empty = jnp.zeros((n_states, lanes), h.dtype)
+    (_, counts), choices = lax.scan(eliminate, (empty, empty + counting.one), steps)
+    spins = lax.scan(recall, jnp.zeros(lanes, jnp.int32), (plan.bit, choices), reverse=True)[1]
+    return Lowest(jnp.zeros_like(spins).at[plan.spin].set(spins), counts[0])

@@ -1,0 +1,59 @@
+"""The checked options of a search, and the lengths of its runs."""
+
+import dataclasses
+from typing import Any
+
+from jaxloop.errors import InputError, check_choice, check_integer, check_number
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.ground.runs import size_of
+from jaxloop.numerics.seeds import Seed, as_seed
+
+ROUTES = ("auto", "exact", "cut", "search", "max_product")
+RUNS, MIN_HITS = 4, 8
+MOST_SWEEPS = 2**30
+_WORK_OF_A_RUN = 2**35  # by default; all rounds then take about half a minute of two cores
+_FEWEST_SWEEPS, _SWEEPS_PER_SPIN = 512, 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    seed: Seed = 0
+    max_sweeps: int | None = None
+    time_limit: float | None = None
+    runs: int = RUNS
+    min_hits: int | None = MIN_HITS
+    progress: bool | None = None
+    devices: tuple[Any, ...] = ()  # over which the runs are dealt out; none means the default
+    is_chunk: bool = False  # of an average, whose samples must not affect each other
+
+    def __post_init__(self) -> None:
+        check_choice("ground-state method", self.method, ROUTES)
+        object.__setattr__(self, "seed", as_seed(self.seed))
+        check_integer("runs", self.runs, 1, 2**20)
+        for name in ("max_sweeps", "min_hits"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), 1, MOST_SWEEPS)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit)
+            if self.method == "max_product":
+                raise InputError("time_limit ends a search. Limit 'max_product' with max_sweeps.")
+
+    def longest(self, graph: Graph | GraphStack) -> int:
+        if self.max_sweeps is not None:
+            return int(self.max_sweeps)
+        if self.time_limit is not None:
+            return MOST_SWEEPS
+        return min(max(_FEWEST_SWEEPS // 2, _WORK_OF_A_RUN // size_of(graph).work), 2**18)
+
+    def shortest(self, graph: Graph | GraphStack) -> int:
+        """It leaves room for three rounds."""
+        wanted = max(_FEWEST_SWEEPS, _SWEEPS_PER_SPIN * graph.n_spins)
+        return max(1, min(wanted, self.longest(graph) // 4))
+
+    def next_sweeps(self, graph: Graph | GraphStack, last: int) -> int:
+        """Twice the last round's, or the longest where no further round would fit. 0 after that."""
+        longest = self.longest(graph)
+        if self.min_hits is None and self.time_limit is not None and last < longest:
+            return longest  # nothing would end the search early, so the first round only times it
+        return 0 if last >= longest else longest if 3 * last > longest else 2 * last

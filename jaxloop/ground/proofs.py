@@ -1,0 +1,120 @@
+"""Give each sample that allows it to elimination or to the minimum cut."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.elimination import MOST_TRIES
+from jaxloop.graphs.frustration import satisfying_state
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.ground.cut import minimum_cut
+from jaxloop.ground.elimination import (
+    AFFORDABLE,
+    CHEAP,
+    POSSIBLE,
+    Limit,
+    choose_order,
+    eliminate,
+    orders_within,
+)
+from jaxloop.ground.findings import Findings
+from jaxloop.ground.options import Options
+
+_QUICKLY_ORDERED = 1000  # spins; beyond, a cut takes less time than the search for an order
+_FEW_GRAPHS, _USUAL_CHUNK = 4, 128
+
+
+class _Group(NamedTuple):
+    """Samples on one graph, of which they use the same edges."""
+
+    samples: Int[np.ndarray, " n"]
+    graph: Graph  # of those edges
+    edges: Int[np.ndarray, " e"]
+    is_own: bool  # whether the graph is one of many, so that little time is spent on it
+
+
+@dataclasses.dataclass(frozen=True)
+class _Prover:
+    findings: Findings
+    options: Options
+    may_use_device: bool
+
+    def whole(self) -> list[_Group]:
+        """The graph that all samples share, if there is one."""
+        graph, samples = self.findings.landscapes.graph, self.findings.pending()
+        if isinstance(graph, GraphStack):
+            return []
+        return [_Group(samples, graph, np.arange(graph.n_edges), is_own=False)]
+
+    def parts(self) -> Iterator[_Group]:
+        """Clamps or dilution may leave a sample a narrower graph."""
+        landscapes, alike = self.findings.landscapes, collections.defaultdict(list)
+        for k in self.findings.pending().tolist():
+            alike[landscapes[k].graph, np.packbits(landscapes[k].J != 0).tobytes()].append(k)
+        is_own = self.options.is_chunk or len(alike) > _FEW_GRAPHS
+        for samples in alike.values():
+            graph, J, _ = landscapes[samples[0]]
+            edges = np.flatnonzero(J)
+            graph = graph if J.all() else Graph(graph.n_spins, graph.edges[edges])
+            yield _Group(np.array(samples), graph, edges, is_own and graph is not landscapes.graph)
+
+    def eliminate(self, group: _Group, limit: Limit) -> None:
+        findings, landscapes, graph = self.findings, self.findings.landscapes, group.graph
+        samples, tries = findings.pending(group.samples), 1 if group.is_own else MOST_TRIES
+        if limit == CHEAP and graph.n_spins > _QUICKLY_ORDERED:
+            tries = 0
+        if not samples.size or not (orders := orders_within(graph, limit, tries)):
+            return
+        # The order decides between equal states, so in an average it must not depend on the chunk.
+        count = (1 if group.is_own else _USUAL_CHUNK) if self.options.is_chunk else len(samples)
+        J, h = landscapes.J[np.ix_(samples, group.edges)], landscapes.h[samples, : graph.n_spins]
+        how = choose_order(orders, count, self.may_use_device)
+        found = eliminate(graph, *how, J, h, landscapes.resolution.tie[samples])
+        findings.record(samples, "exact", found.spins, count=found.number, entropy=found.entropy)
+
+    def take_all_routes(self) -> None:
+        is_auto = self.options.method == "auto"
+        limit = AFFORDABLE if is_auto else POSSIBLE
+        for group in self.whole():
+            self.eliminate(group, CHEAP)
+        for group in self.parts():
+            if is_auto:
+                self.eliminate(group, CHEAP)
+                _cut(self.findings, group.samples)
+            self.eliminate(group, limit)
+        for group in self.whole():
+            self.eliminate(group, limit)
+
+
+def _cut(findings: Findings, samples: np.ndarray) -> None:
+    for k in findings.pending(samples):
+        landscape = findings.landscapes[k]
+        if (gauge := satisfying_state(landscape.matrix())) is not None:
+            spins, gap = minimum_cut(landscape, gauge, findings.landscapes.resolution.rounding[k])
+            findings.record(k, "cut", spins, gap=gap)
+
+
+def prove(findings: Findings, options: Options, may_use_device: bool = True) -> None:
+    method, samples = options.method, findings.pending()
+    if method == "cut":
+        _cut(findings, samples)
+    elif method in ("auto", "exact"):
+        _Prover(findings, options, may_use_device).take_all_routes()
+    if method in ("exact", "cut") and (left := findings.pending()).size:
+        which = f"Sample {left[0]}" if len(samples) > 1 else "This model"
+        cause = {
+            "exact": f"too wide for 'exact', whose limits are a width of {POSSIBLE.width} and "
+            f"{POSSIBLE.entries:.0e} table entries",
+            "cut": "frustrated, and 'cut' needs couplings that one state can all satisfy",
+        }
+        raise InputError(f"{which} is {cause[method]}. Use method='auto' or 'search'.")
+
+
+def is_always_exact(graph: Graph | GraphStack, method: str) -> bool:
+    """Whether the graph alone shows that no search will be needed."""
+    return method == "auto" and isinstance(graph, Graph) and bool(orders_within(graph, CHEAP, 0))

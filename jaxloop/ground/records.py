@@ -1,0 +1,94 @@
+"""The lowest state that the runs on each sample have found, and how many of them reached it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int8
+
+from jaxloop.ground.findings import Findings
+from jaxloop.ground.landscape import Landscape
+from jaxloop.ground.lower_bounds import lower_bound
+from jaxloop.ground.options import MIN_HITS
+
+SpinState = Int8[np.ndarray, " N"]
+
+
+def combine(landscape: Landscape, old: SpinState, new: SpinState) -> SpinState:
+    """The better side of each cluster in which two states differ, in float64."""
+    if (old != new).mean() > 0.5 and landscape.h @ new <= 0:
+        new = -new
+    differ, (i, j), n_spins = old != new, landscape.graph.edges.T, len(old)
+    inside = differ[i] & differ[j] & (landscape.J != 0)
+    links = scipy.sparse.csr_array((inside[inside], (i[inside], j[inside])), (n_spins, n_spins))
+    cluster = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    cut = differ[i] != differ[j]
+    costs = np.bincount(cluster, landscape.h * old * differ)
+    owner = cluster[np.where(differ[i], i, j)]
+    costs += np.bincount(owner[cut], (landscape.J * old[i] * old[j])[cut], len(costs))
+    return np.where(costs[cluster] < 0, new, old)
+
+
+class Record(NamedTuple):
+    spins: SpinState
+    energy: float
+    hits: int = 0
+    runs: int = 0
+
+    def after(self, landscape: Landscape, spins: SpinState, tie: float) -> "Record":
+        """With one more run, which ended in `spins`."""
+        spins = spins[: landscape.graph.n_spins]
+        own, best, energy = landscape.energy(spins), self.spins, self.energy
+        if abs(own - energy) > tie:
+            best = combine(landscape, best, spins)
+            energy = landscape.energy(best)
+        if own < energy:
+            best, energy = spins, own
+        earlier = self.hits if energy >= self.energy - tie else 0
+        return Record(best, energy, earlier + (own <= energy + tie), self.runs + 1)
+
+
+def first_record(landscape: Landscape) -> Record:
+    """Before any run: each spin follows its field."""
+    spins = np.where(landscape.h < 0, -1, 1).astype(np.int8)
+    return Record(spins, landscape.energy(spins))
+
+
+class Standings:
+    """The records of the samples that no proof has settled."""
+
+    def __init__(self, findings: Findings, samples: np.ndarray, min_hits: int | None) -> None:
+        self.findings, self.min_hits, landscapes = findings, min_hits, findings.landscapes
+        self.floors = {k: lower_bound(landscapes[k]) for k in samples.tolist()}
+        self.records = {k: first_record(landscapes[k]) for k in self.floors}
+
+    def add(self, k: int, spins: np.ndarray) -> None:
+        landscapes = self.findings.landscapes
+        self.records[k] = self.records[k].after(landscapes[k], spins, landscapes.resolution.tie[k])
+
+    def is_open(self, k: int) -> bool:
+        record = self.records[k]
+        is_proven = self.findings.landscapes.tighten(record.energy - self.floors[k], k)[1]
+        return not (record.runs and is_proven) and record.hits < (self.min_hits or math.inf)
+
+    def describe(self) -> str:
+        if len(self.records) > 1:
+            return ""
+        ((k, record),), landscapes = self.records.items(), self.findings.landscapes
+        energy = landscapes.constant[k] + landscapes.scale[k] * record.energy
+        return f"energy {energy:.10g} in {record.hits} of {record.runs} runs" if record.runs else ""
+
+    def hand_over(self) -> None:
+        for k, (spins, energy, hits, runs) in self.records.items():
+            settled, gap = hits >= (self.min_hits or MIN_HITS), energy - self.floors[k]
+            self.findings.record(k, "search", spins, gap=gap, settled=settled, hits=hits, runs=runs)
+
+
+def record_beliefs(findings: Findings, states: np.ndarray, settled: np.ndarray) -> None:
+    """The lowest of the states that max-product gives for each sample."""
+    for k, choices in enumerate(states):
+        landscape = findings.landscapes[k]
+        spins = min(choices[:, : landscape.graph.n_spins], key=landscape.energy)
+        gap = landscape.energy(spins) - lower_bound(landscape)
+        findings.record(k, "max_product", spins, gap=gap, settled=settled[k])

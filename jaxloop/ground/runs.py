@@ -1,0 +1,160 @@
+"""Carry out runs of the search, in slices short enough to show progress and to stop."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int8
+
+from jaxloop.graphs.graph import Graph, GraphStack, adjacency, degrees, per_graph
+from jaxloop.ground import population
+from jaxloop.ground.landscape import Landscapes, sum_at_spins
+from jaxloop.ground.population import Task
+from jaxloop.ground.timetable import ANNEALING, BREEDING, Action, Timetable, quench, timetable
+from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.seeds import Seed
+from jaxloop.sampling.layout import is_dense, lay_out
+
+_SLICE_ROWS = 256
+_SLICE_WORK = 2**30  # about a tenth of a second of one core
+_SWEEPS_PER_MERGE = 50
+_FLOATS_PER_TERM = 4  # for each spin and edge of a lane
+_LARGEST_RANGE = 1e8  # of temperatures; float32 resolves no more
+
+
+class Size(NamedTuple):
+    n_lanes: int
+    work: int  # of one sweep of all lanes, in gathered neighbours
+
+
+def size_of(graph: Graph | GraphStack) -> Size:
+    n_spins, n_edges = graph.n_spins, graph.n_edges
+    per_lane = n_spins * (32 + n_spins // 4) if is_dense(graph) else 4 * n_spins + 2 * n_edges
+    n_lanes = 64 if per_lane < 2**20 else 16
+    return Size(n_lanes, n_lanes * per_lane)
+
+
+@per_graph
+def _is_expander(graph: Graph) -> bool:
+    """Whether all spins lie within about log N steps, as on a random graph and on no lattice."""
+    hub = int(degrees(graph).argmax())
+    steps = scipy.sparse.csgraph.shortest_path(adjacency(graph), "D", unweighted=True, indices=hub)
+    steps = steps[np.isfinite(steps)]
+    return bool(steps.max() < np.log2(len(steps)))
+
+
+def timetable_for(graph: Graph | GraphStack, sweeps: int, longest_row: int) -> Timetable:
+    """On an expander, states differ in one huge cluster until they are good. Breeding must wait."""
+    example = graph if isinstance(graph, Graph) else graph.members[0]
+    is_hurried = sweeps < graph.n_spins and _is_expander(example)
+    style = ANNEALING if is_hurried else BREEDING
+    return timetable(sweeps, size_of(graph).n_lanes, style, longest_row)
+
+
+def log_betas(landscapes: Landscapes) -> Float[np.ndarray, "S 2"]:
+    """From where the most strongly held spin is nearly free, to where weak terms hold."""
+    sizes, fields = np.abs(landscapes.J), np.abs(landscapes.h) * (landscapes.known == 0)
+    hottest = (sum_at_spins(landscapes.graph, sizes, sizes) + fields).max(axis=1)
+    hottest = np.where(hottest > 0, hottest, 1).clip(1e-20)
+    terms = np.sort(np.hstack([sizes, fields]), axis=1)
+    n_zeros = (terms == 0).sum(axis=1)
+    rank = np.minimum(n_zeros + (terms.shape[1] - n_zeros) // 50, terms.shape[1] - 1)
+    weak = terms[np.arange(len(terms)), rank]
+    return -np.log(np.column_stack([hottest, np.maximum(weak / 8, hottest / _LARGEST_RANGE)]))
+
+
+def _for_group(function: Callable[..., Any], layout: Any, *per_run: Any) -> Any:
+    """A stack has a layout for each run. A group of one is faster without vmap."""
+    axis = 0 if layout.row.ndim == 2 else None
+    if len(per_run[0].h) > 1:
+        return jax.vmap(function, (axis, *[0] * len(per_run)))(layout, *per_run)
+    first = functools.partial(jax.tree.map, lambda x: x[0])
+    result = function(layout if axis is None else first(layout), *first(per_run))
+    return jax.tree.map(lambda x: x[None], result)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def start_group(layout: Any, tasks: Task, n_lanes: int) -> Any:
+    return _for_group(functools.partial(population.start, n_lanes=n_lanes), layout, tasks)
+
+
+@jax.jit
+def advance_group(layout: Any, tasks: Task, state: Any, table: Timetable, n_rows: Any) -> Any:
+    advance = functools.partial(population.advance, table=table, n_rows=n_rows)
+    return _for_group(advance, layout, tasks, state)
+
+
+def group_size(graph: Graph | GraphStack, n_runs: int) -> int:
+    """The runs that are vmapped together: a power of two, so that few programs compile."""
+    floats = _FLOATS_PER_TERM * size_of(graph).n_lanes * (graph.n_spins + graph.n_edges)
+    room = max(1, tuning().group_floats // floats)
+    return min(1 << (room.bit_length() - 1), 1 << (n_runs - 1).bit_length())
+
+
+class Slice(NamedTuple):
+    table: Timetable
+    n_rows: np.int32
+    share: float  # of the run
+
+
+def _padded(table: Timetable, rows: slice, share: float) -> Slice:
+    count = len(table.action[rows])
+    columns = (np.pad(column[rows], (0, _SLICE_ROWS - count)) for column in table)
+    return Slice(Timetable(*columns), np.int32(count), share)
+
+
+def _costs(table: Timetable) -> np.ndarray:
+    return np.asarray(table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE))
+
+
+def fixed_cost(graph: Graph | GraphStack) -> int:
+    """The probes and merges that even the shortest run makes, in sweeps."""
+    return int(_costs(timetable_for(graph, 1, 2**30)).sum())
+
+
+def slices_of(graph: Graph | GraphStack, sweeps: int) -> Iterator[Slice]:
+    longest = max(1, _SLICE_WORK // size_of(graph).work)
+    table = timetable_for(graph, sweeps, longest)
+    costs, first = _costs(table), 0
+    while first < len(costs):
+        spent = np.cumsum(costs[first : first + _SLICE_ROWS])
+        count = max(1, int(np.searchsorted(spent, longest, "right")))
+        yield _padded(table, slice(first, first + count), spent[count - 1] / costs.sum())
+        first += count
+
+
+class Runner:
+    """Holds a batch in the form that the device takes."""
+
+    def __init__(self, landscapes: Landscapes, seed: Seed, numbers: np.ndarray) -> None:
+        self.graph, self.seed, self.numbers = landscapes.graph, seed, numbers
+        self._terms = [x.astype("f") for x in (landscapes.h, landscapes.J, log_betas(landscapes))]
+        layout = lay_out(self.graph)
+        self._layout = jax.device_put(layout) if isinstance(self.graph, Graph) else layout
+
+    def run(
+        self,
+        samples: np.ndarray,
+        runs: np.ndarray,
+        slices: list[Slice],
+        goes_on: Callable[[float], bool],
+    ) -> Int8[np.ndarray, "G N"]:
+        """The best state of each run. Between slices, `goes_on` hears what share was added."""
+        layout = self._layout
+        if isinstance(self.graph, GraphStack):
+            layout = jax.device_put(jax.tree.map(lambda x: x[samples], layout))
+        numbers = np.column_stack(np.broadcast_arrays(self.seed, self.numbers[samples], runs))
+        tasks = Task(*jax.device_put([x[samples] for x in self._terms] + [numbers.astype("I")]))
+        state = start_group(layout, tasks, size_of(self.graph).n_lanes)
+        done = 0.0
+        for part in slices:
+            if not goes_on(done):
+                ending = _padded(quench(), slice(None), 0)
+                return np.asarray(advance_group(layout, tasks, state, *ending[:2])[1])
+            state, best = jax.block_until_ready(advance_group(layout, tasks, state, *part[:2]))
+            done = part.share
+        goes_on(done)
+        return np.asarray(best)

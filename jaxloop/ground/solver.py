@@ -1,0 +1,152 @@
+"""`ground_state`: choose a route for each sample, and make the energy differentiable."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxloop.errors import warn
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.ground.findings import Findings
+from jaxloop.ground.landscape import ModelArrays, ends_of, masks_of
+from jaxloop.ground.max_product import default_sweeps, max_product
+from jaxloop.ground.options import MIN_HITS, RUNS, Options
+from jaxloop.ground.proofs import prove
+from jaxloop.ground.records import record_beliefs
+from jaxloop.ground.result import GroundState
+from jaxloop.ground.search import search
+from jaxloop.ground.traced import find_traced, rounded_down
+from jaxloop.model import Ising, check_model
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.arrays import is_traced, is_tracing, precision
+from jaxloop.numerics.seeds import Seed
+from jaxloop.request import checked_request
+
+
+def ground_state(
+    model: Ising,
+    method: str = "auto",
+    *,
+    seed: Seed = 0,
+    max_sweeps: int | None = None,
+    time_limit: float | None = None,
+    runs: int = RUNS,
+    min_hits: int | None = MIN_HITS,
+    progress: bool | None = None,
+) -> GroundState:
+    """Find a state of the lowest energy, with a proof where one is in reach.
+
+    The search makes rounds of independent runs, each round twice as long as the last, until enough
+    runs have reached the lowest energy found. If the effort ends first, there is a warning. An
+    interrupt ends it too, and returns the best state so far. `energy` can be differentiated with
+    respect to J, h and the offset.
+
+    Args:
+        model: One model, or a batch of them. Clamped spins keep their values.
+        method: "exact" eliminates the spins of a narrow graph, and counts the ground states. "cut"
+            solves a model of any size whose couplings are not frustrated. "search" takes any model.
+            "auto" chooses among these three for each sample. "max_product" is belief propagation at
+            zero temperature, which is exact on trees.
+        seed: The seed of the search, and of max-product's choice between equal states: an integer
+            or a JAX key.
+        max_sweeps: The effort: the most sweeps of one run, or of max-product. For the search, None
+            is no limit if there is a time limit, and else about half a minute's work for each
+            sample on two CPU cores.
+        time_limit: The most seconds that the search may take for the whole batch, or None.
+            Compilation, the bound and the exact routes come on top. The result then depends on the
+            machine's speed.
+        runs: The independent runs in each round. More fill more cores, or a GPU.
+        min_hits: The search ends once so many runs have reached its energy. With None, it uses all
+            its effort, and `converged` needs 8.
+        progress: Whether to show the search's progress. None shows it in a terminal or a notebook,
+            once the job has run a little.
+
+    Returns:
+        A `GroundState`. Its `spins` have the shape batch + (N,), and `energy`, `lower_bound`,
+        `proven` and the rest have the batch's shape.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> triangle = jl.Ising(jl.graphs.complete(3), J=-1.0)
+        >>> jl.ground_state(triangle)
+        GroundState('exact', energy=-1, proven=True, count=6)
+        >>> jl.ground_state(triangle.clamp({0: +1, 1: +1})).spins.tolist()
+        [1, 1, -1]
+    """
+    options = Options(method, seed, max_sweeps, time_limit, runs, min_hits, progress)
+    with Monitor():  # for a clean exit after Ctrl-C; the search has its own bar and clock
+        result = find_ground_state(check_model(model), options)
+    if not is_traced(result.converged):
+        _warn_if_unsettled(result, options)
+    return result
+
+
+def find_ground_state(model: Ising, options: Options, numbers: Any = None) -> GroundState:
+    """Without a warning. `numbers` are the samples' places in a longer run."""
+    graph, J, h, *_ = checked_request(model, 1.0)
+    batch, size = h.shape[:-1], math.prod(h.shape[:-1])
+    numbers = np.arange(size) if numbers is None else numbers
+    clamped = 0.0 if model.clamped is None else model.clamped
+    offset, clamped = jnp.broadcast_to(model.offset, batch), jnp.broadcast_to(clamped, h.shape)
+    arrays: tuple[Any, ...] = (J, h, offset, clamped)
+    samples = jax.tree.map(lambda x: x.reshape(size, *x.shape[len(batch) :]), ModelArrays(*arrays))
+    values = lax.stop_gradient(samples)
+    if is_traced((values, options.seed)) or is_tracing():
+        result = find_traced(graph, values, options, numbers)
+    else:
+        result = _find(graph, ModelArrays(*map(np.asarray, values)), options, numbers)
+    if is_traced(samples):
+        changes = jax.tree.map(jnp.subtract, samples, values)
+        result = _with_derivatives(graph, result, changes)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:])[()], result)
+
+
+def _find(
+    graph: Graph | GraphStack, samples: ModelArrays, options: Options, numbers: np.ndarray
+) -> GroundState:
+    findings = Findings.nothing_yet(graph, samples)
+    prove(findings, options)
+    if options.method == "max_product":
+        terms = ends_of(graph), findings.landscapes.h, findings.landscapes.J
+        limit = options.max_sweeps or default_sweeps(graph.n_spins)
+        with precision(is_double=True):
+            beliefs = jax.block_until_ready(max_product(*terms, options.seed, limit))
+            record_beliefs(findings, *jax.device_get(beliefs))
+    elif findings.pending().size:
+        search(findings, options, numbers)
+    return findings.conclude()
+
+
+def _with_derivatives(graph: Graph | GraphStack, result: GroundState, changes: Any) -> GroundState:
+    """The state stays the lowest under a small change, so the energy follows that state's."""
+    spins = jnp.asarray(result.spins, changes.h.dtype)
+    first, second = (jnp.take_along_axis(spins, side, axis=1) for side in ends_of(graph))
+    bonds = first * second * masks_of(graph)[1]
+    change = changes.offset - (changes.J * bonds).sum(axis=1) - (changes.h * spins).sum(axis=1)
+    bound = result.lower_bound
+    bound = bound if is_traced(bound) else rounded_down(np.asarray(bound), change.dtype)
+    return dataclasses.replace(result, energy=change + result.energy, lower_bound=change + bound)
+
+
+def _warn_if_unsettled(result: GroundState, options: Options) -> None:
+    unsettled, broken = ~np.asarray(result.converged), np.isnan(lax.stop_gradient(result.energy))
+    of_batch = f"for {unsettled.sum()} of {unsettled.size} samples, " if unsettled.ndim else ""
+    if np.any(broken):
+        warn(f"ground_state: the terms of {np.sum(broken)} samples have no finite sum.")
+    elif result.interrupted:
+        warn("ground_state: the search was interrupted. This is its best so far.")
+    elif unsettled.any() and options.method == "max_product":
+        warn(
+            f"ground_state: {of_batch}max-product's messages did not settle, and the state may be "
+            "far from the lowest. Use method='auto'."
+        )
+    elif unsettled.any():
+        count = "too few" if unsettled.ndim else f"only {result.hits} of {result.runs}"
+        warn(
+            f"ground_state: {of_batch}{count} runs reached the lowest energy found, so a lower one "
+            "may well exist. Raise max_sweeps or time_limit."
+        )

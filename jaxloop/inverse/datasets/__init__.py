@@ -1,0 +1,1 @@
+"""The data of a fit: their moments, their missing cells, and what they leave undetermined."""

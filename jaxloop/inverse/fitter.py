@@ -1,0 +1,229 @@
+"""From a data set to parameters: warm start, stages, and the rounds for missing cells."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph, count_loops
+from jaxloop.inverse.datasets.dataset import Dataset, below_noise, pair_cells
+from jaxloop.inverse.datasets.missing import can_be_listed
+from jaxloop.inverse.instant import FORMULAS, invert_data
+from jaxloop.inverse.objectives import objective
+from jaxloop.inverse.objectives.objective import Penalty
+from jaxloop.inverse.optimizers import expectation, persistent, screening
+from jaxloop.inverse.optimizers.descent import FEW_PARAMETERS, Limits, Optimum, descend
+from jaxloop.methods import METHODS, as_method, resolve
+from jaxloop.methods.auto import Auto
+from jaxloop.methods.auto.by_graph import exact_is_cheap, suits_mps
+from jaxloop.methods.base import Method
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
+from jaxloop.methods.tree.spanning_tree import SpanningTree
+from jaxloop.monitor import Monitor
+from jaxloop.numerics.arrays import float_dtype
+
+PSEUDOLIKELIHOOD = "pseudolikelihood"
+# A fit solves the model hundreds of times, so it affords less than one `solve` does.
+_EXACT_COST = 2**24
+_MAX_STEPS, _MAX_STAGES = 2000, 4
+_TRIAL_TOL, _TRIAL_STEPS = 1e-3, 300
+# The pseudolikelihood visits every completion in every step, so it affords fewer of them.
+_LISTED_SHARE = 1 / 8
+# A coupling this close to zero, with at most this slope, lies on CL's kink.
+_KINK, _KINK_SLOPE = 5e-3, 2e-2
+
+
+def choose_method(method: str | Method, graph: Graph, seed: int) -> BlockMethod | None:
+    """None stands for those that need no ln Z."""
+    if isinstance(method, str) and method in (PSEUDOLIKELIHOOD, "pl", *FORMULAS):
+        return None
+    if isinstance(method, str) and method not in METHODS:
+        names = ", ".join([PSEUDOLIKELIHOOD, *FORMULAS, *METHODS])
+        raise InputError(f"Unknown method {method!r}. Choose one of: {names}.")
+    if isinstance(method, str) and method == "mc":
+        return MonteCarlo(seed=seed)
+    if not isinstance(as_method(method), Auto):
+        return resolve(method, graph)
+    if exact_is_cheap(graph, _EXACT_COST):
+        return Exact()
+    if count_loops(graph) == 0:
+        return SpanningTree()
+    return BoundaryMPS(bond_dim=8) if suits_mps(graph) else MonteCarlo(seed=seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    method: BlockMethod | None
+    optimizer: Any
+    tol: float | None
+    max_iter: int | None
+    seed: int
+    formula: str | None = None  # of an inversion in closed form
+
+    @property
+    def name(self) -> str:
+        return self.formula or (PSEUDOLIKELIHOOD if self.method is None else self.method.name)
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the objective may be unbounded although the data are not degenerate."""
+        return not isinstance(self.method, Exact | BoundaryMPS | MonteCarlo | None)
+
+    @property
+    def is_sampled(self) -> bool:
+        return isinstance(self.method, MonteCarlo)
+
+    @property
+    def tolerance(self) -> float:
+        default = 1e-6 if float_dtype() == np.float64 else 1e-4
+        return self.tol or (persistent.DEFAULT_TOL if self.is_sampled else default)
+
+    def fit_parameters(
+        self,
+        data: Dataset,
+        penalty: Penalty,
+        monitor: Monitor,
+        start: np.ndarray | None = None,
+    ) -> Optimum:
+        """A `start` is a point on a path, where speed matters more than the last digits."""
+        if self.formula:
+            return invert_data(data, self.formula, penalty.l2)
+        if self.method is None and data.spins is None:
+            raise InputError(
+                "The pseudolikelihood needs samples, and these are moments. Use 'auto'."
+            )
+        if start is not None:
+            return self._fit_from(data, penalty, start, monitor, is_rough=True)
+        m = data.moments[:, : data.graph.n_spins] * (1 - np.minimum(data.resolution[:, None], 0.5))
+        start = np.pad(
+            np.arctanh(np.clip(m, -1 + 1e-9, 1 - 1e-9)), ((0, 0), (0, data.graph.n_edges))
+        )
+        data = data.merged()
+        if self.method is not None and data.spins is not None:
+            # The pseudolikelihood meets each coupling twice.
+            tame = penalty._replace(
+                l1=2 * penalty.l1, l2=np.maximum(2 * penalty.l2, data.resolution)
+            )
+            warm_up = rough_fitter(None, data, self.seed)
+            start = warm_up._fit_from(data, tame, start, monitor, is_rough=True).parameters
+        return self._fit_from(data, penalty, start, monitor)
+
+    def _fit_from(
+        self,
+        data: Dataset,
+        penalty: Penalty,
+        start: np.ndarray,
+        monitor: Monitor,
+        is_rough: bool = False,
+    ) -> Optimum:
+        start = start if penalty.free is None else np.where(penalty.free, start, 0)
+        steps = self.max_iter or (persistent.DEFAULT_STEPS if self.is_sampled else _MAX_STEPS)
+        enough = below_noise(data) if start.shape[1] > FEW_PARAMETERS else 0
+        coupling = self._coupling_limit(data, start)
+        limits = Limits(self.tolerance, steps, coupling, np.inf if is_rough else enough)
+        if isinstance(self.method, MonteCarlo):
+            return persistent.descend_with_chains(
+                data, self.method, penalty, start, self.optimizer, limits, monitor
+            )
+
+        def maximize(whole: Dataset, start: np.ndarray, jitters: bool) -> Optimum:
+            noise = max(limits.tol, below_noise(data) / 2)
+            goal = limits._replace(tol=noise, enough=noise) if jitters else limits
+            return self._maximize(whole, penalty, start, goal, monitor)
+
+        if not data.incomplete:
+            return maximize(data, start, False)
+        is_warm_up = is_rough and self.method is None
+        if not is_warm_up and can_be_listed(data, _LISTED_SHARE if self.method is None else 1):
+            return expectation.with_listed_gaps(data, start, maximize, self.tolerance, monitor)
+        return expectation.with_drawn_gaps(data, start, maximize, self.seed, is_warm_up, monitor)
+
+    def _coupling_limit(self, data: Dataset, start: np.ndarray) -> np.ndarray:
+        """Well above what the warm start, or any pair taken alone, suggests."""
+        if not self.is_approximate:
+            return np.full(len(start), np.inf)
+        logs = np.log(
+            np.maximum(pair_cells(data.graph, data.moments), data.resolution[:, None] / 2)
+        )
+        alone = (logs[0] - logs[1] - logs[2] + logs[3]) / 4
+        hints = np.concatenate([alone, start[:, data.graph.n_spins :]], axis=1)
+        return 0.5 + 1.5 * np.abs(hints).max(axis=1, initial=0)
+
+    def _maximize(
+        self,
+        data: Dataset,
+        penalty: Penalty,
+        start: np.ndarray,
+        limits: Limits,
+        monitor: Monitor,
+    ) -> Optimum:
+        constants, datasets = objective.build_objective(
+            data, self.method, penalty, self.optimizer is None
+        )
+        if self.method is None and self.optimizer is None and screening.is_worth_it(penalty, data):
+            return screening.descend_screened(constants, datasets, start, limits, monitor)
+        if self.method is None or not self.method.works_per_sample:
+            return descend(constants, datasets, start, self.optimizer, limits, monitor)
+        return self._in_stages(constants, datasets, start, limits, monitor)
+
+    def _in_stages(
+        self,
+        constants: Any,
+        datasets: Any,
+        start: np.ndarray,
+        limits: Limits,
+        monitor: Monitor,
+    ) -> Optimum:
+        """The tree is fixed within a stage, and chosen again from the couplings after it."""
+        n_spins, lasso, kept, traces = datasets.centre.shape[1], datasets.lasso, None, []
+        pinned = np.zeros(start.shape, bool)
+        for stage in range(_MAX_STAGES):
+            if stage < 2:
+                J = np.abs(start[:, n_spins:])
+                datasets = datasets._replace(
+                    tree=objective.on_device(
+                        np.where(J.any(axis=1, keepdims=True), J, datasets.tree)
+                    )
+                )
+            datasets = datasets._replace(lasso=lasso + objective.on_device(pinned))
+            outcome = descend(
+                constants, datasets, np.where(pinned, 0, start), self.optimizer, limits, monitor
+            )
+            traces.append(outcome.trace)
+            slope = np.where(pinned, np.abs(outcome.moments - np.asarray(datasets.target)), 0)
+            outcome = outcome._replace(
+                converged=outcome.converged & (slope.max(axis=1) <= _KINK_SLOPE)
+            )
+            kept = outcome if kept is None else _better(kept, outcome)
+            start = outcome.parameters
+            if (stage and (kept.converged | kept.ran_away).all()) or monitor.must_stop():
+                break
+            # CL's optimum may lie on its kink at J = 0, where no gradient vanishes.
+            if stage and isinstance(self.method, CorrelatedLoops):
+                stalled = ~(outcome.converged | outcome.ran_away)
+                pinned[:, n_spins:] |= stalled[:, None] & (np.abs(start[:, n_spins:]) < _KINK)
+        assert kept is not None
+        return kept._replace(trace=np.concatenate(traces))
+
+
+def rough_fitter(method: BlockMethod | None, data: Dataset, seed: int) -> Fitter:
+    """For fits that are only compared, or only a start."""
+    return Fitter(method, None, min(_TRIAL_TOL, below_noise(data)), _TRIAL_STEPS, seed)
+
+
+def _better(old: Optimum, new: Optimum) -> Optimum:
+    """For each data set the later stage, unless only the earlier converged or both ran away."""
+    stays = (old.converged & ~new.converged) | (old.ran_away & new.ran_away)
+
+    def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        return np.where(stays, earlier.T, later.T).T
+
+    return jax.tree.map(pick, *(x._replace(trace=stays, cause=stays) for x in (old, new)))._replace(
+        cause=""
+    )

@@ -1,0 +1,1 @@
+"""What a fit minimises: the negative log-likelihood or pseudolikelihood, plus penalties."""

@@ -1,0 +1,174 @@
+"""What a fit minimises, for one data set: minus the mean log-likelihood, plus penalties."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxloop.engine.moments import log_z_problem
+from jaxloop.engine.problem import Problem, build_problem
+from jaxloop.inverse.datasets.dataset import Dataset, pair_cells
+from jaxloop.inverse.objectives.pseudolikelihood import ActiveCells, pseudo_loss, rows_on_device
+from jaxloop.methods.blocks import BlockMethod
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import float_dtype, take
+
+# The L2 penalty on fields is this much weaker: just enough to keep them finite.
+FIELD_PENALTY = 0.01
+# An L1 penalty that no gradient overcomes.
+_HOLDING = 100.0
+
+Vector = Float[Array, " N+E"]
+
+
+class Penalty(NamedTuple):
+    l1: Float[np.ndarray, " D"]
+    l2: Float[np.ndarray, " D"]
+    free: Bool[np.ndarray, "D N+E"] | None = None  # the other parameters are held at zero
+
+    def only(self, free: Bool[np.ndarray, "D N+E"]) -> "Penalty":
+        return self._replace(free=free if self.free is None else self.free & free)
+
+    def subset(self, sets: Any) -> "Penalty":
+        return jax.tree.map(lambda x: x[sets], self)
+
+
+class FitConstants(NamedTuple):
+    edges: Int[Array, "E 2"]
+    problem: Problem | None  # None for the pseudolikelihood
+    spins: Float[Array, "n N"] | ActiveCells | None
+
+
+class PerDataset(NamedTuple):
+    """The part that differs between data sets."""
+
+    target: Vector
+    lasso: Vector
+    ridge: Vector
+    # The optimizer works on centred spins with unit variances, which conditions it well.
+    centre: Float[Array, " N"]
+    scale: Vector
+    tree: Float[Array, " E"]
+    weights: Float[Array, " n"] | None
+    spins: Float[Array, "n N"] | None
+
+
+class Evaluation(NamedTuple):
+    loss: Float[Array, ""]
+    slope: Vector  # the steepest subgradient, in the optimizer's coordinates
+    smooth_slope: Vector  # the same without the L1 penalty
+    error: Float[Array, ""]  # the largest entry of that subgradient in h and J
+    gradient: Vector  # without the penalties: model moments minus data moments
+    sound: Bool[Array, ""]
+
+
+def build_objective(
+    data: Dataset, method: BlockMethod | None, penalty: Penalty, precondition: bool
+) -> tuple[FitConstants, PerDataset]:
+    graph, n_spins = data.graph, data.graph.n_spins
+    is_edge = np.arange(n_spins + graph.n_edges) >= n_spins
+    ridge = penalty.l2[:, None] * np.where(is_edge, 1, FIELD_PENALTY)
+    m = data.moments[:, :n_spins]
+    first, second = (m[:, ends] for ends in graph.edges.T)
+    squares = [((s - first) * (t - second)) ** 2 for s in (1, -1) for t in (1, -1)]
+    of_pairs = (pair_cells(graph, data.moments) * squares).sum(axis=0)
+    variance = np.concatenate([1 - m**2, of_pairs], axis=1)
+    scale = np.sqrt(np.maximum(variance, 0) + ridge + 4 * data.resolution[:, None])
+    connected = np.abs(data.moments[:, n_spins:] - first * second)
+    tree = connected / np.prod(scale[:, graph.edges], axis=-1)
+    if not precondition:
+        m, scale = np.zeros_like(m), np.ones_like(scale)
+    problem = (
+        None if method is None else build_problem(Ising(graph, 0.0), 1.0, method.resolve(graph))
+    )
+    spins = data.spins if method is None else None
+    common = spins is not None and len(spins) == 1
+    lasso = penalty.l1[:, None] * is_edge
+    lasso = lasso if penalty.free is None else np.where(penalty.free, lasso, _HOLDING)
+    dataset = (data.moments, lasso, ridge, m, scale, tree)
+    rows = (data.weights if method is None else None, None if common else spins)
+    common_spins = rows_on_device(spins[0]) if common and spins is not None else None
+    constants = FitConstants(jnp.asarray(graph.edges), problem, common_spins)
+    return constants, PerDataset(*on_device((*dataset, *rows)))
+
+
+def on_device(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x, float_dtype())), tree)
+
+
+def _centring(constants: FitConstants, dataset: PerDataset, parameters: Vector) -> Vector:
+    pushes = parameters[len(dataset.centre) :, None] * take(
+        dataset.centre, constants.edges[:, ::-1]
+    )
+    return jnp.zeros_like(parameters).at[constants.edges].add(pushes)
+
+
+def to_parameters(constants: FitConstants, dataset: PerDataset, x: Vector) -> Vector:
+    return x / dataset.scale - _centring(constants, dataset, x / dataset.scale)
+
+
+def to_coordinates(constants: FitConstants, dataset: PerDataset, parameters: Vector) -> Vector:
+    return (parameters + _centring(constants, dataset, parameters)) * dataset.scale
+
+
+def at_parameters(problem: Problem, parameters: Vector, tree: Array) -> Problem:
+    h, J = jnp.split(parameters, [len(problem.h)])
+    return dataclasses.replace(
+        problem, h=h, J=J, tree=tree if problem.tree is None else problem.tree
+    )
+
+
+def data_loss(
+    constants: FitConstants, dataset: PerDataset, parameters: Vector
+) -> tuple[Array, Array]:
+    """The loss without penalties, and whether the solver converged."""
+    if constants.problem is None:
+        assert dataset.weights is not None
+        spins: Any = dataset.spins if constants.spins is None else constants.spins
+        return pseudo_loss(constants.edges, parameters, spins, dataset.weights), jnp.array(True)
+    log_z, (converged, *_) = log_z_problem(
+        at_parameters(constants.problem, parameters, dataset.tree)
+    )
+    return log_z - (parameters * dataset.target).sum(), converged
+
+
+def penalty_value(dataset: PerDataset, parameters: Vector) -> Array:
+    return (dataset.ridge * parameters**2 / 2 + dataset.lasso * jnp.abs(parameters)).sum()
+
+
+def _steepest(gradient: Vector, x: Vector, lasso: Vector) -> Vector:
+    return gradient + jnp.where(x == 0, -jnp.clip(gradient, -lasso, lasso), lasso * jnp.sign(x))
+
+
+def penalized_slope(
+    constants: FitConstants, dataset: PerDataset, x: Vector, gradient: Vector
+) -> tuple[Vector, Array, Vector]:
+    """The steepest subgradient in x, its size in h and J, and the gradient in x without L1."""
+    parameters, pull_back = jax.vjp(lambda x: to_parameters(constants, dataset, x), x)
+    smooth = gradient + dataset.ridge * parameters
+    error = jnp.abs(_steepest(smooth, parameters, dataset.lasso)).max()
+    (smooth_slope,) = pull_back(smooth)
+    return _steepest(smooth_slope, x, dataset.lasso / dataset.scale), error, smooth_slope
+
+
+def within_orthant(dataset: PerDataset, x: Vector, slope: Vector, moved: Vector) -> Vector:
+    """Under L1 a step stops at zero, which is what makes zeros exact (Andrew and Gao, 2007)."""
+    side = jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x))
+    return jnp.where((dataset.lasso > 0) & (moved * side <= 0), 0, moved)
+
+
+def evaluate(constants: FitConstants, dataset: PerDataset, x: Vector) -> Evaluation:
+    parameters = to_parameters(constants, dataset, x)
+    (loss, sound), gradient = jax.value_and_grad(data_loss, 2, has_aux=True)(
+        constants, dataset, parameters
+    )
+    if constants.problem is not None and constants.problem.method.moments_are_gradient:
+        sound &= (jnp.abs(gradient + dataset.target) <= 1.001).all()
+    slope, error, smooth_slope = penalized_slope(constants, dataset, x, gradient)
+    sound &= jnp.isfinite(loss) & jnp.isfinite(error)
+    return Evaluation(
+        loss + penalty_value(dataset, parameters), slope, smooth_slope, error, gradient, sound
+    )

@@ -1,0 +1,72 @@
+"""The pseudolikelihood on the device, for dense and for sparse rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxloop.data.sparse_rows import SparseRows
+from jaxloop.inverse.datasets.dataset import chunks, is_dense
+from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.ising import log_2cosh
+
+
+class ActiveCells(NamedTuple):
+    """For equal chunks of rows, where the +1 lie in each. Padding points beyond the chunk."""
+
+    places: Int[Array, "chunks cells"]
+
+
+def rows_on_device(spins: Any) -> Float[Array, "n N"] | ActiveCells:
+    n_rows, n_spins = spins.shape
+    count = len(list(chunks(n_rows, n_spins)))
+    if count == 1 or not isinstance(spins, SparseRows):
+        return jax.device_put(np.asarray(spins[:], float_dtype()))
+    step = ceil_div(n_rows, count)
+    parts = [spins.active[k * step : (k + 1) * step].tocoo() for k in range(count)]
+    places = np.full((count, max(part.nnz for part in parts)), step * n_spins, np.int32)
+    for row, part in zip(places, parts, strict=True):
+        row[: part.nnz] = part.row * n_spins + part.col
+    return ActiveCells(jnp.asarray(places))
+
+
+def pull_function(edges: Int[Array, "E 2"], J: Float[Array, " E"], n_spins: int) -> Any:
+    """From rows of spins to sum_j J_ij s_j, both of shape (n, N)."""
+    i, j = edges.T
+    if not is_dense(n_spins, len(J)):
+        return lambda s: jnp.zeros_like(s).at[:, i].add(J * s[:, j]).at[:, j].add(J * s[:, i])
+    upper = jnp.zeros((n_spins, n_spins), J.dtype).at[i, j].add(J)
+    matrix = upper + upper.T
+    return lambda spins: jnp.matmul(spins, matrix, precision="highest")
+
+
+def pseudo_loss(
+    edges: Int[Array, "E 2"],
+    parameters: Float[Array, " N+E"],
+    spins: Float[Array, "n N"] | ActiveCells,
+    weights: Float[Array, " n"],
+) -> Float[Array, ""]:
+    """The weighted sum of -ln P(s_i | all other spins). Cells other than +-1 are not predicted."""
+    n_spins = len(parameters) - len(edges)
+    h, pulls = parameters[:n_spins], pull_function(edges, parameters[n_spins:], n_spins)
+
+    def of_rows(spins: Array, weights: Array) -> Array:
+        field = h + pulls(spins)
+        losses = jnp.where(jnp.abs(spins) == 1, log_2cosh(field) - spins * field, 0)
+        return (losses.sum(axis=1) * weights).sum()
+
+    if not isinstance(spins, ActiveCells):
+        return of_rows(spins, weights)
+
+    def of_chunk(chunk: tuple[Array, Array]) -> Array:
+        places, weights = chunk
+        cells = jnp.full(len(weights) * n_spins, -1, h.dtype).at[places].set(1, mode="drop")
+        return of_rows(cells.reshape(-1, n_spins), weights)
+
+    count = len(spins.places)
+    weights = jnp.pad(weights, (0, -len(weights) % count)).reshape(count, -1)
+    return lax.map(jax.checkpoint(of_chunk), (spins.places, weights)).sum()

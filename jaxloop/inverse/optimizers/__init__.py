@@ -1,0 +1,1 @@
+"""How a fit minimises its objective, with exact or with sampled gradients."""

@@ -1,0 +1,1 @@
+"""Model selection: which penalty, and which couplings, a fit uses."""

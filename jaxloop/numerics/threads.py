@@ -1,0 +1,33 @@
+"""Run compiled programs side by side on the cores of a CPU."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxloop.numerics.arrays import float_dtype, precision
+
+
+def count_cores() -> int:
+    """Those that a batch can be split over. A device other than one CPU fills itself."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
+def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: int) -> list[Any]:
+    is_double = float_dtype() == jnp.float64
+
+    def run(item: Any) -> Any:
+        with precision(is_double):
+            return jax.block_until_ready(job(item))
+
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        return list(pool.map(run, inputs))
+    finally:  # after an interrupt, the threads end their current step in the background
+        pool.shutdown(wait=False, cancel_futures=True)
