@@ -1,11 +1,19 @@
-"""Checked paths, and files that are written whole or not at all."""
+"""Checked paths, files that are written whole or not at all, and locks on them."""
 
 import contextlib
+import errno
 import os
+import sys
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxloop.errors import InputError, StorageError
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
 
 PathLike = str | os.PathLike[str]
 
@@ -36,5 +44,42 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             "Free some space or choose another path, and run again."
         ) from error
     finally:
+        _remove_quietly(partial)
+
+
+def _try_lock(descriptor: int) -> bool:
+    """Lock an open file until it is closed. False if another process or thread holds it."""
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # any other error means a file system without locks
+        return error.errno not in (errno.EWOULDBLOCK, errno.EACCES)
+    return True
+
+
+@contextlib.contextmanager
+def exclusive_use(path: PathLike) -> Iterator[bool]:
+    """Reserve `path` for the time of a `with` block. Gives False if someone else has it.
+
+    The lock is on a hidden file beside it, since each write replaces `path` itself. The system
+    releases the lock when its process dies, so a hidden file that is left over blocks nobody.
+    """
+    target = Path(os.path.realpath(as_path(path)))
+    marker = target.parent / f".{target.name[:200]}.lock"
+    with contextlib.ExitStack() as stack:
+        is_free = True
+        # In a folder that cannot be written, no other job can replace `path` either.
         with contextlib.suppress(OSError):
-            partial.unlink()
+            while is_free := _try_lock((file := stack.enter_context(marker.open("ab"))).fileno()):
+                # The last owner may have removed the file between our opening and locking it.
+                if marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno())):
+                    stack.callback(_remove_quietly, marker)
+                    break
+        yield is_free
+
+
+def _remove_quietly(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()

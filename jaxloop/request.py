@@ -23,6 +23,13 @@ class Request(NamedTuple):
     h: Float[Array, "*batch N"]
     beta: Any
     is_clamped: bool
+    member: int | None = None  # its index, if a stack is solved member by member
+
+    @property
+    def single_graph(self) -> Graph:
+        """The graph, where it is known to be no stack."""
+        assert isinstance(self.graph, Graph)
+        return self.graph
 
 
 def known_values(request: Request) -> list[Any]:
@@ -40,7 +47,7 @@ def broadcast_floats(x: Any, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(jnp.asarray(x, float_dtype()), shape)
 
 
-def checked_request(model: Ising, beta: ArrayLike) -> Request:
+def checked_request(model: Ising, beta: ArrayLike, member: int | None = None) -> Request:
     """J and h have the whole batch shape. Arrays that are not traced stay so inside `jit`."""
     graph, values = model.graph, checked_beta(beta)
     # Pytree operations can give the leaves any shape, so they are broadcast again.
@@ -59,4 +66,4 @@ def checked_request(model: Ising, beta: ArrayLike) -> Request:
         raise InputError("The batch or beta is empty. Give at least one sample and one beta.")
     with jax.ensure_compile_time_eval():
         J, h = (broadcast_floats(x, (*batch, x.shape[-1])) for x in (J, h))
-    return Request(graph, J, h, values, model.clamped is not None)
+    return Request(graph, J, h, values, model.clamped is not None, member)

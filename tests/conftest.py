@@ -4,6 +4,9 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxloop.engine import programs
+from jaxloop.engine.cache import cache_folder
+
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 
@@ -15,9 +18,34 @@ def pytest_configure(config):
         jax.config.update("jax_disable_most_optimizations", True)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker runs all tests of a module, which then compile their programs only once."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.module.__name__))
+
+
+def set_cache(folder):
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()
+
+
 @pytest.fixture(autouse=True, scope="session")
-def private_cache(tmp_path_factory):
+def shared_programs(tmp_path_factory):
+    """The test modules of a worker share compiled programs through JAX's cache on disk.
+
+    jaxloop is not told, so that it takes the path of a user who has no cache.
+    """
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    folder = str(tmp_path_factory.mktemp("programs"))
+    set_cache(folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            programs, "cache_folder", lambda: None if cache_folder() == folder else cache_folder()
+        )
+        yield folder
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -28,10 +56,11 @@ def release_programs():
 
 
 @pytest.fixture
-def no_cache_afterwards():
+def own_cache(shared_programs):
+    """For a test that sets up a cache itself, and starts without one."""
+    set_cache(None)
     yield
-    jax.config.update("jax_compilation_cache_dir", None)
-    compilation_cache.reset_cache()
+    set_cache(shared_programs)
 
 
 @pytest.fixture(scope="module")

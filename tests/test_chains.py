@@ -18,7 +18,6 @@ GRAPH = jl.graphs.triangular(3)
 MODEL = random_model(GRAPH)
 KEY = jax.random.key(0)
 both_kinds = pytest.mark.parametrize("tempering", [False, True], ids=["plain", "tempered"])
-pytestmark = pytest.mark.xdist_group("chains")
 
 
 def bipartite(n, m):

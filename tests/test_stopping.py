@@ -15,7 +15,6 @@ from tests.support import close, enumerate_model, python, random_model, slow
 MODEL = random_model(jl.graphs.triangular(3))
 ENDLESS = jl.MonteCarlo(sweeps=10**8)
 ROWS = np.random.default_rng(0).choice([-1, 1], (300, 5))
-pytestmark = pytest.mark.xdist_group("stopping")
 
 
 @pytest.fixture

@@ -16,12 +16,13 @@ from jax import lax
 import jaxloop as jl
 from experiments.benchmarks.timing import Row, median_times
 from experiments.common import random_models
-from jaxloop.disorder.chunks import chunk_limit
+from jaxloop.disorder.chunks import device_limit, host_limit
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
-from jaxloop.methods import METHODS, resolve
+from jaxloop.methods import METHODS, as_method
+from jaxloop.methods.sampling.sampler import Sampler, samples_together
 from jaxloop.numerics.batching import tuning
-from jaxloop.sampling.layout import is_dense
+from jaxloop.request import checked_request
 
 BETAS = np.linspace(0.2, 1, 16)
 
@@ -118,15 +119,15 @@ def _where(goes_on: Any, new: Any, old: Any) -> Any:
 
 
 def instances_in_a_block(model: jl.Ising, method: Any) -> int:
-    problem, graph = build_problem(model, 1.0, resolve(method, model.graph)), model.graph
-    if problem.method.takes_whole_batch:
-        units = problem.method.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
-        return units * problem.method.samples_together
+    problem, graph = build_problem(model, 1.0, as_method(method)), model.graph
+    if isinstance(problem.kernel, Sampler):
+        units = problem.kernel.units_that_fill(graph)
+        return units * samples_together(problem.kernel)
     return max(1, tuning().block_floats // problem.footprint)
 
 
 def _counts_of(model: jl.Ising, method: Any) -> Counter[str]:
-    return count_steps(solve_problem, build_problem(model, 1.0, resolve(method, model.graph)))
+    return count_steps(solve_problem, build_problem(model, 1.0, as_method(method)))
 
 
 def waits() -> Iterator[Row]:
@@ -153,7 +154,9 @@ def one_straggler() -> Iterator[Row]:
         assert np.flatnonzero(failed).tolist() == [0], np.flatnonzero(failed)
         times = median_times(*(lambda x=x: jl.solve(x, BETAS, "lbp") for x in (easy, hard)))
         device = mock.Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 40e9})
-        limit = chunk_limit(easy, len(BETAS), jl.LoopyBP(), (device,), 1)
+        route = jl.LoopyBP().route(checked_request(easy, BETAS))
+        on_device = device_limit(easy.graph, len(BETAS), route, (device,), 1)
+        limit = min(on_device, host_limit(easy.graph, 1))
     title = "128 random graphs x 16 temperatures by LBP: the cost of one that never converges"
     yield title, f"{times[1] / times[0]:.2f}x ({times[0]:.2f} to {times[1]:.2f} s)"
     yield "such graphs in one chunk of an average, with 40 GB", f"{limit:,}"

@@ -13,7 +13,7 @@ from experiments.benchmarks.timing import Row, in_new_process, median_times, pea
 from experiments.common import random_models
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
-from jaxloop.methods import METHODS, resolve
+from jaxloop.methods import METHODS, as_method
 
 
 def _one_model(side: int) -> jl.Ising:
@@ -26,7 +26,7 @@ def one_lattice(side: int, name: str) -> dict[str, float]:
 
     def set_up() -> None:
         model = _one_model(side)
-        posed.append(build_problem(model, 0.5, resolve(method, model.graph)))
+        posed.append(build_problem(model, 0.5, as_method(method)))
 
     figures, programs = {"set_up": seconds(set_up)}, []
     figures["compile"] = seconds(lambda: programs.append(solve_problem.lower(posed[0]).compile()))

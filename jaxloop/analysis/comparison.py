@@ -15,11 +15,11 @@ from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import Problem
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
-from jaxloop.methods import as_method, resolve
+from jaxloop.methods import as_method
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.auto.by_graph import exact_is_cheap, has_short_cycles, suits_mps
 from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import checked_beta
@@ -99,7 +99,7 @@ def _flags_of(row: Row) -> str:
     return ", ".join(flag for flag, is_fine in passed.items() if not is_fine) or "ok"
 
 
-def _label(method: BlockMethod) -> str:
+def _label(method: BuiltIn) -> str:
     """The name alone, unless an option tells this method from others of its class."""
     return method.name if repr(method).endswith("()") else repr(method)
 
@@ -109,7 +109,7 @@ def _default_methods(graph: Graph) -> list[str]:
     return ["tree", "il", "is", "cl", "lbp", "tree_ep", *(name for name in suits if suits[name])]
 
 
-def _timed(model: Ising, beta: Any, method: BlockMethod) -> tuple[Solution, float]:
+def _timed(model: Ising, beta: Any, method: BuiltIn) -> tuple[Solution, float]:
     seconds = []
 
     def compute(problem: Problem) -> tuple[Solution, Flags]:
@@ -119,7 +119,7 @@ def _timed(model: Ising, beta: Any, method: BlockMethod) -> tuple[Solution, floa
         seconds.append(time.perf_counter() - start)
         return result
 
-    outcome = compute_for_model(compute, model, beta, resolve(method, model.graph))
+    outcome = compute_for_model(compute, model, beta, as_method(method))
     return dataclasses.replace(outcome.value, method=outcome.method), sum(seconds)
 
 
@@ -160,9 +160,9 @@ def compare(
     if methods is None:
         methods = _default_methods(graph)
     asked = list(map(as_method, [methods] if isinstance(methods, str | Method) else methods))
-    results: dict[BlockMethod, tuple[Solution, float] | InputError] = {}
+    results: dict[BuiltIn, tuple[Solution, float] | InputError] = {}
 
-    def attempt(method: BlockMethod) -> Any:
+    def attempt(method: BuiltIn) -> Any:
         if method not in results:
             try:
                 results[method] = _timed(model, beta, method)
@@ -170,7 +170,7 @@ def compare(
                 results[method] = error
         return results[method]
 
-    reference: BlockMethod = Exact()
+    reference: BuiltIn = Exact()
     tries_exact = reference in asked or exact_is_cheap(graph, _EXACT_COST, Exact.max_width)
     if not tries_exact or isinstance(attempt(reference), InputError):
         # The default's answer stands in the row of the method that it ran.
@@ -178,7 +178,7 @@ def compare(
         results[reference] = attempt(Auto())
     truth = attempt(reference)[0]
 
-    def row(method: BlockMethod) -> Row:
+    def row(method: BuiltIn) -> Row:
         label = _label(method)
         if isinstance(attempt(method), InputError):
             return Row(label, refusal=str(attempt(method)))

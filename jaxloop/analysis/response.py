@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -17,7 +16,7 @@ from jaxloop.engine.problem import Problem
 from jaxloop.engine.programs import LIGHT_OPTIMIZATION, StoredProgram
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
-from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.numerics.batching import map_in_groups, tuning
 from jaxloop.solution import Solution
 
 
@@ -101,16 +100,13 @@ def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tupl
     B = problem.reduced()[0]
     n_spins = B.shape[-1]
     room = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
-    width = even_split(n_spins, room)
 
     def column(spin: Array) -> tuple[Any, Flags]:
         push = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
         change, flags = _respond(problem, push.astype(B.dtype))
         return reduce(spin, change.magnetization), flags
 
-    spins = jnp.arange(ceil_div(n_spins, width) * width, dtype=jnp.int32).reshape(-1, width)
-    columns, flags = lax.map(jax.vmap(column, out_axes=(0, None)), spins)
-    columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n_spins], columns)
+    columns, flags = map_in_groups(column, room, jnp.arange(n_spins, dtype=jnp.int32))
     return columns, Flags(*(x[0] for x in flags))
 
 

@@ -1,6 +1,6 @@
 """Spin configurations drawn from a model."""
 
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,24 +14,15 @@ from jaxloop.engine.problem import Problem
 from jaxloop.engine.programs import StoredProgram
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import single_graph
-from jaxloop.methods.base import options_of
-from jaxloop.methods.blocks import method_options
+from jaxloop.methods.built_in import Rerouted
+from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.seeds import Seed
 from jaxloop.request import Request
 
 _CUT_SHORT = "Their states may be out of equilibrium or repeat, and are 0 if no chain began."
-
-
-@method_options
-class _Drawing(MonteCarlo):
-    count: int = 1
-
-    def for_request(self, request: Request) -> Sampler:
-        return self.build_sampler(request, n_draws=ceil_div(self.count, self.chains))
 
 
 def sample(
@@ -73,18 +64,24 @@ def sample(
     single_graph(check_model(model).graph, "sample")
     if method is not None and not isinstance(method, MonteCarlo):
         raise InputError(f"method must be a jl.MonteCarlo(...), got {method!r}.")
-    options: Any = options_of(method or MonteCarlo()) | ({} if seed is None else {"seed": seed})
-    drawing = _Drawing(**options, count=check_integer("n_samples", n_samples, 1, 2**29))
+    options = method or MonteCarlo()
+    options = options if seed is None else dataclasses.replace(options, seed=seed)
+    count = check_integer("n_samples", n_samples, 1, 2**29)
+
+    def drawing(request: Request) -> Route:
+        n_draws = ceil_div(count, options.chains)
+        return options.route_of(options.build_sampler(request, n_draws=n_draws))
+
     outcome = compute_and_warn(
         _sample,
         model,
         beta,
-        drawing,
+        Rerouted(options, drawing),
         progress=progress,
         time_limit=time_limit,
         if_cut_short=_CUT_SHORT,
     )
-    return outcome.value[..., : drawing.count, :]
+    return outcome.value[..., :count, :]
 
 
 @StoredProgram

@@ -44,7 +44,10 @@ def _flag(name: str) -> str:
 def add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     group.add_argument(
-        "-m", "--method", default="auto", help=f"one of {', '.join(METHODS)} (default: auto)"
+        "-m",
+        "--method",
+        default="auto",
+        help=f"one of {', '.join(sorted(METHODS))} (default: auto)",
     )
     group.add_argument("--seed", type=int, default=0, help="for all random choices (default: 0)")
     for name, settings in _METHOD_FLAGS.items():
@@ -59,7 +62,7 @@ def method_of(arguments: argparse.Namespace) -> Method:
         if getattr(arguments, name) is not None
     }
     for name in given.keys() - options_of(method).keys():
-        users = [other for other, cls in METHODS.items() if name in options_of(cls())]
+        users = [other for other, cls in sorted(METHODS.items()) if name in options_of(cls())]
         raise InputError(
             f"{_flag(name)} does not apply to {method.name}. "
             f"It needs --method {' or '.join(users)}."
@@ -88,7 +91,7 @@ def add_width(parser: argparse.ArgumentParser) -> None:
 
 def with_width(names: list[str], width: int | None) -> list[str | Method]:
     """For commands that take methods by name: those that have a width get this one."""
-    users = [name for name, cls in METHODS.items() if "width" in options_of(cls())]
+    users = [name for name, cls in sorted(METHODS.items()) if "width" in options_of(cls())]
     if width is None:
         return [*names]
     if not set(names) & set(users):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxloop.data.coding import RARER_WORDS, UNKNOWN, Coding, spelling
 from jaxloop.data.columns import Selection
 from jaxloop.data.samples import Samples, labelled, warn_about_lost_counts
-from jaxloop.data.table import Table, check_shape, checked_spins, samples_from_table
+from jaxloop.data.table import CellTable, check_shape, checked_spins, samples_from_table
 from jaxloop.errors import InputError
 from jaxloop.text.values import to_number
 
@@ -48,14 +48,14 @@ def _from_frame(frame: Any) -> Samples:
     # Each column has its own coding.
     values = np.where((values == -1) & ~(values == 0).any(axis=0), 0, values)
     is_sound = not (values == UNKNOWN).any() and not (values == -1).any()
-    table = Table(values if is_sound else np.asarray(frame, object), names)
+    table = CellTable(values if is_sound else np.asarray(frame, object), names)
     return labelled(checked_spins(values, table, list(range(len(names))), coding), names)
 
 
 def from_sample_set(data: Any, coding: Coding, selection: Selection) -> Samples:
     if selection.counts is not None or selection.transpose:
         raise InputError("A SampleSet has its own counts and rows. Leave out counts and transpose.")
-    table = Table(np.asarray(data.record.sample), list(data.variables))
+    table = CellTable(np.asarray(data.record.sample), list(data.variables))
     samples = samples_from_table(table, coding, selection)
     return labelled(np.asarray(samples), samples.names, data.record.num_occurrences.astype(float))
 
@@ -69,5 +69,5 @@ def as_samples(data: Any) -> Samples:
     if isinstance(data, Samples):
         warn_about_lost_counts(data)
         names, counts = data.names, data.counts
-    samples = samples_from_table(Table(cells_of(data), names), Coding(), Selection())
+    samples = samples_from_table(CellTable(cells_of(data), names), Coding(), Selection())
     return labelled(np.asarray(samples), names, counts)

@@ -20,7 +20,7 @@ _GROUPED_BY_POINTS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _WIDE, _MANY_COLUMNS = 5, 20
 
 
-class Table(NamedTuple):
+class CellTable(NamedTuple):
     cells: np.ndarray  # of shape (..., rows, columns), as they were given
     names: Sequence[Hashable] | None = None
     has_row_names: bool = False  # in the first column
@@ -28,7 +28,7 @@ class Table(NamedTuple):
     is_file: bool = False
     is_transposed: bool = False
 
-    def transposed(self) -> "Table":
+    def transposed(self) -> "CellTable":
         names = self.cells[:, 0].tolist() if self.has_row_names else None
         cells = np.swapaxes(self.cells[..., self.has_row_names :], -1, -2)
         return self._replace(cells=cells, names=names, has_row_names=False, is_transposed=True)
@@ -51,7 +51,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise InputError(f"Samples have the shape (n, N), one row each; got {shape}.")
 
 
-def _advice(table: Table, kept: list[int], bad: np.ndarray, coding: Coding) -> str:
+def _advice(table: CellTable, kept: list[int], bad: np.ndarray, coding: Coding) -> str:
     """The option that would most likely mend it."""
     if coding.has_levels:
         return "It is neither of the levels. Mark missing cells with missing= (--missing)"
@@ -80,7 +80,7 @@ def _advice(table: Table, kept: list[int], bad: np.ndarray, coding: Coding) -> s
 
 
 def checked_spins(
-    values: Float[np.ndarray, "... n N"], table: Table, kept: list[int], coding: Coding
+    values: Float[np.ndarray, "... n N"], table: CellTable, kept: list[int], coding: Coding
 ) -> Float[np.ndarray, "... n N"]:
     """`values` are those of the columns `kept`: -1, 0, 1, NaN, or anything else for a bad cell."""
 
@@ -101,7 +101,7 @@ def checked_spins(
     return np.where(values == 0, -1.0, values)
 
 
-def _counts(table: Table, column: int) -> Float[np.ndarray, " n"]:
+def _counts(table: CellTable, column: int) -> Float[np.ndarray, " n"]:
     if table.cells.ndim > 2:
         raise InputError("counts= needs one table, and this is a batch. Give fit its weights=.")
     texts = [str(cell) for cell in table.cells[:, column]]
@@ -123,7 +123,7 @@ def _counts(table: Table, column: int) -> Float[np.ndarray, " n"]:
     return counts
 
 
-def _split_runs(table: Table, column: int) -> Table | None:
+def _split_runs(table: CellTable, column: int) -> CellTable | None:
     """A histogram may give each state as one word, such as 0110."""
     runs = table.cells[..., column].tolist()
     if table.lines is None or not all(RUN.fullmatch(x) and len(x) == len(runs[0]) for x in runs):
@@ -131,7 +131,7 @@ def _split_runs(table: Table, column: int) -> Table | None:
     return table._replace(cells=np.array([list(run) for run in runs], object), names=None)
 
 
-def samples_from_table(table: Table, coding: Coding, selection: Selection) -> Samples:
+def samples_from_table(table: CellTable, coding: Coding, selection: Selection) -> Samples:
     check_shape(table.cells.shape)
     if table.names is not None and len(table.names) != table.cells.shape[-1]:
         raise InputError(f"Got {len(table.names)} names for {table.cells.shape[-1]} columns.")

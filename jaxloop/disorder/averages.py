@@ -67,10 +67,10 @@ class Averages:
         Returns:
             The averages over the samples that the file holds.
         """
-        tally = RunningSums.load(path)
-        if not tally.count:
+        sums = RunningSums.load(path)
+        if not sums.count:
             raise InputError(f"{path} holds no finished sample yet. Repeat its call to resume it.")
-        return averages_of(tally)
+        return averages_of(sums)
 
     def save(self, path: PathLike) -> None:
         """Write the results and their settings to one versioned file, which is a checkpoint too.
@@ -218,19 +218,17 @@ def write_columns(path: PathLike, columns: dict[str, np.ndarray]) -> None:
     write_text(path, format_csv([list(columns), *rows]))
 
 
-def averages_of(tally: RunningSums) -> Averages:
-    settings, count = tally.record["settings"], tally.count
-    mean = {name: tally.total[name] / count for name in settings["observables"]}
-    error = {name: tally.error(name) for name in mean}
-    if "overlaps" in tally.record:
-        side, is_sampled = tally.record["overlaps"]["side"], tally.evidence is not None
+def averages_of(sums: RunningSums) -> Averages:
+    settings, count = sums.record["settings"], sums.count
+    mean = {name: sums.total[name] / count for name in settings["observables"]}
+    error = {name: sums.error(name) for name in mean}
+    if "overlaps" in sums.record:
+        side, is_sampled = sums.record["overlaps"]["side"], sums.evidence is not None
         scales = Scales.of(side, is_sampled, settings["precision"])
-        mean, error = with_ratios(mean, error, *tally.independent_groups(mean), scales)
-    unconverged, unphysical, unstable = (tally.total[name] / count for name in FLAGS)
-    unconverged = np.maximum(unconverged, tally.drifting())
-    samples = tally.samples()
+        mean, error = with_ratios(mean, error, *sums.independent_groups(mean), scales)
+    unconverged, unphysical, unstable = (sums.total[name] / count for name in FLAGS)
+    unconverged = np.maximum(unconverged, sums.drifting())
+    samples = sums.samples()
     if samples is not None:
         samples = {name: x for name, x in samples.items() if name in (*mean, *FLAGS)}
-    return Averages(
-        tally.beta, count, mean, error, unconverged, unphysical, unstable, samples, tally
-    )
+    return Averages(sums.beta, count, mean, error, unconverged, unphysical, unstable, samples, sums)

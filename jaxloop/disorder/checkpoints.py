@@ -9,13 +9,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
 from jaxloop.disorder.running_sums import RunningSums
-from jaxloop.paths import PathLike, as_path
+from jaxloop.errors import StorageError
+from jaxloop.paths import PathLike, as_path, exclusive_use
 
 
 class Checkpoint:
-    """Where a tally is stored. A study of several sizes has a kind of its own."""
+    """Where a sums is stored. A study of several sizes has a kind of its own."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = path
@@ -23,35 +26,52 @@ class Checkpoint:
     def load(self) -> RunningSums | None:
         return RunningSums.load(self.path) if as_path(self.path).exists() else None
 
-    def save(self, tally: RunningSums) -> None:
-        tally.save(self.path)
+    def save(self, sums: RunningSums) -> None:
+        sums.save(self.path)
 
 
-def as_checkpoint(given: PathLike | Checkpoint | None) -> Checkpoint | None:
-    return given if given is None or isinstance(given, Checkpoint) else Checkpoint(given)
+@contextlib.contextmanager
+def open_checkpoint(given: PathLike | Checkpoint | None) -> Iterator[Checkpoint | None]:
+    """Reserve a checkpoint for this job. One that is a `Checkpoint` already is its maker's care."""
+    if given is None or isinstance(given, Checkpoint):
+        yield given
+        return
+    with (
+        exclusive_use(given)
+        if jax.process_index() == 0
+        else contextlib.nullcontext(True) as is_free
+    ):
+        if jax.process_count() > 1:
+            is_free = bool(process_allgather(np.array(is_free)).all())
+        if not is_free:
+            raise StorageError(
+                f"Another job is using the checkpoint {given}. It is untouched. "
+                "Wait for that job, or give each job a path of its own."
+            )
+        yield Checkpoint(given)
 
 
 class CheckpointWriter:
-    """Holds the latest tally, and writes it to the checkpoint, if there is one."""
+    """Holds the latest sums, and writes it to the checkpoint, if there is one."""
 
     def __init__(
-        self, tally: RunningSums, checkpoint: Checkpoint | None, every: float, writes: bool
+        self, sums: RunningSums, checkpoint: Checkpoint | None, every: float, writes: bool
     ) -> None:
         """Of several processes, only one `writes`."""
-        self.tally, self.checkpoint, self.every, self._writes = tally, checkpoint, every, writes
+        self.sums, self.checkpoint, self.every, self._writes = sums, checkpoint, every, writes
         # The first chunk is saved at once, so that a bad path shows early.
-        self._saved, self._due = tally, -math.inf
+        self._saved, self._due = sums, -math.inf
         self._is_saving = self._is_terminated = False
 
-    def keep(self, tally: RunningSums) -> None:
-        self.tally = tally
+    def keep(self, sums: RunningSums) -> None:
+        self.sums = sums
         if time.monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
-        if self.checkpoint is None or not self._writes or self._saved is self.tally:
+        if self.checkpoint is None or not self._writes or self._saved is self.sums:
             return
-        self._is_saving, self._saved = True, self.tally
+        self._is_saving, self._saved = True, self.sums
         try:
             self.checkpoint.save(self._saved)
         finally:

@@ -2,20 +2,20 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxloop.engine.problem import effort_of
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.model import Ising
-from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.numerics.batching import ceil_div, even_split, padded_groups, tuning
 from jaxloop.numerics.threads import count_cores
 from jaxloop.sampling.kernels.packed import WORD
-from jaxloop.sampling.layout import is_dense
 
 _BYTES_PER_TERM = 48  # for each spin and edge of an instance: inputs, moments and their copies
 _HOST_BYTES = 2**26  # larger chunks are no faster on a CPU
@@ -35,14 +35,9 @@ class Chunk(NamedTuple):
     wanted: Int[np.ndarray, " n"]  # where the next n samples of the run stand among all these
 
 
-def chunk_limit(
-    first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...], n_solves: int
-) -> int:
-    """How many samples fit one call, if each instance takes as long as `n_solves` solves."""
-    return min(
-        _device_limit(first, n_betas, method, devices, n_solves),
-        host_limit(first.graph, len(devices)),
-    )
+def count_workers(devices: Sequence[jax.Device]) -> int:
+    """Count the threads that keep these devices busy: one for each, or each core of a lone CPU."""
+    return count_cores() if len(devices) == 1 else len(devices)
 
 
 def host_limit(graph: Graph | GraphStack, n_devices: int) -> int:
@@ -52,25 +47,27 @@ def host_limit(graph: Graph | GraphStack, n_devices: int) -> int:
     return n_devices * max(1, _HOST_TERMS // (graph.n_spins + graph.n_edges + _TERMS_PER_GRAPH))
 
 
-def _device_limit(
-    first: Ising, n_betas: int, method: BlockMethod, devices: tuple[Any, ...], n_solves: int
+def device_limit(
+    graph: Graph | GraphStack,
+    n_betas: int,
+    route: Route,
+    devices: Sequence[jax.Device],
+    n_solves: int,
 ) -> int:
-    graph = first.graph
-    if isinstance(graph, GraphStack) and not isinstance(method, Sampler):
-        graph = graph.members[0]
+    """Count the samples that fit one call, if each instance takes as long as `n_solves` solves."""
+    kernel = route.kernel
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 8 * _HOST_BYTES) // 8
     if devices[0].platform == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         memory = min(_HOST_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
     by_memory = memory // (_BYTES_PER_TERM * (graph.n_spins + graph.n_edges))
-    by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // method.resolve(graph).effort(graph)
+    by_time = _BLOCKS_PER_CHUNK * tuning().block_floats // effort_of(graph, route)
     by_time //= n_solves
-    if not isinstance(method, Sampler):
+    if not isinstance(kernel, Sampler):
         return len(devices) * max(1, min(by_memory, by_time) // n_betas)
     # However long the runs, a call must fill the device.
-    filling = method.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
-    filling *= method.samples_together * (count_cores() if len(devices) == 1 else 1)
-    by_memory //= 1 if method.design.totals_only else n_betas
-    return len(devices) * max(filling, min(by_memory, by_time // n_betas))
+    filling = kernel.units_that_fill(graph) * kernel.design.n_samples * count_workers(devices)
+    by_memory //= 1 if kernel.design.totals_only else n_betas
+    return max(filling, len(devices) * min(by_memory, by_time // n_betas))
 
 
 def word_of(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
@@ -111,6 +108,6 @@ def packed_chunks(samples: range, limit: int, n_devices: int, n_processes: int) 
     ):
         wanted = np.arange(max(low, samples.start), min(low + span, samples.stop))
         words, places = np.unique(word_of(wanted), return_inverse=True)
-        words = np.pad(words, (0, -len(words) % step), mode="edge")
+        words = words[padded_groups(len(words), step).ravel()]
         calls = samples_of_words(words).reshape(len(words) // step, n_processes, -1)
         yield Chunk(calls, WORD * places + place_in_word(wanted))

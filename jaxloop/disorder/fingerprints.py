@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxloop._version import __version__
-from jaxloop.disorder.sources import Source, functions_of
-from jaxloop.disorder.wanted import Wanted
+from jaxloop.disorder.job import Study
+from jaxloop.disorder.observables import Functions
+from jaxloop.disorder.sources import functions_of
 from jaxloop.engine.solver import solve_quietly
-from jaxloop.ground.traced import result_shapes
-from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
-from jaxloop.numerics.seeds import Seed, random_key
+from jaxloop.numerics.seeds import random_key
 from jaxloop.numerics.traces import all_equations, embedded_numbers
 
 Prints = dict[str, list[float]]
@@ -80,14 +79,15 @@ def _made_up(shapes: Any, scale: float = 1.0, shift: float = 0.0) -> Any:
     return jax.tree.map_with_path(values, shapes)
 
 
-def _of_observables(wanted: Wanted, model: Ising, shapes: Any) -> Prints:
+def observable_fingerprints(functions: Functions, model: Ising, shapes: Any) -> Prints:
+    """Fingerprint the user's observables, on made-up results with the shapes of one for `model`."""
     size = model.graph.n_spins + model.graph.n_edges
     count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SOLUTIONS))
     scales = np.geomspace(0.1, 4 * size, count) * (-1) ** np.arange(count)
     probes = [_made_up(shapes, scale, math.sqrt(k)) for k, scale in enumerate(scales)]
     many = jax.tree.map(lambda *x: np.stack(x), *probes)
     prints = {}
-    for name, function in wanted.functions:
+    for name, function in functions:
         title = f"observable {name!r}"
         prints[title] = _digest(function(_made_up(shapes)))
         prints[f"{title}, on further inputs,"] = _digest(jax.vmap(function)(many))
@@ -95,9 +95,11 @@ def _of_observables(wanted: Wanted, model: Ising, shapes: Any) -> Prints:
     return prints
 
 
-def _of_ensemble(ensemble: Any, source: Source, seed: Seed, first: Ising) -> Prints:
+def ensemble_fingerprints(study: Study) -> Prints:
+    """Fingerprint the first samples, and any of the user's functions that draw them."""
+    first, source, seed = study.first, study.source, study.seed
     prints = {"ensemble": _digest_models(first)}
-    functions = functions_of(ensemble, first)
+    functions = functions_of(study.ensemble, first)
     if functions:
         size = first.graph.n_spins + first.graph.n_edges
         count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SAMPLES))
@@ -107,27 +109,10 @@ def _of_ensemble(ensemble: Any, source: Source, seed: Seed, first: Ising) -> Pri
     return prints
 
 
-def fingerprints(
-    ensemble: Any, source: Source, seed: Seed, beta: Any, wanted: Wanted, method: BlockMethod
-) -> Prints:
-    first = source(seed, np.arange(2))[0]
-    prints = _of_ensemble(ensemble, source, seed, first)
-    if isinstance(method, UserMethod):
-        solution = solve_quietly(first, beta, method)
-        prints["method"] = _digest((solution.log_z, solution.magnetization, solution.correlation))
-    if wanted.functions:
-        model = first[0]
-        shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, method))
-        prints |= _of_observables(wanted, model, shapes)
-    return prints
-
-
-def ground_fingerprints(ensemble: Any, source: Source, seed: Seed, wanted: Wanted) -> Prints:
-    first = source(seed, np.arange(2))[0]
-    prints = _of_ensemble(ensemble, source, seed, first)
-    if wanted.functions:
-        prints |= _of_observables(wanted, first[0], result_shapes((), first.graph.n_spins, "auto"))
-    return prints
+def method_fingerprints(study: Study, method: UserMethod) -> Prints:
+    """Fingerprint a user's method by its results on the first samples."""
+    solution = solve_quietly(study.first, study.beta, method)
+    return {"method": _digest((solution.log_z, solution.magnetization, solution.correlation))}
 
 
 def changed_functions(stored: Prints, asked: Prints) -> list[str]:

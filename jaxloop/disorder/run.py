@@ -1,54 +1,117 @@
-"""Take a run through its samples: from a checkpoint on, in step with the other processes."""
+"""The one loop of all averages, with their devices, progress bar, signals and checkpoints."""
 
+import contextlib
 import dataclasses
-from collections import deque
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
-from jaxloop.disorder.checkpoints import Checkpoint, CheckpointWriter
-from jaxloop.disorder.chunks import Chunk
+from jaxloop.disorder.averages import Averages, averages_of
+from jaxloop.disorder.checkpoints import Checkpoint, CheckpointWriter, open_checkpoint
+from jaxloop.disorder.chunk_job import ChunkJob
+from jaxloop.disorder.job import Job, Study
+from jaxloop.disorder.notices import warnings_about
 from jaxloop.disorder.running_sums import RunningSums
-from jaxloop.disorder.sums import Values
-from jaxloop.errors import InputError
-from jaxloop.numerics.batching import tuning
+from jaxloop.disorder.sources import as_source
+from jaxloop.disorder.traced import differentiable_averages
+from jaxloop.ensembles import Ensemble
+from jaxloop.errors import InputError, check_integer, check_number, warn
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import checked_beta, is_traced, is_tracing
+from jaxloop.numerics.seeds import Seed, as_seed
+from jaxloop.paths import PathLike
 from jaxloop.text.progress import progress_bar
 
 
-class Course(NamedTuple):
-    n_samples: int
-    store: Checkpoint | None
-    stored: RunningSums | None
-    checkpoint_every: float
-    progress: bool | None
+def run_average(
+    make_job: Callable[[Study], Job],
+    ensemble: Ensemble | Callable[[Array], Ising],
+    beta: ArrayLike,
+    n_samples: int,
+    *,
+    seed: Seed = 0,
+    keep_samples: bool = False,
+    checkpoint: PathLike | Checkpoint | None = None,
+    checkpoint_every: float = 10.0,
+    chunk_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+    job_is_traced: bool = False,
+) -> Averages:
+    """Average what a job measures over an ensemble.
 
-    def follow(self, run: Any, record: dict[str, Any], limit: int) -> RunningSums:
-        """`run.complete` solves the samples that are left, at most `limit` at a time."""
-        tally = RunningSums(record)
-        if self.stored is not None:
-            tally = _resumed(self.store, self.stored, record, self.n_samples)
-        limit, leads = _agree_on_chunk_size(tally.count, limit), jax.process_index() == 0
-        keeper = CheckpointWriter(tally, self.store, self.checkpoint_every, writes=leads)
-        bar = progress_bar(self.progress if leads else False, self.n_samples, "sample", tally.count)
-        with bar, keeper.saving_on_exit():
-            run.complete(keeper, limit, bar)
-        return keeper.tally
+    `make_job` is usually the job's class. `job_is_traced` says that one of the job's own options
+    is traced. The other arguments are those of `disorder_average`.
+    """
+    n_samples, seed = check_integer("n_samples", n_samples, 1, 2**30), as_seed(seed)
+    check_number("checkpoint_every", checkpoint_every)
+    betas = np.array(beta, float) if is_zero_temperature(beta) else checked_beta(beta)
+    if betas.ndim > 1 or not betas.size:
+        raise InputError(f"beta must be one value or a list of them, got shape {betas.shape}.")
+    source, local = as_source(ensemble), _checked_devices(devices)
+    if chunk_size is not None:
+        chunk_size = check_integer("chunk_size", chunk_size, 1)
+    first = source(seed, np.arange(2))[0]
+    inputs = (betas, seed, first, ensemble if isinstance(ensemble, Ensemble) else None)
+    traced = job_is_traced or is_traced(inputs) or is_tracing()
+    if traced and checkpoint is not None:
+        raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
+
+    on_device = contextlib.nullcontext() if devices is None else jax.default_device(local[0])
+    with open_checkpoint(checkpoint) as store, on_device:
+        stored, every = (store.load(), checkpoint_every) if store else (None, None)
+        study = Study(ensemble, source, seed, betas, n_samples, first, local, traced, stored, every)
+        job = make_job(study)
+        limit = chunk_size or job.chunk_limit()
+        if traced:
+            if not isinstance(job, ChunkJob):
+                raise InputError(f"This average by {job.name} cannot run inside jit or grad.")
+            return differentiable_averages(job, limit, keep_samples)
+        sums = RunningSums(settings.record_of(study, job, keep_samples))
+        if store and stored:
+            sums = _resumed(store.path, stored, sums, n_samples)
+        sums = _run_with_checkpoints(job, study, sums, limit, store, progress)
+    for warning in (*warnings_about(sums), *job.warnings(sums)):
+        warn(f"{job.name}: {warning}")
+    return averages_of(sums)
 
 
-def _resumed(store: Any, tally: RunningSums, record: dict[str, Any], n_samples: int) -> RunningSums:
-    settings.check_continues(store.path, tally.record, record)
-    if tally.count > n_samples:
+def _run_with_checkpoints(
+    job: Job,
+    study: Study,
+    sums: RunningSums,
+    limit: int,
+    store: Checkpoint | None,
+    progress: bool | None,
+) -> RunningSums:
+    """Advance the job to its end. The first process shows the bar and writes the checkpoint."""
+    limit, leads = _agree_on_chunk_size(sums.count, limit), jax.process_index() == 0
+    writer = CheckpointWriter(sums, store, study.checkpoint_every or 0, writes=leads)
+    bar = progress_bar(progress if leads else False, study.n_samples, "sample", sums.count)
+    with bar, writer.saving_on_exit():
+        for step in job.advance(sums, limit):
+            writer.keep(step.sums)
+            bar.set_description(step.label, refresh=False)
+            bar.update(step.n_done - bar.n)
+    return writer.sums
+
+
+def _resumed(path: PathLike, stored: RunningSums, new: RunningSums, n_samples: int) -> RunningSums:
+    """Return the stored sums, if the run that `new` describes may continue them."""
+    settings.check_continues(path, stored.record, new.record)
+    if stored.count > n_samples:
         raise InputError(
-            f"The checkpoint {store.path} holds {tally.count} samples, more than the {n_samples} "
+            f"The checkpoint {path} holds {stored.count} samples, more than the {n_samples} "
             "asked for. Ask for at least as many, or open it with jl.Averages.load."
         )
     # An older file gains the fingerprints that it lacks.
-    prints = record["fingerprints"] | tally.record["fingerprints"]
-    return dataclasses.replace(tally, record=tally.record | {"fingerprints": prints})
+    prints = new.record["fingerprints"] | stored.record["fingerprints"]
+    return dataclasses.replace(stored, record=stored.record | {"fingerprints": prints})
 
 
 def _agree_on_chunk_size(count: int, limit: int) -> int:
@@ -66,33 +129,21 @@ def _agree_on_chunk_size(count: int, limit: int) -> int:
     return int(limits.min())
 
 
-def _gathered(chunk: Chunk, results: list[Any]) -> Values:
-    """All processes get the values of the wanted samples."""
-    # Unlike the transfer, this wait lets signals through.
-    parts = jax.device_get(jax.block_until_ready(results))
-    if jax.process_count() > 1:
-        parts = [process_allgather(arrays, tiled=True) for arrays in parts]
-    return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)
+def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
+    local = jax.local_devices() if devices is None else devices
+    if isinstance(local, jax.Device) or not all(isinstance(x, jax.Device) for x in local):
+        raise InputError(f"devices must be a list of those in jax.devices(), got {devices!r}.")
+    if not len(local):
+        raise InputError("devices is empty. Leave it out to use all local devices.")
+    return tuple(local)
 
 
-def solve_chunks(
-    chunks: Iterable[Chunk],
-    solve_samples: Callable[[np.ndarray], Any],
-    keeper: CheckpointWriter,
-    bar: Any,
-) -> None:
-    """Each process solves its share. While an accelerator runs a chunk, the host draws the next."""
-    started: deque[tuple[Chunk, list[Any]]] = deque()
-
-    def finish_until(n_left: int) -> None:
-        while len(started) > n_left:
-            chunk, results = started.popleft()
-            keeper.keep(keeper.tally.add(_gathered(chunk, results)))
-            bar.update(len(chunk.wanted))
-
-    for chunk in chunks:
-        started.append(
-            (chunk, [solve_samples(call[jax.process_index()])[0] for call in chunk.calls])
-        )
-        finish_until(1 if tuning().is_accelerator else 0)
-    finish_until(0)
+def is_zero_temperature(beta: ArrayLike) -> bool:
+    """Tell whether beta is infinite, which asks for ground states."""
+    try:
+        is_infinite = not is_traced(beta) and np.asarray(beta, float) == np.inf
+    except (TypeError, ValueError):
+        return False
+    if np.any(is_infinite) and np.size(is_infinite) > 1:
+        raise InputError("An infinite beta has other observables. Give it a call of its own.")
+    return bool(np.any(is_infinite))

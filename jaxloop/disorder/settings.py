@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from jaxloop._version import __version__
-from jaxloop.disorder.fingerprints import Prints, changed_functions
-from jaxloop.disorder.wanted import Wanted
+from jaxloop.disorder.fingerprints import changed_functions, ensemble_fingerprints
+from jaxloop.disorder.job import Job, Json, Study
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method, options_of
+from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype
-from jaxloop.numerics.seeds import Seed
 from jaxloop.paths import PathLike
-from jaxloop.request import Request
+from jaxloop.request import checked_request
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
 
@@ -53,13 +53,13 @@ def describe(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else float(numbers)
 
 
-def describe_order(request: Request, side: int | None) -> dict[str, Any]:
+def describe_order(first: Ising, side: int | None) -> dict[str, Json]:
     """What the analysis of overlaps must know of the models, judged by the first samples."""
-    J = np.asarray(request.J, float)
+    J = np.asarray(checked_request(first, 1.0).J, float)
     return {
-        "n_spins": request.graph.n_spins,
+        "n_spins": first.graph.n_spins,
         "side": side,
-        "has_fields": request.is_clamped or bool(np.any(request.h)),
+        "has_fields": first.clamped is not None or bool(np.any(first.h)),
         "is_antiferromagnet": bool(J.sum() < -_CLEAR_MEAN * np.linalg.norm(J)),
     }
 
@@ -68,32 +68,25 @@ def versions() -> dict[str, str]:
     return {"jaxloop": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
 
-def record_of(
-    ensemble: Any,
-    seed: Seed,
-    beta: Any,
-    keep_samples: bool,
-    method: Any,
-    wanted: Wanted,
-    stability: bool,
-    prints: Prints,
-) -> dict[str, Any]:
-    """What every average stores about itself."""
+def record_of(study: Study, job: Job, keep_samples: bool) -> dict[str, Any]:
+    """Build what an average stores about itself, as plain data."""
+    description = job.describe()
     return {
         "settings": {
-            "ensemble": describe(ensemble),
-            "method": describe(method),
-            "seed": seed,
-            "beta": np.asarray(beta, float).tolist(),
+            "ensemble": describe(study.ensemble),
+            "method": describe(description.method),
+            "seed": study.seed,
+            "beta": np.asarray(study.beta, float).tolist(),
             "precision": float_dtype().name,
-            "observables": wanted.names,
-            "stability": bool(stability),
+            "observables": list(job.observables),
+            "stability": bool(description.stability),
             "keep_samples": bool(keep_samples),
         },
-        "fingerprints": prints,
+        "fingerprints": ensemble_fingerprints(study) | dict(description.fingerprints),
         "versions": versions(),
         "noise": "independent",
         "sees_padding": False,
+        **description.notes,
     }
 
 

@@ -9,6 +9,7 @@ from jaxloop.graphs.torus import Torus
 STANDARD = ("free_energy", "energy", "entropy", "magnetization", "overlap")
 ON_REQUEST = ("specific_heat", "susceptibility")
 FLAGS = ("unconverged", "unphysical", "unstable")
+RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}  # for no observable of a user
 DRIFT = "energy_drift"  # from the first half of a Monte Carlo run to the second
 
 
@@ -18,7 +19,6 @@ class Wanted(NamedTuple):
     is_padded: bool = False
     overlaps: Literal["sampled", "from pairs"] | None = None
     torus: Torus | None = None
-    standard: tuple[str, ...] = STANDARD
 
     @property
     def side(self) -> int | None:
@@ -31,4 +31,4 @@ class Wanted(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [*self.standard, *self.responses, *dict(self.functions), *self.order_names]
+        return [*STANDARD, *self.responses, *dict(self.functions), *self.order_names]

@@ -1,5 +1,8 @@
 """Turn on JAX's persistent compilation cache."""
 
+import contextlib
+import importlib
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -8,6 +11,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxloop.errors import InputError, StorageError
+from jaxloop.paths import write_atomically
 
 
 def cache_folder() -> str | None:
@@ -25,11 +29,40 @@ def _prepared(folder: Path) -> Path:
     return folder
 
 
+def _is_whole(entry: bytes) -> bool:
+    """Tell whether an entry of JAX's cache unpacks. JAX takes Zstandard if it is installed."""
+    for module in ("zlib", "compression.zstd", "zstandard"):
+        with contextlib.suppress(Exception):  # each has an error class of its own
+            return bool(importlib.import_module(module).decompress(entry))
+    return False
+
+
+def _remove_damaged_entries(folder: Path) -> None:
+    """Delete the entries that were cut short, which JAX would warn about and never replace.
+
+    A list of the sizes of whole entries spares reading them again at each start.
+    """
+    listing, sizes, known = folder / "jaxloop-checked.json", {}, {}
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        known = dict(json.loads(listing.read_bytes()))
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # another process may have removed it
+            size = path.stat().st_size
+            if known.get(path.name) == size or _is_whole(path.read_bytes()):
+                sizes[path.name] = size
+            else:
+                path.unlink()
+    if sizes != known:
+        with contextlib.suppress(StorageError):  # which only costs time
+            write_atomically(listing, json.dumps(sizes).encode())
+
+
 def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> str | None:
     """Keep compiled programs on disk, so that a later process starts without compiling them.
 
     This holds for all JAX code in the process. The folder holds code that will be run, so only you
-    should be able to write to it. It may be deleted at any time.
+    should be able to write to it. It may be deleted at any time. Entries that a full disk cut
+    short are removed here, and so are compiled and stored again.
 
     Args:
         folder: Where to keep them. None takes JAX's `jax_compilation_cache_dir` if that is set, and
@@ -42,7 +75,8 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> str |
     Raises:
         StorageError: If the folder that you named cannot be written.
     """
-    if folder is None and jax.config.values["jax_compilation_cache_dir"]:
+    if folder is None and (preset := jax.config.values["jax_compilation_cache_dir"]):
+        _remove_damaged_entries(Path(preset))
         return cache_folder()
     if folder is not None and (not isinstance(folder, str | os.PathLike) or folder == ""):
         raise InputError(f"folder must be a path or None, got {folder!r}.")
@@ -53,6 +87,7 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> str |
         if folder is None:
             return None  # which only costs time
         raise StorageError(f"Cannot keep compiled programs in {folder}: {error}.") from error
+    _remove_damaged_entries(chosen)
     compilation_cache.reset_cache()  # JAX looks at its setting only once
     jax.config.update("jax_compilation_cache_dir", str(chosen))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

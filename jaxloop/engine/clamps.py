@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.engine.problem import Couplings, Fields, Problem
-from jaxloop.methods.blocks import TreeInputs
+from jaxloop.methods.kernel import TreeInputs
 
 
 def _at_ends(problem: Problem, values: Float[Array, "*batch N"]) -> tuple[Array, Array]:

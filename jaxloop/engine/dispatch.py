@@ -9,90 +9,82 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxloop.engine.fallback import Compute, is_solution, retry
+from jaxloop.engine.fallback import Compute, Result, is_solution, retry
 from jaxloop.engine.flags import Flags, warn_if_flagged
-from jaxloop.engine.problem import problem_of
+from jaxloop.engine.problem import effort_of, problem_of
 from jaxloop.engine.runs import in_runs
 from jaxloop.engine.stepping import stepped
 from jaxloop.graphs.graph import GraphStack
-from jaxloop.methods import resolve
-from jaxloop.methods.base import Method, without_traced_seed
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods import as_method
+from jaxloop.methods.base import Method, as_reported
+from jaxloop.methods.built_in import BuiltIn
+from jaxloop.methods.kernel import TRAPPED
 from jaxloop.model import Ising, check_model
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced
 from jaxloop.request import checked_request
 from jaxloop.solution import SOLUTION_FIELDS
 
-# As an extra, it is dropped again unless the request is symmetric.
-TEST_FOR_TRAPS = "trapped"
-
 
 class Outcome(NamedTuple):
+    """What a compiled function gave for a model."""
+
     value: Any
     flags: Flags
-    method: Method  # the route that gave all instances, or else the method that chose the routes
+    method: Method  # that of the route which gave all instances, or else the one asked for
 
 
 def compute_for_model(
     compute: Compute,
     model: Ising,
     beta: ArrayLike,
-    method: BlockMethod,
+    method: BuiltIn,
     *extras: str,
     index: Any = None,
     monitor: Monitor | None = None,
 ) -> Outcome:
-    """compute(problem) for a model; member by member for a stack that `method` cannot pad.
+    """Run compute(problem) along the method's routes; member by member if it takes no stack.
 
     `index` numbers the samples, if they are part of a longer run. With a `monitor`, the work is
     done in steps that report to it.
     """
     graph, compute = model.graph, compute if monitor is None else stepped(compute, monitor)
-    if not isinstance(graph, GraphStack) or method.takes_stacks:
-        return _along_routes(compute, model, beta, method, extras, index, monitor)
-    numbers = np.arange(len(graph.members)) if index is None else index
-    outcomes: list[Outcome] = []
-    for k, member in enumerate(graph.members):
-        if outcomes and monitor and monitor.must_stop():
-            break
-        own = method.for_member(k, member)
-        outcomes.append(_along_routes(compute, model[k], beta, own, extras, numbers[k], monitor))
-    value, flags = _join_members(graph, [outcome[:2] for outcome in outcomes])
-    if n_left := len(graph.members) - len(outcomes):
-        rest = blank_like(jax.tree.map(lambda x: x[np.zeros(n_left, int)], (value, flags)))
-        value, flags = jax.tree.map(lambda *x: jnp.concatenate(x), (value, flags), rest)
-    ran = method.summarize_members([outcome.method for outcome in outcomes])
-    return Outcome(value, flags, ran)
+    ran: list[Method] = []
+
+    def along_routes(model: Ising, index: Any, member: int | None = None) -> Result:
+        request = checked_request(model, beta, member)
+        first, *later = method.route(request).with_fallbacks()
+        problem, own = problem_of(model, request, first, extras, index), [first.method]
+        result = in_runs(compute, problem, first.n_runs, effort_of(model.graph, first), monitor)
+        for route in later:
+            flags = result[1] if monitor is None else monitor.wait(result[1])
+            failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
+            if not is_traced(failed) and (not np.any(failed) or (monitor and monitor.must_stop())):
+                break
+            problem = problem_of(model, request, route, extras, index)
+            result = retry(compute, problem, result, failed, monitor or Monitor())
+            own = (
+                [route.method] if not is_traced(failed) and np.all(failed) else [*own, route.method]
+            )
+        ran.extend(own)
+        return result
+
+    if not isinstance(graph, GraphStack) or method.takes_stack(graph):
+        value, flags = along_routes(model, index)
+    else:
+        results: list[Result] = []
+        for k in range(len(graph.members)):
+            if results and monitor and monitor.must_stop():
+                break
+            results.append(along_routes(model[k], k if index is None else index[k], k))
+        value, flags = _join_members(graph, results)
+    is_one_method = all(other is ran[0] or other == ran[0] for other in ran)
+    return Outcome(value, flags, as_reported(ran[0] if is_one_method else method))
 
 
-def _along_routes(
-    compute: Compute,
-    model: Ising,
-    beta: ArrayLike,
-    method: BlockMethod,
-    extras: tuple[str, ...],
-    index: Any,
-    monitor: Monitor | None,
-) -> Outcome:
-    request = checked_request(model, beta)
-    if TEST_FOR_TRAPS in extras and not method.may_be_trapped(request):
-        extras = tuple(name for name in extras if name != TEST_FOR_TRAPS)
-    first, *later = method.routes(request)
-    problem = problem_of(model, request, first, extras, index)
-    result, ran = in_runs(compute, problem, first.effort(model.graph), monitor), [first]
-    for route in later:
-        flags = result[1] if monitor is None else monitor.wait(result[1])
-        failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
-        if not is_traced(failed) and (not np.any(failed) or (monitor and monitor.must_stop())):
-            break
-        next_problem = problem_of(model, request, route, extras, index)
-        result = retry(compute, next_problem, result, failed, monitor or Monitor())
-        ran = [route] if not is_traced(failed) and np.all(failed) else [*ran, route]
-    return Outcome(result[0], result[1], method.summarize_routes(ran))
+def _join_members(graph: GraphStack, results: list[Result]) -> Result:
+    """Stack the members' results, with padding. Members that a time limit left out are NaN."""
 
-
-def _join_members(graph: GraphStack, results: list[Any]) -> tuple[Any, Flags]:
     def join(path: Any, *parts: Array) -> Array:
         name = getattr(path[-1], "name", "") if path else ""
         shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
@@ -109,7 +101,11 @@ def _join_members(graph: GraphStack, results: list[Any]) -> tuple[Any, Flags]:
             parts = tuple(dataclasses.replace(x, method=parts[0].method, **lacking) for x in parts)
         return jax.tree.map_with_path(join, *parts)
 
-    return jax.tree.map(join_nodes, *results, is_leaf=is_solution)
+    joined = jax.tree.map(join_nodes, *results, is_leaf=is_solution)
+    if n_left := len(graph.members) - len(results):
+        rest = blank_like(jax.tree.map(lambda x: x[np.zeros(n_left, int)], joined))
+        return jax.tree.map(lambda *x: jnp.concatenate(x), joined, rest)
+    return joined
 
 
 def pad_to(array: Array, shape: list[int]) -> Array:
@@ -128,10 +124,10 @@ def compute_and_warn(
     if_cut_short: str = "Their values may be far off, or NaN.",
 ) -> Outcome:
     """A user's call. `if_cut_short` tells in the warning what the time limit did to the result."""
-    chosen = resolve(method, check_model(model).graph)
+    chosen = as_method(method)
     with Monitor(progress, time_limit) as monitor:
         outcome = compute_for_model(
-            compute, model, beta, chosen, TEST_FOR_TRAPS, *extras, monitor=monitor
+            compute, check_model(model), beta, chosen, TRAPPED, *extras, monitor=monitor
         )
         monitor.wait(outcome.flags)
     cut = (
@@ -140,4 +136,4 @@ def compute_and_warn(
         else None
     )
     warn_if_flagged(chosen, outcome.flags, cut)
-    return outcome._replace(method=without_traced_seed(outcome.method))
+    return outcome

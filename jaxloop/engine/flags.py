@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxloop.errors import warn
-from jaxloop.methods.blocks import BlockMethod, Estimate
+from jaxloop.methods.built_in import BuiltIn
+from jaxloop.methods.kernel import TRAPPED, Estimate, Kernel
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.ising import log_z_range
 
@@ -35,20 +36,20 @@ def rounding(like: Array) -> float:
 
 
 def flags_of(
-    method: BlockMethod, estimate: Estimate, B: Float[Array, "... N"], K: Float[Array, "... E"]
+    kernel: Kernel, estimate: Estimate, B: Float[Array, "... N"], K: Float[Array, "... E"]
 ) -> Flags:
     """The flags that ln Z alone can show."""
     B, K, log_z = lax.stop_gradient((B, K, estimate.log_z))
-    lower, upper = log_z_range(B, K, with_aligned=method.describes_whole_model)
+    lower, upper = log_z_range(B, K, with_aligned=kernel.meets_bounds != "partly")
     slack = rounding(log_z) * upper
-    if method.errors_widen_bounds:
+    if kernel.meets_bounds != "strictly":
         slack += STANDARD_ERRORS * estimate.extras.get("log_z_error", 0)
     is_outside = (log_z < lower - slack) | (log_z > upper + slack)
-    trapped = estimate.extras.get("trapped", jnp.zeros_like(estimate.converged))
+    trapped = estimate.extras.get(TRAPPED, jnp.zeros_like(estimate.converged))
     return Flags(estimate.converged, jnp.isfinite(log_z) & ~is_outside, trapped)
 
 
-def warn_if_flagged(method: BlockMethod, flags: Flags, cut_short: str | None = None) -> None:
+def warn_if_flagged(method: BuiltIn, flags: Flags, cut_short: str | None = None) -> None:
     """One warning, with counts. Under jit the flags are not known yet, and are the only signal.
 
     `cut_short` is the rest of the warning for a call that reached its time limit.

@@ -14,7 +14,7 @@ from jaxloop.engine.evaluation import estimate_blocks, estimate_log_z
 from jaxloop.engine.flags import STANDARD_ERRORS, Flags, flags_of, rounding
 from jaxloop.engine.problem import Problem
 from jaxloop.engine.programs import StoredProgram
-from jaxloop.methods.blocks import ERRORS, Estimate
+from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.numerics.curvature import with_gradient
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
@@ -57,7 +57,8 @@ def _is_possible(solution: Solution, beta: Array, B: Array, K: Array) -> Array:
     m, c, tolerance = solution.magnetization, solution.correlation, rounding(solution.log_z)
     slack = tolerance * (B.shape[-1] + jnp.abs(B).sum(-1) + jnp.abs(K).sum(-1))
     log_z_error, energy_error = solution.log_z_error, solution.energy_error
-    if solution.method.errors_widen_bounds and log_z_error is not None and energy_error is not None:
+    has_noise = solution.method.meets_bounds != "strictly"
+    if has_noise and log_z_error is not None and energy_error is not None:
         slack += STANDARD_ERRORS * (log_z_error + beta * energy_error)
     in_range = jnp.maximum(jnp.abs(m).max(-1), jnp.abs(c).max(-1, initial=0)) <= 1 + tolerance
     return in_range & jnp.isfinite(solution.log_z + solution.energy) & ~(solution.entropy < -slack)
@@ -66,16 +67,16 @@ def _is_possible(solution: Solution, beta: Array, B: Array, K: Array) -> Array:
 def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dict[str, Array]]:
     """The solution at given reduced parameters, its flags, and the extras that it does not hold."""
     (fields, couplings, constant), pull_back = jax.vjp(lambda *x: absorb_clamps(problem, *x), B, K)
-    method, point = problem.method, (fields, couplings)
-    estimate = estimate_blocks(problem, *point, gradient=method.moments_are_gradient)
+    point, is_gradient = (fields, couplings), problem.kernel.moments != "not a gradient"
+    estimate = estimate_blocks(problem, *point, is_gradient)
+    estimate = problem.check(estimate, point) if problem.check else estimate
     assert estimate.moments is not None
     value = estimate.log_z
-    if method.moments_are_gradient:
+    if is_gradient:
         value = with_gradient(value, point, estimate.moments)
     m, c = pull_back((*estimate.moments, jnp.ones_like(constant)))
 
-    judged = method.with_errors(*lax.stop_gradient((estimate, point)))
-    flags, extras = flags_of(method, judged, *point), judged.extras | estimate.extras
+    flags, extras = flags_of(problem.kernel, estimate, *point), dict(estimate.extras)
     if "magnetization_error" in extras:
         extras |= lax.stop_gradient(_model_errors(problem, extras, pull_back, value))
     beta, spread = problem.beta, problem.per_instance
@@ -95,7 +96,7 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dic
         iterations=estimate.iterations,
         residual=estimate.residual,
         physical=flags.physical,
-        method=method,
+        method=problem.kernel,
         **{name: extras.pop(name) for name in SOLUTION_FIELDS & extras.keys()},
     )
     flags = flags.requiring(_is_possible(solution, beta, B, K))

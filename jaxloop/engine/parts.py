@@ -12,11 +12,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.methods.sampling.sampler import Sampler, samples_together
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing, take
-from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.batching import ceil_div, padded_groups, tuning
 from jaxloop.numerics.threads import count_cores, map_in_threads
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
@@ -25,19 +27,18 @@ _MAX_BLOCKS = 16  # in memory at once
 
 
 def _count_threads(problem: Problem, effort: int) -> int:
-    if not (problem.offset.ndim and problem.method.threads_help):
+    if not problem.offset.ndim or problem.kernel.has_own_threads:
         return 1
-    n_parts = ceil_div(len(problem.offset), problem.method.samples_together)
+    n_parts = ceil_div(len(problem.offset), samples_together(problem.kernel))
     by_work = math.prod(problem.shape) * effort // _MIN_FLOATS
     by_memory = _MAX_BLOCKS * tuning().block_floats // max(problem.footprint, tuning().block_floats)
     count = min(count_cores(), n_parts, by_work, by_memory)
     return count if count > 1 and not is_traced(problem) and not is_tracing() else 1
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _part(leaves: list[jax.Array], first: int, size: int) -> list[jax.Array]:
-    """The last sample pads the last part."""
-    return [take(x, jnp.minimum(first + jnp.arange(size), len(x) - 1)) for x in leaves]
+@jax.jit
+def _take_samples(leaves: list[jax.Array], samples: jax.Array) -> list[jax.Array]:
+    return [take(x, samples) for x in leaves]
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -48,7 +49,7 @@ def _join(parts: list[Any], n_samples: int) -> Any:
 def _count_parts(problem: Problem, effort: int, n_threads: int) -> int:
     """About one block each. Monte Carlo needs no more parts than threads, since it has segments."""
     n_blocks = math.prod(problem.shape) * effort // tuning().block_floats
-    if n_blocks <= n_threads or problem.method.takes_whole_batch or not problem.offset.ndim:
+    if n_blocks <= n_threads or isinstance(problem.kernel, Sampler) or not problem.offset.ndim:
         return n_threads
     if is_traced(problem) or is_tracing():
         return 1
@@ -67,7 +68,7 @@ def in_parts(
     if count == 1:
         return compute(problem)
     n_samples = len(problem.offset)
-    together = problem.method.samples_together
+    together = samples_together(problem.kernel)
     size = together * ceil_div(ceil_div(n_samples, together), count)
     problem = dataclasses.replace(
         problem, has_one_core=n_threads > 1 and 2 * n_threads > count_cores()
@@ -75,19 +76,20 @@ def in_parts(
     leaves, structure = jax.tree.flatten(problem)
     is_split = jax.tree.leaves(by_sample(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]
-    watch = monitor if monitor and not problem.method.takes_whole_batch else Monitor()
+    watch = monitor if monitor and not isinstance(problem.kernel, Sampler) else Monitor()
+    groups = padded_groups(n_samples, size).astype(np.int32)
     watch.expect(n_samples, "sample")
 
     def solve_part(k: int) -> Any:
         if k >= n_threads and watch.must_stop():
             return None
-        part = _part(own, k * size, size)
+        part = _take_samples(own, groups[k])
         merged = [part.pop(0) if flag else x for x, flag in zip(leaves, is_split, strict=True)]
         result = watch.wait(compute(jax.tree.unflatten(structure, merged)))
         watch.update(min(size, n_samples - k * size))
         return result
 
-    numbers = range(ceil_div(n_samples, size))
+    numbers = range(len(groups))
     if n_threads > 1:
         results = map_in_threads(solve_part, numbers, n_threads)
     else:  # in this thread, which may have settings of its own, such as the default device

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,14 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.built_in import BuiltIn
+from jaxloop.methods.checks import Check
+from jaxloop.methods.kernel import TRAPPED, Kernel, Plan
+from jaxloop.methods.route import Route
+from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import Table, float_dtype
+from jaxloop.numerics.batching import tuning
 from jaxloop.request import Request, broadcast_floats, checked_request
 
 Fields = Float[Array, "*shape N"]
@@ -25,7 +30,7 @@ Couplings = Float[Array, "*shape E"]
 class GraphTables(NamedTuple):
     """What depends on the graph alone. For a stack, every leaf has a leading sample axis."""
 
-    plan: Any
+    of_kernel: Any  # the tables of the kernel's plan
     edges: Int[Array, "*S E 2"]
     spin_mask: Bool[Array, "S N"] | None
     edge_mask: Bool[Array, "S E"] | None
@@ -49,7 +54,8 @@ class Problem:
     start: Float[Array, "*shape M"] | None
     index: Int[Table, "*batch"] | None  # of each sample, for a method that draws noise for it
     constants: Any
-    method: BlockMethod = dataclasses.field(metadata=_STATIC)
+    kernel: Kernel = dataclasses.field(metadata=_STATIC)
+    check: Check | None = dataclasses.field(metadata=_STATIC)
     footprint: int = dataclasses.field(metadata=_STATIC)
     extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
     # Other parts of its batch keep the other cores busy, so splitting a kernel only costs time.
@@ -81,24 +87,35 @@ def by_sample(problem: Problem, split: Any, whole: Any) -> Problem:
 
 
 @per_graph
-def _tables(graph: Graph | GraphStack, method: BlockMethod, dtype: np.dtype) -> GraphTables:
+def _plan_on_device(graph: Graph | GraphStack, kernel: Kernel, *settings: Hashable) -> Plan:
     masks = (graph.spin_mask, graph.edge_mask) if isinstance(graph, GraphStack) else (None, None)
-    tables = GraphTables(method.build_plan(graph), graph.edges, *masks)  # type: ignore[arg-type]
+    plan = kernel.plan(graph)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(tables)
+        return plan._replace(tables=jax.device_put(GraphTables(plan.tables, graph.edges, *masks)))  # type: ignore[arg-type]
 
 
-def build_problem(model: Ising, beta: ArrayLike, method: BlockMethod) -> Problem:
-    """The problem of the first route of `method`, which is already resolved for the graph."""
+def plan_of(graph: Graph | GraphStack, kernel: Kernel) -> Plan:
+    """Give the kernel's plan, with `GraphTables` on the device. It is built once for each graph."""
+    return _plan_on_device(graph, kernel, float_dtype(), tuning())
+
+
+def effort_of(graph: Graph | GraphStack, route: Route) -> int:
+    """Estimate the time of one instance, in the units of `Plan.effort`."""
+    plan = plan_of(graph, route.kernel)
+    return math.ceil(route.n_sweeps * (plan.effort or plan.footprint))
+
+
+def build_problem(model: Ising, beta: ArrayLike, method: BuiltIn) -> Problem:
+    """Build the problem of the first route of `method`."""
     request = checked_request(model, beta)
-    return problem_of(model, request, method.for_request(request), ())
+    return problem_of(model, request, method.route(request), ())
 
 
 def problem_of(
-    model: Ising, request: Request, method: BlockMethod, extras: Iterable[str], index: Any = None
+    model: Ising, request: Request, route: Route, extras: Iterable[str], index: Any = None
 ) -> Problem:
-    """Gather the arrays of a request, for a method that is already fitted to it."""
-    graph, J, h, values, _ = request
+    """Gather the arrays of a request and of its route. `index` numbers the samples."""
+    graph, J, h, values, *_ = request
     batch = h.shape[:-1]
     if index is None:
         index = np.arange(math.prod(batch))
@@ -113,19 +130,21 @@ def problem_of(
                 f"{what} has the batch shape {np.shape(x)[:-1]}, which does not fit {leading}."
             ) from None
 
-    static = method.without_arrays()
+    plan = plan_of(graph, route.kernel)
+    extras = {name for name in extras if name != TRAPPED or route.may_be_trapped}
     return Problem(
         J,
         h,
         broadcast_floats(model.offset, batch),
         full(model.clamped, batch, "clamped"),
         values,
-        _tables(graph, static, float_dtype()),
-        full(method.tree_weights(graph), batch, "The tree mask"),
-        full(method.warm_messages(batch, values.shape), batch + values.shape, "The warm start"),
-        np.reshape(index, batch).astype(np.uint32) if method.takes_whole_batch else None,
-        method.constants(),
-        static,
-        static.footprint(graph),
+        plan.tables,
+        full(route.tree, batch, "The tree mask"),
+        full(route.start, batch + values.shape, "The warm start"),
+        np.reshape(index, batch).astype(np.uint32) if isinstance(route.kernel, Sampler) else None,
+        route.constants,
+        route.kernel,
+        route.check,
+        plan.footprint,
         frozenset(extras),
     )

@@ -43,9 +43,10 @@ def _pooled(results: Result) -> Result:
     return jax.tree.map_with_path(pool, results)
 
 
-def in_runs(compute: Compute, problem: Problem, effort: int, monitor: Monitor | None) -> Result:
+def in_runs(
+    compute: Compute, problem: Problem, n_runs: int, effort: int, monitor: Monitor | None
+) -> Result:
     """compute(problem), for results that are linear in what is sampled."""
-    n_runs = problem.method.n_runs
     if n_runs == 1:
         return in_parts(compute, problem, effort, monitor)
     return _pooled(in_parts(compute, _repeated(problem, n_runs), effort, monitor))

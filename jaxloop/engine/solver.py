@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn, compute_for_model
 from jaxloop.engine.moments import log_z_problem, solve_problem
-from jaxloop.methods import as_method, resolve
+from jaxloop.graphs.graph import GraphStack
+from jaxloop.methods import as_method
 from jaxloop.methods.auto import Auto
-from jaxloop.methods.auto.by_graph import ByGraph
+from jaxloop.methods.auto.by_graph import method_for_graph, route_for_graph
 from jaxloop.methods.base import Method
+from jaxloop.methods.built_in import Rerouted
 from jaxloop.methods.iterative import Iterative
 from jaxloop.model import Ising, check_model
 from jaxloop.monitor import Monitor
@@ -70,9 +72,11 @@ def solve(
 
 def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] | None:
     """The default has no fixed point, so it shows that of the method which suits the graph."""
-    method = ByGraph().resolve(model.graph)
-    if not isinstance(method, Iterative | ByGraph):
+    graph = model.graph
+    chosen = set(map(method_for_graph, graph.members if isinstance(graph, GraphStack) else [graph]))
+    if not all(isinstance(x, Iterative) for x in chosen):
         return None
+    method = chosen.pop() if len(chosen) == 1 else Rerouted(Auto(), route_for_graph)
     outcome = compute_for_model(solve_problem, model, beta, method, "leading_eigenvalue")
     return outcome.value.leading_eigenvalue
 
@@ -81,8 +85,9 @@ def solve_quietly(
     model: Ising, beta: ArrayLike, method: str | Method, monitor: Monitor | None = None
 ) -> Solution:
     """`solve` for callers that report the flags themselves."""
-    chosen = resolve(method, check_model(model).graph)
-    outcome = compute_for_model(solve_problem, model, beta, chosen, monitor=monitor)
+    outcome = compute_for_model(
+        solve_problem, check_model(model), beta, as_method(method), monitor=monitor
+    )
     return dataclasses.replace(outcome.value, method=outcome.method)
 
 

@@ -1,6 +1,7 @@
 """Step Monte Carlo from Python, so that it shows progress and can stop between two segments."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -13,18 +14,19 @@ from jaxloop.engine.fallback import Compute, Result
 from jaxloop.engine.problem import Problem
 from jaxloop.engine.programs import LIGHT_OPTIMIZATION, WIDE_VECTORS, StoredProgram
 from jaxloop.errors import InputError
-from jaxloop.methods.blocks import Estimate
+from jaxloop.methods.kernel import Estimate
 from jaxloop.methods.sampling.chain_sets import ChainSets
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing
+from jaxloop.numerics.batching import padded_groups
 from jaxloop.sampling.schedules import longest_segment
 
 
 def _arrange(problem: Problem) -> ChainSets:
-    assert isinstance(problem.method, Sampler)
+    assert isinstance(problem.kernel, Sampler)
     batch = batch_of(problem, *absorb_clamps(problem, *problem.reduced())[:2])
-    units = problem.method.units_of(problem.tables.plan, batch)
+    units = problem.kernel.units_of(problem.tables.of_kernel, batch)
     return dataclasses.replace(units, has_one_core=problem.has_one_core)
 
 
@@ -62,26 +64,26 @@ def _run_group(units: ChainSets, monitor: Monitor) -> Estimate:
 def _run_chains(problem: Problem, monitor: Monitor) -> Estimate:
     """The estimates of all units. Those that the time limit did not let begin are NaN."""
     units = _units_of(problem)
-    own, size = jax.device_get(units.own), units.group
+    own = jax.device_get(units.own)
+    groups = padded_groups(len(own.B), units.group)
     estimates: list[Estimate] = []
-    n_groups = len(own.B) // size
-    monitor.expect(n_groups * int(jax.device_get(units.schedule).first_end), "sweep")
-    for k in range(n_groups):
+    monitor.expect(len(groups) * int(jax.device_get(units.schedule).first_end), "sweep")
+    for k, rows in enumerate(groups):
         if estimates and monitor.must_stop():
             estimates.append(blank_like(estimates[0]))
             continue
-        group = jax.device_put(jax.tree.map(lambda x, k=k: x[k * size : (k + 1) * size], own))
+        group = jax.device_put(jax.tree.map(operator.itemgetter(rows), own))
         # At most twice its even share of the time, so that a slow group leaves some to the rest.
-        share = 2 / (n_groups - k + 1)
+        share = 2 / (len(groups) - k + 1)
         estimates.append(_run_group(dataclasses.replace(units, own=group), monitor.portion(share)))
-    return jax.tree.map(lambda *x: np.concatenate(x), *estimates)
+    return jax.tree.map(lambda *x: np.concatenate(x)[: len(own.B)], *estimates)
 
 
 def stepped(compute: Compute, monitor: Monitor) -> Compute:
     """`compute`, with Monte Carlo's chains run beforehand wherever their inputs are known."""
 
     def run(problem: Problem) -> Result:
-        is_sampled = isinstance(problem.method, Sampler)
+        is_sampled = isinstance(problem.kernel, Sampler)
         if not is_sampled and monitor.time_limit is None:
             return compute(problem)
         values: Any = lax.stop_gradient(problem) if is_traced(problem) else problem

@@ -10,13 +10,13 @@ from jaxloop.graphs.graph import Graph, pair_keys
 from jaxloop.graphs.lattices import complete
 from jaxloop.numerics.seeds import concrete_seed
 
-Seed = int | jax.Array | np.random.Generator
+GraphSeed = int | jax.Array | np.random.Generator
 
 # A random pairing is simple with probability about exp((1 - degree^2) / 4).
 _MAX_DEGREE_FOR_REJECTION = 4
 
 
-def random_regular(n_spins: int, degree: int, seed: Seed = 0) -> Graph:
+def random_regular(n_spins: int, degree: int, seed: GraphSeed = 0) -> Graph:
     """Draw a random graph in which every spin has the same number of neighbours.
 
     It is uniform up to degree 4. Above that, defects of a random pairing are removed by edge swaps,
@@ -50,7 +50,7 @@ def random_regular(n_spins: int, degree: int, seed: Seed = 0) -> Graph:
             return Graph(n_spins, np.stack(np.divmod(keys, n_spins), axis=1))
 
 
-def erdos_renyi(n_spins: int, mean_degree: float, seed: Seed = 0) -> Graph:
+def erdos_renyi(n_spins: int, mean_degree: float, seed: GraphSeed = 0) -> Graph:
     """Draw a random graph with independent edges.
 
     Args:
@@ -73,7 +73,7 @@ def erdos_renyi(n_spins: int, mean_degree: float, seed: Seed = 0) -> Graph:
     return Graph(n_spins, np.stack([first, first + 1 + chosen - row_starts[first]], axis=1))
 
 
-def _generator(seed: Seed) -> np.random.Generator:
+def _generator(seed: GraphSeed) -> np.random.Generator:
     return (
         seed
         if isinstance(seed, np.random.Generator)

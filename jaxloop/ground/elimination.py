@@ -12,7 +12,7 @@ from jaxloop.graphs.elimination import Order, candidate_orders
 from jaxloop.graphs.graph import Graph
 from jaxloop.ground.min_sum import LOGARITHMS, PLAIN, Counting, by_buckets, by_sweep
 from jaxloop.numerics.arrays import precision
-from jaxloop.numerics.batching import even_split, tuning
+from jaxloop.numerics.batching import even_split, padded_groups, tuning
 
 # Costs are in entries of a sweep's table.
 _HOST_ENTRY, _HOST_STEP, _COMPILATION = 8, 2**14, 2**27
@@ -69,7 +69,7 @@ def eliminate(
     lanes = even_split(len(h), tuning().block_floats // footprint)
 
     def in_blocks(samples: np.ndarray, counting: Counting) -> list[np.ndarray]:
-        blocks = np.pad(samples, (0, -len(samples) % lanes), mode="edge").reshape(-1, lanes)
+        blocks = samples[padded_groups(len(samples), lanes)]
         with precision(is_double=True):
             results = (kernel(plan, h[k].T.copy(), J[k].T.copy(), tie[k], counting) for k in blocks)
             # Unlike the transfer, the wait lets Ctrl-C through.

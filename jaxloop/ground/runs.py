@@ -14,7 +14,7 @@ from jaxloop.ground import population
 from jaxloop.ground.landscape import Landscapes, sum_at_spins
 from jaxloop.ground.population import Task
 from jaxloop.ground.timetable import ANNEALING, BREEDING, Action, Timetable, quench, timetable
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.batching import tuning, vmap_unless_single
 from jaxloop.numerics.seeds import Seed
 from jaxloop.sampling.layout import is_dense, lay_out
 
@@ -67,13 +67,10 @@ def log_betas(landscapes: Landscapes) -> Float[np.ndarray, "S 2"]:
 
 
 def _for_group(function: Callable[..., Any], layout: Any, *per_run: Any) -> Any:
-    """A stack has a layout for each run. A group of one is faster without vmap."""
-    axis = 0 if layout.row.ndim == 2 else None
-    if len(per_run[0].h) > 1:
-        return jax.vmap(function, (axis, *[0] * len(per_run)))(layout, *per_run)
-    first = functools.partial(jax.tree.map, lambda x: x[0])
-    result = function(layout if axis is None else first(layout), *first(per_run))
-    return jax.tree.map(lambda x: x[None], result)
+    """Apply function(layout, ...) to each run of a group. A stack has a layout for each run."""
+    if layout.row.ndim == 2:
+        return vmap_unless_single(function)(layout, *per_run)
+    return vmap_unless_single(functools.partial(function, layout))(*per_run)
 
 
 @functools.partial(jax.jit, static_argnums=2)

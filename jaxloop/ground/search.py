@@ -14,7 +14,7 @@ from jaxloop.ground.findings import Findings
 from jaxloop.ground.options import Options
 from jaxloop.ground.records import Standings
 from jaxloop.ground.runs import Runner, fixed_cost, group_size, size_of, slices_of
-from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.batching import ceil_div, padded_groups
 from jaxloop.numerics.threads import count_cores
 from jaxloop.text.progress import progress_bar
 
@@ -50,7 +50,7 @@ class _Rounds:
         # A sample's first run is at least quenched, so that each has a state to show.
         if not self._has_time() and units[:, 1].all():
             return []
-        padded = np.pad(units, ((0, self.group - len(units)), (0, 0)), mode="edge")
+        padded = units[padded_groups(len(units), self.group)[0]]
         with jax.default_device(device):
             states = self.runner.run(padded[:, 0], padded[:, 1], slices, goes_on)
         return list(zip(units[:, 0].tolist(), states, strict=False))

@@ -24,6 +24,7 @@ from jaxloop.ground.records import Standings, record_beliefs
 from jaxloop.ground.result import GroundState
 from jaxloop.ground.runs import group_size, log_betas, size_of, timetable_for
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.sampling.layout import lay_out
 
 _ROUNDS = 3  # all of one length, since no result is known in time to end them
@@ -75,7 +76,7 @@ def _run_all(
     units = jnp.arange(len(is_open) * n_runs, dtype=jnp.int32)
     group, unused = group_size(graph, len(units)), jnp.ones(graph.n_spins, jnp.int8)
     if group > 1:
-        states = lax.map(run, units, batch_size=min(group, len(units)))
+        states = map_in_groups(run, group, units)
     else:
         states = lax.map(lambda x: lax.cond(is_open[x // n_runs], run, lambda _: unused, x), units)
     return states.reshape(len(is_open), n_runs, graph.n_spins)

@@ -7,22 +7,19 @@ from numpy.typing import ArrayLike
 
 from jaxloop.data.moments import Moments
 from jaxloop.data.table import warn_if_wide
-from jaxloop.errors import InputError, check_integer, check_number, warn
+from jaxloop.errors import InputError, check_number, warn
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.datasets.dataset import (
-    Dataset,
-    graph_for,
-    load_data,
-    make_dataset,
-    seen_shares,
-)
-from jaxloop.inverse.datasets.degeneracy import describe_degeneracy, describe_unseen
-from jaxloop.inverse.fitter import Fitter, choose_method
-from jaxloop.inverse.instant import FORMULAS, invert_data
+from jaxloop.inverse.datasets.dataset import Dataset, graph_for, load_data, make_dataset
+from jaxloop.inverse.fitter import checked_fitter
+from jaxloop.inverse.instant import invert_data
 from jaxloop.inverse.objectives.objective import Penalty
-from jaxloop.inverse.optimizers.descent import Optimum
-from jaxloop.inverse.optimizers.persistent import check_optimizer
 from jaxloop.inverse.result import Fit, conclude_fit
+from jaxloop.inverse.selection.defaults import (
+    describe_penalty,
+    penalize_degenerate_data,
+    penalize_few_rows,
+    refit_huge_couplings,
+)
 from jaxloop.inverse.selection.ebic import select_couplings
 from jaxloop.inverse.selection.held_out import select_penalty
 from jaxloop.methods.auto import Auto
@@ -31,10 +28,6 @@ from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import Seed, concrete_seed
 
 HELD_OUT, EBIC = "cv", "ebic"
-# An unpenalized fit loses about (parameters / 2 n) of the log-likelihood of new rows.
-_ROWS_PER_PARAMETER = 5
-# Below these, held-out rows tell too little, or a penalty has too little to hold back.
-_LEAST_ROWS, _LEAST_EDGES = 10, 10
 _MANY_SAMPLED = 100_000  # couplings
 _SHARE_FOR_SELECTION = 2 / 3  # of a time limit, so that the fit itself gets some
 
@@ -71,7 +64,8 @@ def fit(
         method: "pseudolikelihood", which is fast; "nmf", "tap" or "bethe", the instant formulas of
             `invert`; or the method for the likelihood's ln Z: a name as in `solve`, or a `Method`
             object. "auto" is exact on forests and wherever that is affordable (about 20 fully
-            coupled spins), the MPS on open lattices, and otherwise Monte Carlo.
+            coupled spins), the MPS on open lattices, and otherwise Monte Carlo. With an `Auto`
+            object, the fit takes its `seed`, and matches the data's moments to its `target`.
         weights: The weight of each row, of shape (..., n). Whole numbers count as repeated
             observations, and leading axes are a batch. None weights all rows alike.
         l1: Adds l1 sum |J| to the mean negative log-likelihood, which gives exact zeros. "cv"
@@ -116,7 +110,7 @@ def fit(
     if not isinstance(observed, Moments) and observed.counts is None and weights is None:
         warn_if_wide(observed.shape, "with .T, or transpose=True (--transpose) of read_samples")
     data = make_dataset(observed, graph_for(graph, observed), weights)
-    fitter = _checked_fitter(method, data.graph, optimizer, tol, max_iter, concrete_seed(seed))
+    fitter = checked_fitter(method, data.graph, optimizer, tol, max_iter, concrete_seed(seed))
     rules = {name: x for name, x in (("l1", l1), ("l2", l2)) if isinstance(x, str)}
     _check_rules(rules, validation, gamma)
     strengths = [
@@ -130,7 +124,7 @@ def fit(
                 f"{fitter.formula} is a formula: it takes l2 as a number, and no more."
             )
         return conclude_fit(data, fitter, penalty, invert_data(data, fitter.formula, penalty.l2))
-    penalty = _penalize_degenerate_data(data, penalty, l2)
+    penalty = penalize_degenerate_data(data, penalty, l2)
 
     is_default = isinstance(method, Auto) or method == "auto"
     if (
@@ -154,42 +148,22 @@ def fit(
         elif rules:
             held_out = _held_out(validation, data)
             penalty = select_penalty(data, held_out, fitter, penalty, [*rules], selecting)
-            note = f"Held-out rows chose {_named(penalty, [*rules])}."
+            note = f"Held-out rows chose {describe_penalty(penalty, [*rules])}."
         elif l1 is None and l2 is None and is_default:
-            penalty, note = _for_few_rows(data, fitter, penalty, selecting)
+            penalty, note = penalize_few_rows(data, fitter, penalty, selecting)
         if rules and not data.is_counted(0):
             note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."
         if monitor.was_cut_short:
             note = "The choice of the penalty was not finished."
         outcome = fitter.fit_parameters(data, penalty, monitor)
         if l2 is None and not fitter.is_approximate and not monitor.was_cut_short:
-            penalty, outcome = _for_what_is_unresolved(data, fitter, penalty, outcome, monitor)
+            penalty, outcome = refit_huge_couplings(data, fitter, penalty, outcome, monitor)
     if monitor.was_cut_short:
         cause = (
             f"The time limit of {time_limit:g} s cut it short. Raise it, or try a faster method."
         )
         outcome = outcome._replace(converged=np.zeros_like(outcome.converged), cause=cause)
     return conclude_fit(data, fitter, penalty, outcome, note, proposed)
-
-
-def _checked_fitter(
-    method: str | Method, graph: Graph, optimizer: Any, tol: Any, max_iter: Any, seed: int
-) -> Fitter:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError(
-            f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
-        )
-    fitter = Fitter(
-        choose_method(method, graph, seed),
-        optimizer,
-        None if tol is None else check_number("tol", tol, 1e-15),
-        None if max_iter is None else check_integer("max_iter", max_iter, 1),
-        seed,
-        method if isinstance(method, str) and method in FORMULAS else None,
-    )
-    if fitter.is_sampled and optimizer is not None:
-        check_optimizer(optimizer)
-    return fitter
 
 
 def _check_rules(rules: dict[str, str], validation: Any, gamma: float | None) -> None:
@@ -210,74 +184,3 @@ def _held_out(validation: Any, data: Dataset) -> Dataset | None:
     if held_out.spins is None or held_out.batch not in ((), data.batch):
         raise InputError("validation must hold samples: one set, or one for each data set.")
     return held_out
-
-
-def _named(penalty: Penalty, names: list[str]) -> str:
-    if len(penalty.l1) > 1:
-        return " or ".join(names) + " for each data set"
-    return " and ".join(f"{x}={y:.2g}" for x in names if (y := getattr(penalty, x)[0]))
-
-
-def _weak(data: Dataset) -> np.ndarray:
-    return np.minimum(data.resolution, 0.1)
-
-
-def _penalize_degenerate_data(data: Dataset, penalty: Penalty, l2: object) -> Penalty:
-    seen = seen_shares(data) > 0
-    if not seen.all():
-        penalty = penalty.only(seen)
-        warn(f"The data have {describe_unseen(data.graph, seen)}. Their parameters are held at 0.")
-    degenerate, causes = describe_degeneracy(data, seen)
-    if degenerate.any():
-        remedy = "The penalty keeps the parameters finite."
-        if l2 is None:
-            penalty = penalty._replace(l2=np.where(degenerate, _weak(data), 0))
-            remedy = f"A weak penalty, l2={penalty.l2.max():.2g}, keeps the parameters finite."
-        elif l2 == 0:
-            remedy = "With l2=0, only the tolerance limits the parameters."
-        warn(f"The data have no finite maximum-likelihood fit, because of {causes}. {remedy}")
-    return penalty
-
-
-def _for_few_rows(
-    data: Dataset, fitter: Fitter, penalty: Penalty, monitor: Monitor
-) -> tuple[Penalty, str]:
-    """Weights that are no counts may be a whole distribution, which needs no penalty."""
-    n_parameters = data.moments.shape[1]
-    if data.spins is None or data.graph.n_edges < _LEAST_EDGES:
-        return penalty, ""
-    is_few = data.size * seen_shares(data).mean(axis=1) < _ROWS_PER_PARAMETER * n_parameters
-    is_few &= data.size >= _LEAST_ROWS
-    few = [k for k in np.flatnonzero(is_few).tolist() if data.is_counted(k)]
-    if not few:
-        return penalty, ""
-    chosen = select_penalty(
-        data.subset(few), None, fitter, penalty.subset(few), ["l1", "l2"], monitor
-    )
-    l1, l2 = penalty.l1.copy(), penalty.l2.copy()
-    l1[few], l2[few] = chosen.l1, chosen.l2
-    penalty = penalty._replace(l1=l1, l2=l2)
-    note = (
-        f"{data.size[few].min():.0f} rows are few for {n_parameters} parameters, so held-out rows "
-        f"chose the penalty {_named(penalty, ['l1', 'l2'])}."
-    )
-    if not monitor.was_cut_short:
-        warn(f"{note} Pass l2=0 for the plain maximum likelihood, or a penalty of your own.")
-    return penalty, note
-
-
-def _for_what_is_unresolved(
-    data: Dataset, fitter: Fitter, penalty: Penalty, outcome: Optimum, monitor: Monitor
-) -> tuple[Penalty, Optimum]:
-    """Larger sets of spins can be degenerate too, which shows only in the couplings."""
-    largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
-    unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
-    unresolved &= ~np.isnan(data.size)
-    if not unresolved.any():
-        return penalty, outcome
-    warn(
-        f"A coupling reached {largest.max():.3g}, more than so few samples can resolve. "
-        f"A weak penalty, l2={_weak(data).max():.2g}, keeps it finite; l2=0 turns that off."
-    )
-    penalty = penalty._replace(l2=np.where(unresolved, _weak(data), penalty.l2))
-    return penalty, fitter.fit_parameters(data, penalty, monitor)

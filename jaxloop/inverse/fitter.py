@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph, count_loops
+from jaxloop.errors import InputError, check_integer, check_number
+from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.datasets.dataset import Dataset, below_noise, pair_cells
 from jaxloop.inverse.datasets.missing import can_be_listed
 from jaxloop.inverse.instant import FORMULAS, invert_data
@@ -15,22 +15,24 @@ from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.optimizers import expectation, persistent, screening
 from jaxloop.inverse.optimizers.descent import FEW_PARAMETERS, Limits, Optimum, descend
-from jaxloop.methods import METHODS, as_method, resolve
+from jaxloop.inverse.optimizers.persistent import check_optimizer
+from jaxloop.methods import METHODS, as_method
 from jaxloop.methods.auto import Auto
-from jaxloop.methods.auto.by_graph import exact_is_cheap, suits_mps
+from jaxloop.methods.auto.default import choose_route
 from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.route import Goal
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
-from jaxloop.methods.tree.spanning_tree import SpanningTree
+from jaxloop.methods.tree.on_tree import OnTree
+from jaxloop.model import Ising
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.request import checked_request
 
 PSEUDOLIKELIHOOD = "pseudolikelihood"
-# A fit solves the model hundreds of times, so it affords less than one `solve` does.
-_EXACT_COST = 2**24
 _MAX_STEPS, _MAX_STAGES = 2000, 4
 _TRIAL_TOL, _TRIAL_STEPS = 1e-3, 300
 # The pseudolikelihood visits every completion in every step, so it affords fewer of them.
@@ -39,27 +41,25 @@ _LISTED_SHARE = 1 / 8
 _KINK, _KINK_SLOPE = 5e-3, 2e-2
 
 
-def choose_method(method: str | Method, graph: Graph, seed: int) -> BlockMethod | None:
-    """None stands for those that need no ln Z."""
+def choose_method(method: str | Method, graph: Graph, seed: int) -> BuiltIn | None:
+    """Give the method for the likelihood's ln Z, or None for the kinds of fit that need none."""
     if isinstance(method, str) and method in (PSEUDOLIKELIHOOD, "pl", *FORMULAS):
         return None
     if isinstance(method, str) and method not in METHODS:
-        names = ", ".join([PSEUDOLIKELIHOOD, *FORMULAS, *METHODS])
+        names = ", ".join([PSEUDOLIKELIHOOD, *FORMULAS, *sorted(METHODS)])
         raise InputError(f"Unknown method {method!r}. Choose one of: {names}.")
     if isinstance(method, str) and method == "mc":
         return MonteCarlo(seed=seed)
-    if not isinstance(as_method(method), Auto):
-        return resolve(method, graph)
-    if exact_is_cheap(graph, _EXACT_COST):
-        return Exact()
-    if count_loops(graph) == 0:
-        return SpanningTree()
-    return BoundaryMPS(bond_dim=8) if suits_mps(graph) else MonteCarlo(seed=seed)
+    asked = as_method(method)
+    if not isinstance(asked, Auto):
+        return asked
+    goal = Goal(asked.target, seed if isinstance(method, str) else asked.seed, "fit")
+    return as_method(choose_route(checked_request(Ising(graph, 0.0), 1.0), goal).method)
 
 
 @dataclasses.dataclass(frozen=True)
 class Fitter:
-    method: BlockMethod | None
+    method: BuiltIn | None
     optimizer: Any
     tol: float | None
     max_iter: int | None
@@ -168,7 +168,7 @@ class Fitter:
         )
         if self.method is None and self.optimizer is None and screening.is_worth_it(penalty, data):
             return screening.descend_screened(constants, datasets, start, limits, monitor)
-        if self.method is None or not self.method.works_per_sample:
+        if not isinstance(self.method, OnTree):
             return descend(constants, datasets, start, self.optimizer, limits, monitor)
         return self._in_stages(constants, datasets, start, limits, monitor)
 
@@ -212,7 +212,32 @@ class Fitter:
         return kept._replace(trace=np.concatenate(traces))
 
 
-def rough_fitter(method: BlockMethod | None, data: Dataset, seed: int) -> Fitter:
+def checked_fitter(
+    method: str | Method, graph: Graph, optimizer: Any, tol: Any, max_iter: Any, seed: int
+) -> Fitter:
+    """Check the options of `fit`, and choose its method."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(
+            f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
+        )
+    fitter = Fitter(
+        choose_method(method, graph, seed),
+        optimizer,
+        None if tol is None else check_number("tol", tol, 1e-15),
+        None if max_iter is None else check_integer("max_iter", max_iter, 1),
+        seed,
+        method if isinstance(method, str) and method in FORMULAS else None,
+    )
+    if fitter.is_sampled and optimizer is not None:
+        check_optimizer(optimizer)
+    if isinstance(method, Auto) and tol is None:
+        # The gradient is the error of the moments. A sampled fit holds its RMS to tol / 2.
+        tol = 2 * method.target if fitter.is_sampled else min(fitter.tolerance, method.target)
+        return dataclasses.replace(fitter, tol=tol)
+    return fitter
+
+
+def rough_fitter(method: BuiltIn | None, data: Dataset, seed: int) -> Fitter:
     """For fits that are only compared, or only a start."""
     return Fitter(method, None, min(_TRIAL_TOL, below_noise(data)), _TRIAL_STEPS, seed)
 

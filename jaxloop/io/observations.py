@@ -12,7 +12,7 @@ from jaxloop.data.columns import Selection
 from jaxloop.data.conversion import from_sample_set
 from jaxloop.data.moments import Moments
 from jaxloop.data.samples import Samples
-from jaxloop.data.table import Table, samples_from_table, warn_if_wide
+from jaxloop.data.table import CellTable, samples_from_table, warn_if_wide
 from jaxloop.errors import InputError, import_extra, warn
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, damage_reported, load_array, load_arrays
 from jaxloop.io.compression import MAX_BYTES
@@ -144,7 +144,7 @@ def _from_arrays(
         selection = dataclasses.replace(selection, counts=-1)
     elif "counts" in arrays and key != "counts" and selection.counts is None:
         warn("The array 'counts' was left out. To use it, pass counts='counts' (--counts counts).")
-    return samples_from_table(Table(cells, names, is_file=True), coding, selection)
+    return samples_from_table(CellTable(cells, names, is_file=True), coding, selection)
 
 
 @damage_reported()

@@ -16,7 +16,8 @@ from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import single_graph
 from jaxloop.loops.geometry import TreeChoice
-from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.methods.built_in import method_options
+from jaxloop.methods.kernel import Block, Estimate, direct_estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model, spin_indices, spin_states
 from jaxloop.numerics.arrays import take
@@ -68,7 +69,7 @@ def _average(problem: Problem, spins: Int[Array, " T"], values: Float[Array, "2 
         values = jnp.where(fixed == 0, values, jnp.where(fixed > 0, values[0], values[1]))
     problem = dataclasses.replace(
         problem,
-        tables=problem.tables._replace(plan=(problem.tables.plan, spins)),
+        tables=problem.tables._replace(of_kernel=(problem.tables.of_kernel, spins)),
         start=jnp.broadcast_to(values, (*problem.shape, 2, len(spins))).reshape(
             *problem.shape, 2 * len(spins)
         ),

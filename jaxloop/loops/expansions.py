@@ -13,14 +13,15 @@ from jaxloop.errors import InputError, check_choice, warn
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops, single_graph
 from jaxloop.loops.averages import average_over_nodes
 from jaxloop.loops.geometry import TreeChoice
-from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
-from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.methods.built_in import method_options
+from jaxloop.methods.kernel import Block, Estimate, Plan, direct_estimate
+from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import is_traced, take
 from jaxloop.numerics.ising import sign
 from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import tree_fields, tree_log_z
-from jaxloop.trees.scaffold import Scaffold
+from jaxloop.trees.scaffold import Scaffold, scaffold
 
 FORMS = ["cosh_sinh", "+", "-", "frustration_free"]
 MAX_LOOPS = 16
@@ -82,8 +83,9 @@ class _Expand(OnTree):
 
     name: ClassVar[str] = "expansion"
 
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        return super().footprint(graph) + 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        of_terms = 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
+        return Plan(scaffold(graph), tree_floats(graph) + of_terms)
 
     def estimate(self, plan: Scaffold, block: Block) -> Estimate:
         tree, split = split_block(plan, block)

@@ -31,7 +31,7 @@ def _posed(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> Problem:
 @jax.jit
 def _mask(problem: Problem) -> Array:
     chosen = jax.vmap(max_weight_tree, (None, 0))(
-        problem.tables.plan, tree_inputs(problem).tree_weight
+        problem.tables.of_kernel, tree_inputs(problem).tree_weight
     )
     return chosen[:, : problem.J.shape[-1]].reshape(problem.J.shape)
 
@@ -56,7 +56,7 @@ def spanning_tree(
 
 @jax.jit
 def _root(problem: Problem) -> tuple[Rooted, Array]:
-    plan, sample = problem.tables.plan, tree_inputs(problem)
+    plan, sample = problem.tables.of_kernel, tree_inputs(problem)
     rooted = root_tree(
         plan, max_weight_tree(plan, sample.tree_weight[0]), sample.antiferromagnetic[0]
     )

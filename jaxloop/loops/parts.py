@@ -17,9 +17,10 @@ from jaxloop.graphs.graph import single_graph
 from jaxloop.loops.expansions import indicator_weights
 from jaxloop.loops.geometry import TreeChoice
 from jaxloop.methods import as_method
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import method_options
+from jaxloop.methods.kernel import Block, Estimate
 from jaxloop.methods.tree import loop_bethe
-from jaxloop.methods.tree.correlated_loops import CorrelatedLoops, LoopPlan
+from jaxloop.methods.tree.correlated_loops import CorrelatedLoops, LoopTables
 from jaxloop.methods.tree.on_tree import split_block
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import take
@@ -59,7 +60,7 @@ class _EvenOdd(CorrelatedLoops):
 
     name: ClassVar[str] = "even_odd"
 
-    def estimate(self, plan: LoopPlan, block: Block) -> Estimate:
+    def estimate(self, plan: LoopTables, block: Block) -> Estimate:
         tree, split = split_block(plan.scaffold, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         shift, weight, product = indicator_weights(self.form, take(block.K, rooted.loops))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxloop.graphs.graph import Graph
+from jaxloop.solution import Solution
 
 _OPAQUE = (type, ModuleType, Graph)  # compared as they are, not by their attributes
 
@@ -129,10 +130,14 @@ def hashable(value: Any, depth: int = 8) -> Hashable:
     return value if isinstance(value, Hashable) else id(value)
 
 
-def without_traced_seed(method: Method) -> Method:
-    """A result holds its method as static data, so a traced seed is replaced by 0."""
-    if not isinstance(getattr(method, "seed", None), jax.core.Tracer):
-        return method
+def as_reported(method: Method) -> Method:
+    """Copy a method for a result, with defaults in place of traced options and of a warm start.
+
+    A result holds its method as static data, which must hold neither.
+    """
     shown = copy.copy(method)
-    object.__setattr__(shown, "seed", 0)
+    for name, default in (("seed", 0), ("tree", "max_weight"), ("init", "zero")):
+        value = getattr(method, name, None)
+        if isinstance(value, jax.core.Tracer | Solution):
+            object.__setattr__(shown, name, default)
     return shown

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxloop.errors import InputError, check_choice, check_integer, check_number
-from jaxloop.graphs.graph import Graph
-from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
+from jaxloop.methods.built_in import BlockMethod, method_options
+from jaxloop.methods.kernel import TRAPPED, Block, Estimate
+from jaxloop.methods.route import Route
 from jaxloop.methods.warm_start import aligned_messages
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.fixed_point import (
@@ -82,30 +82,22 @@ class Iterative(BlockMethod):
                 f"got one of {self.init.method.name!r}."
             )
 
-    def warm_messages(self, batch: tuple[int, ...], temperatures: tuple[int, ...]) -> Any:
-        if not isinstance(self.init, Solution):
-            return None
-        return aligned_messages(self.init, batch, temperatures)
-
-    def _cold(self) -> Self:
-        return dataclasses.replace(self, init="zero") if isinstance(self.init, Solution) else self
-
-    def constants(self) -> Any:
-        return seed_array(self.seed) if self.init == "random" else None
-
-    def without_arrays(self) -> Self:
-        return super(Iterative, dataclasses.replace(self._cold(), seed=0)).without_arrays()
-
-    def as_reported(self) -> Method:
-        return super(Iterative, self._cold()).as_reported()
-
-    def for_member(self, index: int, member: Graph) -> BlockMethod:
-        if isinstance(self.init, Solution):
-            raise InputError(
-                f"{self!r} solves a stack member by member and cannot warm-start it. "
-                "Solve the members separately."
-            )
-        return super().for_member(index, member)
+    def route(self, request: Request) -> Route:
+        route, start, init = super().route(request), None, self.init
+        if isinstance(init, Solution):
+            if request.member is not None:
+                raise InputError(
+                    f"{self!r} solves a stack member by member and cannot warm-start it. "
+                    "Solve the members separately."
+                )
+            start = aligned_messages(init, request.h.shape[:-1], np.shape(request.beta))
+            init = "zero"
+        return route._replace(
+            kernel=dataclasses.replace(route.kernel, init=init, seed=0),  # type: ignore[type-var]
+            start=start,
+            constants=seed_array(self.seed) if init == "random" else None,
+            may_be_trapped=self.may_be_trapped(request),
+        )
 
     def may_be_trapped(self, request: Request) -> bool:
         """Without fields on some spins, or on a regular model. Elsewhere the test is spared."""
@@ -165,10 +157,10 @@ class Iterative(BlockMethod):
             extras["leading_eigenvalue"] = self._growth(update, run.messages, decide=False)
         if "unstable" in block.wanted:
             extras["unstable"] = self.is_unstable(update, run.messages, converged)
-        if "trapped" in block.wanted:
+        if TRAPPED in block.wanted:
             # A run that converges to a point which its own sweeps repel was never off its axis.
             growth = self._growth(update, run.messages, decide=True, damping=self.damping)
-            extras["trapped"] = converged & (growth > _MARGINAL)
+            extras[TRAPPED] = converged & (growth > _MARGINAL)
         return Estimate(log_z, converged & ~jnp.isnan(log_z), run.iterations, run.residual, extras)
 
     def with_relaxation(self, equations: Equations) -> Equations:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +12,16 @@ from jaxtyping import Array, Float
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.elimination import has_width
-from jaxloop.graphs.graph import Graph, degrees
+from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import open_grid
-from jaxloop.methods.blocks import (
-    ERRORS,
-    VALUE_ONLY,
-    Block,
-    BlockMethod,
-    Estimate,
-    direct_estimate,
-    method_options,
-)
-from jaxloop.methods.error_fields import rms, rounding_errors, with_error_fields
-from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
+from jaxloop.methods.kernel import ERRORS, VALUE_ONLY, Block, Estimate, Kernel, direct_estimate
 from jaxloop.methods.surroundings import Messages, Surroundings, other_phase, surround
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.ising import log_z_range
 
 WIDEST = 20
+SERIES_ADVICE = "the couplings are too strong for it; try float64 or method='auto'"
 _MAX_FLOATS = 2**30  # for one instance: 8 GB in float64
 _LOG_Z_SAFETY = 1.5  # it gathers the bias of all edges, and converges more slowly than they do
 
@@ -104,13 +96,11 @@ def _with_errors(
     return estimate._replace(extras=jax.tree.map(jnp.transpose, estimate.extras))
 
 
-@method_options
-class Series(BlockMethod):
-    """A method that approaches the exact answer as its width grows."""
+class Series(Kernel):
+    """A kernel that approaches the exact answer as its width grows."""
 
-    advice: ClassVar[str] = "the couplings are too strong for it; try float64 or method='auto'"
-    supplies_gradient: ClassVar[bool] = True
-    errors_widen_bounds: ClassVar[bool] = False
+    moments = "own gradient"
+    meets_bounds = "strictly"
 
     def sweeps(self, tables: Any) -> int:
         raise NotImplementedError
@@ -159,13 +149,14 @@ class Series(BlockMethod):
         gaps = (_gaps(own, narrow, point[1]), _gaps(here, there, point[1]))
         return _with_errors(estimate, point, own, *gaps, check)
 
-    def check_memory(self, graph: Any) -> None:
-        floats = self.footprint(graph)
+    def checked_memory(self, graph: Graph | GraphStack, floats: int) -> int:
+        """Return `floats`, the footprint of one instance, or refuse it if it is too large."""
         if floats > _MAX_FLOATS:
             raise InputError(
                 f"{self.name!r} at this width needs {8 * floats / 1e9:.0f} GB for one instance on "
                 f"{graph}. Choose a smaller width: each step halves the tables."
             )
+        return floats
 
 
 def covers(graph: Graph, width: int) -> bool:
@@ -174,12 +165,3 @@ def covers(graph: Graph, width: int) -> bool:
     if (grid is not None and min(grid.shape) > width) or degrees(graph).min() > width:
         return False  # no order can be narrow enough, so the search is spared
     return has_width(graph, width)
-
-
-@method_options
-class WholeGraph(Exact):
-    """Where a series ends. Only rounding is left of its errors."""
-
-    def with_errors(self, estimate: Estimate, point: Point) -> Estimate:
-        assert estimate.moments is not None
-        return with_error_fields(estimate, point, *rounding_errors(point, estimate.moments))

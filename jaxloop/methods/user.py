@@ -7,11 +7,12 @@ A trace that calls back into the user's code later does not show all it reads, a
 
 import copy
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,84 +20,77 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.graph import Graph
 from jaxloop.methods.base import Method, hashable
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate
+from jaxloop.methods.built_in import BuiltIn
+from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, direct_estimate, message_floats
+from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.traces import all_equations, embedded_numbers, inner_traces
+from jaxloop.request import Request
 
-_LIBRARIES = tuple(str(Path(file).parents[1]) + os.sep for file in (jax.numpy.__file__, __file__))
+_JAXLOOP = str(Path(__file__).parents[1]) + os.sep
+# The custom rules in these places hold no code of a user, unlike that of `lax.custom_root`.
+_FIXED_RULES = (
+    _JAXLOOP,
+    *(
+        str(Path(jax.__file__).parent / "_src" / x) + os.sep
+        for x in ("numpy", "nn", "scipy", "ops")
+    ),
+    *(str(Path(jax.__file__).parent / "_src" / "lax" / x) for x in ("lax", "other", "special")),
+)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class UserMethod(BlockMethod):
-    """`original` as the engine runs it. `resolve` adds the trace for one graph."""
+@dataclasses.dataclass(frozen=True)
+class _TracedKernel(Kernel):
+    """Runs the trace of a user's `log_z` on each instance. Kernels with one key are equal."""
 
-    original: Method
-    graph: Graph | None = None
-    trace: Any = None
-    arrays: tuple[Any, ...] = ()  # that the trace reads, such as the graph's edges
-    key: Hashable = None
+    key: Hashable
+    name: str  # type: ignore[misc]
+    trace: Any = dataclasses.field(compare=False)
 
-    advice = "its log_z is NaN"
-    describes_whole_model = False  # it may leave out terms on purpose
+    meets_bounds = "partly"
 
-    def __post_init__(self) -> None:
-        title = type(self.original).__name__
-        if type(self.original).log_z is Method.log_z:
-            raise InputError(f"{title} needs a function log_z(self, graph, B, K) that gives ln Z.")
-        if not isinstance(getattr(self.original, "name", None), str):
-            raise InputError(f'{title} needs a name. Add the line name = "..." to the class.')
+    def plan(self, graph: Graph) -> Plan:
+        return Plan(None, message_floats(graph) + 2 * _count_floats(self.trace))
 
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return self.original.name
-
-    def resolve(self, graph: Graph | GraphStack) -> "UserMethod":
-        if isinstance(graph, GraphStack):
-            return UserMethod(self.original)
-        if graph == self.graph:
-            return self
-        # Rules for derivatives run later, and must not see later changes of the attributes.
-        snapshot = copy.copy(self.original)
-        closed = _trace_log_z(snapshot, graph)
-        key: Hashable = object()
-        if not any(map(_runs_later, all_equations(closed.jaxpr))):
-            key = (self.name, str(closed.jaxpr), hashable(list(embedded_numbers(closed.jaxpr))))
-        arrays = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts)
-        return UserMethod(self.original, graph, closed.jaxpr, arrays, key)
-
-    def for_member(self, index: int, member: Graph) -> "UserMethod":
-        return self.resolve(member)
-
-    def build_plan(self, graph: Graph) -> None:
-        return None
-
-    def footprint(self, graph: Graph) -> int:
-        return super().footprint(graph) + 2 * _count_floats(self.trace)
-
-    def constants(self) -> tuple[Any, ...]:
-        return tuple(map(_without_derivative, self.arrays))
-
-    def without_arrays(self) -> Self:
-        return dataclasses.replace(self, graph=None, arrays=())
-
-    def as_reported(self) -> Method:
-        return copy.copy(self.original)
-
-    def estimate(self, plan: None, block: Block) -> Estimate:
+    def estimate(self, tables: None, block: Block) -> Estimate:
         def one_instance(B: Array, K: Array) -> Array:
             return jax.core.eval_jaxpr(self.trace, block.constants, B, K)[0]
 
         return direct_estimate(jax.vmap(one_instance, in_axes=-1)(block.B, block.K))
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, UserMethod):
-            return False
-        return self.key == other.key and (self.key is not None or self.original is other.original)
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+class UserMethod(BuiltIn):
+    """Wraps a user's method, so that it gives routes as a built-in one does."""
+
+    advice = "its log_z is NaN"
+
+    def __init__(self, original: Method) -> None:
+        title = type(original).__name__
+        if type(original).log_z is Method.log_z:
+            raise InputError(f"{title} needs a function log_z(self, graph, B, K) that gives ln Z.")
+        if not isinstance(getattr(original, "name", None), str):
+            raise InputError(f'{title} needs a name. Add the line name = "..." to the class.')
+        # Rules for derivatives run later, and must not see later changes of the attributes.
+        self.original, self.name = copy.copy(original), original.name  # type: ignore[misc]
+        # The chunks of an average and the stages of a fit share one trace, and so one program.
+        self._traced = functools.lru_cache(maxsize=1)(self._trace)
+
+    def _trace(self, graph: Graph, dtype: np.dtype) -> tuple[Kernel, tuple[Any, ...]]:
+        """Trace `log_z`. Returns its kernel, and the arrays that it reads, such as the edges."""
+        closed = _trace_log_z(self.original, graph, dtype)
+        key: Hashable = object()
+        if not any(map(_runs_later, all_equations(closed.jaxpr))):
+            key = (str(closed.jaxpr), hashable(list(embedded_numbers(closed.jaxpr))))
+        arrays = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts)
+        return _TracedKernel(key, self.name, closed.jaxpr), arrays
+
+    def route(self, request: Request) -> Route:
+        kernel, arrays = self._traced(request.graph, float_dtype())
+        return Route(self.original, kernel, constants=tuple(map(_without_derivative, arrays)))
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return repr(self.original)
@@ -105,7 +99,7 @@ class UserMethod(BlockMethod):
         return UserMethod, (self.original,)  # a trace cannot be pickled
 
 
-def _trace_log_z(method: Method, graph: Graph) -> Any:
+def _trace_log_z(method: Method, graph: Graph, dtype: np.dtype) -> Any:
     def checked(B: Array, K: Array) -> Array:
         value = method.log_z(graph, B, K)
         if np.isscalar(value) and not isinstance(value, str):
@@ -120,7 +114,7 @@ def _trace_log_z(method: Method, graph: Graph) -> Any:
         return jnp.asarray(value).astype(B.dtype)
 
     sizes = (graph.n_spins, graph.n_edges)
-    return jax.make_jaxpr(checked)(*(jax.ShapeDtypeStruct((n,), float_dtype()) for n in sizes))
+    return jax.make_jaxpr(checked)(*(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
 
 
 def _count_floats(trace: Any) -> int:
@@ -140,15 +134,15 @@ def _source_of(traced: Any) -> str:
 
 
 def _runs_later(equation: Any) -> bool:
-    """Whether this is a callback, or has a custom rule from outside JAX and jaxloop."""
+    """Tell whether an operation is a callback, or has a derivative rule that may be a user's."""
     name = equation.primitive.name
     if name != "custom_jvp_call":
         return "callback" in name or name.startswith(("custom_vjp", "custom_vmap"))
     rule = _source_of(equation.params.get("jvp_jaxpr_fun"))
     if "custom_derivatives" in rule:  # `defjvps` hides its rules, so only ours are known
         function = equation.params["call_jaxpr"]
-        return not _source_of(getattr(function, "jaxpr", function)).startswith(_LIBRARIES[1])
-    return not rule.startswith(_LIBRARIES)
+        return not _source_of(getattr(function, "jaxpr", function)).startswith(_JAXLOOP)
+    return not rule.startswith(_FIXED_RULES)
 
 
 @jax.custom_jvp

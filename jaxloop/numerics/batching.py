@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 
 class Tuning(NamedTuple):
@@ -46,18 +47,44 @@ def pad_leading(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
     return jnp.pad(array, widths, mode="edge") if widths[axis][1] else array
 
 
-def map_in_groups(function: Callable[..., Any], group: int, *batched: Any) -> Any:
-    """Map `function` over the first axis of its arguments, with vmap over `group` at a time."""
-    count = len(jax.tree.leaves(batched)[0])
-    if count == 1:  # which is faster without vmap
+def padded_groups(count: int, size: int) -> Int[np.ndarray, "groups size"]:
+    """Cut the indices below `count` into rows of `size`. The last index fills the last row.
+
+    Groups of one size share a compiled program, and a repeated entry is always valid input.
+    """
+    return np.minimum(np.arange(ceil_div(count, size) * size), count - 1).reshape(-1, size)
+
+
+def vmap_unless_single(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.vmap` over the first axis, but a batch of one runs without it, which is faster."""
+
+    def mapped(*batched: Any) -> Any:
+        if len(jax.tree.leaves(batched)[0]) > 1:
+            return jax.vmap(function)(*batched)
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
-    group = even_split(count, group)
-    if group == count:
-        return jax.vmap(function)(*batched)
-    # A last group of another size would compile again.
-    padded = jax.tree.map(lambda x: pad_leading(x, ceil_div(count, group) * group), batched)
-    results = lax.map(lambda rows: function(*rows), padded, batch_size=group if group > 1 else None)
-    return jax.tree.map(lambda x: x[:count], results)
+
+    return mapped
+
+
+def map_in_groups(
+    function: Callable[..., Any], limit: int, *batched: Any, takes_groups: bool = False
+) -> Any:
+    """Map `function` over the first axis of its arguments, in groups of at most `limit` entries.
+
+    The groups are padded to one size, and run one after another. Within a group, `function` is
+    vmapped, unless it `takes_groups` itself.
+    """
+    of_group = function if takes_groups else vmap_unless_single(function)
+    count = len(jax.tree.leaves(batched)[0])
+    size = even_split(count, limit)
+    if size == count:
+        return of_group(*batched)
+    n_groups = ceil_div(count, size)
+    groups = jax.tree.map(
+        lambda x: pad_leading(x, n_groups * size).reshape(n_groups, size, *x.shape[1:]), batched
+    )
+    results = lax.map(lambda group: of_group(*group), groups)
+    return jax.tree.map(lambda x: x.reshape(n_groups * size, *x.shape[2:])[:count], results)
 
 
 @jax.custom_batching.custom_vmap
@@ -103,7 +130,6 @@ def map_blocks(
     inputs = lanes * sum(leaf[0, 0].size for leaf in leaves)
     room = min(tuning().block_floats // (footprint * lanes), tuning().group_floats // inputs)
     group = 1 if branches and not tuning().is_accelerator else even_split(n_blocks, room)
-    n_steps = ceil_div(n_blocks, group)
 
     def run_block(block: Any) -> Any:
         sample, instances = block
@@ -113,19 +139,12 @@ def map_blocks(
     def split(x: jax.Array) -> jax.Array:
         return pad_leading(x, n_parts * lanes, axis=1).reshape(n_blocks, lanes, *x.shape[2:])
 
-    def to_steps(x: jax.Array) -> jax.Array:
-        leading = [size for size in (n_steps, group) if size > 1]
-        return pad_leading(x, n_steps * group).reshape((*leading, *x.shape[1:]))
-
     def merge(x: jax.Array) -> jax.Array:
-        trailing = x.shape[1 + (n_steps > 1) + (group > 1) :]
-        blocks = x.reshape(n_steps * group, lanes, *trailing)[:n_blocks]
-        return blocks.reshape(n_samples, n_parts * lanes, *trailing)[:, :n_instances]
+        return x.reshape(n_samples, n_parts * lanes, *x.shape[2:])[:, :n_instances]
 
+    run_group = vmap_unless_single(run_block)
+    if group < n_blocks:  # recomputing each group keeps a second derivative to the memory of one
+        run_group = jax.checkpoint(run_group, prevent_cse=False)
     samples = jax.tree.map(lambda x: jnp.repeat(x, n_parts, axis=0), per_sample)
-    steps = jax.tree.map(to_steps, (samples, jax.tree.map(split, per_instance)))
-    run_step = jax.vmap(run_block) if group > 1 else run_block
-    if n_steps == 1:
-        return jax.tree.map(merge, run_step(steps))
-    # Recomputing each block keeps the memory of a second derivative at that of one block.
-    return jax.tree.map(merge, lax.map(jax.checkpoint(run_step, prevent_cse=False), steps))
+    blocks = (samples, jax.tree.map(split, per_instance))
+    return jax.tree.map(merge, map_in_groups(run_group, group, blocks, takes_groups=True))

@@ -42,7 +42,11 @@ def _symmetric_map(
 
     def apply(_: Any, last: Array) -> Array:
         directions = (_halves(vector, primals[1], axis) for vector in (*others, last))
-        return jnp.concatenate(curvature(tables, point, moments, *directions), axis)
+        change = jnp.concatenate(curvature(tables, point, moments, *directions), axis)
+        # An instance whose result is not used gets a zero direction, and must not add a NaN.
+        for vector in (*others, last):
+            change = jnp.where((vector != 0).any(axis, keepdims=True), change, 0)
+        return change
 
     return lax.custom_linear_solve(matrix, vectors[-1], apply, symmetric=True)
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxloop.numerics.arrays import materialize
-from jaxloop.sampling.kernels.base import LogWeights, Scales, Spins, SweepKernel
+from jaxloop.sampling.kernels.base import LaneScales, LogWeights, Spins, SweepKernel
 from jaxloop.sampling.ladder import Ladder
 from jaxloop.sampling.noise import Stream
 
@@ -22,7 +22,7 @@ class Lanes(NamedTuple):
 
     kernel: SweepKernel
     ladder: Ladder
-    scales: Scales
+    scales: LaneScales
 
     @property
     def n_chains(self) -> int:

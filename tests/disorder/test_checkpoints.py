@@ -2,6 +2,8 @@ import errno
 import json
 import shutil
 import signal
+import subprocess
+import sys
 import time
 
 import jax
@@ -10,8 +12,9 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
+from jaxloop.disorder.jobs.thermal import ThermalJob
 from jaxloop.ensembles import Gaussian
-from tests.support import DATA, close, output_of, python, slow
+from tests.support import DATA, ROOT, close, output_of, python, slow
 
 ENSEMBLE = jl.Ensemble(jl.graphs.square(3), Gaussian(), 0.2)
 SETTINGS = {
@@ -42,7 +45,7 @@ def test_a_version_1_checkpoint_opens_and_extends(tmp_path):
 
 
 def test_a_finished_run_solves_nothing(checkpoint, monkeypatch):
-    monkeypatch.setattr("jaxloop.disorder.driver.compute_for_model", None)
+    monkeypatch.setattr("jaxloop.disorder.jobs.thermal.compute_for_model", None)
     assert average(8, checkpoint=checkpoint).n_samples == 8
 
 
@@ -155,4 +158,41 @@ def test_sigterm_saves_and_exits(tmp_path):
         process.kill()
     assert process.returncode == -signal.SIGTERM
     assert jl.Averages.load(path).n_samples > 1
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_second_job_on_one_checkpoint_is_refused_at_its_start(tmp_path, monkeypatch):
+    path, solve, refusals = tmp_path / "run.npz", ThermalJob.solve, []
+    sizes = {2: ENSEMBLE, 3: ENSEMBLE}
+
+    def solve_beside_other_jobs(job, models, indices):
+        for other in (
+            lambda: average(8, seed=8, checkpoint=path),
+            lambda: jl.finite_size_scaling(sizes, 1.0, 2, "exact", checkpoint=path),
+        ):
+            with pytest.raises(jl.StorageError, match="Another job is using") as refusal:
+                other()
+            refusals.append(refusal)
+        return solve(job, models, indices)
+
+    monkeypatch.setattr(ThermalJob, "solve", solve_beside_other_jobs)
+    assert average(8, checkpoint=path).n_samples == 8
+    assert refusals
+    assert jl.Averages.load(path).settings["seed"] == 7
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_killed_job_leaves_no_lock_behind(tmp_path):
+    path = tmp_path / "run.npz"
+    script = (
+        "import sys, jaxloop.paths\n"
+        "with jaxloop.paths.exclusive_use(sys.argv[1]): print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, path], cwd=ROOT, **pipes) as first:
+        first.stdout.readline()
+        with pytest.raises(jl.StorageError, match="Another job is using"):
+            average(8, checkpoint=path)
+        first.kill()
+    assert average(8, checkpoint=path).n_samples == 8
     assert list(tmp_path.iterdir()) == [path]

@@ -85,3 +85,25 @@ def test_an_observable_that_fails_without_edges():
         result = jl.disorder_average(ensemble, 0.5, 6, "lbp", observables=observables)
     assert len(caught) == 1
     close(result.mean["x"], np.tanh(0.5) * has_edges.mean())
+
+
+@pytest.mark.parametrize("default", [jl.Auto(), jl.Auto(target=1e-4)], ids=repr)
+def test_the_default_does_not_resume_a_named_approximation(default, tmp_path):
+    ensemble = jl.Ensemble(jl.graphs.complete(30), Gaussian(std=30**-0.5), 0.2)
+    jl.disorder_average(ensemble, 0.3, 2, "lbp", checkpoint=tmp_path / "run.npz")
+    with pytest.raises(jl.InputError, match="made with other settings"):
+        jl.disorder_average(ensemble, 0.3, 4, default, checkpoint=tmp_path / "run.npz")
+    assert jl.Averages.load(tmp_path / "run.npz").n_samples == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "ensemble"),
+    [
+        ("default", jl.Ensemble(jl.graphs.square(12, periodic=True), Gaussian(), 0.2)),
+        ("graphs", jl.Ensemble(ErdosRenyi(5, 1), 1.0)),
+    ],
+)
+def test_an_earlier_checkpoint_cannot_meet_a_target(name, ensemble, tmp_path):
+    path = shutil.copy(DATA / f"average_{name}_v1.npz", tmp_path)
+    with pytest.raises(jl.InputError, match="knows no Auto"):
+        jl.disorder_average(ensemble, 0.3, 4, jl.Auto(target=1e-4), checkpoint=path)

@@ -23,8 +23,6 @@ jax.config.update("jax_cpu_collectives_implementation", "gloo")
 jax.distributed.initialize("{address}", 2, {rank}, coordinator_bind_address="{address}")
 """
 
-pytestmark = pytest.mark.xdist_group("devices")
-
 
 def start(setup):
     return python("-c", JOB.format(setup=setup))
@@ -111,14 +109,14 @@ def test_overlaps_on_devices_and_in_processes(tmp_path_factory):
 def test_the_device_that_is_asked_for_does_the_work():
     job = """
 import jax, jaxloop as jl
-from jaxloop.disorder import driver
+from jaxloop.disorder.jobs import thermal
 jax.config.update("jax_num_cpu_devices", 3)
-compute, used = driver.compute_for_model, set()
+compute, used = thermal.compute_for_model, set()
 def spy(*arguments, **options):
     outcome = compute(*arguments, **options)
     used.update(device.id for device in outcome.flags.converged.devices())
     return outcome
-driver.compute_for_model = spy
+thermal.compute_for_model = spy
 jl.disorder_average(jl.Ensemble(jl.graphs.square(2)), 1.0, 4, devices=[jax.devices()[2]])
 print(list(used))
 """

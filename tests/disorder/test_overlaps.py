@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.disorder.jobs.overlap_chunks import ReplicaChunk
+from jaxloop.disorder.jobs.overlap_chunks import OverlapChunk
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
 from jaxloop.graphs.torus import find_torus
@@ -21,8 +21,6 @@ REAL = jl.Ensemble(TORUS, Gaussian(0.3, 0.8), Gaussian(0.1, 0.3), dilution=0.2)
 BETAS = [0.9, 0.0, 0.4]
 FIXED = jl.MonteCarlo(sweeps=400)
 PAIRS = ["q2", "q2_k", "m2", "m2_k", "link_overlap"]
-
-pytestmark = pytest.mark.xdist_group("overlaps")
 
 
 def average(ensemble, n_samples, method=FIXED, beta=BETAS, **options):
@@ -248,7 +246,7 @@ def test_a_planted_state_that_no_chain_finds():
 
 def stop_after(monkeypatch, n_segments):
     """Returns the list of the segments that ran."""
-    advance, ran = ReplicaChunk.advance, []
+    advance, ran = OverlapChunk.advance, []
 
     def counted(chunk):
         if len(ran) == n_segments:
@@ -256,7 +254,7 @@ def stop_after(monkeypatch, n_segments):
         ran.append(chunk.time)
         advance(chunk)
 
-    monkeypatch.setattr(ReplicaChunk, "advance", counted)
+    monkeypatch.setattr(OverlapChunk, "advance", counted)
     return ran
 
 

@@ -16,7 +16,7 @@ REAL = jl.Ensemble(GRAPH, Gaussian(0.5, 0.5), Gaussian(0.1, 0.2))
 QUICK = jl.MonteCarlo(sweeps=100, burn_in=40)
 EVERYTHING = {"specific_heat": True, "susceptibility": True, "keep_samples": True}
 
-pytestmark = [tolerate_flags, pytest.mark.xdist_group("sampled")]
+pytestmark = tolerate_flags
 
 
 def average(ensemble, n_samples, method=QUICK, chunk_size=128, **options):

@@ -17,8 +17,6 @@ TC, NU, SIZES = 1.5, 1.25, (4, 8, 16)
 TEMPERATURES = np.linspace(1.2, 1.8, 7)
 BETAS = 1 / np.array([1.9, 2.1, 2.3, 2.5])
 
-pytestmark = pytest.mark.xdist_group("scaling")
-
 
 def made_up(
     seed=0, temperatures=TEMPERATURES, count=200, noise=0.1, flagged=0.0, tc=TC, sizes=SIZES, **kind

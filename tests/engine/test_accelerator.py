@@ -11,8 +11,11 @@ import pytest
 
 import jaxloop as jl
 from experiments.benchmarks.accelerator import count_steps
-from jaxloop.disorder import run as streaming
-from jaxloop.disorder.chunks import chunk_limit, plain_chunks
+from jaxloop.disorder import chunk_job
+from jaxloop.disorder.chunks import plain_chunks
+from jaxloop.disorder.job import Study
+from jaxloop.disorder.jobs.thermal import ThermalJob
+from jaxloop.disorder.wanted import Wanted
 from jaxloop.methods.mps.projection import project
 from jaxloop.numerics import batching
 from jaxloop.numerics.control import retiring_while
@@ -43,8 +46,19 @@ def on_the_cpu(function, *arguments):
 
 def assert_fit_for_a_gpu(module):
     assert "_callback" not in module
-    products = re.findall(r"stablehlo\.dot_general .*x(?:f32|f64)>$", module, re.MULTILINE)
-    assert all("HIGHEST" in line for line in products)  # or a GPU would round to TF32
+    products = re.findall(r"stablehlo\.dot_general .*-> tensor<(?:\d+x)*f(?:32|64)>", module)
+    assert [x for x in products if "HIGHEST" not in x] == []  # a GPU would round these to TF32
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (3,)])
+def test_a_product_with_default_precision_is_found(shape):
+    def module(precision):
+        product = jax.jit(lambda a: jnp.matmul(a, a, precision=precision))
+        return jax.export.export(product, platforms=["cuda"])(np.ones(shape, "f")).mlir_module()
+
+    assert_fit_for_a_gpu(module("highest"))
+    with pytest.raises(AssertionError, match="dot_general"):
+        assert_fit_for_a_gpu(module(None))
 
 
 def test_the_tuning_is_forced():
@@ -190,18 +204,21 @@ def test_a_chunk_of_random_graphs_is_short_however_large_the_device():
         def memory_stats(self):
             return {"bytes_limit": 40 * 2**30}
 
-    first = jl.Ensemble(jl.ensembles.RandomRegular(100, 3)).draw(2)
-    assert 500 < chunk_limit(first, 16, jl.LoopyBP(), (Device(),), 1) < 2000
-    lattice = jl.Ensemble(jl.graphs.square(10)).draw(2)[0]
-    assert chunk_limit(lattice, 16, jl.LoopyBP(), (Device(),), 1) > 10_000
+    def chunk_limit(graph):
+        ensemble, betas = jl.Ensemble(graph), np.ones(16)
+        study = Study(ensemble, None, 0, betas, 1, ensemble.draw(2), (Device(),), False, None, None)
+        return ThermalJob(study, jl.LoopyBP(), Wanted((), ()), stability=True).chunk_limit()
+
+    assert 500 < chunk_limit(jl.ensembles.RandomRegular(100, 3)) < 2000
+    assert chunk_limit(jl.graphs.square(10)) > 10_000
 
 
 def test_the_next_chunk_starts_before_this_one_is_fetched(monkeypatch):
-    events, gathered = [], streaming._gathered
-    monkeypatch.setattr(streaming, "_gathered", lambda *x: events.append("fetch") or gathered(*x))
+    events, gathered = [], chunk_job._gathered
+    monkeypatch.setattr(chunk_job, "_gathered", lambda *x: events.append("fetch") or gathered(*x))
     ensemble, chunks = jl.Ensemble(jl.graphs.square(3)), plain_chunks
     monkeypatch.setattr(
-        "jaxloop.disorder.driver.plain_chunks",
+        "jaxloop.disorder.chunk_job.plain_chunks",
         lambda *x: (events.append("start") or chunk for chunk in chunks(*x)),
     )
     result = jl.disorder_average(ensemble, 0.7, 11, "exact", chunk_size=4, keep_samples=True)
@@ -245,4 +262,4 @@ def test_no_product_has_default_precision(job, tmp_path):
         jax.config.update("jax_dump_ir_to", "")
     modules = [path.read_text() for path in tmp_path.glob("*.mlir")]
     assert modules
-    assert_fit_for_a_gpu(re.sub(r" loc\(.*\)$", "", "\n".join(modules), flags=re.MULTILINE))
+    assert_fit_for_a_gpu("\n".join(modules))

@@ -11,7 +11,7 @@ from jaxloop.engine import programs
 from jaxloop.engine.moments import solve_problem
 from tests.support import assert_same, close, enumerate_model, output_of, python, random_model
 
-pytestmark = pytest.mark.usefixtures("no_cache_afterwards")
+pytestmark = pytest.mark.usefixtures("own_cache")
 MODEL = random_model(jl.graphs.chain(5))
 
 
@@ -65,6 +65,23 @@ def test_a_damaged_file_is_replaced(stored):
         solve_problem._loaded.clear()
         assert_same(jl.solve(MODEL, 0.5, "exact"), enumerate_model(MODEL, 0.5))
         assert path.read_bytes() != damaged
+
+
+def test_a_compiled_program_that_was_cut_short_is_replaced(stored, tmp_path, recwarn):
+    def solve_as_a_new_process():
+        jl.use_compilation_cache(tmp_path / "cache")
+        jax.clear_caches()
+        solve_problem._loaded.clear()
+        assert_same(jl.solve(MODEL, 0.5, "exact"), enumerate_model(MODEL, 0.5))
+        return max((tmp_path / "cache").glob("*-cache"), key=lambda path: path.stat().st_size)
+
+    solve_as_a_new_process()
+    path = solve_as_a_new_process()  # which has now been seen whole
+    for size in (path.stat().st_size // 2, 0):
+        path.write_bytes(path.read_bytes()[:size])
+        assert solve_as_a_new_process() == path
+        assert path.stat().st_size > 1.5 * size
+    assert not recwarn
 
 
 def test_other_source_gets_other_files(stored, monkeypatch):

@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import jaxloop as jl
+from jaxloop.inverse.fitter import checked_fitter
 from tests.inverse.planted import (
     EXACT,
     GRAPH,
@@ -202,3 +203,28 @@ def test_a_cold_fit_is_sound_or_flagged(method):
         assert ("ran away" in result.message) == bool(result.ran_away)
         assert ("did not converge" in result.message) != bool(result.ran_away)
     assert result.ran_away or method != "il"
+
+
+def test_a_fit_takes_the_options_of_the_default():
+    def chosen(method, graph, **options):
+        settings = {"optimizer": None, "tol": None, "max_iter": None, "seed": 3} | options
+        fitter = checked_fitter(method, graph, **settings)
+        return fitter.method, fitter.tolerance
+
+    wide, tight = jl.graphs.complete(30), jl.Auto(seed=5, target=1e-4)
+    assert chosen("auto", wide) == (jl.MonteCarlo(seed=3), 0.01)
+    assert chosen(jl.Auto(seed=5), wide) == (jl.MonteCarlo(seed=5), 0.01)
+    assert chosen(tight, wide) == (jl.MonteCarlo(seed=5, target=1e-4), 2e-4)
+    assert chosen(tight, wide, tol=0.1)[1] == 0.1
+    assert chosen(tight, jl.graphs.square(24))[0] == jl.BoundaryMPS(bond_dim=16, tol=2e-4)
+    assert chosen(jl.Auto(target=1e-8), jl.graphs.complete(5)) == (jl.Exact(), 1e-8)
+
+
+@slow
+def test_the_seed_and_the_target_of_the_default_reach_a_sampled_fit():
+    rows = np.random.default_rng(0).choice([-1, 1], (3000, 26))
+    first, second = (jl.fit(rows, method=jl.Auto(seed=k), l2=0) for k in (5, 6))
+    assert not np.array_equal(first.model.J, second.model.J)
+    tight = jl.fit(rows, method=jl.Auto(seed=5, target=1e-3), l2=0)
+    assert tight.converged
+    assert rms(tight.moment_errors.correlation, 0) < 2e-3 < rms(first.moment_errors.correlation, 0)

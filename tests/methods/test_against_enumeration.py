@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.methods.auto.routes import CheckedContraction
+from jaxloop.methods.built_in import Rerouted
+from jaxloop.methods.checks import OwnErrors
 from jaxloop.methods.mps.boundary_mps import BoundaryContraction
+from jaxloop.methods.route import Route
 from tests.support import enumerate_model, optimized, rms, slow, slow_in_ci, tolerate_flags
 
 pytestmark = tolerate_flags
@@ -112,7 +114,8 @@ def test_a_contraction_that_loses_a_state_is_flagged(bits):
 @slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_checked_contraction_is_within_its_errors(bits, seed):
-    method = CheckedContraction(bond_dim=4, check_dim=3, tol=5e-3)
+    route = Route(jl.BoundaryMPS(), BoundaryContraction(4, 3, tol=None), OwnErrors(5e-3))
+    method = Rerouted(jl.Auto(), lambda _: route)
     solution, gaps, passed = solve("grid", method, seed)
     assert passed.mean() > 0.5
     for name in VALUES:

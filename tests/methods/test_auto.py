@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.methods import resolve
-from jaxloop.methods.auto import budget, default, windows
+from jaxloop.methods.auto import budget, rules, windows
 from jaxloop.request import checked_request
 from tests.support import (
     DATA,
@@ -40,12 +39,12 @@ ROUTES = [
 
 
 def routes_of(model, beta=0.5):
-    return resolve("auto", model.graph).routes(checked_request(model, beta))
+    return jl.Auto().route(checked_request(model, beta)).with_fallbacks()
 
 
 @pytest.mark.parametrize(("graph", "names"), ROUTES, ids=repr)
 def test_the_routes(graph, names):
-    assert [route.name for route in routes_of(jl.Ising(graph, 1.0))] == names
+    assert [route.method.name for route in routes_of(jl.Ising(graph, 1.0))] == names
 
 
 @pytest.mark.parametrize(
@@ -59,7 +58,7 @@ def test_the_routes(graph, names):
     ids=repr,
 )
 def test_clusters_go_first_on_large_warm_lattices(graph, beta, names):
-    assert [route.name for route in routes_of(jl.Ising(graph, 1.0), beta)] == names
+    assert [route.method.name for route in routes_of(jl.Ising(graph, 1.0), beta)] == names
 
 
 @slow
@@ -124,7 +123,6 @@ def dense(h):
     return jl.Ising(DENSE, 1 / 32, h)
 
 
-@pytest.mark.xdist_group("dense")
 def test_a_wide_graph_is_sampled_to_the_target():
     solution = jl.solve(dense(0.02), 1.5)
     assert solution.method == jl.MonteCarlo(target=5e-3)
@@ -141,7 +139,6 @@ def test_the_seed_decides_the_noise():
     assert first == again != other
 
 
-@pytest.mark.xdist_group("dense")
 @slow
 def test_the_stability_is_that_of_belief_propagation():
     default, belief = (jl.solve(dense(0.02), 1.5, x, stability=True) for x in ("auto", "lbp"))
@@ -175,12 +172,12 @@ WARM_AND_COLD = np.array([0.3, 30.0])
 @pytest.fixture
 def contracts_first(monkeypatch):
     """A lattice that enumeration can check takes the routes of a wide one."""
-    monkeypatch.setattr(default, "_INSTANT_COST", 0)
-    monkeypatch.setattr(default, "_NARROW", 0)
+    monkeypatch.setattr(rules, "_INSTANT_COST", 0)
+    monkeypatch.setattr(rules, "_NARROW", 0)
 
 
 def test_what_a_contraction_cannot_vouch_for_is_summed(contracts_first):
-    assert [route.name for route in routes_of(GLASSES)] == ["mps", "exact"]
+    assert [route.method.name for route in routes_of(GLASSES)] == ["mps", "exact"]
     solution = jl.solve(GLASSES, WARM_AND_COLD)
     assert solution.method == jl.Auto()
     for sample, k in np.ndindex(8, 2):

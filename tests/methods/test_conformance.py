@@ -11,6 +11,7 @@ import pytest
 import jaxloop as jl
 from jaxloop.methods import METHODS
 from jaxloop.methods.mps.boundary_mps import BoundaryContraction
+from jaxloop.methods.route import Route
 from tests.support import (
     assert_same,
     close,
@@ -25,9 +26,17 @@ GRID = jl.graphs.square((3, 4))
 FOREST = jl.Graph(9, [(0, 1), (2, 1), (1, 3), (3, 4), (5, 4), (7, 6)])
 N, BETAS = GRID.n_spins, np.array([0.3, 0.6])
 
-CASES = {name: cls() for name, cls in METHODS.items()} | {
+
+class WideMPS(jl.BoundaryMPS):
+    """Runs what `mps` runs on lattices that are too wide to enumerate."""
+
+    def route(self, request):
+        return Route(self, BoundaryContraction(self.bond_dim, 0, self.tol))
+
+
+CASES = {name: cls() for name, cls in sorted(METHODS.items())} | {
     "mc": jl.MonteCarlo(sweeps=200, burn_in=40, rungs=3),
-    "mps": BoundaryContraction(),  # which `mps` runs on lattices too wide to enumerate
+    "mps": WideMPS(),
     "mps-rows": jl.BoundaryMPS(),
     "mf": jl.MeanField(tol=1e-13),
     "il-subgraph": jl.IndependentLoops(width=2),

@@ -1,6 +1,7 @@
 """Methods that are defined outside the package."""
 
 import dataclasses
+import functools
 import itertools
 import pickle
 
@@ -288,3 +289,39 @@ def test_mistakes_are_named(members, cause):
 
 def test_the_base_class_shows_only_what_a_user_writes():
     assert [name for name in dir(jl.Method) if not name.startswith("_")] == ["log_z"]
+
+
+class MeanFieldByRoot(jl.Method):
+    """`terms` appears only in the rule for the derivative."""
+
+    name = "root"
+
+    def __init__(self, terms):
+        self.terms = terms
+
+    def log_z(self, graph, B, K):
+        i, j = graph.edges.T
+
+        def residual(m):
+            return m - jnp.tanh(B.at[i].add(K * m[j]).at[j].add(K * m[i]))
+
+        def solve(function, m):
+            return jax.lax.fori_loop(0, 100, lambda _, m: m - function(m), m)
+
+        def neumann_series(linear, y):
+            return functools.reduce(lambda x, _: x + y - linear(x), range(self.terms), y)
+
+        m = jax.lax.custom_root(residual, jnp.zeros_like(B), solve, neumann_series)
+        return jnp.log(2 * jnp.cosh(B)).sum() + (K * m[i] * m[j]).sum()
+
+
+def test_an_option_inside_a_rule_of_jax_is_never_stale():
+    model = jl.Ising(jl.graphs.chain(4), 0.3, 0.2)
+    crude, converged = (jl.solve(model, 1.0, MeanFieldByRoot(n)).magnetization for n in (0, 20))
+    close([crude[0], converged[0]], [0.302, 0.384], 1e-3)
+
+
+@pytest.mark.parametrize("method", [jl.Auto(), jl.MonteCarlo(), jl.LoopClusters()], ids=repr)
+def test_the_log_z_of_a_built_in_method_works_outside_jit(method):
+    value = method.log_z(jl.graphs.chain(2), [0.0, 0.0], [0.5])
+    close(value, np.log(4 * np.cosh(0.5)), 0.01)

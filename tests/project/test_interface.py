@@ -28,7 +28,7 @@ def test_additions_are_recorded():
 def test_the_hooks_of_methods_are_not_listed():
     listed = {entry.split(".")[2] for entry in RELEASED if entry.startswith("jaxloop.LoopyBP.")}
     assert {"name", "log_z", "damping"} <= listed
-    assert not {"build_plan", "estimate", "footprint", "resolve", "advice"} & listed
+    assert not {"route", "plan", "estimate", "lanes", "advice"} & listed
 
 
 def test_removals_from_the_package_are_caught(monkeypatch):

@@ -47,7 +47,7 @@ def test_rungs_stand_at_the_requested_temperatures_and_evenly_between():
 def test_further_temperatures_take_the_place_of_spare_rungs():
     model = jl.Ising(jl.graphs.square(32, periodic=True), 1.0)
     hot, cold, eight = (
-        jl.MonteCarlo().for_request(checked_request(model, beta)).design.rungs.total
+        jl.MonteCarlo().route(checked_request(model, beta)).kernel.design.rungs.total
         for beta in (0.1, 1.0, np.linspace(0.2, 1, 8))
     )
     assert 3 * hot <= cold <= eight <= cold + 4

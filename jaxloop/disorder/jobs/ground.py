@@ -1,54 +1,33 @@
 """Averages at zero temperature, where each sample's result is a ground state."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from jaxloop.disorder.checkpoints import CheckpointWriter
-from jaxloop.disorder.chunks import host_limit, plain_chunks
-from jaxloop.disorder.observables import Functions, Observable
-from jaxloop.disorder.run import solve_chunks
-from jaxloop.disorder.sources import Source
-from jaxloop.disorder.wanted import Wanted
+from jaxloop.disorder.chunk_job import ChunkJob, SampleValues
+from jaxloop.disorder.chunks import host_limit
+from jaxloop.disorder.fingerprints import observable_fingerprints
+from jaxloop.disorder.job import Description, Study
+from jaxloop.disorder.observables import Observable, checked_observables
+from jaxloop.disorder.wanted import RESERVED
 from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.ground.options import ROUTES, Options
 from jaxloop.ground.proofs import is_always_exact
 from jaxloop.ground.result import GroundState
 from jaxloop.ground.runs import group_size, size_of
 from jaxloop.ground.solver import find_ground_state
 from jaxloop.ground.traced import result_shapes
+from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing, precision
-from jaxloop.numerics.seeds import Seed
 
 AT_ZERO_TEMPERATURE = ("energy", "lower_bound", "proven")
-# Chunks take some seconds of a CPU, so that checkpoints stay frequent.
-_TERMS_IN_A_CHUNK, _WORK_IN_A_CHUNK = 2**18, 2**32
-
-
-def is_zero_temperature(beta: Any) -> bool:
-    try:
-        is_infinite = not is_traced(beta) and np.asarray(beta, float) == np.inf
-    except (TypeError, ValueError):
-        return False
-    if np.any(is_infinite) and np.size(is_infinite) > 1:
-        raise InputError("An infinite beta has other observables. Give it a call of its own.")
-    return bool(np.any(is_infinite))
-
-
-def options_for_ground_states(
-    method: Any, seed: Seed, max_sweeps: int | None, devices: tuple[Any, ...]
-) -> Options:
-    if not isinstance(method, str) or method not in ROUTES:
-        raise InputError(
-            f"At an infinite beta, the method is one of: {', '.join(ROUTES)}. Got {method!r}."
-        )
-    return Options(method, seed, max_sweeps, progress=False, devices=devices, is_chunk=True)
+_WORK_IN_A_CHUNK = 2**32  # some seconds of a CPU, so that checkpoints stay frequent
 
 
 @jax.custom_jvp
@@ -84,32 +63,48 @@ def _observe(function: Observable, found: GroundState) -> Any:
         return np.asarray(jax.vmap(function)(jax.device_put(found)), float)
 
 
-@dataclasses.dataclass
-class GroundStream:
-    source: Source
-    options: Options
-    functions: Functions
-    beta_shape: tuple[int, ...]
-    n_samples: int
+class GroundJob(ChunkJob):
+    """Finds a ground state of each sample, and measures its energy and the user's observables."""
 
-    @property
-    def wanted(self) -> Wanted:
-        return Wanted((), self.functions, standard=AT_ZERO_TEMPERATURE)
+    name = "ground_state"
 
-    def describe(self) -> dict[str, Any]:
-        options = self.options
-        return {"type": "ground_state", "route": options.method, "max_sweeps": options.max_sweeps}
+    def __init__(
+        self,
+        study: Study,
+        method: str | Method,
+        max_sweeps: int | None,
+        observables: Mapping[str, Observable],
+    ) -> None:
+        super().__init__(study)
+        self.functions = checked_observables(observables, RESERVED | set(AT_ZERO_TEMPERATURE))
+        self.observables = [*AT_ZERO_TEMPERATURE, *observables]
+        if not isinstance(method, str) or method not in ROUTES:
+            raise InputError(
+                f"At an infinite beta, the method is one of: {', '.join(ROUTES)}. Got {method!r}."
+            )
+        self.options = Options(
+            method, study.seed, max_sweeps, progress=False, devices=study.devices, is_chunk=True
+        )
 
-    def chunk_limit(self, graph: Graph | GraphStack) -> int:
-        options, limit = self.options, max(1, _TERMS_IN_A_CHUNK // (graph.n_spins + graph.n_edges))
+    def describe(self) -> Description:
+        first, prints, options = self.study.first, {}, self.options
+        if self.functions:
+            shapes = result_shapes((), first.graph.n_spins, "auto")
+            prints = observable_fingerprints(self.functions, first[0], shapes)
+        return Description(
+            {"type": self.name, "route": options.method, "max_sweeps": options.max_sweeps},
+            fingerprints=prints,
+        )
+
+    def chunk_limit(self) -> int:
+        graph, options, limit = self.study.first.graph, self.options, super().chunk_limit()
         if options.method == "cut" or is_always_exact(graph, options.method):
             return limit
         by_time = _WORK_IN_A_CHUNK // (options.shortest(graph) * size_of(graph).work)
         filling = len(options.devices) * group_size(graph, 2**30) // options.runs
         return min(max(1, filling, min(limit, by_time)), host_limit(graph, len(options.devices)))
 
-    def solve(self, indices: np.ndarray) -> tuple[dict[str, Any], Array]:
-        models, score = self.source(self.options.seed, indices)
+    def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
         found = find_ground_state(models, self.options, indices)
         if found.interrupted:
             raise KeyboardInterrupt  # a search that was cut short must not enter the checkpoint
@@ -119,15 +114,14 @@ class GroundStream:
             "proven": 1.0 * found.proven,
             "unconverged": 1.0 * ~found.converged,
             "unphysical": 1.0 * (found.energy != found.energy),
-            "unstable": np.zeros(len(indices)),
         }
         anonymous = dataclasses.replace(found, method="auto")  # the route depends on the chunk
         for name, function in self.functions:
             values[name] = _observe(function, anonymous)
         if is_traced(models):
             values = self._without_missed_jumps(values, models)
-        shape = (len(indices), *self.beta_shape)
-        return {name: x.reshape(shape + x.shape[1:]) for name, x in sorted(values.items())}, score
+        shape = (len(indices), *self.study.beta.shape)
+        return {name: x.reshape(shape + x.shape[1:]) for name, x in values.items()}
 
     def _without_missed_jumps(self, values: dict[str, Any], models: Ising) -> dict[str, Any]:
         """States jump as J and h change. That moves a mean, and no sample's derivative sees it."""
@@ -135,12 +129,5 @@ class GroundStream:
         shapes = result_shapes((), models.graph.n_spins, "auto")
         jumping = ["proven", *(name for name, x in self.functions if _can_jump(x, shapes))]
         values = values | {name: (values[name].T + _no_slope(terms)).T for name in jumping}
-        smooth = [name for name in self.wanted.names if name not in jumping]
+        smooth = [name for name in self.observables if name not in jumping]
         return values | {name: (values[name].T + _no_curvature(terms)).T for name in smooth}
-
-    def complete(self, keeper: CheckpointWriter, limit: int, bar: Any) -> None:
-        samples = range(keeper.tally.count, self.n_samples)
-        if samples:
-            solve_chunks(
-                plain_chunks(samples, limit, 1, jax.process_count()), self.solve, keeper, bar
-            )

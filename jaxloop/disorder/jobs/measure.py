@@ -17,7 +17,7 @@ from jaxloop.disorder.wanted import DRIFT, FLAGS, STANDARD, Wanted
 from jaxloop.engine.flags import STANDARD_ERRORS, Flags, rounding
 from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.methods.blocks import ERRORS, Estimate
+from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.solution import Solution
 
@@ -62,7 +62,7 @@ def _with_flags(values: dict[str, Array], flags: Flags, unstable: Array) -> dict
 
 
 def _observe(wanted: Wanted, problem: Problem) -> Measured:
-    if isinstance(problem.method, Sampler) and problem.method.design.totals_only:
+    if isinstance(problem.kernel, Sampler) and problem.kernel.design.totals_only:
         return sampled_totals(wanted, problem, *estimate_with_extras(problem))
     asking = dataclasses.replace(problem, extras=problem.extras | {ERRORS})  # for observables
     solution, flags, extras = solve_at(asking, *problem.reduced())

@@ -18,7 +18,8 @@ from jaxloop.engine.problem import Problem
 from jaxloop.graphs.torus import Torus
 from jaxloop.methods.sampling.chain_set import ChainSet
 from jaxloop.methods.sampling.chain_sets import ChainSets
-from jaxloop.methods.sampling.sampler import Sampler, in_batch_order
+from jaxloop.methods.sampling.sampler import Sampler, in_batch_order, samples_together
+from jaxloop.numerics.arrays import Table
 from jaxloop.sampling import overlaps
 from jaxloop.sampling.driver import ChainState
 from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
@@ -30,7 +31,7 @@ class Call(NamedTuple):
     """Whole units: words of packed samples, or single samples."""
 
     problem: Problem
-    gaussian: Float[Array, " 2"] | None  # the mean and the variance, if the couplings are Gaussian
+    gaussian: Float[Table, " 2"] | None  # the mean and the variance, if the couplings are Gaussian
 
 
 class _OverlapUnit(ChainSet):
@@ -87,12 +88,11 @@ class _OverlapUnit(ChainSet):
 
 def _units_of(wanted: Wanted, call: Call) -> ChainSets:
     (problem, gaussian), J = call, call.problem.J
-    assert isinstance(problem.method, Sampler)
+    assert isinstance(problem.kernel, Sampler)
     scatter = None if gaussian is None else (J != 0) * (J - gaussian[0]) / gaussian[1]
     batch = batch_of(problem, *problem.reduced())
-    units = problem.method.units_of(problem.tables.plan, batch, scatter)
-    own = jax.tree.map(lambda x: x[: len(J) // x.shape[1]], units.own)  # stored without padding
-    return dataclasses.replace(units, own=own, kind=functools.partial(_OverlapUnit, wanted.torus))
+    units = problem.kernel.units_of(problem.tables.of_kernel, batch, scatter)
+    return dataclasses.replace(units, kind=functools.partial(_OverlapUnit, wanted.torus))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -112,7 +112,7 @@ def finish(
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The values of each sample, and the history of each unit."""
     problem, n_spins = call.problem, call.problem.h.shape[-1]
-    assert isinstance(problem.method, Sampler)
+    assert isinstance(problem.kernel, Sampler)
     results = _units_of(wanted, call).summarize(state)[0]
     results = in_batch_order(batch_of(problem, *problem.reduced()), results)
     estimate, order, history = jax.tree.map(
@@ -125,11 +125,11 @@ def finish(
     values |= {name: order[name] for name in wanted.order_names}
     temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)[..., None]
     history["energy"] = (offset[..., None] - temperature * history.pop("log_weight")) / n_spins
-    size = problem.method.samples_together
+    size = samples_together(problem.kernel)
     for name, square in (("q2", "q4"), ("q", "q2")):
         if name in history:  # each chain has only one earlier state, which gives half the variance
             variance = jnp.abs(history[square] - history[name] ** 2)
-            history[LEAST_VARIANCE + name] = variance / (2 * size * problem.method.design.n_chains)
+            history[LEAST_VARIANCE + name] = variance / (2 * size * problem.kernel.design.n_chains)
     return values, {
         name: x.reshape(-1, size, *x.shape[1:]).mean(axis=1) for name, x in history.items()
     }

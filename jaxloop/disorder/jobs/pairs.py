@@ -23,7 +23,6 @@ def order_from_pairs(
     n_spins, slack = m.shape[-1], _LOOSER_THAN_MOMENTS * rounding(m)
 
     def reduce(spin: Array, column: Array) -> tuple[dict[str, Array], Array]:
-        spin = jnp.minimum(spin, n_spins - 1)
         pairs = column + m * jnp.take(m, spin, axis=-1)[..., None]
         sums = {"q2": (pairs**2).mean(axis=-1), "m2": pairs.mean(axis=-1)}
         if torus is not None:

@@ -1,121 +1,70 @@
-"""The method of an average: fitted once to its first samples, so that all chunks share it."""
+"""The routes of an average, chosen once for its first samples, so that all chunks share them."""
 
-from collections.abc import Callable
-from typing import ClassVar
-
-from jaxloop.disorder.running_sums import RunningSums
-from jaxloop.errors import warn
+from jaxloop.disorder.job import Study
+from jaxloop.disorder.jobs.samplers import sampling_route
+from jaxloop.disorder.wanted import Wanted
+from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods import as_method
-from jaxloop.methods.auto import Auto
-from jaxloop.methods.auto.by_graph import ByGraph
-from jaxloop.methods.auto.default import needs_sampling
-from jaxloop.methods.auto.routes import RoundedExact, RoundedTree
-from jaxloop.methods.base import Method
+from jaxloop.methods.auto.by_graph import method_for_graph, route_for_graph
+from jaxloop.methods.auto.default import Auto, choose_route
+from jaxloop.methods.auto.rules import needs_sampling
+from jaxloop.methods.base import Method, as_reported
 from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import BlockMethod, method_options
-from jaxloop.methods.clusters.loop_clusters import LoopClusters
+from jaxloop.methods.built_in import BuiltIn, Rerouted
+from jaxloop.methods.checks import RoundingErrors
+from jaxloop.methods.route import Goal, chained
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.methods.tree.tree_ep import TreeEP
-from jaxloop.request import Request
-
-# (the options, whether their target is for the totals per spin) -> the sampler
-SamplerFor = Callable[[MonteCarlo, bool], Sampler]
+from jaxloop.methods.user import UserMethod
+from jaxloop.request import checked_request
 
 
-@method_options
-class Planned(BlockMethod):
-    """The default, with its routes chosen."""
-
-    default: Auto
-    planned: tuple[BlockMethod, ...]
-
-    name: ClassVar[str] = "auto"
-
-    @property
-    def advice(self) -> str:  # type: ignore[override]
-        return self.default.advice
-
-    @property
-    def takes_stacks(self) -> bool:
-        return self.planned[0].takes_stacks
-
-    def routes(self, request: Request) -> tuple[BlockMethod, ...]:
-        return self.planned
-
-    def as_reported(self) -> Method:
-        """Exact samples may extend those of the named method; the rest have only their target."""
-        is_exact = isinstance(self.planned[0], RoundedExact | RoundedTree)
-        return self.planned[0].as_reported() if is_exact else self.default
+def method_for_average(study: Study, asked: BuiltIn, wanted: Wanted) -> tuple[BuiltIn, Method]:
+    """Give the method that solves each chunk, and the one that the average records."""
+    request = checked_request(study.first, study.beta)
+    if isinstance(asked, MonteCarlo):
+        route = sampling_route(study, wanted, asked, target_for_totals=False)
+        return Rerouted(asked, lambda _: route, takes_stacks=True), route.method
+    if not isinstance(asked, Auto):
+        return asked, as_reported(asked.original if isinstance(asked, UserMethod) else asked)
+    graph, goal = request.graph, Goal(asked.target, asked.seed, "average")
+    if isinstance(graph, GraphStack) and not needs_sampling(graph.members[0]):
+        # The route of a small random graph must not depend on its company in a chunk.
+        each_member = Rerouted(asked, lambda member: choose_route(member, goal))
+        return _first_default(study, each_member, asked)
+    routes = [
+        sampling_route(study, wanted, x.method, True) if isinstance(x.method, MonteCarlo) else x
+        for x in choose_route(request, goal).with_fallbacks()
+    ]
+    route = chained(routes)
+    # Exact samples may extend those of the named method; the rest have only their target.
+    recorded = route.method if isinstance(route.check, RoundingErrors) else asked
+    return _first_default(study, Rerouted(asked, lambda _: route, takes_stacks=True), recorded)
 
 
-@method_options
-class EachMember(Auto):
-    """For small random graphs, whose route must not depend on their company in a chunk."""
+def _first_default(study: Study, method: Rerouted, recorded: Method) -> tuple[BuiltIn, Method]:
+    """Replace the default by the one of the first releases, if that began the checkpoint.
 
-    pools_runs: ClassVar[bool] = False  # an observable need not be linear
-
-    def resolve(self, graph: Graph | GraphStack) -> BlockMethod:
-        return self
-
-    def as_reported(self) -> Method:
-        return Auto(target=self.target, seed=self.seed)
-
-
-@method_options
-class _FormerDefault(ByGraph):
-    def as_reported(self) -> Method:
-        return Auto()  # as such checkpoints record it
-
-
-def choose_method(
-    method: str | Method, first: Request, stored: RunningSums | None, sampler_for: SamplerFor
-) -> BlockMethod:
-    asked, graph = as_method(method), first.graph
-    if isinstance(asked, Auto):
-        return _plan_default(asked, first, stored, sampler_for)
-    chosen = asked.resolve(graph) if isinstance(graph, Graph) else asked
-    return sampler_for(chosen, False) if isinstance(chosen, MonteCarlo) else chosen
-
-
-def _plan_default(
-    default: Auto, first: Request, stored: RunningSums | None, sampler_for: SamplerFor
-) -> BlockMethod:
-    graph, chosen = first.graph, None
-    if isinstance(graph, Graph) or needs_sampling(graph.members[0]):
-        routes = default.choose(first)
-        if any(isinstance(x, MonteCarlo) for x in routes):  # which soon meets a target for totals
-            routes = [x for x in routes if not isinstance(x, LoopClusters)]
-        planned = tuple(sampler_for(x, True) if isinstance(x, MonteCarlo) else x for x in routes)
-        chosen = Planned(default=default, planned=planned)
-    current = chosen or EachMember(target=default.target, seed=default.seed)
-    recorded = {} if stored is None else stored.record["settings"]["method"]
-    if not recorded or "target" in recorded:
-        return current
-    former = _former_default(graph)
-    if recorded["type"] != type(former.as_reported()).__name__ or former == current.as_reported():
-        return current
-    title = "each graph's own method" if isinstance(former, ByGraph) else repr(former.name)
+    That default had no options, and chose by the graph alone. Its files record the method that it
+    chose, and lack the entry "sees_padding". Otherwise this returns its last two arguments.
+    """
+    if study.stored is None or "sees_padding" in study.stored.record:
+        return method, recorded
+    graph = study.first.graph
+    former = method_for_graph(graph if isinstance(graph, Graph) else graph.members[0])
+    # Among random graphs it went by the first, unless its choice needed that very graph.
+    is_one_method = isinstance(graph, Graph) or isinstance(former, TreeEP | LoopyBP)
+    stored_type = study.stored.record["settings"]["method"]["type"]
+    if stored_type != (type(former).__name__ if is_one_method else "Auto") or former == recorded:
+        return method, recorded
+    title = repr(former.name) if is_one_method else "each graph's own method"
+    if method.original != Auto():
+        raise InputError(
+            f"This checkpoint was made by {title}, which knows no {method.original!r}. It is "
+            "untouched. Extend it with method='auto', or choose another path."
+        )
     warn(
         f"This checkpoint was made by {title}, and goes on with it. Unlike the default, that does "
         "not check its own accuracy. For checked results, start a new checkpoint."
     )
-    return former
-
-
-def _former_default(graph: Graph | GraphStack) -> BlockMethod:
-    """Among random graphs it went by the first, unless its choice needed that very graph."""
-    if isinstance(graph, Graph):
-        return ByGraph().resolve(graph)
-    chosen = ByGraph().resolve(graph.members[0])
-    return chosen if isinstance(chosen, TreeEP | LoopyBP) else _FormerDefault()
-
-
-def leading_route(method: BlockMethod, first: Request) -> BlockMethod:
-    """The method whose cost sizes the chunks."""
-    if isinstance(method, Planned):
-        return method.planned[0]
-    if isinstance(method, EachMember | ByGraph):
-        return ByGraph().resolve(first.graph.members[0])  # type: ignore[union-attr]
-    return method
+    return (former, former) if is_one_method else (Rerouted(Auto(), route_for_graph), Auto())

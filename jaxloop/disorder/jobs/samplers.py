@@ -5,19 +5,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from jaxloop.disorder.job import Study
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.ensembles import Ensemble, Gaussian, PlusMinus
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import DefaultCount, Method
+from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.design import KernelName, kernel_for
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
-from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.hashing import scramble
-from jaxloop.numerics.seeds import Seed
-from jaxloop.request import Request
+from jaxloop.request import checked_request
 
 _CHAINS = 4
 _BUDGET_FOR_OVERLAPS = 256_000  # measured sweeps
@@ -40,58 +42,50 @@ def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
     return kernel_for(graph, np.abs(np.append(strengths, [0] if ensemble.dilution else [])))
 
 
-def sampler_for(
-    ensemble: Any,
-    request: Request,
-    seed: Seed,
-    wanted: Wanted,
-    single_instances: bool,
-    method: MonteCarlo,
-    target_for_totals: bool,
-) -> Sampler:
-    """With `single_instances`, each sample is solved as by `solve`, with all its moments.
-
-    A user's observable need not be linear in them, so the noise of few chains could bias it.
-    """
-    if single_instances or wanted.functions or method.target or request.is_clamped:
+def sampling_route(
+    study: Study, wanted: Wanted, method: MonteCarlo, target_for_totals: bool
+) -> Route:
+    """Fit Monte Carlo to an average. Where it can, it measures only totals, with few chains."""
+    ensemble, request = study.ensemble, checked_request(study.first, study.beta)
+    # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
+    as_in_solve = study.is_traced or (study.stored is not None and study.stored.noise == "common")
+    # A user's observable need not be linear in the moments, so few chains could bias it.
+    if as_in_solve or wanted.functions or method.target or request.is_clamped:
         sampler = method.build_sampler(
             request,
-            has_fields=single_instances or _has_fields(ensemble) or not method.target,
+            has_fields=as_in_solve or _has_fields(ensemble) or not method.target,
             target_for_totals=target_for_totals and not wanted.functions,
             overlaps=wanted.overlaps == "sampled",
         )
-        return _with_own_noise(sampler, method.seed, seed)
-    if isinstance(method.chains, DefaultCount):
-        method = dataclasses.replace(method, chains=_CHAINS)
-    sampler = method.build_sampler(
-        request,
-        kernel=_kernel(ensemble, request.graph),
-        has_fields=_has_fields(ensemble),
-        totals_only=True,
-        total_spin="susceptibility" in wanted.responses,
-        overlaps=wanted.overlaps == "sampled",
-    )
-    return _with_own_noise(sampler, method.seed, seed)
-
-
-def _with_own_noise(sampler: Sampler, of_method: Seed, of_samples: Seed) -> Sampler:
-    """Averages with different samples must not share their noise either."""
+    else:
+        if isinstance(method.chains, DefaultCount):
+            method = dataclasses.replace(method, chains=_CHAINS)
+        sampler = method.build_sampler(
+            request,
+            kernel=_kernel(ensemble, request.graph),
+            has_fields=_has_fields(ensemble),
+            totals_only=True,
+            total_spin="susceptibility" in wanted.responses,
+            overlaps=wanted.overlaps == "sampled",
+        )
+    # Averages with different samples must not share their noise either.
     with jax.ensure_compile_time_eval():
-        mixed = scramble(scramble(of_method) + scramble(~scramble(of_samples)))
-    assert sampler.schedule is not None
-    return dataclasses.replace(sampler, schedule=sampler.schedule._replace(seed=mixed))
+        seed = scramble(scramble(method.seed) + scramble(~scramble(study.seed)))
+    route = method.route_of(sampler)
+    return route._replace(constants=route.constants._replace(seed=seed))
 
 
-def gaussian_couplings(ensemble: Any) -> tuple[float, float] | None:
-    """Their mean and their variance."""
+def gaussian_couplings(ensemble: Any) -> Float[np.ndarray, " 2"] | None:
+    """Give the mean and the variance of the couplings, if they are Gaussian."""
     J = ensemble.J if isinstance(ensemble, Ensemble) else None
-    return (J.mean, J.std**2) if isinstance(J, Gaussian) and J.std else None
+    is_gaussian = isinstance(J, Gaussian) and J.std
+    return np.array([J.mean, J.std**2], float_dtype()) if is_gaussian else None  # type: ignore[union-attr]
 
 
-def check_can_sample_overlaps(request: Request, wanted: Wanted, is_traced: bool) -> None:
+def check_can_sample_overlaps(study: Study, wanted: Wanted) -> None:
     obstacles = {
-        "inside jit or grad": is_traced,
-        "with clamped spins": request.is_clamped,
+        "inside jit or grad": study.is_traced,
+        "with clamped spins": study.first.clamped is not None,
         "together with observables= (a second call with the same seed has the same samples)": bool(
             wanted.functions
         ),

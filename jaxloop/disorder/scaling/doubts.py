@@ -17,12 +17,12 @@ def _is_magnetized(averages: Averages) -> bool:
 
 def doubts_about(quantity: str, by_size: dict[int, Averages]) -> tuple[str, ...]:
     tallies = list(map(sums_of, by_size.values()))
-    models = [tally.record["overlaps"] for tally in tallies]
+    models = [sums.record["overlaps"] for sums in tallies]
     has_mean = quantity in GLASS or any(map(_is_magnetized, by_size.values()))
     findings = {
         "two sizes can cross where there is no transition; add a third": len(by_size) == 2,
         f"errors need at least {_LEAST_GROUPS} samples of each size": any(
-            len(tally.independent_groups(())[1]) < _LEAST_GROUPS for tally in tallies
+            len(sums.independent_groups(())[1]) < _LEAST_GROUPS for sums in tallies
         ),
         "in these fields the order parameter has a mean, so its ratios do not locate Tc": (
             has_mean and any(model["has_fields"] for model in models)

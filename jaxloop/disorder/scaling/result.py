@@ -42,10 +42,10 @@ class Scaling:
         Returns:
             The study of those sizes that have finished samples.
         """
-        tallies = sorted(load_sums(path).items())
-        if not any(tally.count for _, tally in tallies):
+        stored = sorted(load_sums(path).items())
+        if not any(sums.count for _, sums in stored):
             raise InputError(f"{path} holds no finished sample yet. Repeat its call to resume it.")
-        return cls({size: averages_of(tally) for size, tally in tallies if tally.count})
+        return cls({size: averages_of(sums) for size, sums in stored if sums.count})
 
     def save(self, path: PathLike) -> None:
         """Write all sizes to one versioned file, which is a checkpoint too.
@@ -53,9 +53,9 @@ class Scaling:
         Args:
             path: The file, which is replaced atomically.
         """
-        save_sums(path, self._tallies())
+        save_sums(path, self._stored())
 
-    def _tallies(self) -> SumsBySize:
+    def _stored(self) -> SumsBySize:
         return {size: sums_of(averages) for size, averages in self.averages.items()}
 
     def _available(self) -> list[str]:

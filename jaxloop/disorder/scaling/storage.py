@@ -1,4 +1,4 @@
-"""One file for the tallies of all sizes."""
+"""One file for the by_size of all sizes."""
 
 from typing import Any
 
@@ -13,14 +13,14 @@ KIND, VERSION = "jaxloop scaling", 2
 SumsBySize = dict[int, RunningSums]
 
 
-def save_sums(path: PathLike, tallies: SumsBySize) -> None:
+def save_sums(path: PathLike, by_size: SumsBySize) -> None:
     headers = []
     arrays: dict[str, Any] = {}
-    for size, tally in tallies.items():
-        header, own = tally.to_stored()
+    for size, sums in by_size.items():
+        header, own = sums.to_stored()
         headers.append(header)
         arrays |= prefixed(f"size{size}_", own)
-    save_archive(path, KIND, VERSION, {"sizes": list(tallies), "averages": headers}, arrays)
+    save_archive(path, KIND, VERSION, {"sizes": list(by_size), "averages": headers}, arrays)
 
 
 def load_sums(path: PathLike) -> SumsBySize:
@@ -33,15 +33,15 @@ def load_sums(path: PathLike) -> SumsBySize:
 
 
 class CheckpointOfSize(Checkpoint):
-    """One size's part of the file. All sizes share `tallies`."""
+    """One size's part of the file. All sizes share `by_size`."""
 
-    def __init__(self, path: PathLike, tallies: SumsBySize, size: int) -> None:
+    def __init__(self, path: PathLike, by_size: SumsBySize, size: int) -> None:
         super().__init__(path)
-        self._tallies, self._size = tallies, size
+        self._by_size, self._size = by_size, size
 
     def load(self) -> RunningSums | None:
-        return self._tallies.get(self._size)
+        return self._by_size.get(self._size)
 
-    def save(self, tally: RunningSums) -> None:
-        self._tallies[self._size] = tally
-        save_sums(self.path, self._tallies)
+    def save(self, sums: RunningSums) -> None:
+        self._by_size[self._size] = sums
+        save_sums(self.path, self._by_size)

@@ -1,13 +1,15 @@
 """Run a disorder average with overlaps at each size."""
 
+import contextlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from jaxloop.disorder.checkpoints import open_checkpoint
 from jaxloop.disorder.driver import disorder_average
 from jaxloop.disorder.scaling.result import Scaling
 from jaxloop.disorder.scaling.storage import CheckpointOfSize, load_sums
@@ -65,27 +67,36 @@ def finite_size_scaling(
     for ensemble in by_size.values():
         as_source(ensemble)
     seed = concrete_seed(seed)
-    exists = checkpoint is not None and as_path(checkpoint).exists()
-    tallies = load_sums(checkpoint) if checkpoint is not None and exists else {}
-    if not tallies.keys() <= by_size.keys():
-        raise InputError(
-            f"The checkpoint {checkpoint} holds the sizes {sorted(tallies)}. Ask for all of them, "
-            "or open it with jl.Scaling.load."
-        )
     averages = {}
-    # Stored sizes go first, so that other settings are refused before a new size is written.
-    for size in sorted(by_size, key=lambda size: (size not in tallies, size)):
-        store: Any = None if checkpoint is None else CheckpointOfSize(checkpoint, tallies, size)
-        own = {"seed": _seed_of(seed, size), "overlaps": True, "checkpoint": store} | options
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxloopWarning)
-            averages[size] = disorder_average(by_size[size], beta, counts[size], method, **own)
-        for each in caught:
-            if issubclass(each.category, JaxloopWarning):
-                warn(f"At size {size}, {each.message}")
-            else:
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    with open_checkpoint(checkpoint) as file:
+        stored = load_sums(file.path) if file and as_path(file.path).exists() else {}
+        if not stored.keys() <= by_size.keys():
+            raise InputError(
+                f"The checkpoint {checkpoint} holds the sizes {sorted(stored)}. Ask for all of "
+                "them, or open it with jl.Scaling.load."
+            )
+        # Stored sizes go first, so that other settings are refused before a new size is written.
+        for size in sorted(by_size, key=lambda size: (size not in stored, size)):
+            store = file and CheckpointOfSize(file.path, stored, size)
+            own: Any = {"seed": _seed_of(seed, size), "overlaps": True, "checkpoint": store}
+            with _warnings_at_size(size):
+                averages[size] = disorder_average(
+                    by_size[size], beta, counts[size], method, **own, **options
+                )
     return Scaling(dict(sorted(averages.items())))
+
+
+@contextlib.contextmanager
+def _warnings_at_size(size: int) -> Iterator[None]:
+    """Begin each of jaxloop's warnings from the block with the size that it is about."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxloopWarning)
+        yield
+    for each in caught:
+        if issubclass(each.category, JaxloopWarning):
+            warn(f"At size {size}, {each.message}")
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def _checked_counts(n_samples: int | Mapping[int, int], sizes: list[int]) -> dict[int, int]:

@@ -12,7 +12,7 @@ from jaxloop.engine.moments import log_z_problem
 from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.inverse.datasets.dataset import Dataset, pair_cells
 from jaxloop.inverse.objectives.pseudolikelihood import ActiveCells, pseudo_loss, rows_on_device
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.built_in import BuiltIn
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, take
 
@@ -66,7 +66,7 @@ class Evaluation(NamedTuple):
 
 
 def build_objective(
-    data: Dataset, method: BlockMethod | None, penalty: Penalty, precondition: bool
+    data: Dataset, method: BuiltIn | None, penalty: Penalty, precondition: bool
 ) -> tuple[FitConstants, PerDataset]:
     graph, n_spins = data.graph, data.graph.n_spins
     is_edge = np.arange(n_spins + graph.n_edges) >= n_spins
@@ -81,9 +81,7 @@ def build_objective(
     tree = connected / np.prod(scale[:, graph.edges], axis=-1)
     if not precondition:
         m, scale = np.zeros_like(m), np.ones_like(scale)
-    problem = (
-        None if method is None else build_problem(Ising(graph, 0.0), 1.0, method.resolve(graph))
-    )
+    problem = None if method is None else build_problem(Ising(graph, 0.0), 1.0, method)
     spins = data.spins if method is None else None
     common = spins is not None and len(spins) == 1
     lasso = penalty.l1[:, None] * is_edge
@@ -165,7 +163,7 @@ def evaluate(constants: FitConstants, dataset: PerDataset, x: Vector) -> Evaluat
     (loss, sound), gradient = jax.value_and_grad(data_loss, 2, has_aux=True)(
         constants, dataset, parameters
     )
-    if constants.problem is not None and constants.problem.method.moments_are_gradient:
+    if constants.problem is not None and constants.problem.kernel.moments != "not a gradient":
         sound &= (jnp.abs(gradient + dataset.target) <= 1.001).all()
     slope, error, smooth_slope = penalized_slope(constants, dataset, x, gradient)
     sound &= jnp.isfinite(loss) & jnp.isfinite(error)

@@ -72,7 +72,7 @@ def _driver(
 ) -> Driver:
     assert constants.problem is not None
     h, J = jnp.split(objective.to_parameters(constants, dataset, x), [len(dataset.centre)])
-    kernel = real_kernel(constants.problem.tables.plan, h, J)
+    kernel = real_kernel(constants.problem.tables.of_kernel, h, J)
     return Driver(kernel, stream, jnp.ones(1, jnp.float32), n_rungs)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxloop.data.coding import Coding
 from jaxloop.data.columns import Selection
 from jaxloop.data.samples import Samples
-from jaxloop.data.table import RUN, Table, samples_from_table
+from jaxloop.data.table import RUN, CellTable, samples_from_table
 from jaxloop.errors import InputError, warn
 from jaxloop.io.files import from_text_cell
 from jaxloop.io.tables.cells import Lines, TableRow, counts_up, trimmed
@@ -145,7 +145,7 @@ def samples_from_rows(
     if has_row_names:
         cells[:, 0] = [from_text_cell(name) for name in first]
     labels = [from_text_cell(name) for name in names] if is_named else None
-    table = Table(cells, labels, has_row_names, [row.line for row in body], is_file=True)
+    table = CellTable(cells, labels, has_row_names, [row.line for row in body], is_file=True)
     samples = samples_from_table(table, coding, selection)
     warn_about_titles(rows[: start - is_named], lambda word: coding.value(word) in (-1, 0, 1))
     if len(names) > 1 and abs(len(names) - width) == 1 and " " not in "".join(names):

@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto.by_graph import has_short_cycles
-from jaxloop.methods.auto.routes import CheckedContraction, UnvouchedGBP, UnvouchedLBP
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import BlockMethod
+from jaxloop.methods.built_in import BlockMethod
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.request import Request
@@ -29,19 +28,10 @@ _LONGEST_RUN = 256_000
 _WORK_PER_MESSAGE = 16
 _LEAST_SWEEPS, _SWEEPS_FOR_GBP = 50, 500
 _GBP_COST = 8  # of a sweep, against LBP's
-# The most spins for each bond dimension, and the dimension of its check.
-_CONTRACTIONS = ((2**15, 16, 12), (2**18, 8, 6), (2**21, 4, 3))
 
 
 def for_betas(work: float, n_betas: int) -> float:
     return work * max(1, n_betas / _BETAS_PER_BUDGET)
-
-
-def affordable_contraction(graph: Graph, target: float) -> CheckedContraction | None:
-    for largest, bond_dim, check_dim in _CONTRACTIONS:
-        if graph.n_spins <= largest:
-            return CheckedContraction(bond_dim=bond_dim, check_dim=check_dim, tol=target)
-    return None
 
 
 def _sweep_work(graph: Graph | GraphStack) -> float:
@@ -92,5 +82,5 @@ def affordable_belief(graph: Graph | GraphStack) -> BlockMethod:
     sweeps = WORK // (_WORK_PER_MESSAGE * (graph.n_spins + 2 * graph.n_edges))
     affords_gbp = sweeps >= _GBP_COST * _SWEEPS_FOR_GBP
     if affords_gbp and isinstance(graph, Graph) and has_short_cycles(graph):
-        return UnvouchedGBP(max_iter=min(sweeps // _GBP_COST // 10 * 10, GeneralizedBP.max_iter))
-    return UnvouchedLBP(max_iter=min(max(sweeps // 10 * 10, _LEAST_SWEEPS), LoopyBP.max_iter))
+        return GeneralizedBP(max_iter=min(sweeps // _GBP_COST // 10 * 10, GeneralizedBP.max_iter))
+    return LoopyBP(max_iter=min(max(sweeps // 10 * 10, _LEAST_SWEEPS), LoopyBP.max_iter))

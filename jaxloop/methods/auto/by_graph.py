@@ -1,46 +1,26 @@
 """What suits a graph, whatever its couplings and temperatures."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from jaxloop.graphs.cycles import MAX_WEDGES, count_wedges, short_cycles
 from jaxloop.graphs.elimination import best_order
-from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
+from jaxloop.graphs.graph import Graph, count_loops, find_edges, per_graph
 from jaxloop.graphs.layout import open_grid
 from jaxloop.methods.belief.generalized_bp import GeneralizedBP
 from jaxloop.methods.belief.loopy_bp import LoopyBP
-from jaxloop.methods.blocks import BlockMethod, method_options
+from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.route import Route
 from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.methods.tree.tree_ep import TreeEP
+from jaxloop.request import Request
 
 EXACT_WIDTH = 20
 EXACT_COST = 2**29
 _LARGEST_FOR_MPS = 128**2
 _DEGREE_FOR_TREE_EP = 6
 _LARGEST_FOR_TREE_EP = 2**20
-
-
-@method_options
-class ByGraph(BlockMethod):
-    """The best method without noise for each graph, which vouches for nothing.
-
-    It gives the fixed point for the default's `stability=True`. Some stored averages record it as
-    "Auto" without options, and extend by it, so its rule is fixed.
-    """
-
-    name: ClassVar[str] = "auto"
-
-    def resolve(self, graph: Graph | GraphStack) -> BlockMethod:
-        if isinstance(graph, Graph):
-            return _choose(graph)
-        chosen = {_choose(member) for member in graph.members}
-        return chosen.pop() if len(chosen) == 1 else self
-
-    def for_member(self, index: int, member: Graph) -> BlockMethod:
-        return _choose(member)
 
 
 def suits_mps(graph: Graph) -> bool:
@@ -56,7 +36,12 @@ def exact_is_cheap(graph: Graph, cost: float = EXACT_COST, width: int = EXACT_WI
 
 
 @per_graph
-def _choose(graph: Graph) -> BlockMethod:
+def method_for_graph(graph: Graph) -> BuiltIn:
+    """Choose the best method without noise by the graph alone. Nothing checks its accuracy.
+
+    It gives the fixed point for the default's `stability=True`. It was also the default of the
+    first releases, whose checkpoints extend by it, so this rule must not change.
+    """
     if count_loops(graph) == 0:
         return SpanningTree()
     if exact_is_cheap(graph):
@@ -69,6 +54,11 @@ def _choose(graph: Graph) -> BlockMethod:
     if is_sparse and TreeEP().path_capacity(graph) <= _LARGEST_FOR_TREE_EP:
         return TreeEP()
     return LoopyBP()
+
+
+def route_for_graph(request: Request) -> Route:
+    """Give the route of `method_for_graph`."""
+    return method_for_graph(request.single_graph).route(request)
 
 
 def has_short_cycles(graph: Graph) -> bool:

@@ -1,35 +1,39 @@
-"""`Auto`, and the order in which it tries its routes."""
+"""`Auto`, and the chooser of routes that `solve`, averages and fits all ask."""
 
-import math
 from typing import ClassVar
 
-from jaxloop.elimination.states import MOST_SPINS
+import numpy as np
+
 from jaxloop.errors import check_target
-from jaxloop.graphs.elimination import best_order
-from jaxloop.graphs.graph import Graph, GraphStack, count_loops
-from jaxloop.graphs.layout import open_grid
-from jaxloop.methods.auto import budget
-from jaxloop.methods.auto.by_graph import exact_is_cheap
-from jaxloop.methods.auto.routes import RoundedExact, RoundedTree
-from jaxloop.methods.auto.windows import promising_clusters
-from jaxloop.methods.base import Method, options_of
-from jaxloop.methods.blocks import BlockMethod, method_options
-from jaxloop.methods.exact.elimination import Exact, count_floats
+from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.methods.auto.rules import DEFAULT_TARGET, is_forest, needs_sampling
+from jaxloop.methods.built_in import BuiltIn, named_method
+from jaxloop.methods.route import RULES, Goal, Route, chained
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.numerics.seeds import Seed, as_seed
 from jaxloop.request import Request
 
-# Up to this width or this cost, elimination is about as fast as a contraction.
-_NARROW, _INSTANT_COST = 14, 2**24
-# Elimination steps in for a route that fails up to this cost and this many floats.
-_BEARABLE_COST, _BEARABLE_FLOATS = 2**32, 2**28
-# Where elimination takes only seconds, a contraction stands in for it up to this error.
-_AS_GOOD_AS_EXACT = {"float64": 1e-5, "float32": 1e-3}
 _RUNS = 2  # for a lone sample. It does not follow the cores, or the result would
 
 
-@method_options
-class Auto(BlockMethod):
+def choose_route(request: Request, goal: Goal) -> Route:
+    """Ask the default's rules in turn, and give the first route with the rest as fallbacks."""
+    routes: list[Route] = []
+    for rule in RULES:
+        if goal.use in rule.uses and (rule.takes_stacks or isinstance(request.graph, Graph)):
+            offered = rule.offer(request, goal)
+            routes += offered
+            if offered and rule.is_final:
+                break
+    # A fallback gets one sample at a time, which the packed kernel does not suit.
+    for k, route in enumerate(routes):
+        if k and isinstance(route.method, MonteCarlo):
+            routes[k] = route.method.route_of(route.method.build_sampler(request))
+    return chained(routes)
+
+
+@named_method
+class Auto(BuiltIn):
     """The default method, "auto": an answer with its errors, which meets a target or is flagged.
 
     It takes the cheapest route that can vouch for itself: exact elimination, a checked contraction
@@ -51,11 +55,10 @@ class Auto(BlockMethod):
         exact True True
     """
 
-    target: float = 5e-3
+    target: float = DEFAULT_TARGET
     seed: Seed = 0
 
     name: ClassVar[str] = "auto"
-    pools_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", as_seed(self.seed))
@@ -68,95 +71,16 @@ class Auto(BlockMethod):
             "how far. Accept more with Auto(target=...), or try float64 or a longer MonteCarlo"
         )
 
-    def resolve(self, graph: Graph | GraphStack) -> BlockMethod:
-        if isinstance(graph, Graph):
-            return self
-        smallest = min(graph.members, key=lambda member: member.n_edges)
-        if not any(map(count_loops, graph.members)) or needs_sampling(smallest):
-            return _Whole(**options_of(self))
-        return self
+    def takes_stack(self, stack: GraphStack) -> bool:
+        smallest = min(stack.members, key=lambda member: member.n_edges)
+        return is_forest(stack) or needs_sampling(smallest)
 
-    def for_request(self, request: Request) -> BlockMethod:
-        return self.routes(request)[0]
-
-    def routes(self, request: Request) -> tuple[BlockMethod, ...]:
-        first, *later = self.choose(request)
-        # Later routes take one sample at a time, which the packed kernel does not suit.
-        singly = (x.build_sampler(request) if isinstance(x, MonteCarlo) else x for x in later)
+    def route(self, request: Request) -> Route:
+        route = choose_route(request, Goal(self.target, self.seed, "solve"))
         is_lone = isinstance(request.graph, Graph) and request.h.size == request.graph.n_spins
         # A run whose budget is cut is too large to do twice.
-        if is_lone and self.pools_runs and isinstance(first, MonteCarlo) and not first.max_sweeps:
-            return first.for_request(request).shared_between(_RUNS), *singly
-        return first.for_request(request), *singly
-
-    def summarize_routes(self, routes: list[BlockMethod]) -> Method:
-        return routes[0].as_reported() if len(routes) == 1 else self.as_reported()
-
-    def summarize_members(self, methods: list[Method]) -> Method:
-        return methods[0] if len(set(methods)) == 1 else self.as_reported()
-
-    def choose(self, request: Request) -> list[BlockMethod]:
-        """The methods to try in turn, of which Monte Carlo is not yet fitted to the request."""
-        graph, exact = request.graph, RoundedExact(target=self.target)
-        if isinstance(graph, GraphStack):
-            is_forest = not any(map(count_loops, graph.members))
-            return [RoundedTree(target=self.target)] if is_forest else self._beyond_exact(request)
-        if count_loops(graph) == 0:
-            return [RoundedTree(target=self.target)]
-        if open_grid(graph) is not None:
-            return self._on_open_lattice(graph, request)
-        if not needs_sampling(graph):
-            return [exact]
-        if not _exact_is_bearable(graph):
-            return self._beyond_exact(request)
-        work = budget.WORK_PER_TABLE_ENTRY * best_order(graph, Exact.max_width).cost
-        sampling = budget.affordable_sampling(request, self._monte_carlo(), work)
-        return [exact] if sampling is None else [sampling, exact]
-
-    def _on_open_lattice(self, graph: Graph, request: Request) -> list[BlockMethod]:
-        exact, target = RoundedExact(target=self.target), self.target
-        is_bearable = _exact_is_bearable(graph)
-        is_fast = exact_is_cheap(graph, _INSTANT_COST) or exact_is_cheap(graph, math.inf, _NARROW)
-        if is_bearable and is_fast:
-            return [exact]
-        if exact_is_cheap(graph):
-            target = min(target, _AS_GOOD_AS_EXACT[request.h.dtype.name])
-        contraction = budget.affordable_contraction(graph, target)
-        rest: list[BlockMethod] = [exact] if is_bearable else self._beyond_exact(request)
-        # Clusters seldom succeed where a contraction fails.
-        return rest if contraction is None else [contraction, rest[-1]]
-
-    def _monte_carlo(self) -> MonteCarlo:
-        return MonteCarlo(seed=self.seed, target=self.target)
-
-    def _beyond_exact(self, request: Request) -> list[BlockMethod]:
-        sampling = budget.affordable_sampling(request, self._monte_carlo(), budget.WORK)
-        last = sampling or budget.affordable_belief(request.graph)
-        return [*promising_clusters(request, self.target, sampling), last]
-
-
-@method_options
-class _Whole(Auto):
-    """For a stack whose members all take one route, and so need not be solved one by one."""
-
-    @property
-    def takes_stacks(self) -> bool:
-        return True
-
-    def as_reported(self) -> Method:
-        return Auto(**options_of(self))
-
-
-def _exact_is_bearable(graph: Graph) -> bool:
-    is_narrow = exact_is_cheap(graph, _BEARABLE_COST, Exact.max_width)
-    return is_narrow and count_floats(best_order(graph, Exact.max_width)) <= _BEARABLE_FLOATS
-
-
-def needs_sampling(graph: Graph) -> bool:
-    is_small = graph.n_spins <= MOST_SPINS
-    return (
-        not is_small
-        and count_loops(graph) > 0
-        and open_grid(graph) is None
-        and not exact_is_cheap(graph)
-    )
+        if not is_lone or not isinstance(route.method, MonteCarlo) or route.method.max_sweeps:
+            return route
+        # Two runs use two cores. Each may be noisier, since together they meet the target.
+        target = np.float32(route.constants.target * np.sqrt(_RUNS))
+        return route._replace(constants=route.constants._replace(target=target), n_runs=_RUNS)

@@ -5,8 +5,6 @@ import numpy as np
 from jaxloop.graphs.graph import Graph
 from jaxloop.graphs.layout import Lattice, find_lattice
 from jaxloop.methods.auto import budget
-from jaxloop.methods.auto.routes import CheckedClusters
-from jaxloop.methods.blocks import BlockMethod
 from jaxloop.methods.clusters.shapes import windows_within
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.numerics.arrays import is_traced
@@ -38,13 +36,15 @@ def _work(graph: Graph, lattice: Lattice, width: int) -> float:
     return _WORK_PER_TABLE_ENTRY * entries * graph.n_spins + _WORK_PER_EDGE * graph.n_edges
 
 
-def promising_clusters(
-    request: Request, target: float, sampling: MonteCarlo | None
-) -> list[BlockMethod]:
-    """Those that may meet the target sooner than `sampling`, or at all if that does not fit."""
-    graph = request.graph
-    if not isinstance(graph, Graph) or graph.n_spins < _FEWEST_SPINS or graph.n_edges > _MOST_EDGES:
-        return []
+def is_large_lattice(graph: Graph) -> bool:
+    """Tell whether the graph is a lattice of a size at which loop clusters can pay."""
+    is_in_range = graph.n_spins >= _FEWEST_SPINS and graph.n_edges <= _MOST_EDGES
+    return is_in_range and find_lattice(graph) is not None
+
+
+def promising_widths(request: Request, sampling: MonteCarlo | None) -> list[int]:
+    """List the widths that may meet the target sooner than `sampling`, or at all if it is None."""
+    graph = request.single_graph
     lattice, branching = find_lattice(graph), _branching(request)
     if lattice is None or (branching is None and sampling is not None):
         return []
@@ -57,4 +57,4 @@ def promising_clusters(
     promising = [x for x, most in widths if branching is not None and branching <= most]
     if not promising and sampling is None:  # even a flagged answer beats belief propagation's
         promising = [x for x, _ in widths[-1:]]
-    return [CheckedClusters(width=x, target=target) for x in promising[:_MOST_TRIES]]
+    return promising[:_MOST_TRIES]

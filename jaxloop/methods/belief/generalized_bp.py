@@ -15,13 +15,14 @@ from jaxloop.methods.belief.kikuchi import (
     find_regions,
 )
 from jaxloop.methods.belief.kikuchi_search import search
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
 
 _regions = per_graph(find_regions)
 
 
-@method_options
+@named_method
 class GeneralizedBP(Iterative):
     """Generalized belief propagation, "gbp": the Kikuchi approximation on short cycles.
 
@@ -46,21 +47,19 @@ class GeneralizedBP(Iterative):
     check_every: ClassVar[int] = 5
     stability_damping: ClassVar[float] = 0.5
 
-    def build_plan(self, graph: Graph) -> CycleRegions:
-        return _regions(graph)
+    def plan(self, graph: Graph) -> Plan:
+        regions = _regions(graph)
+        return Plan(regions, message_floats(graph) + 24 * count_corrections(regions))
 
-    def footprint(self, graph: Graph) -> int:
-        return super().footprint(graph) + 24 * count_corrections(_regions(graph))
-
-    def estimate(self, plan: CycleRegions, block: Block) -> Estimate:
+    def estimate(self, tables: CycleRegions, block: Block) -> Estimate:
         parameters = BetheParameters(block.B, with_neutral_edge(block.K))
-        padding = ((0, count_corrections(plan)), (0, 0))
+        padding = ((0, count_corrections(tables)), (0, 0))
         start = self.first_messages(
             block,
-            plan.wiring.ends.shape,
+            tables.wiring.ends.shape,
             lambda m: jnp.pad((m * parameters.K).reshape(-1, m.shape[-1]), padding),
         )
-        run, discount = search(plan, parameters, start, self.damping, self.schedule(start.dtype))
+        run, discount = search(tables, parameters, start, self.damping, self.schedule(start.dtype))
         reached = KikuchiParameters(*parameters, discount)
-        estimate = self.estimate_at(KIKUCHI, plan, reached, run, block)
+        estimate = self.estimate_at(KIKUCHI, tables, reached, run, block)
         return estimate._replace(extras=estimate.extras | {"cycle_discount": discount})

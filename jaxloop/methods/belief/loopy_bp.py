@@ -6,8 +6,9 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters, propagate
 from jaxloop.methods.belief.incoming import with_neutral_edge
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import method_options, named_method
 from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
 
 
 @method_options
@@ -20,7 +21,7 @@ class BeliefPropagation(Iterative):
         return self.estimate_at(BETHE, wiring, parameters, run, block)
 
 
-@method_options
+@named_method
 class LoopyBP(BeliefPropagation):
     """Loopy belief propagation, "lbp": the Bethe approximation, by damped parallel updates.
 
@@ -38,14 +39,13 @@ class LoopyBP(BeliefPropagation):
 
     name: ClassVar[str] = "lbp"
 
-    @property
-    def takes_stacks(self) -> bool:
+    def takes_stack(self, stack: GraphStack) -> bool:
         return True
 
-    def build_plan(self, graph: Graph | GraphStack) -> Wiring:
-        return wire(graph)
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        return Plan(wire(graph), message_floats(graph))
 
-    def estimate(self, plan: Wiring, block: Block) -> Estimate:
+    def estimate(self, tables: Wiring, block: Block) -> Estimate:
         return self.bethe_estimate(
-            plan, BetheParameters(block.B, with_neutral_edge(block.K)), block
+            tables, BetheParameters(block.B, with_neutral_edge(block.K)), block
         )

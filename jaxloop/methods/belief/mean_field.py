@@ -9,21 +9,22 @@ from jaxtyping import Array, Float, Int
 from jaxloop.graphs.colouring import Colouring, colour
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.belief.colour_sweep import sweep_colours
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.implicit import Equations
 
 Magnetizations = Float[Array, "N W"]
 
 
-class MeanFieldPlan(NamedTuple):
+class MeanFieldTables(NamedTuple):
     colouring: Colouring
     ends: Int[Table, "2 E"]
 
 
 def _sweep(
-    plan: MeanFieldPlan, parameters: tuple[Array, Array], m: Magnetizations
+    plan: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations
 ) -> Magnetizations:
     """m_i = tanh(B_i + sum_j K_ij m_j), colour by colour, which never lowers the bound."""
     B, m = (jnp.pad(x, ((0, 1), (0, 0))) for x in (parameters[0], m))
@@ -32,7 +33,7 @@ def _sweep(
     )[:-1]
 
 
-def _functional(plan: MeanFieldPlan, parameters: tuple[Array, Array], m: Magnetizations) -> Array:
+def _functional(plan: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations) -> Array:
     B, K = parameters
     entropy = jax.scipy.special.entr((1 + m) / 2) + jax.scipy.special.entr((1 - m) / 2)
     return (B * m + entropy).sum(0) + (K * take(m, plan.ends[0]) * take(m, plan.ends[1])).sum(0)
@@ -41,7 +42,7 @@ def _functional(plan: MeanFieldPlan, parameters: tuple[Array, Array], m: Magneti
 _MEAN_FIELD = Equations(_sweep, _functional)
 
 
-@method_options
+@named_method
 class MeanField(Iterative):
     """Mean field, "mf": the best product distribution that is found from `init`.
 
@@ -61,11 +62,11 @@ class MeanField(Iterative):
 
     name: ClassVar[str] = "mf"
 
-    def build_plan(self, graph: Graph) -> MeanFieldPlan:
-        return MeanFieldPlan(colour(graph), graph.edges.T)
+    def plan(self, graph: Graph) -> Plan:
+        return Plan(MeanFieldTables(colour(graph), graph.edges.T), message_floats(graph))
 
-    def estimate(self, plan: MeanFieldPlan, block: Block) -> Estimate:
+    def estimate(self, tables: MeanFieldTables, block: Block) -> Estimate:
         parameters = (block.B, block.K)
         start = self.first_messages(block, block.B.shape[:1], lambda m: m)
-        run = self.find_fixed_point(_MEAN_FIELD, plan, parameters, start)
-        return self.estimate_at(_MEAN_FIELD, plan, parameters, run, block)
+        run = self.find_fixed_point(_MEAN_FIELD, tables, parameters, start)
+        return self.estimate_at(_MEAN_FIELD, tables, parameters, run, block)

@@ -12,8 +12,9 @@ from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BetheParameters, EdgeFields
 from jaxloop.methods.belief.incoming import sum_at_spins, with_neutral_edge
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_pair, message
@@ -22,7 +23,7 @@ from jaxloop.request import Request
 _MIN_FORESTS = 12
 
 
-class ReweightedPlan(NamedTuple):
+class ReweightedTables(NamedTuple):
     wiring: Wiring
     share: Float[Table, "E+1 1"]  # rho: the share of the forests that hold each edge
 
@@ -39,17 +40,17 @@ def _forest_shares(graph: Graph) -> Float[np.ndarray, " E"]:
 
 
 def _cavities(
-    plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields
+    plan: ReweightedTables, parameters: BetheParameters, u: EdgeFields
 ) -> tuple[Array, EdgeFields]:
     total = parameters.B + sum_at_spins(plan.wiring, u * plan.share)
     return total, take(total, plan.wiring.ends) - u
 
 
-def _update(plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields) -> EdgeFields:
+def _update(plan: ReweightedTables, parameters: BetheParameters, u: EdgeFields) -> EdgeFields:
     return message(parameters.K / plan.share, _cavities(plan, parameters, u)[1][::-1])
 
 
-def _functional(plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields) -> Array:
+def _functional(plan: ReweightedTables, parameters: BetheParameters, u: EdgeFields) -> Array:
     total, cavity = _cavities(plan, parameters, u)
     spins = log_2cosh(total)
     pairs = log_pair(parameters.K / plan.share, cavity[0], cavity[1])
@@ -59,7 +60,7 @@ def _functional(plan: ReweightedPlan, parameters: BetheParameters, u: EdgeFields
 _REWEIGHTED = Equations(_update, _functional)
 
 
-@method_options
+@named_method
 class TreeReweightedBP(Iterative):
     """Tree-reweighted belief propagation, "trw": BP on a mixture of spanning forests.
 
@@ -82,17 +83,18 @@ class TreeReweightedBP(Iterative):
     def may_be_trapped(self, request: Request) -> bool:
         return False  # its free energy is convex
 
-    def build_plan(self, graph: Graph) -> ReweightedPlan:
-        return ReweightedPlan(wire(graph), np.append(_forest_shares(graph), 1)[:, None])
+    def plan(self, graph: Graph) -> Plan:
+        shares = np.append(_forest_shares(graph), 1)[:, None]
+        return Plan(ReweightedTables(wire(graph), shares), message_floats(graph))
 
-    def estimate(self, plan: ReweightedPlan, block: Block) -> Estimate:
+    def estimate(self, tables: ReweightedTables, block: Block) -> Estimate:
         parameters = BetheParameters(block.B, with_neutral_edge(block.K))
         start = self.first_messages(
-            block, plan.wiring.ends.shape, lambda m: m * parameters.K / plan.share
+            block, tables.wiring.ends.shape, lambda m: m * parameters.K / tables.share
         )
-        run = self.find_fixed_point(_REWEIGHTED, plan, parameters, start)
-        estimate = self.estimate_at(_REWEIGHTED, plan, parameters, run, block)
+        run = self.find_fixed_point(_REWEIGHTED, tables, parameters, start)
+        estimate = self.estimate_at(_REWEIGHTED, tables, parameters, run, block)
         # Off the fixed point, summing out a forest's leaf gains at most twice its message's error.
-        error = jnp.abs(_update(plan, parameters, run.messages) - run.messages).max(axis=0)
-        slack = lax.stop_gradient(2 * (plan.share * error).sum(axis=0))
+        error = jnp.abs(_update(tables, parameters, run.messages) - run.messages).max(axis=0)
+        slack = lax.stop_gradient(2 * (tables.share * error).sum(axis=0))
         return estimate._replace(log_z=estimate.log_z + slack)

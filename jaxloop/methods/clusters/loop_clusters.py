@@ -9,13 +9,17 @@ from jaxtyping import Array
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, degrees, per_graph, single_graph
 from jaxloop.graphs.layout import Lattice, find_lattice
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, method_options
+from jaxloop.methods.built_in import BlockMethod, named_method
+from jaxloop.methods.checks import RoundingErrors
 from jaxloop.methods.clusters.long_loops import long_loop_errors
 from jaxloop.methods.clusters.regions import Regions, region_floats, regions_log_z
 from jaxloop.methods.clusters.shapes import shortest_open_period, windows_within
 from jaxloop.methods.clusters.unions import loop_unions
 from jaxloop.methods.clusters.windows import window_regions
-from jaxloop.methods.series import WIDEST, NarrowerWidth, Series, WholeGraph, covers
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.kernel import Block, Estimate, Plan
+from jaxloop.methods.route import Route
+from jaxloop.methods.series import SERIES_ADVICE, WIDEST, NarrowerWidth, Series, covers
 from jaxloop.methods.surroundings import Messages, surround
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.request import Request
@@ -24,14 +28,14 @@ _SETTLED_CHANGE = 0.01  # a series that still changes this much may be critical,
 _REMAINING_FOR_UNIONS = 4.0  # they leave out many long loops for each that they gain
 
 
-class ClusterPlan(NamedTuple):
+class ClusterTables(NamedTuple):
     own: Regions
     check: Regions
     remaining: float  # the least multiple of the change from `check` that counts as the error
     unseen: int  # about the length of the shortest loop that no region holds
 
 
-def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterPlan:
+def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterTables:
     own = windows_within(lattice, width)
     fewer = ceil_div(width, 2) if lattice.places.ndim == 3 else max(2, ceil_div(width, 4))
     # The change must include loops as short as the winding ones, which all widths may miss.
@@ -40,11 +44,11 @@ def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterPlan:
     check = next(x for x in narrower if x.reach <= period) if width > 1 else None
     families = (own, check or windows_within(lattice, 4))
     own_regions, check_regions = (window_regions(graph, lattice, x) for x in families)
-    return ClusterPlan(own_regions, check_regions, 1.0, int(max(4, min(own.reach, period))))
+    return ClusterTables(own_regions, check_regions, 1.0, int(max(4, min(own.reach, period))))
 
 
 @per_graph
-def plan_clusters(graph: Graph, width: int) -> ClusterPlan:
+def plan_clusters(graph: Graph, width: int) -> ClusterTables:
     """Width 1 is BP, and is checked against a larger one."""
     lattice = find_lattice(graph)
     if lattice is not None:
@@ -53,11 +57,11 @@ def plan_clusters(graph: Graph, width: int) -> ClusterPlan:
     degree = float((degrees(graph).astype(float) ** 2).sum()) / (2 * graph.n_edges)
     remaining = max(_REMAINING_FOR_UNIONS, 1.5 * (degree / width) ** 2)
     own, check = loop_unions(graph, width), loop_unions(graph, width // 2 or 4)
-    return ClusterPlan(own, check, remaining, width + 2)
+    return ClusterTables(own, check, remaining, width + 2)
 
 
-@method_options
-class LoopClusters(Series):
+@named_method
+class LoopClusters(BlockMethod, Series):
     """Loop clusters, "clusters": overlapping exact regions, joined by inclusion and exclusion.
 
     The regions are windows on a lattice in 2D or 3D, and unions of short loops on other graphs.
@@ -81,30 +85,22 @@ class LoopClusters(Series):
     width: int = 6
 
     name: ClassVar[str] = "clusters"
+    advice: ClassVar[str] = SERIES_ADVICE
 
     def __post_init__(self) -> None:
         check_integer("width", self.width, 1, WIDEST)
 
-    def for_request(self, request: Request) -> BlockMethod:
+    def route(self, request: Request) -> Route:
         if covers(single_graph(request.graph, "'clusters'"), self.width):
-            return WholeGraph()
-        return self
+            return Route(self, Exact(), RoundingErrors())
+        return Route(self, self)
 
-    def build_plan(self, graph: Graph) -> ClusterPlan:
-        self.check_memory(graph)
-        return plan_clusters(graph, self.width)
-
-    def footprint(self, graph: Graph) -> int:
-        if covers(graph, self.width):
-            return WholeGraph().footprint(graph)
-        regions = plan_clusters(graph, self.width).own
-        return region_floats(regions) + (4 * regions.style.sweeps + 60) * graph.n_edges
-
-    def effort(self, graph: Graph) -> int:
-        if covers(graph, self.width):
-            return WholeGraph().effort(graph)
-        regions = plan_clusters(graph, self.width).own
-        return self.footprint(graph) + len(regions.weight) * region_floats(regions) // 3
+    def plan(self, graph: Graph) -> Plan:
+        tables = plan_clusters(graph, self.width)
+        regions = tables.own
+        floats = region_floats(regions) + (4 * regions.style.sweeps + 60) * graph.n_edges
+        effort = floats + len(regions.weight) * region_floats(regions) // 3
+        return Plan(tables, self.checked_memory(graph, floats), effort)
 
     def sweeps(self, tables: Regions) -> int:
         return tables.style.sweeps
@@ -112,15 +108,15 @@ class LoopClusters(Series):
     def expand(self, tables: Regions, B: Array, K: Array, u: Messages) -> Array:
         return regions_log_z(tables, B, K, u)
 
-    def estimate(self, plan: ClusterPlan, block: Block) -> Estimate:
+    def estimate(self, tables: ClusterTables, block: Block) -> Estimate:
         def remaining(change: Array) -> Array:
-            return jnp.maximum(plan.remaining, 1 + jnp.fmin(2, change / _SETTLED_CHANGE))
+            return jnp.maximum(tables.remaining, 1 + jnp.fmin(2, change / _SETTLED_CHANGE))
 
         point = lax.stop_gradient((block.B, block.K))
-        around = surround(plan.own.ends, self.sweeps(plan.own), point)
+        around = surround(tables.own.ends, self.sweeps(tables.own), point)
 
         def check() -> NarrowerWidth:
-            unseen = long_loop_errors(plan.own.ends, plan.unseen, point, around.messages)
-            return NarrowerWidth(plan.check, remaining, unseen)
+            unseen = long_loop_errors(tables.own.ends, tables.unseen, point, around.messages)
+            return NarrowerWidth(tables.check, remaining, unseen)
 
-        return self.estimate_series(plan.own, check, around, block)
+        return self.estimate_series(tables.own, check, around, block)

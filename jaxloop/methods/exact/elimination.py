@@ -8,7 +8,8 @@ from jaxloop.elimination.sweep import Sweep, plan_sweep, sweep_footprint, sweep_
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.elimination import WIDTH_SEARCHED, Order, best_order
 from jaxloop.graphs.graph import Graph
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
+from jaxloop.methods.built_in import BlockMethod, named_method
+from jaxloop.methods.kernel import Block, Estimate, Plan, direct_estimate
 
 # What the gradient of one instance may hold at the default width: 8 GB in float64.
 _MAX_FLOATS = 2**30
@@ -16,7 +17,7 @@ _DEFAULT_WIDTH = 24
 _FEWEST_SPINS = 10  # below it, a sweep fills the lanes better than a sum over all states
 
 
-@method_options
+@named_method
 class Exact(BlockMethod):
     """Variable elimination, "exact", which sums out the spins one by one.
 
@@ -49,31 +50,19 @@ class Exact(BlockMethod):
             "which doubles the memory with each step."
         )
 
-    def _sums_all_states(self, graph: Graph) -> bool:
-        return _FEWEST_SPINS <= graph.n_spins <= MOST_SPINS and (
-            self._order(graph).cost > 2**graph.n_spins
-        )
+    def plan(self, graph: Graph) -> Plan:
+        order, n_spins = self._order(graph), graph.n_spins
+        if _FEWEST_SPINS <= n_spins <= MOST_SPINS and order.cost > 2**n_spins:
+            return Plan(AllStates(graph.edges.T), states_footprint(n_spins), effort=2**n_spins)
+        tables = plan_sweep(graph, order) if order.sweep else plan_buckets(graph, order)
+        return Plan(tables, count_floats(order))
 
-    def build_plan(self, graph: Graph) -> AllStates | Sweep | Buckets:
-        if self._sums_all_states(graph):
-            return AllStates(graph.edges.T)
-        order = self._order(graph)
-        return plan_sweep(graph, order) if order.sweep else plan_buckets(graph, order)
-
-    def footprint(self, graph: Graph) -> int:
-        if self._sums_all_states(graph):
-            return states_footprint(graph.n_spins)
-        return count_floats(self._order(graph))
-
-    def effort(self, graph: Graph) -> int:
-        return 2**graph.n_spins if self._sums_all_states(graph) else self.footprint(graph)
-
-    def estimate(self, plan: AllStates | Sweep | Buckets, block: Block) -> Estimate:
-        if isinstance(plan, AllStates):
-            return direct_estimate(states_log_z(plan, block.B, block.K))
-        if isinstance(plan, Sweep):
-            return direct_estimate(sweep_log_z(plan, block.B, block.K))
-        return direct_estimate(bucket_log_z(plan, block.B, block.K))
+    def estimate(self, tables: AllStates | Sweep | Buckets, block: Block) -> Estimate:
+        if isinstance(tables, AllStates):
+            return direct_estimate(states_log_z(tables, block.B, block.K))
+        if isinstance(tables, Sweep):
+            return direct_estimate(sweep_log_z(tables, block.B, block.K))
+        return direct_estimate(bucket_log_z(tables, block.B, block.K))
 
 
 def count_floats(order: Order) -> int:

@@ -1,5 +1,6 @@
 """Boundary matrix-product-state contraction."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -14,7 +15,9 @@ from jaxloop.elimination.sweep import Sweep, plan_sweep, sweep_footprint, sweep_
 from jaxloop.errors import check_integer, check_number
 from jaxloop.graphs.elimination import as_sweep
 from jaxloop.graphs.graph import Graph, single_graph
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
+from jaxloop.methods.built_in import BuiltIn, named_method
+from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
+from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, direct_estimate
 from jaxloop.methods.mps.grid import (
     Grid,
     Summed,
@@ -24,6 +27,7 @@ from jaxloop.methods.mps.grid import (
     upright_places,
 )
 from jaxloop.methods.mps.mirror import shortfall
+from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.differences import directional_difference, second_difference
@@ -33,10 +37,12 @@ _WIDEST_WHOLE_ROW = 16
 # From this |K| up, a state can be negligible for many rows and then dominate.
 _COLD_COUPLING = 1.5
 _SPINS_PER_TOLERANCE = 256  # the errors of ln Z add up over a lattice, like those of a random walk
+# The gap between two contractions is mostly the cruder one's error, but both can err alike.
+_SAFETY = 2
 
 
-@method_options
-class BoundaryMPS(BlockMethod):
+@named_method
+class BoundaryMPS(BuiltIn):
     """The boundary matrix product state, "mps", which contracts an open square lattice row by row.
 
     The solution's `truncation_error` is the total share of squared singular values that was
@@ -61,34 +67,32 @@ class BoundaryMPS(BlockMethod):
         check_integer("bond_dim", self.bond_dim, 1, 1024)
         check_number("tol", self.tol)
 
-    def footprint(self, graph: Graph) -> int:
-        return 40 * graph.n_spins * self.bond_dim**2
-
-    def for_request(self, request: Request) -> BlockMethod:
+    def route(self, request: Request) -> Route:
         width = upright_places(single_graph(request.graph, "'mps'")).shape[1]
         if width <= _WIDEST_WHOLE_ROW and 2 ** (width // 2) <= self.bond_dim:
-            return WholeRows()
+            return Route(self, WholeRows())
         J, _, beta = known_values(request)
         with np.errstate(all="ignore"):
             is_warm = not is_traced((J, beta)) and np.abs(J).max() * beta.max() < _COLD_COUPLING
         check_dim = 0 if is_warm else self.bond_dim
-        return BoundaryContraction(bond_dim=self.bond_dim, tol=self.tol, check_dim=check_dim)
+        return Route(self, BoundaryContraction(self.bond_dim, check_dim, self.tol))
 
 
-@method_options
-class WholeRows(BlockMethod):
-    """The boundary as a table of logarithms, which unlike a matrix product loses no small entry."""
+@dataclasses.dataclass(frozen=True)
+class WholeRows(Kernel):
+    """The kernel for short rows, which keeps the boundary as a table of logarithms.
 
-    name: ClassVar[str] = "mps"
+    Unlike a matrix product, that loses no small entry.
+    """
 
-    def build_plan(self, graph: Graph) -> Sweep:
-        return plan_sweep(graph, as_sweep(graph, upright_places(graph).ravel()))
+    name = "mps"
 
-    def footprint(self, graph: Graph) -> int:
-        return sweep_footprint(as_sweep(graph, upright_places(graph).ravel()))
+    def plan(self, graph: Graph) -> Plan:
+        order = as_sweep(graph, upright_places(graph).ravel())
+        return Plan(plan_sweep(graph, order), sweep_footprint(order))
 
-    def estimate(self, plan: Sweep, block: Block) -> Estimate:
-        estimate = direct_estimate(sweep_log_z(plan, block.B, block.K))
+    def estimate(self, tables: Sweep, block: Block) -> Estimate:
+        estimate = direct_estimate(sweep_log_z(tables, block.B, block.K))
         return estimate._replace(extras={"truncation_error": estimate.residual})
 
 
@@ -109,24 +113,35 @@ def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Fl
     return jax.vmap(of_lane, in_axes=-1)(point, moments, error + 16 * jnp.finfo(error.dtype).eps)
 
 
-@method_options
-class BoundaryContraction(BoundaryMPS):
-    """What `BoundaryMPS.for_request` returns for long rows."""
+def _with_gap_errors(estimate: Estimate, point: Point, rows: Summed, columns: Summed) -> Estimate:
+    """Add the `*_error` fields, from rounding and from the gaps between two contractions."""
+    point, own, other = jax.tree.map(jnp.transpose, (point, rows.moments, columns.moments))
+    log_z, floors = rounding_errors(point, own)
+    log_z += _SAFETY * (jnp.abs(rows.log_z - columns.log_z) + rows.spread)
+    # One gap may vanish by chance, and all of m's do in zero field.
+    gaps = [jnp.abs(a - b) for a, b in zip(own, other, strict=True)]
+    typical = jnp.maximum(*map(rms, gaps))[:, None]
+    m, c = (x + _SAFETY * jnp.maximum(gap, typical) for x, gap in zip(floors, gaps, strict=True))
+    estimate = with_error_fields(estimate, point, log_z, (m, c))
+    return estimate._replace(extras=jax.tree.map(jnp.transpose, estimate.extras))
 
-    check_dim: int = 0  # the bond dimension of a second contraction, by columns; 0 for none
 
-    supplies_gradient: ClassVar[bool] = True
-    threads_help: ClassVar[bool] = False  # LAPACK has threads of its own
+@dataclasses.dataclass(frozen=True)
+class BoundaryContraction(Kernel):
+    """The kernel for long rows, which truncates the boundary's matrix product after each row."""
 
-    def for_request(self, request: Request) -> BlockMethod:
-        return self
+    bond_dim: int
+    check_dim: int  # the bond dimension of a second contraction, by columns; 0 for none
+    tol: float | None  # of the residual. With None it states errors, for its route's check
 
-    def build_plan(self, graph: Graph) -> Grids:
+    name = "mps"
+    moments = "own gradient"
+    has_own_threads = True  # those of LAPACK
+
+    def plan(self, graph: Graph) -> Plan:
         places = upright_places(graph)
-        return Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
-
-    def accepts(self, residual: Array, missing: Array) -> Array:
-        return residual <= self.tol
+        grids = Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
+        return Plan(grids, 40 * graph.n_spins * self.bond_dim**2)
 
     def judge(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
         """Rows and columns seldom lose the same state, unless the whole rim is against it."""
@@ -137,48 +152,47 @@ class BoundaryContraction(BoundaryMPS):
         residual = jnp.maximum(jnp.maximum(rows.mismatch, gap), jnp.abs(moments).max(axis=0))
         missing = _missing_phase(grid, point, rows.moments, residual)
         residual = jnp.maximum(residual, missing)
-        return direct_estimate(rows.log_z)._replace(
-            converged=self.accepts(residual, missing) & jnp.isfinite(rows.log_z),
+        is_accepted = missing == 0 if self.tol is None else residual <= self.tol
+        estimate = direct_estimate(rows.log_z)._replace(
+            converged=is_accepted & jnp.isfinite(rows.log_z),
             residual=residual,
             extras={"truncation_error": rows.discarded},
             moments=rows.moments,
         )
+        return _with_gap_errors(estimate, point, rows, columns) if self.tol is None else estimate
 
-    def curvature(
-        self, tables: tuple[Grid, Array], point: Point, moments: Point, *directions: Point
-    ) -> Point:
+    def curvature(self, grid: Grid, point: Point, moments: Point, *directions: Point) -> Point:
         """The derivative of a degenerate SVD is NaN, and degeneracy is the rule here."""
         n_spins = len(point[0])
 
         def moments_at(x: Float[Array, "N+E W"]) -> Float[Array, "N+E W"]:
             moved = (x[:n_spins], x[n_spins:])
-            return jnp.concatenate(_contract_block(tables[0], self.bond_dim, moved).moments)
+            return jnp.concatenate(_contract_block(grid, self.bond_dim, moved).moments)
 
         difference = directional_difference if len(directions) == 1 else second_difference
         change = difference(moments_at, *map(jnp.concatenate, (point, *directions)))
         return change[:n_spins], change[n_spins:]
 
-    def _by_rows_and_columns(self, plan: Grids, point: Point) -> tuple[Summed, Summed]:
-        if self.check_dim and plan.by_rows.spin.shape == plan.by_columns.spin.shape:
+    def _by_rows_and_columns(self, tables: Grids, point: Point) -> tuple[Summed, Summed]:
+        if self.check_dim and tables.by_rows.spin.shape == tables.by_columns.spin.shape:
             # One loop for both halves the time to compile.
-            grids = jax.tree.map(lambda *x: jnp.stack(x), *plan)
+            grids = jax.tree.map(lambda *x: jnp.stack(x), *tables)
             kept = jnp.array([self.bond_dim, self.check_dim], jnp.int32)
             both = lax.map(
                 lambda x: _contract_block(x[0], self.bond_dim, point, x[1]), (grids, kept)
             )
             return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
-        rows = _contract_block(plan.by_rows, self.bond_dim, point)
+        rows = _contract_block(tables.by_rows, self.bond_dim, point)
         if not self.check_dim:
             return rows, rows
-        return rows, _contract_block(plan.by_columns, self.check_dim, point)
+        return rows, _contract_block(tables.by_columns, self.check_dim, point)
 
-    def estimate(self, plan: Grids, block: Block) -> Estimate:
+    def estimate(self, tables: Grids, block: Block) -> Estimate:
         point = (block.B, block.K)
         fixed = lax.stop_gradient(point)
-        rows, columns = self._by_rows_and_columns(plan, fixed)
-        estimate = self.judge(plan.by_rows, fixed, rows, columns)
+        rows, columns = self._by_rows_and_columns(tables, fixed)
+        estimate = self.judge(tables.by_rows, fixed, rows, columns)
         assert estimate.moments is not None
-        tables = (plan.by_rows, estimate.converged)
         return estimate._replace(
-            moments=with_curvature(self.curvature, 0, tables, point, estimate.moments)
+            moments=with_curvature(self.curvature, 0, tables.by_rows, point, estimate.moments)
         )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int8, UInt32
 
-from jaxloop.methods.blocks import Estimate
+from jaxloop.methods.kernel import Estimate
 from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.ising import log_2cosh

@@ -82,11 +82,12 @@ class ChainSets:
 
     def run_all(self) -> Any:
         """The results of the whole run, without the host, for one group after another."""
-        groups = jax.tree.map(
-            lambda x: x.reshape(len(x) // self.group, self.group, *x.shape[1:]), self.own
+        return map_in_groups(
+            lambda own: dataclasses.replace(self, own=own)._run_group(),
+            self.group,
+            self.own,
+            takes_groups=True,
         )
-        results = map_in_groups(lambda x: dataclasses.replace(self, own=x)._run_group(), 1, groups)
-        return jax.tree.map(lambda x: x.reshape(len(self.own.B), *x.shape[2:]), results)
 
     def _run_group(self) -> Any:
         def run_until(end: Array, state: ChainState, time: Array, is_done: Array) -> tuple:

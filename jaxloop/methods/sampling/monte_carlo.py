@@ -1,12 +1,15 @@
 """Monte Carlo's options, and the sampler that they give for a request."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxloop.errors import InputError, check_integer, check_number, check_target
+from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods.base import DefaultCount
-from jaxloop.methods.blocks import BlockMethod, method_options
+from jaxloop.methods.built_in import BuiltIn, named_method
+from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.design import (
     Design,
     Example,
@@ -43,8 +46,8 @@ _FOR_INSTANCES = _Effort(250, SPACING, spares_hot_rungs=False, moves_clusters=Tr
 _FOR_AVERAGES = _Effort(100, 2.0, spares_hot_rungs=True, moves_clusters=False)
 
 
-@method_options
-class MonteCarlo(BlockMethod):
+@named_method
+class MonteCarlo(BuiltIn):
     """Monte Carlo, "mc": sampling with parallel tempering, on any graph.
 
     One ladder of temperatures serves all betas of a call. The spread between independent chains
@@ -112,11 +115,10 @@ class MonteCarlo(BlockMethod):
             return "raise sweeps, burn_in or rungs, or set a target"
         return f"to the target {self.target:g}; raise max_sweeps, chains or rungs"
 
-    @property
-    def takes_stacks(self) -> bool:
+    def takes_stack(self, stack: GraphStack) -> bool:
         return True
 
-    def for_request(self, request: Request) -> Sampler:
+    def route(self, request: Request) -> Route:
         graph, (J, h, _) = request.graph, known_values(request)
         is_batch = np.prod(np.shape(request.J)[:-1]) >= WORD
         has_fields = bool(is_traced(h) or request.is_clamped or np.any(h))
@@ -125,9 +127,11 @@ class MonteCarlo(BlockMethod):
         if kernel != "real":
             packed = self.build_sampler(request, kernel=kernel, has_fields=False)
             if packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _LARGEST_PACKED_UNIT:
-                return packed
+                return self.route_of(packed)
         # A long run repays a program of its own for zero field.
-        return self.build_sampler(request, has_fields=has_fields or self.target is None)
+        return self.route_of(
+            self.build_sampler(request, has_fields=has_fields or self.target is None)
+        )
 
     def _count_rungs(self, request: Request, example: Example | None, effort: _Effort) -> Rungs:
         n_betas = np.size(request.beta)
@@ -146,17 +150,18 @@ class MonteCarlo(BlockMethod):
             rungs = self._count_rungs(request, example, effort)
             if example and effort.moves_clusters and design.get("kernel", "real") == "real":
                 design["cluster_move"] = cluster_move_for(request.graph, example, self.chains)
-        schedule = self._schedule(effort, design.get("n_draws", 0), design.get("overlaps", False))
-        if tuning().is_accelerator:
-            design["usual_interval"] = int(schedule.intervals[1])
-        return Sampler(
-            design=Design(rungs, int(self.chains), self.target is not None, **design),
-            n_betas=int(np.size(request.beta)),
-            schedule=schedule,
-            reported=self,
-        )
+        plain = Design(rungs, int(self.chains), self.target is not None, **design)
+        interval = int(self._schedule(plain).intervals[1]) if tuning().is_accelerator else None
+        fitted = dataclasses.replace(plain, usual_interval=interval)
+        return Sampler(fitted, int(np.size(request.beta)))
 
-    def _schedule(self, effort: _Effort, n_draws: int, has_bins: bool) -> Schedule:
+    def route_of(self, sampler: Sampler) -> Route:
+        """Give the route on which `sampler` runs for as long as these options say."""
+        schedule = self._schedule(sampler.design)
+        return Route(self, sampler, constants=schedule, n_sweeps=int(schedule.first_end))
+
+    def _schedule(self, design: Design) -> Schedule:
+        effort, n_draws = _FOR_AVERAGES if design.totals_only else _FOR_INSTANCES, design.n_draws
         borrowed = min(self.sweeps // 40, max(0, _SETTLING - self.burn_in) // 2)
         burn_in, half = self.burn_in + 2 * borrowed, self.sweeps // 2 - borrowed
         intervals = [
@@ -167,7 +172,9 @@ class MonteCarlo(BlockMethod):
             intervals[1] = min(intervals[1], max(2, 2 * half // n_draws))
             half = intervals[1] * ceil_div(max(half, n_draws), intervals[1])
         # The ladder is fixed well before the measurements, and before the tested bins begin.
-        tuned_by = min(burn_in // 2, (burn_in + 2 * half) >> (TESTED_BINS if has_bins else 0))
+        tuned_by = min(
+            burn_in // 2, (burn_in + 2 * half) >> (TESTED_BINS if design.overlaps else 0)
+        )
         budget = self.max_sweeps or min(_BUDGET * self.sweeps, 2**29)
         return Schedule(
             seed_array(self.seed),

@@ -1,17 +1,16 @@
 """Monte Carlo as the engine runs it: designed for one request, with its units in groups."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import Batch, Block, BlockMethod, Estimate, method_options
+from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan
 from jaxloop.methods.sampling.chain_sets import ChainSets, SampleInputs
 from jaxloop.methods.sampling.cumulants import CumulantChainSet
 from jaxloop.methods.sampling.design import Design
@@ -20,53 +19,35 @@ from jaxloop.numerics.batching import ceil_div, even_split, pad_leading, tuning
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.hashing import digest
 from jaxloop.sampling.layout import Layout, is_dense, lay_out
-from jaxloop.sampling.schedules import Schedule
 
 
-@method_options
-class Sampler(BlockMethod):
-    """What `MonteCarlo.for_request` returns."""
+class Batch(NamedTuple):
+    """All S samples at all T temperatures. Monte Carlo takes them whole, and not in blocks."""
+
+    B: Float[Array, "S T N"]
+    K: Float[Array, "S T E"]
+    beta: Float[Array, " T"]
+    numbers: Int[Array, " S"]  # which select each sample's noise
+    constants: Any
+    finished: Any = None  # the results of its chains, if the host has run them already
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler(Kernel):
+    """The kernel of Monte Carlo. The `constants` of its route are its `Schedule`."""
 
     design: Design
     n_betas: int
-    schedule: Schedule | None
-    reported: Method | None
-    pooled_runs: int = 1
 
-    name: ClassVar[str] = "mc"
-    supplies_gradient: ClassVar[bool] = True
-    takes_whole_batch: ClassVar[bool] = True
+    name = "mc"
+    moments = "own gradient"
 
-    @property
-    def takes_stacks(self) -> bool:
-        return True
-
-    @property
-    def samples_together(self) -> int:
-        return self.design.n_samples
-
-    @property
-    def n_runs(self) -> int:
-        return self.pooled_runs
-
-    def shared_between(self, n_runs: int) -> Self:
-        """Each of these runs may be noisier, so that together they meet the target."""
-        assert self.schedule is not None
-        target = np.float32(self.schedule.target * np.sqrt(n_runs))
-        schedule = self.schedule._replace(target=target)
-        return dataclasses.replace(self, schedule=schedule, pooled_runs=n_runs)
-
-    def build_plan(self, graph: Graph | GraphStack) -> Layout:
-        return lay_out(graph)
-
-    def constants(self) -> Schedule | None:
-        return self.schedule
-
-    def without_arrays(self) -> Self:
-        return dataclasses.replace(self, schedule=None, reported=None)
-
-    def as_reported(self) -> Method:
-        return self.reported or self
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        n_instances = self.design.n_samples * self.n_betas
+        floats = self.unit_floats(graph.n_spins, graph.n_edges, is_dense(graph))
+        # Message passing takes about as long for each float of its footprint as 16 updates do.
+        one_sweep = self.design.sweep_work(graph.n_spins, graph.n_edges) / 16
+        return Plan(lay_out(graph), ceil_div(floats, n_instances), one_sweep / n_instances)
 
     def unit_floats(self, n_spins: int, n_edges: int, dense: bool) -> int:
         """The states with their copies, and the sums of a segment and of both halves."""
@@ -80,18 +61,6 @@ class Sampler(BlockMethod):
         couplings = min(3 * n_spins**2, 48 * n_edges) if dense else 8 * n_edges
         return design.n_chains * (per_chain + self.n_betas * design.n_draws * n_spins) + couplings
 
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        floats = self.unit_floats(graph.n_spins, graph.n_edges, is_dense(graph))
-        return ceil_div(floats, self.design.n_samples * self.n_betas)
-
-    def effort(self, graph: Graph | GraphStack) -> int:
-        assert self.schedule is not None
-        updates = int(self.schedule.first_end) * self.design.sweep_work(
-            graph.n_spins, graph.n_edges
-        )
-        # Message passing takes about as long for each float of its footprint as 16 updates do.
-        return ceil_div(updates, 16 * self.design.n_samples * self.n_betas)
-
     def group_size(self, n_units: int, n_spins: int, n_edges: int, dense: bool) -> int:
         """How many units run side by side: enough to fill the device, within its memory."""
         limits, design = tuning(), self.design
@@ -99,15 +68,18 @@ class Sampler(BlockMethod):
         by_size = limits.group_floats // (n_spins * design.n_lanes)
         return even_split(n_units, min(by_memory, by_size))
 
+    def units_that_fill(self, graph: Graph | GraphStack) -> int:
+        """Count the units that run side by side on one core or device, if there are enough."""
+        return self.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
+
     def units_of(self, plan: Layout, batch: Batch, extra: Any = None) -> ChainSets:
-        """The batch as units, padded to whole groups. `extra` has further data of each sample."""
+        """The batch as units. `extra` has further data of each sample."""
         (n_samples, _, n_spins), size = batch.B.shape, self.design.n_samples
         beta = jnp.where(batch.beta >= 0, batch.beta, 0)
         coldest = jnp.argmax(jnp.where(batch.beta >= 0, beta, -1))
         B, K = (take(x.swapaxes(0, 1), coldest) for x in (batch.B, batch.K))
         n_units, is_stack = ceil_div(n_samples, size), plan.row.ndim > 1
         group = self.group_size(n_units, n_spins, K.shape[-1], not plan.steps)
-        n_units = ceil_div(n_units, group) * group
         own = jax.tree.map(
             lambda x: pad_leading(x, n_units * size).reshape(n_units, size, *x.shape[1:]),
             SampleInputs(plan if is_stack else None, B, K, batch.numbers, extra),
@@ -143,6 +115,11 @@ class Sampler(BlockMethod):
         return jax.tree.map(
             lambda x: jnp.moveaxis(x[:, 0], 0, -1), self.estimate_batch(plan, batch)
         )
+
+
+def samples_together(kernel: Kernel) -> int:
+    """Count the samples that a kernel packs into one word. A batch is cut only between words."""
+    return kernel.design.n_samples if isinstance(kernel, Sampler) else 1
 
 
 def _rising(beta: Array) -> Array:

@@ -1,6 +1,7 @@
 """What `IndependentLoops` runs from width 2 up."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Array, Int
 
 from jaxloop.graphs.elimination import quick_orders
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.kernel import Block, Estimate, Plan
 from jaxloop.methods.series import NarrowerWidth, Series
 from jaxloop.methods.subgraph.expansion import (
     SWEEPS,
@@ -21,11 +22,10 @@ from jaxloop.methods.subgraph.expansion import (
 )
 from jaxloop.methods.subgraph.selection import choose_subgraph, grow
 from jaxloop.methods.surroundings import Messages, surround
-from jaxloop.methods.tree.on_tree import OnTree
 from jaxloop.numerics.arrays import Table
 
 
-class SubgraphPlan(NamedTuple):
+class SubgraphTables(NamedTuple):
     ends: Int[Table, "E 2"]
     known: Int[Table, " N"]  # each spin's step in an order that covers the graph, or all -1
 
@@ -36,22 +36,24 @@ def _known_order(graph: Graph, n_spins: int, width: int) -> Int[np.ndarray, " N"
     return np.where(order.width <= width, steps, -1).astype(np.int32)
 
 
-@method_options
-class AroundSubgraph(Series, OnTree):
-    width: int = 2
+@dataclasses.dataclass(frozen=True)
+class AroundSubgraph(Series):
+    """The kernel of independent loops around a subgraph of this elimination width."""
 
-    name: ClassVar[str] = "il"
-    works_per_instance: ClassVar[bool] = True
+    width: int
 
-    def build_plan(self, graph: Graph | GraphStack) -> SubgraphPlan:
-        self.check_memory(graph)
+    name = "il"
+    lanes = "one instance"
+
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        floats = self.checked_memory(
+            graph, subgraph_floats(graph.n_spins, graph.n_edges, self.width)
+        )
         if isinstance(graph, Graph):
-            return SubgraphPlan(graph.edges, _known_order(graph, graph.n_spins, self.width))
-        orders = [_known_order(member, graph.n_spins, self.width) for member in graph.members]
-        return SubgraphPlan(graph.edges, np.stack(orders))
-
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        return subgraph_floats(graph.n_spins, graph.n_edges, self.width)
+            known = _known_order(graph, graph.n_spins, self.width)
+        else:
+            known = np.stack([_known_order(x, graph.n_spins, self.width) for x in graph.members])
+        return Plan(SubgraphTables(graph.edges, known), floats)
 
     def sweeps(self, tables: Division) -> int:
         return SWEEPS
@@ -59,9 +61,9 @@ class AroundSubgraph(Series, OnTree):
     def expand(self, tables: Division, B: Array, K: Array, u: Messages) -> Array:
         return subgraph_log_z(tables, B, K, u)
 
-    def estimate(self, plan: SubgraphPlan, block: Block) -> Estimate:
+    def estimate(self, tables: SubgraphTables, block: Block) -> Estimate:
         assert block.sample is not None
-        ends, known = jnp.asarray(plan.ends), jnp.asarray(plan.known)
+        ends, known = jnp.asarray(tables.ends), jnp.asarray(tables.known)
         point = lax.stop_gradient((block.B, block.K))
         around = surround(ends.T, SWEEPS, point)
         strength = fluctuating_couplings(ends.T, *point, around.messages)[:, 0]

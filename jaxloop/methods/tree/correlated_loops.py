@@ -9,12 +9,13 @@ from jaxtyping import Array
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
 from jaxloop.graphs.wiring import Wiring, wire
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.kernel import Block, Estimate, Plan
 from jaxloop.methods.tree import loop_bethe
 from jaxloop.methods.tree.loop_bethe import LOOP_BETHE, Factors, LoopParameters
 from jaxloop.methods.tree.loop_pairs import Candidates, find_candidates, near_pairs
-from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
 from jaxloop.numerics.fixed_point import FixedPoint, damped, iterate
 from jaxloop.numerics.implicit import implicit
 from jaxloop.numerics.linear import Operator
@@ -26,13 +27,13 @@ from jaxloop.trees.scaffold import Scaffold, scaffold
 _candidates = per_graph(find_candidates)
 
 
-class LoopPlan(NamedTuple):
+class LoopTables(NamedTuple):
     scaffold: Scaffold
     wiring: Wiring
     candidates: Candidates | None
 
 
-@method_options
+@named_method
 class CorrelatedLoops(Iterative, OnTree):
     """Correlated loops, "cl": the frustration-free expansion, summed by BP over the loops.
 
@@ -63,18 +64,14 @@ class CorrelatedLoops(Iterative, OnTree):
         super().__post_init__()
         check_integer("distance", self.distance, 0)
 
-    @property
-    def takes_stacks(self) -> bool:
+    def takes_stack(self, stack: GraphStack) -> bool:
         return self.distance == 0
 
-    def build_plan(self, graph: Graph | GraphStack) -> LoopPlan:
+    def plan(self, graph: Graph | GraphStack) -> Plan:
         candidates = _candidates(graph, self.distance) if self.distance else None  # type: ignore[arg-type]
-        return LoopPlan(scaffold(graph), wire(graph), candidates)
-
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        candidates = self.build_plan(graph).candidates
         n_pairs = 0 if candidates is None else len(candidates.slots)
-        return 3 * super().footprint(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
+        floats = 3 * tree_floats(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
+        return Plan(LoopTables(scaffold(graph), wire(graph), candidates), floats)
 
     def may_be_trapped(self, request: Request) -> bool:
         return False  # flipping all spins leaves these messages as they are
@@ -92,13 +89,13 @@ class CorrelatedLoops(Iterative, OnTree):
         start = self.first_messages(block, shape, jnp.exp)
         return iterate(sweep, parameters, start, self.schedule(start.dtype))
 
-    def estimate(self, plan: LoopPlan, block: Block) -> Estimate:
-        tree, split = split_block(plan.scaffold, block)
+    def estimate(self, tables: LoopTables, block: Block) -> Estimate:
+        tree, split = split_block(tables.scaffold, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         pairs: Array = jnp.zeros((2, 0), jnp.int32)
-        if plan.candidates is not None and len(plan.candidates.slots):
+        if tables.candidates is not None and len(tables.candidates.slots):
             numbers = loop_bethe.loop_numbers(rooted, len(block.K))
-            pairs = near_pairs(rooted, plan.candidates, numbers, self.distance)
+            pairs = near_pairs(rooted, tables.candidates, numbers, self.distance)
         assert block.sample is not None
         product = loop_signs(rooted, block.sample.antiferromagnetic, block.K.dtype)
         strength = product * split.loop_K
@@ -106,7 +103,7 @@ class CorrelatedLoops(Iterative, OnTree):
         absent = jnp.exp(-2 * strength)
         weights = (absent, 1 - absent, product)
         factors, parameters = loop_bethe.build_factors(
-            plan.wiring, rooted, split.K, fields, weights, pairs
+            tables.wiring, rooted, split.K, fields, weights, pairs
         )
         run = self.pass_messages(factors, parameters, block)
         loops = self.estimate_at(LOOP_BETHE, factors, parameters, run, block)

@@ -6,8 +6,12 @@ import jax.numpy as jnp
 
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.blocks import Block, BlockMethod, Estimate, direct_estimate, method_options
-from jaxloop.methods.series import WIDEST, WholeGraph, covers
+from jaxloop.methods.built_in import named_method
+from jaxloop.methods.checks import RoundingErrors
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.kernel import Block, Estimate, direct_estimate
+from jaxloop.methods.route import Route
+from jaxloop.methods.series import SERIES_ADVICE, WIDEST, covers
 from jaxloop.methods.tree.around_subgraph import AroundSubgraph
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.ising import checked_log, magnitude, sign
@@ -17,7 +21,7 @@ from jaxloop.trees.paths import agreement, loop_paths
 from jaxloop.trees.scaffold import Scaffold
 
 
-@method_options
+@named_method
 class IndependentLoops(OnTree):
     """Independent loops, "il": a subgraph's exact Z times each further edge's own average in it.
 
@@ -46,24 +50,19 @@ class IndependentLoops(OnTree):
 
     @property
     def advice(self) -> str:  # type: ignore[override]
-        return OnTree.advice if self.width == 1 else AroundSubgraph.advice
+        return OnTree.advice if self.width == 1 else SERIES_ADVICE
 
-    def _at_width(self, graph: Graph | GraphStack) -> BlockMethod:
+    def route(self, request: Request) -> Route:
+        graph = request.graph
         if self.width == 1 or (isinstance(graph, GraphStack) and not graph.n_edges):
-            return self
+            return super().route(request)
         if isinstance(graph, Graph) and covers(graph, self.width):
-            return WholeGraph()
-        return AroundSubgraph(tree=self.tree, seed=self.seed, width=min(self.width, graph.n_spins))
+            return Route(self, Exact(), RoundingErrors())
+        kernel = AroundSubgraph(min(self.width, graph.n_spins))
+        return super().route(request)._replace(kernel=kernel)
 
-    def for_request(self, request: Request) -> BlockMethod:
-        return self._at_width(request.graph)
-
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        method = self._at_width(graph)
-        return super().footprint(graph) if method is self else method.footprint(graph)
-
-    def estimate(self, plan: Scaffold, block: Block) -> Estimate:
-        tree, split = split_block(plan, block)
+    def estimate(self, tables: Scaffold, block: Block) -> Estimate:
+        tree, split = split_block(tables, block)
         fields = tree_fields(tree.contraction, split.B, split.K)
         log_z = tree_log_z(split.K, fields)
         if len(split.loop_K):

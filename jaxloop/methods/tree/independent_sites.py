@@ -9,15 +9,16 @@ from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BetheParameters
 from jaxloop.methods.belief.incoming import with_neutral_edge
 from jaxloop.methods.belief.loopy_bp import BeliefPropagation
-from jaxloop.methods.blocks import Block, Estimate, method_options
-from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.methods.built_in import named_method
+from jaxloop.methods.kernel import Block, Estimate, Plan
+from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
 from jaxloop.numerics.ising import log_2cosh
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import to_spins
 from jaxloop.trees.scaffold import Scaffold, scaffold
 
 
-@method_options
+@named_method
 class IndependentSites(BeliefPropagation, OnTree):
     """Independent sites, "is": the loops see independent spins with the tree's magnetizations.
 
@@ -40,15 +41,15 @@ class IndependentSites(BeliefPropagation, OnTree):
 
     name: ClassVar[str] = "is"
 
-    def build_plan(self, graph: Graph | GraphStack) -> tuple[Scaffold, Wiring]:
-        return scaffold(graph), wire(graph)
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        return Plan((scaffold(graph), wire(graph)), tree_floats(graph))
 
-    def estimate(self, plan: tuple[Scaffold, Wiring], block: Block) -> Estimate:
-        tree, split = split_block(plan[0], block)
+    def estimate(self, tables: tuple[Scaffold, Wiring], block: Block) -> Estimate:
+        tree, split = split_block(tables[0], block)
         fields = tree_fields(tree.contraction, split.B, split.K)
         total = to_spins(tree.rooted, fields.total)
         is_loop = jnp.zeros((len(block.K), 1), bool).at[tree.rooted.loops].set(True, mode="drop")
         loop_K = with_neutral_edge(jnp.where(is_loop, block.K, 0))
-        loops = self.bethe_estimate(plan[1], BetheParameters(total, loop_K), block)
+        loops = self.bethe_estimate(tables[1], BetheParameters(total, loop_K), block)
         correction = loops.log_z - log_2cosh(total).sum(axis=0)
         return loops._replace(log_z=tree_log_z(split.K, fields) + correction)

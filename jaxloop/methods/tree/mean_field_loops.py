@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxloop.errors import InputError
-from jaxloop.methods.blocks import Block, Estimate, method_options
+from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
+from jaxloop.methods.kernel import Block, Estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.implicit import Equations, implicit
@@ -42,7 +43,7 @@ def _log_z(tree: Tree, split: Split, added: LoopFields) -> Array:
     return tree_log_z(split.K, _fields(tree, split, added))
 
 
-@method_options
+@named_method
 class MeanFieldLoops(Iterative, OnTree):
     """Mean-field loops, "mfl": the tree, in fields that replace the loops.
 
@@ -67,15 +68,15 @@ class MeanFieldLoops(Iterative, OnTree):
     cavity: bool = False
 
     name: ClassVar[str] = "mfl"
-    moments_are_gradient: ClassVar[bool] = False
+    moments = "not a gradient"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.cavity, bool):
             raise InputError(f"cavity must be True or False, got {self.cavity!r}.")
 
-    def estimate(self, plan: Scaffold, block: Block) -> Estimate:
-        tree, split = split_block(plan, block)
+    def estimate(self, tables: Scaffold, block: Block) -> Estimate:
+        tree, split = split_block(tables, block)
         rooted, ends = tree.rooted, tree.rooted.loop_ends
         equations = Equations(_cavity if self.cavity else _naive, _log_z)
         start = self.first_messages(

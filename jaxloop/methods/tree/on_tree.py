@@ -1,7 +1,7 @@
 """What the methods around a spanning tree share: the choice of the tree."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from jaxloop.errors import InputError, check_choice
 from jaxloop.graphs.graph import Graph, GraphStack, count_loops, find_edges, per_graph
 from jaxloop.graphs.layout import lattice_places, snake
-from jaxloop.methods.base import Method
-from jaxloop.methods.blocks import Block, BlockMethod, method_options
+from jaxloop.methods.built_in import BlockMethod, method_options
+from jaxloop.methods.kernel import Block, Plan
+from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.seeds import Seed, as_seed, random_stream
+from jaxloop.request import Request
 from jaxloop.trees.measure import Split, Tree, build_tree, split_model
 from jaxloop.trees.scaffold import Scaffold, scaffold
 
@@ -33,7 +35,7 @@ class OnTree(BlockMethod):
     tree: str | ArrayLike = "max_weight"
     seed: Seed = 0
 
-    works_per_sample: ClassVar[bool] = True
+    lanes = "one sample"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,22 +51,26 @@ class OnTree(BlockMethod):
             )
         object.__setattr__(self, "tree", mask.astype(bool))
 
-    @property
-    def takes_stacks(self) -> bool:
+    def takes_stack(self, stack: GraphStack) -> bool:
         return True
 
-    def build_plan(self, graph: Graph | GraphStack) -> Any:
-        return scaffold(graph)
+    def route(self, request: Request) -> Route:
+        kernel = dataclasses.replace(self, tree="max_weight", seed=0)
+        return Route(self, kernel, tree=self._tree_weights(request))
 
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        return (20 + 3 * graph.n_spins.bit_length()) * (graph.n_spins + graph.n_edges)
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        return Plan(scaffold(graph), tree_floats(graph))
 
-    def tree_weights(self, graph: Graph | GraphStack) -> Any:
+    def _tree_weights(self, request: Request) -> Any:
+        """Give the edge weights whose heaviest spanning tree is the one asked for; None for |J|."""
+        graph = request.graph
         if isinstance(self.tree, str):
             if self.tree == "random":
                 return _random_weights(graph, self.seed)
             return None if self.tree == "max_weight" else _named_weights(graph, self.tree, 0)
         mask: Any = self.tree
+        if request.member is not None:
+            mask = (mask[request.member] if mask.ndim > 1 else mask)[: graph.n_edges]
         if mask.shape[-1] != graph.n_edges:
             raise InputError(
                 f"The tree mask has {mask.shape[-1]} entries, but the graph has "
@@ -77,19 +83,10 @@ class OnTree(BlockMethod):
                 _check_spanning_forest(member, rows[index % len(rows), : member.n_edges])
         return mask
 
-    def without_arrays(self) -> Self:
-        return dataclasses.replace(self, tree="max_weight", seed=0)
 
-    def as_reported(self) -> Method:
-        return dataclasses.replace(self, tree="max_weight") if is_traced(self.tree) else self
-
-    def for_member(self, index: int, member: Graph) -> BlockMethod:
-        mask: Any = self.tree
-        if isinstance(mask, str):
-            return self
-        return dataclasses.replace(
-            self, tree=(mask[index] if mask.ndim > 1 else mask)[: member.n_edges]
-        )
+def tree_floats(graph: Graph | GraphStack) -> int:
+    """Estimate the floats that one instance needs for the sums over its spanning tree."""
+    return (20 + 3 * graph.n_spins.bit_length()) * (graph.n_spins + graph.n_edges)
 
 
 def split_block(plan: Scaffold, block: Block) -> tuple[Tree, Split]:

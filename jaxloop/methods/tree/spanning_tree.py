@@ -2,13 +2,14 @@
 
 from typing import ClassVar
 
-from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.methods.built_in import named_method
+from jaxloop.methods.kernel import Block, Estimate, direct_estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.scaffold import Scaffold
 
 
-@method_options
+@named_method
 class SpanningTree(OnTree):
     """The spanning tree alone, "tree": ln Z_0 of the model without its loop edges.
 
@@ -23,6 +24,6 @@ class SpanningTree(OnTree):
 
     name: ClassVar[str] = "tree"
 
-    def estimate(self, plan: Scaffold, block: Block) -> Estimate:
-        tree, split = split_block(plan, block)
+    def estimate(self, tables: Scaffold, block: Block) -> Estimate:
+        tree, split = split_block(tables, block)
         return direct_estimate(tree_log_z(split.K, tree_fields(tree.contraction, split.B, split.K)))

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.errors import check_number
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.blocks import Block, Estimate, direct_estimate, method_options
+from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
-from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.methods.kernel import Block, Estimate, Plan, direct_estimate
+from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
 from jaxloop.numerics.arrays import Table, put, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.implicit import Equations
@@ -34,7 +35,7 @@ Corrections = Float[Array, "2 C W"]
 Tables = tuple[Tree, Rings]
 
 
-class TreeEPPlan(NamedTuple):
+class TreeEPTables(NamedTuple):
     scaffold: Scaffold
     room: Int[Table, "C 0"]  # only its shape matters
 
@@ -109,7 +110,7 @@ def _functional(tables: Tables, split: Split, state: tuple) -> Array:
 _TREE_EP = Equations(_update, _functional, _expand)
 
 
-@method_options
+@named_method
 class TreeEP(Iterative, OnTree):
     """Tree expectation propagation, "tree_ep": independent loops made self-consistent.
 
@@ -147,20 +148,16 @@ class TreeEP(Iterative, OnTree):
         wanted = (self.mean_length or 2 * math.sqrt(n_spins)) * n_loops + 4 * n_spins
         return STRETCH * ceil_div(int(min(wanted, n_loops * n_spins)), STRETCH)
 
-    def build_plan(self, graph: Graph | GraphStack) -> TreeEPPlan:
-        leading = scaffold(graph).ends.shape[:-2]
-        return TreeEPPlan(
-            scaffold(graph), np.zeros((*leading, self.path_capacity(graph), 0), np.int32)
-        )
+    def plan(self, graph: Graph | GraphStack) -> Plan:
+        capacity = self.path_capacity(graph)
+        room = np.zeros((*scaffold(graph).ends.shape[:-2], capacity, 0), np.int32)
+        return Plan(TreeEPTables(scaffold(graph), room), tree_floats(graph) + 60 * capacity)
 
-    def footprint(self, graph: Graph | GraphStack) -> int:
-        return super().footprint(graph) + 60 * self.path_capacity(graph)
-
-    def estimate(self, plan: TreeEPPlan, block: Block) -> Estimate:
-        tree, split = split_block(plan.scaffold, block)
-        if not len(plan.room):
+    def estimate(self, tables: TreeEPTables, block: Block) -> Estimate:
+        tree, split = split_block(tables.scaffold, block)
+        if not len(tables.room):
             return self._without_loops(tree, split, block)
-        rings = lay_out_rings(tree.rooted, len(plan.room))
+        rings = lay_out_rings(tree.rooted, len(tables.room))
 
         def polarized(m: Array) -> Corrections:
             at_ends = ((rings.first | rings.last) & (rings.node > 0))[:, None]

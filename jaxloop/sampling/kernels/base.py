@@ -17,7 +17,7 @@ from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, site_time_hash
 
 Spins = Shaped[Array, "P L"]
-Scales = tuple[Float[Array, " L"], Float[Array, " L"]]  # the ladder's two, for each lane
+LaneScales = tuple[Float[Array, " L"], Float[Array, " L"]]  # the ladder's two, for each lane
 # (spins, the sweeps so far, the number of further sweeps) -> spins
 Sweeper = Callable[[Spins, Array, Any], Spins]
 
@@ -52,7 +52,7 @@ class SweepKernel(Protocol):
 
     def random_spins(self, stream: Stream) -> Spins: ...
 
-    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper: ...
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper: ...
 
     def weights(self, spins: Spins) -> LogWeights: ...
 
@@ -63,7 +63,7 @@ class SweepKernel(Protocol):
     def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "S G L"]:
         """The total spin of each column of `rows`."""
 
-    def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
+    def observe(self, spins: Spins, scales: LaneScales, edges: bool) -> Any:
         """What one measurement adds to the moments. Up to 255 of these can be added up."""
 
     def moments(self, observed: Any, count: Array) -> tuple[Array | None, Array | None]:

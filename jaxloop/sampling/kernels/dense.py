@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.arrays import materialize, take
-from jaxloop.sampling.kernels.base import Scales, Spins, Sweeper, overwrite_rows, repeat_sweeps
+from jaxloop.sampling.kernels.base import LaneScales, Spins, Sweeper, overwrite_rows, repeat_sweeps
 from jaxloop.sampling.kernels.real import RealKernel, for_log2_odds, heat_bath, matmul
 from jaxloop.sampling.layout import DENSE_BLOCK, Layout
 from jaxloop.sampling.noise import Stream, log2_odds, site_time_hash
@@ -28,7 +28,7 @@ class DenseKernel(RealKernel):
         upper = jnp.zeros((size, size), jnp.float32).at[tuple(layout.ends)].add(self.K)
         self.matrix = upper + upper.T
 
-    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
         scales, size = for_log2_odds(scales), len(self.matrix)
         rows = np.arange(size, dtype=np.int32).reshape(-1, DENSE_BLOCK)
         # A spin meets the earlier ones of its block only when they have their new values.
@@ -77,7 +77,7 @@ class BipartiteKernel(RealKernel):
     def _sides(self, rows: Any) -> list[Array]:
         return jnp.split(rows, [len(self.matrices[0])])
 
-    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
         scales, fields = for_log2_odds(scales), list(map(self._sides, self.row_fields))
 
         def sweep(sides: list[Spins], time: Array) -> list[Spins]:

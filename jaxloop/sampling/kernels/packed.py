@@ -15,9 +15,9 @@ from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div, even_split
 from jaxloop.numerics.hashing import scramble
 from jaxloop.sampling.kernels.base import (
+    LaneScales,
     LogWeights,
     Neighbours,
-    Scales,
     Spins,
     Sweeper,
     stepwise_sweeper,
@@ -114,7 +114,7 @@ class PackedKernel:
     def random_spins(self, stream: Stream) -> Spins:
         return scramble(stream.bits(site_time_hash(self.layout.spin, jnp.uint32(0))))
 
-    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
         largest = max(steps.edge.shape[1] for steps in self.layout.steps)
         costs = 2 * self.strength * scales[0]
         # By the number of satisfied bonds minus that of broken ones; in units of 2^-32.
@@ -167,7 +167,7 @@ class PackedKernel:
         counts = _count_bits(words.reshape(*words.shape[:2], -1, rows.shape[1] * spins.shape[1]))
         return len(rows) - 2 * counts.reshape(WORD, rows.shape[1], -1)
 
-    def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
+    def observe(self, spins: Spins, scales: LaneScales, edges: bool) -> Any:
         """Whether the ends of each edge differ, in a byte for each sample."""
         if not edges:
             return None

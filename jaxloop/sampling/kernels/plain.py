@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import tuning
 from jaxloop.sampling.kernels import kernel_class
-from jaxloop.sampling.kernels.base import Scales
+from jaxloop.sampling.kernels.base import LaneScales
 from jaxloop.sampling.kernels.dense import BipartiteKernel, DenseKernel
 from jaxloop.sampling.kernels.real import RealKernel
 from jaxloop.sampling.kernels.sparse import SparseKernel
@@ -24,7 +24,7 @@ class _FairTies(RealKernel):
     In the cold, the rounding of a sum such as 0.1 + 0.1 + 0.1 - 0.3 would otherwise decide a tie.
     """
 
-    def local_fields(self, pull: Array, fields: Sequence[Array], scales: Scales) -> Array:
+    def local_fields(self, pull: Array, fields: Sequence[Array], scales: LaneScales) -> Array:
         total = pull + fields[0][:, None]
         return jnp.where(jnp.abs(total) > fields[1][:, None], scales[0] * total, 0)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import Table, materialize, take
-from jaxloop.sampling.kernels.base import LogWeights, Scales, Spins, Sweeper
+from jaxloop.sampling.kernels.base import LaneScales, LogWeights, Spins, Sweeper
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, is_up, site_time_hash
 
@@ -31,7 +31,7 @@ def heat_bath(own: Spins, field: Array, bits: Array) -> Spins:
     return jnp.where(is_up(field, bits), own.dtype.type(1), own.dtype.type(-1))
 
 
-def for_log2_odds(scales: Scales) -> Scales:
+def for_log2_odds(scales: LaneScales) -> LaneScales:
     """A spin is up with the odds exp(2 field), and the noise is in powers of two."""
     return 2 / math.log(2) * scales[0], 2 / math.log(2) * scales[1]
 
@@ -52,7 +52,7 @@ class RealKernel:
         self.row_fields = [take(jnp.pad(x, (0, 1)), layout.spin) for x in (self.field, self.excess)]
         self.excess_total = jnp.abs(self.excess).sum()
 
-    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
         raise NotImplementedError
 
     def pulls(self, spins: Spins) -> Float[Array, "P L"]:
@@ -69,7 +69,7 @@ class RealKernel:
         bits = stream.bits(site_time_hash(self.layout.spin, jnp.uint32(0)))
         return jnp.where(bits >> 31 == 1, 1, -1).astype(self.spin_type)
 
-    def local_fields(self, pull: Array, fields: Sequence[Array], scales: Scales) -> Array:
+    def local_fields(self, pull: Array, fields: Sequence[Array], scales: LaneScales) -> Array:
         field, excess = fields
         if not self.has_fields:
             return scales[0] * pull
@@ -94,7 +94,7 @@ class RealKernel:
     def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "1 G L"]:
         return materialize(take(spins, rows).astype(jnp.float32)).sum(axis=0)[None]
 
-    def observe(self, spins: Spins, scales: Scales, edges: bool) -> Any:
+    def observe(self, spins: Spins, scales: LaneScales, edges: bool) -> Any:
         """The moments of each spin and each edge given all other spins: less noisy than s."""
         fields = materialize(self.local_fields(self.pulls(spins), self.row_fields, scales))
         if not edges:

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.sampling.kernels.base import (
+    LaneScales,
     Neighbours,
-    Scales,
     Spins,
     Sweeper,
     all_steps,
@@ -33,7 +33,7 @@ class SparseKernel(RealKernel):
         padded = jnp.pad(self.K, (0, 1))
         self.couplings = [take(padded, steps.edge) for steps in layout.steps]
 
-    def sweeper(self, scales: Scales, stream: Stream) -> Sweeper:
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
         scales = for_log2_odds(scales)
 
         def update(

@@ -57,7 +57,7 @@ def plus_minus(graph, **options):
 
 
 def design_for(model, beta=1.0, method=QUICK):
-    return method.for_request(checked_request(model, beta)).design
+    return method.route(checked_request(model, beta)).kernel.design
 
 
 KERNELS = [

@@ -1,0 +1,100 @@
+"""`ChunkJob`: the base class of every average that solves a chunk of samples in one go."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+from jaxtyping import Array, Float, Int
+
+from jaxloop.disorder.chunks import Chunk, packed_chunks, plain_chunks
+from jaxloop.disorder.job import Description, Progress, Study
+from jaxloop.disorder.order import Scales
+from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.sums import Values
+from jaxloop.disorder.wanted import FLAGS
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.batching import tuning
+
+_TERMS_IN_A_CHUNK = 2**18  # spins and edges: seconds of a CPU, so that checkpoints stay frequent
+
+SampleValues = dict[str, Float[Table, "S ..."]]
+
+
+class ChunkJob:
+    """A `Job` of which a subclass writes only `name`, `observables` and `solve`."""
+
+    name: str
+    observables: Sequence[str]
+    n_shards = 1  # the devices over which `solve` splits a chunk, whose size is a multiple of this
+    is_packed = False  # whether `solve` needs whole words of 32 samples, which share their noise
+    scales: Scales | None = None  # for the ratios of order parameters, if it measures those
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+
+    def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
+        """Compute each observable of the S samples with these indices.
+
+        Each value's shape begins with (S,) + beta's shape. It may add the flags "unconverged",
+        "unphysical" and "unstable", as 0 or 1 in that shape. Without "unphysical", a sample counts
+        as such where a value is not finite.
+        """
+        raise NotImplementedError
+
+    def describe(self) -> Description:
+        return Description({"type": self.name})
+
+    def chunk_limit(self) -> int:
+        graph = self.study.first.graph
+        return max(1, _TERMS_IN_A_CHUNK // (graph.n_spins + graph.n_edges))
+
+    def warnings(self, sums: RunningSums) -> list[str]:
+        return []
+
+    def advance(self, sums: RunningSums, limit: int) -> Iterator[Progress]:
+        samples = range(sums.count, self.study.n_samples)
+        cut = packed_chunks if self.is_packed else plain_chunks
+        started: deque[tuple[Chunk, list[SampleValues]]] = deque()
+        for chunk in cut(samples, limit, self.n_shards, jax.process_count()) if samples else ():
+            own_calls = chunk.calls[:, jax.process_index()]
+            started.append((chunk, [self._draw_and_solve(call)[0] for call in own_calls]))
+            # While an accelerator runs one chunk, the host already draws the next.
+            if len(started) > tuning().is_accelerator:
+                sums = sums.add(_gathered(*started.popleft()))
+                yield Progress(sums, sums.count)
+        if started:
+            sums = sums.add(_gathered(*started.pop()))
+            yield Progress(sums, sums.count)
+
+    def traced_values(self, limit: int) -> tuple[dict[str, Array], Float[Array, " S"]]:
+        """Compute the values and the scores of all samples inside jit or grad."""
+        count = self.study.n_samples
+        chunks = plain_chunks(range(count), limit, self.n_shards, 1)
+        parts = [self._draw_and_solve(chunk.calls[0, 0]) for chunk in chunks]
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[:count], *parts)
+
+    def _draw_and_solve(self, indices: Int[np.ndarray, " S"]) -> tuple[SampleValues, Array]:
+        """Give the values of these samples with all three flags, and their scores."""
+        models, score = self.study.source(self.study.seed, indices)
+        values, shape = self.solve(models, indices), (len(indices), *self.study.beta.shape)
+        for name in self.observables:
+            if name not in values or values[name].shape[: len(shape)] != shape:
+                raise ValueError(f"{self.name} must give {name!r} a shape that begins {shape}.")
+        flags: SampleValues = dict.fromkeys(FLAGS, np.zeros(shape))
+        if "unphysical" not in values:
+            columns = jnp.concatenate([x.reshape(*shape, -1) for x in values.values()], axis=-1)
+            flags["unphysical"] = 1.0 * ~jnp.isfinite(columns).all(axis=-1)
+        return dict(sorted((flags | values).items())), score
+
+
+def _gathered(chunk: Chunk, results: list[SampleValues]) -> Values:
+    """Fetch the values of a chunk's wanted samples to the host of every process."""
+    # Unlike the transfer, this wait lets signals through.
+    parts = jax.device_get(jax.block_until_ready(results))
+    if jax.process_count() > 1:
+        parts = [process_allgather(arrays, tiled=True) for arrays in parts]
+    return jax.tree.map(lambda *x: np.concatenate(x)[chunk.wanted], *parts)

@@ -1,0 +1,101 @@
+"""The average of thermal values by any method: free energies, moments and their responses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxloop.disorder import settings
+from jaxloop.disorder.chunk_job import ChunkJob, SampleValues
+from jaxloop.disorder.chunks import device_limit, host_limit
+from jaxloop.disorder.fingerprints import method_fingerprints, observable_fingerprints
+from jaxloop.disorder.job import Description, Json, Study
+from jaxloop.disorder.jobs.measure import measurement
+from jaxloop.disorder.jobs.routes import method_for_average
+from jaxloop.disorder.observables import member_observer
+from jaxloop.disorder.order import Scales
+from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.wanted import Wanted
+from jaxloop.engine.dispatch import compute_for_model
+from jaxloop.engine.flags import TRAPPED_ADVICE
+from jaxloop.engine.solver import solve_quietly
+from jaxloop.graphs.graph import GraphStack
+from jaxloop.methods.built_in import BuiltIn
+from jaxloop.methods.kernel import TRAPPED
+from jaxloop.methods.sampling.sampler import samples_together
+from jaxloop.methods.user import UserMethod
+from jaxloop.model import Ising
+from jaxloop.numerics.arrays import float_dtype, is_traced
+from jaxloop.request import checked_request
+
+
+class ThermalJob(ChunkJob):
+    """Solves each chunk as `solve` would, and reduces the solutions to the `wanted` values."""
+
+    def __init__(self, study: Study, asked: BuiltIn, wanted: Wanted, stability: bool) -> None:
+        super().__init__(study)
+        self.wanted, self.stability = wanted, stability
+        self.method, self.recorded = method_for_average(study, asked, wanted)
+        self.name, self.observables = self.method.name, wanted.names
+        self.n_shards = len(study.devices)
+        # The route of the first samples sizes the chunks.
+        graph = study.first.graph
+        if isinstance(graph, GraphStack) and not self.method.takes_stack(graph):
+            request = checked_request(study.first[0], study.beta, member=0)
+        else:
+            request = checked_request(study.first, study.beta)
+        self._graph, self._route = request.graph, self.method.route(request)
+        self.is_packed = samples_together(self._route.kernel) > 1
+        if wanted.overlaps:
+            self.scales = Scales.of(wanted.side, False, float_dtype().name)
+        self._measure = measurement(wanted, study.devices)
+        self._on_members = {name: member_observer(name, x) for name, x in wanted.functions}
+        self._any_trapped: Array | bool = False  # on the device, so that no call waits for it
+
+    def describe(self) -> Description:
+        study, functions = self.study, self.wanted.functions
+        prints = (
+            method_fingerprints(study, self.method) if isinstance(self.method, UserMethod) else {}
+        )
+        if functions:
+            model = study.first[0]
+            shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, self.method))
+            prints |= observable_fingerprints(functions, model, shapes)
+        notes: dict[str, Json] = {"noise": "grouped"} if self.is_packed else {}
+        if self.wanted.overlaps:
+            notes["overlaps"] = settings.describe_order(study.first, self.wanted.side)
+        return Description(self.recorded, self.stability, prints, notes)
+
+    def chunk_limit(self) -> int:
+        study = self.study
+        n_solves = study.first.graph.n_spins if self.wanted.overlaps else 1
+        return min(
+            device_limit(self._graph, study.beta.size, self._route, study.devices, n_solves),
+            host_limit(study.first.graph, len(study.devices)),
+        )
+
+    def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
+        extras = ("unstable", TRAPPED) if self.stability else ()
+        (values, solution), flags, _ = compute_for_model(
+            self._measure, models, self.study.beta, self.method, *extras, index=indices
+        )
+        if solution is not None:
+            values |= {name: x(solution, models.graph) for name, x in self._on_members.items()}
+        if not self.stability:
+            values["unstable"] *= jnp.nan
+        if not is_traced(flags):
+            self._any_trapped |= flags.trapped.any()
+        return values
+
+    def warnings(self, sums: RunningSums) -> list[str]:
+        findings = {
+            f"some instances stopped {TRAPPED_ADVICE}. They are part of the averages, and "
+            ".unstable counts them.": self._any_trapped,
+            "this checkpoint was begun by a release in which observables saw the zeros that pad "
+            "a random graph's edges. If yours depend on the number of edges, start anew.": (
+                self.wanted.is_padded
+                and self.wanted.functions
+                and sums.record.get("sees_padding", True)
+            ),
+        }
+        return [text for text, holds in findings.items() if holds]

@@ -1,0 +1,88 @@
+"""The penalties that a fit adds by itself, where the data cannot fix all parameters."""
+
+import numpy as np
+
+from jaxloop.errors import warn
+from jaxloop.inverse.datasets.dataset import Dataset, seen_shares
+from jaxloop.inverse.datasets.degeneracy import describe_degeneracy, describe_unseen
+from jaxloop.inverse.fitter import Fitter
+from jaxloop.inverse.objectives.objective import Penalty
+from jaxloop.inverse.optimizers.descent import Optimum
+from jaxloop.inverse.selection.held_out import select_penalty
+from jaxloop.monitor import Monitor
+
+# An unpenalized fit loses about (parameters / 2 n) of the log-likelihood of new rows.
+_ROWS_PER_PARAMETER = 5
+# Below these, held-out rows tell too little, or a penalty has too little to hold back.
+_LEAST_ROWS, _LEAST_EDGES = 10, 10
+
+
+def describe_penalty(penalty: Penalty, names: list[str]) -> str:
+    if len(penalty.l1) > 1:
+        return " or ".join(names) + " for each data set"
+    return " and ".join(f"{x}={y:.2g}" for x in names if (y := getattr(penalty, x)[0]))
+
+
+def _weak_l2(data: Dataset) -> np.ndarray:
+    return np.minimum(data.resolution, 0.1)
+
+
+def penalize_degenerate_data(data: Dataset, penalty: Penalty, l2: object) -> Penalty:
+    seen = seen_shares(data) > 0
+    if not seen.all():
+        penalty = penalty.only(seen)
+        warn(f"The data have {describe_unseen(data.graph, seen)}. Their parameters are held at 0.")
+    degenerate, causes = describe_degeneracy(data, seen)
+    if degenerate.any():
+        remedy = "The penalty keeps the parameters finite."
+        if l2 is None:
+            penalty = penalty._replace(l2=np.where(degenerate, _weak_l2(data), 0))
+            remedy = f"A weak penalty, l2={penalty.l2.max():.2g}, keeps the parameters finite."
+        elif l2 == 0:
+            remedy = "With l2=0, only the tolerance limits the parameters."
+        warn(f"The data have no finite maximum-likelihood fit, because of {causes}. {remedy}")
+    return penalty
+
+
+def penalize_few_rows(
+    data: Dataset, fitter: Fitter, penalty: Penalty, monitor: Monitor
+) -> tuple[Penalty, str]:
+    """Weights that are no counts may be a whole distribution, which needs no penalty."""
+    n_parameters = data.moments.shape[1]
+    if data.spins is None or data.graph.n_edges < _LEAST_EDGES:
+        return penalty, ""
+    is_few = data.size * seen_shares(data).mean(axis=1) < _ROWS_PER_PARAMETER * n_parameters
+    is_few &= data.size >= _LEAST_ROWS
+    few = [k for k in np.flatnonzero(is_few).tolist() if data.is_counted(k)]
+    if not few:
+        return penalty, ""
+    chosen = select_penalty(
+        data.subset(few), None, fitter, penalty.subset(few), ["l1", "l2"], monitor
+    )
+    l1, l2 = penalty.l1.copy(), penalty.l2.copy()
+    l1[few], l2[few] = chosen.l1, chosen.l2
+    penalty = penalty._replace(l1=l1, l2=l2)
+    note = (
+        f"{data.size[few].min():.0f} rows are few for {n_parameters} parameters, so held-out rows "
+        f"chose the penalty {describe_penalty(penalty, ['l1', 'l2'])}."
+    )
+    if not monitor.was_cut_short:
+        warn(f"{note} Pass l2=0 for the plain maximum likelihood, or a penalty of your own.")
+    return penalty, note
+
+
+def refit_huge_couplings(
+    data: Dataset, fitter: Fitter, penalty: Penalty, outcome: Optimum, monitor: Monitor
+) -> tuple[Penalty, Optimum]:
+    """Larger sets of spins can be degenerate too, which shows only in the couplings."""
+    largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
+    unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
+    unresolved &= ~np.isnan(data.size)
+    if not unresolved.any():
+        return penalty, outcome
+    warn(
+        f"A coupling reached {largest.max():.3g}, more than so few samples can resolve. "
+        f"A weak penalty, l2={_weak_l2(data).max():.2g}, keeps it finite; l2=0 turns that off."
+    )
+    penalty = penalty._replace(l2=np.where(unresolved, _weak_l2(data), penalty.l2))
+    return penalty, fitter.fit_parameters(data, penalty, monitor)
