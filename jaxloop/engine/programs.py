@@ -92,12 +92,6 @@ def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any,
     return jax.export.export(jax.jit(flat))(*leaves).serialize(), outlines[0]
 
 
-def _write(path: Path, content: bytes) -> None:
-    with contextlib.suppress(OSError, StorageError):  # which only costs time
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        write_atomically(path, content)
-
-
 def _load_or_trace(
     path: Path, trace: Callable[[], tuple[Any, Any]], jit: Callable[..., Any]
 ) -> Callable[..., Any]:
@@ -105,7 +99,9 @@ def _load_or_trace(
         program, outline = pickle.loads(zlib.decompress(path.read_bytes()))
     except (OSError, zlib.error):
         program, outline = trace()
-        _write(path, zlib.compress(pickle.dumps((program, outline))))
+        with contextlib.suppress(OSError, StorageError):  # which only costs time
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            write_atomically(path, zlib.compress(pickle.dumps((program, outline))))
     # jax 0.7 loads LAPACK only when it lowers a call to it. A stored call would crash.
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
     call, structure = jax.export.deserialize(program).call, jax.tree.structure(outline)

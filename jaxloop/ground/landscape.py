@@ -89,9 +89,6 @@ class Landscapes:
     constant: Float[np.ndarray, " S"]
     resolution: Resolution
 
-    def __len__(self) -> int:
-        return len(self.h)
-
     def __getitem__(self, k: int) -> Landscape:
         graph = self.graph if isinstance(self.graph, Graph) else self.graph.members[k]
         return Landscape(graph, self.J[k, : graph.n_edges], self.h[k, : graph.n_spins])

@@ -11,13 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.elimination.buckets import Buckets, Factor, combine_tables
 from jaxloop.elimination.sweep import Sweep
-from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.arrays import materialize, take
 from jaxloop.numerics.bits import pull_of, spin_at
-
-
-class Lowest(NamedTuple):
-    spins: Int[Table, "N W"]
-    number: Float[Table, " W"]
 
 
 class Counting(NamedTuple):
@@ -46,7 +41,7 @@ def by_buckets(
     J: Float[np.ndarray, "E W"],
     tie: Float[np.ndarray, " W"],
     counting: Counting,
-) -> Lowest:
+) -> tuple[Int[np.ndarray, "N W"], Float[np.ndarray, " W"]]:
     """On the host, since the tables' shapes would make a new program for each graph."""
     lanes, multiply = len(tie), getattr(np, counting.multiply)
     costs: list[list[Factor]] = [[] for _ in plan.spins]
@@ -76,7 +71,7 @@ def by_buckets(
     is_down, lane = np.zeros(h.shape, int), np.arange(lanes)
     for step, (scope, choice) in reversed(list(enumerate(choices))):
         is_down[step] = choice[2 ** np.arange(len(scope))[::-1] @ is_down[list(scope)], lane]
-    return Lowest(1 - 2 * is_down[np.argsort(plan.spins)], total)
+    return 1 - 2 * is_down[np.argsort(plan.spins)], total
 
 
 def _by_size(factors: list[Factor]) -> list[Factor]:
@@ -90,7 +85,7 @@ def by_sweep(
     J: Float[Array, "E W"],
     tie: Float[Array, " W"],
     counting: Counting,
-) -> Lowest:
+) -> tuple[Int[Array, "N W"], Float[Array, " W"]]:
     """One table over the frontier, in a loop on the device."""
     n_states, lanes = 2 ** plan.edge.shape[1], len(tie)
     states = jnp.arange(n_states, dtype=jnp.int32)
@@ -116,4 +111,4 @@ def by_sweep(
     empty = jnp.zeros((n_states, lanes), h.dtype)
     (_, counts), choices = lax.scan(eliminate, (empty, empty + counting.one), steps)
     spins = lax.scan(recall, jnp.zeros(lanes, jnp.int32), (plan.bit, choices), reverse=True)[1]
-    return Lowest(jnp.zeros_like(spins).at[plan.spin].set(spins), counts[0])
+    return jnp.zeros_like(spins).at[plan.spin].set(spins), counts[0]
