@@ -15,13 +15,14 @@ from jaxloop.paths import write_atomically
 
 
 def cache_folder() -> str | None:
-    """Where JAX keeps compiled programs, if it does."""
+    """Give the folder of JAX's persistent compilation cache, or None if that is off."""
     config: Any = jax.config
     is_on = config.jax_enable_compilation_cache and not config.jax_disable_jit
     return (config.jax_compilation_cache_dir or None) if is_on else None
 
 
 def _prepared(folder: Path) -> Path:
+    """Create the folder if needed, and give its absolute path. Raise if it cannot be written."""
     folder = folder.expanduser().absolute()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
@@ -29,7 +30,7 @@ def _prepared(folder: Path) -> Path:
     return folder
 
 
-def _is_whole(entry: bytes) -> bool:
+def _is_intact(entry: bytes) -> bool:
     """Tell whether an entry of JAX's cache unpacks. JAX takes Zstandard if it is installed."""
     for module in ("zlib", "compression.zstd", "zstandard"):
         with contextlib.suppress(Exception):  # each has an error class of its own
@@ -40,7 +41,7 @@ def _is_whole(entry: bytes) -> bool:
 def _remove_damaged_entries(folder: Path) -> None:
     """Delete the entries that were cut short, which JAX would warn about and never replace.
 
-    A list of the sizes of whole entries spares reading them again at each start.
+    The sizes of the intact entries are kept in a file, so that they are not read at each start.
     """
     listing, sizes, known = folder / "jaxloop-checked.json", {}, {}
     with contextlib.suppress(OSError, TypeError, ValueError):
@@ -48,12 +49,12 @@ def _remove_damaged_entries(folder: Path) -> None:
     for path in folder.glob("*-cache"):
         with contextlib.suppress(OSError):  # another process may have removed it
             size = path.stat().st_size
-            if known.get(path.name) == size or _is_whole(path.read_bytes()):
+            if known.get(path.name) == size or _is_intact(path.read_bytes()):
                 sizes[path.name] = size
             else:
                 path.unlink()
     if sizes != known:
-        with contextlib.suppress(StorageError):  # which only costs time
+        with contextlib.suppress(StorageError):  # a failed write only costs time
             write_atomically(listing, json.dumps(sizes).encode())
 
 
@@ -85,7 +86,7 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> str |
         chosen = _prepared(default if folder is None else Path(folder))
     except (OSError, RuntimeError, ValueError) as error:
         if folder is None:
-            return None  # which only costs time
+            return None  # working without a cache only costs time
         raise StorageError(f"Cannot keep compiled programs in {folder}: {error}.") from error
     _remove_damaged_entries(chosen)
     compilation_cache.reset_cache()  # JAX looks at its setting only once

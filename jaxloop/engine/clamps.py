@@ -12,13 +12,17 @@ from jaxloop.methods.kernel import TreeInputs
 
 
 def _at_ends(problem: Problem, values: Float[Array, "*batch N"]) -> tuple[Array, Array]:
+    """Gather values of the spins at the first and at the second spin of each edge."""
     edges = jnp.broadcast_to(problem.tables.edges, (*problem.J.shape, 2))
     first, second = (jnp.take_along_axis(values, edges[..., side], axis=-1) for side in (0, 1))
     return first, second
 
 
-def _pins(problem: Problem) -> tuple[Array, Array] | None:
-    """Which spins are free, and the values of the others. A stack's padding has the value 0."""
+def _free_and_fixed(problem: Problem) -> tuple[Array, Array] | None:
+    """Give a mask of the free spins and the others' values, or None without clamps or a stack.
+
+    A clamped spin has the value +1 or -1, and a stack's padding the value 0.
+    """
     if problem.clamped is None and problem.tables.spin_mask is None:
         return None
     value = jnp.zeros_like(problem.h) if problem.clamped is None else jnp.sign(problem.clamped)
@@ -29,16 +33,18 @@ def _pins(problem: Problem) -> tuple[Array, Array] | None:
 
 
 def _free_edges(problem: Problem, free: Array) -> Array:
+    """Mark the edges that join two `free` spins, and are not a stack's padding."""
     both = jnp.logical_and(*_at_ends(problem, free))
     return both if problem.tables.edge_mask is None else both & problem.tables.edge_mask
 
 
 def absorb_clamps(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Couplings, Array]:
-    """Turn clamped spins into fields on their neighbours, and return the constant in ln Z.
+    """Turn clamps into fields on the neighbours, and give the new B, K and a term to add to ln Z.
 
-    Each is left as a lone spin in zero field, so that no method has to know about clamps.
+    Each clamped or padding spin is left as a lone spin in zero field, so that no method has to know
+    about them.
     """
-    pins = _pins(problem)
+    pins = _free_and_fixed(problem)
     if pins is None:
         return B, K, jnp.zeros(problem.shape, B.dtype)
     spread = problem.per_instance
@@ -58,8 +64,12 @@ def absorb_clamps(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Co
 
 
 def tree_inputs(problem: Problem) -> TreeInputs:
-    """What the tree of each sample is made from, with one leading axis."""
-    weight, pins = problem.tree, _pins(problem)
+    """Gather the edge weights and signs from which each sample's spanning tree is chosen.
+
+    The weights are the route's, or else |J| on the edges between free spins. The batch is flattened
+    to one leading axis.
+    """
+    weight, pins = problem.tree, _free_and_fixed(problem)
     if weight is None:
         weight = jnp.abs(problem.J)
         weight = weight if pins is None else jnp.where(_free_edges(problem, pins[0]), weight, 0)

@@ -1,4 +1,4 @@
-"""From a model and a method to the problems that a compiled function takes."""
+"""Run a compiled function on a model: along the method's routes, and over a stack's members."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -26,8 +26,8 @@ from jaxloop.request import checked_request
 from jaxloop.solution import SOLUTION_FIELDS
 
 
-class Outcome(NamedTuple):
-    """What a compiled function gave for a model."""
+class ModelResult(NamedTuple):
+    """What a compiled function gave for a model, with its flags and the method that ran."""
 
     value: Any
     flags: Flags
@@ -42,16 +42,18 @@ def compute_for_model(
     *extras: str,
     index: Any = None,
     monitor: Monitor | None = None,
-) -> Outcome:
-    """Run compute(problem) along the method's routes; member by member if it takes no stack.
+) -> ModelResult:
+    """Run compute(problem) by the method's first route, and by its fallbacks where that fails.
 
-    `index` numbers the samples, if they are part of a longer run. With a `monitor`, the work is
-    done in steps that report to it.
+    A stack is solved member by member if the method takes no stacks. `extras` name further results
+    that the kernel should give. `index` numbers the samples, if they are part of a longer average.
+    With a `monitor`, the work is done in steps that report to it. Nothing warns about the flags.
     """
     graph, compute = model.graph, compute if monitor is None else stepped(compute, monitor)
     ran: list[Method] = []
 
     def along_routes(model: Ising, index: Any, member: int | None = None) -> Result:
+        """Solve one request, retry what fails by each fallback, and note the methods that ran."""
         request = checked_request(model, beta, member)
         first, *later = method.route(request).with_fallbacks()
         problem, own = problem_of(model, request, first, extras, index), [first.method]
@@ -79,7 +81,7 @@ def compute_for_model(
             results.append(along_routes(model[k], k if index is None else index[k], k))
         value, flags = _join_members(graph, results)
     is_one_method = all(other is ran[0] or other == ran[0] for other in ran)
-    return Outcome(value, flags, as_reported(ran[0] if is_one_method else method))
+    return ModelResult(value, flags, as_reported(ran[0] if is_one_method else method))
 
 
 def _join_members(graph: GraphStack, results: list[Result]) -> Result:
@@ -109,6 +111,7 @@ def _join_members(graph: GraphStack, results: list[Result]) -> Result:
 
 
 def pad_to(array: Array, shape: list[int]) -> Array:
+    """Pad an array with zeros at the end of each axis, up to `shape`."""
     widths = [(0, size - now) for size, now in zip(shape, array.shape, strict=True)]
     return jnp.pad(array, widths) if widths else array
 
@@ -122,8 +125,12 @@ def compute_and_warn(
     progress: bool | None = None,
     time_limit: float | None = None,
     if_cut_short: str = "Their values may be far off, or NaN.",
-) -> Outcome:
-    """A user's call. `if_cut_short` tells in the warning what the time limit did to the result."""
+) -> ModelResult:
+    """Run `compute_for_model` for a public call, with a progress bar, a time limit and a warning.
+
+    It warns once if instances are flagged. `if_cut_short` is the sentence of that warning which
+    says what the time limit did to the result.
+    """
     chosen = as_method(method)
     with Monitor(progress, time_limit) as monitor:
         outcome = compute_for_model(

@@ -22,7 +22,11 @@ from jaxloop.numerics.hashing import digest
 
 
 def batch_of(problem: Problem, B: Fields, K: Couplings) -> Batch:
-    """A sample's noise depends on its place, values and betas, so that other calls differ."""
+    """Arrange B and K as the sampler's `Batch`, with a hash that selects each sample's noise.
+
+    The hash covers the sample's index, values and betas, so that different calls get different
+    noise.
+    """
     clamps = () if problem.clamped is None else (problem.clamped,)
     numbers = digest(problem.index, problem.beta.ravel(), problem.J, problem.h, *clamps).ravel()
     B, K = (x.reshape(problem.offset.size, problem.beta.size, x.shape[-1]) for x in (B, K))
@@ -30,7 +34,11 @@ def batch_of(problem: Problem, B: Fields, K: Couplings) -> Batch:
 
 
 def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -> Estimate:
-    """Run the kernel on B and K without clamps. With `gradient`, the moments are that of ln Z."""
+    """Run the kernel on all instances, and give its `Estimate` with the problem's leading axes.
+
+    Clamps must already be absorbed in B and K. With `gradient`, the estimate's moments are the
+    gradient of ln Z.
+    """
     if isinstance(problem.kernel, Sampler):
         result = problem.kernel.estimate_batch(problem.tables.of_kernel, batch_of(problem, B, K))
     else:
@@ -39,7 +47,11 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
 
 
 def _in_blocks(problem: Problem, B: Fields, K: Couplings, autodiff: bool) -> Estimate:
-    """Cut the instances into blocks as the kernel's `lanes` allows, and run it on each."""
+    """Cut the instances into blocks as the kernel's `lanes` allows, and run it on each.
+
+    The `Estimate` has two leading axes, which together run over all instances. With `autodiff`, its
+    moments come from differentiating ln Z.
+    """
     lanes, stacked = problem.kernel.lanes, problem.tables.spin_mask is not None
     wanted = problem.extras | ({ERRORS} if problem.check else set())
     n_samples = problem.offset.size if lanes != "any" or stacked else 1
@@ -78,7 +90,10 @@ def _in_blocks(problem: Problem, B: Fields, K: Couplings, autodiff: bool) -> Est
 def _checked_log_z(
     problem: Problem, B: Fields, K: Couplings, gradient: bool
 ) -> tuple[Estimate, Flags]:
-    """Estimate ln Z, and flag it in the same way with and without its `gradient`."""
+    """Estimate ln Z, apply the route's check, and give the estimate and its flags.
+
+    With `gradient`, the estimate also holds the moments. The flags are the same either way.
+    """
     estimate = estimate_blocks(problem, B, K, gradient)
     if problem.check and problem.kernel.moments == "own gradient":
         estimate = problem.check(estimate, (B, K))
@@ -98,6 +113,7 @@ def estimate_log_z(problem: Problem, B: Fields, K: Couplings) -> tuple[Array, Fl
 
 @estimate_log_z.defjvp
 def _estimate_log_z_jvp(primals: Any, tangents: Any) -> Any:
+    """Give ln Z, its flags and their tangents, using the moments as the gradient by B and K."""
     estimate, flags = _checked_log_z(primals[0], primals[1], primals[2], gradient=True)
     value, change = jax.jvp(
         lambda point: with_gradient(estimate.log_z, point, estimate.moments),

@@ -1,4 +1,4 @@
-"""Hand the samples that one route could not vouch for to the next."""
+"""Solve the instances that one route has flagged again, by the next route."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,6 +22,7 @@ Compute = Callable[[Problem], Result]
 
 
 def _sample_of(problem: Problem, number: Any) -> Problem:
+    """Give the problem of one sample, whose index in the flattened batch is `number`."""
     rank = problem.offset.ndim
 
     def pick(leaf: Any, is_split: bool) -> Any:
@@ -33,11 +34,15 @@ def _sample_of(problem: Problem, number: Any) -> Problem:
 
 
 def is_solution(node: Any) -> bool:
+    """Tell whether a node of a pytree is a `Solution`."""
     return isinstance(node, Solution)
 
 
-def _shaped_like(old: Any, new: Any) -> Any:
-    """Routes fill different fields of a Solution, and the first one's stay."""
+def _with_fields_of(old: Any, new: Any) -> Any:
+    """Give `new` with exactly the optional fields and the method of `old`, if they are solutions.
+
+    Routes fill different fields of a `Solution`. Those that `new` lacks become zeros.
+    """
     if not is_solution(old):
         return new
     fields = {name: getattr(old, name) for name in SOLUTION_FIELDS - {"method"}}
@@ -49,12 +54,14 @@ def _shaped_like(old: Any, new: Any) -> Any:
 
 
 @jax.jit
-def _replaced(old: Result, new: Result, failed: Bool[Array, "*temperatures"]) -> Result:
+def _replace_failed(old: Result, new: Result, failed: Bool[Array, "*temperatures"]) -> Result:
+    """Give one sample's result from `new` at the betas that `failed`, and else from `old`."""
+
     def choose(kept: Array, fresh: Array) -> Array:
         trailing = tuple(range(failed.ndim, kept.ndim))
         return jnp.where(jnp.expand_dims(failed, trailing), fresh, kept)
 
-    return jax.tree.map(choose, old, jax.tree.map(_shaped_like, old, new, is_leaf=is_solution))
+    return jax.tree.map(choose, old, jax.tree.map(_with_fields_of, old, new, is_leaf=is_solution))
 
 
 def retry(
@@ -64,24 +71,28 @@ def retry(
     failed: Bool[Array, "*shape"],
     monitor: Monitor,
 ) -> Result:
-    """`result`, with each failed instance from compute(its sample), while the time lasts."""
+    """Give `result` with its `failed` instances replaced by those of compute(problem).
+
+    Only the samples that hold a failed instance are computed, one at a time. Once the time is up,
+    the remaining ones keep their old result.
+    """
     batch, n_samples = problem.offset.shape, problem.offset.size
     flat = jax.tree.map(lambda x: x.reshape(n_samples, *x.shape[len(batch) :]), (result, failed))
 
-    def mend(number: Any, old: Result, failed: Array) -> Result:
-        return _replaced(old, compute(_sample_of(problem, number)), failed)
+    def redo(number: Any, old: Result, failed: Array) -> Result:
+        return _replace_failed(old, compute(_sample_of(problem, number)), failed)
 
-    def mend_if_needed(row: tuple[Array, Result, Array]) -> Result:
+    def redo_if_needed(row: tuple[Array, Result, Array]) -> Result:
         # With the checkpoint, a branch that is not taken reserves no memory for its derivative.
-        return lax.cond(any_lane(row[2].any()), jax.checkpoint(mend), lambda *_: row[1], *row)
+        return lax.cond(any_lane(row[2].any()), jax.checkpoint(redo), lambda *_: row[1], *row)
 
     if is_traced(failed):
-        mended = lax.map(mend_if_needed, (jnp.arange(n_samples), *flat))
+        redone = lax.map(redo_if_needed, (jnp.arange(n_samples), *flat))
     else:
         numbers = np.flatnonzero(np.asarray(flat[1]).reshape(n_samples, -1).any(axis=1))
         rows: list[Result] = []
         for k in map(np.int32, numbers):
             old, fails = jax.tree.map(lambda x, k=k: x[k], flat)
-            rows.append(old if rows and monitor.must_stop() else monitor.wait(mend(k, old, fails)))
-        mended = jax.tree.map(lambda x, *new: x.at[numbers].set(jnp.stack(new)), flat[0], *rows)
-    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), mended)
+            rows.append(old if rows and monitor.must_stop() else monitor.wait(redo(k, old, fails)))
+        redone = jax.tree.map(lambda x, *new: x.at[numbers].set(jnp.stack(new)), flat[0], *rows)
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), redone)

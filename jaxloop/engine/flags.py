@@ -21,24 +21,26 @@ TRAPPED_ADVICE = (
 
 
 class Flags(NamedTuple):
+    """For each instance, whether it converged, is physical, and is on an unstable fixed point."""
+
     converged: Bool[Array, "*shape"]
     physical: Bool[Array, "*shape"]
     trapped: Bool[Array, "*shape"]  # on an unstable fixed point; False where that is not tested
 
     def requiring(self, condition: Bool[Array, "*shape"]) -> "Flags":
-        """These flags, where only instances that meet a further condition are physical."""
+        """Give these flags with `physical` set to False wherever `condition` fails."""
         return self._replace(physical=self.physical & condition)
 
 
 def rounding(like: Array) -> float:
-    """The relative error that a long chain of roundings, or an iteration, may leave."""
+    """Give the relative tolerance for the rounding of a long computation in `like`'s dtype."""
     return 1e-9 if jnp.finfo(like.dtype).bits == 64 else 2e-5
 
 
 def flags_of(
     kernel: Kernel, estimate: Estimate, B: Float[Array, "... N"], K: Float[Array, "... E"]
 ) -> Flags:
-    """The flags that ln Z alone can show."""
+    """Build an estimate's flags. It counts as physical if ln Z is finite and within its bounds."""
     B, K, log_z = lax.stop_gradient((B, K, estimate.log_z))
     lower, upper = log_z_range(B, K, with_aligned=kernel.meets_bounds != "partly")
     slack = rounding(log_z) * upper
@@ -50,9 +52,10 @@ def flags_of(
 
 
 def warn_if_flagged(method: BuiltIn, flags: Flags, cut_short: str | None = None) -> None:
-    """One warning, with counts. Under jit the flags are not known yet, and are the only signal.
+    """Issue one warning that counts the unconverged, unphysical and trapped instances, if any.
 
-    `cut_short` is the rest of the warning for a call that reached its time limit.
+    Under jit it does nothing: the flags are not known yet, and are the only signal. `cut_short` is
+    the rest of the warning for a call that reached its time limit.
     """
     if is_traced(flags):
         return

@@ -21,6 +21,7 @@ from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 @StoredProgram
 def log_z_problem(problem: Problem) -> tuple[Array, Flags]:
+    """Compute ln Z of each instance, with the clamps and the offset, and its flags."""
     B, K, constant = absorb_clamps(problem, *problem.reduced())
     value, flags = estimate_log_z(lax.stop_gradient(problem), B, K)
     value += constant - problem.beta * problem.per_instance(problem.offset)
@@ -28,7 +29,7 @@ def log_z_problem(problem: Problem) -> tuple[Array, Flags]:
 
 
 def estimate_with_extras(problem: Problem) -> tuple[Estimate, Array]:
-    """A method's own estimate, and what clamps and the offset add to its ln Z."""
+    """Compute the kernel's unchecked `Estimate`, and what clamps and the offset add to ln Z."""
     B, K, constant = absorb_clamps(problem, *problem.reduced())
     constant -= problem.beta * problem.per_instance(problem.offset)
     return estimate_blocks(problem, B, K, gradient=False), constant
@@ -37,7 +38,11 @@ def estimate_with_extras(problem: Problem) -> tuple[Estimate, Array]:
 def _model_errors(
     problem: Problem, errors: dict[str, Array], pull_back: Callable[..., Any], log_z: Array
 ) -> dict[str, Array]:
-    """From the errors of the conditioned model, in reduced units, to those of the user's."""
+    """Convert a kernel's error estimates to those of the user's model, and add rounding errors.
+
+    The kernel's are for B and K with the clamps absorbed. `pull_back` is the VJP of
+    `absorb_clamps`, which maps the moments back. The energy's error is divided by beta.
+    """
     moments = (errors["magnetization_error"], errors["correlation_error"], jnp.zeros_like(log_z))
     m, c = map(abs, pull_back(moments))
     eps = 4 * float(jnp.finfo(log_z.dtype).eps)
@@ -53,7 +58,10 @@ def _model_errors(
 
 
 def _is_possible(solution: Solution, beta: Array, B: Array, K: Array) -> Array:
-    """Whether some distribution has these moments and this entropy, within rounding and noise."""
+    """Tell for each instance whether its solution is physical, within rounding and noise.
+
+    The moments must lie in [-1, 1], ln Z and the energy be finite, and the entropy not be negative.
+    """
     m, c, tolerance = solution.magnetization, solution.correlation, rounding(solution.log_z)
     slack = tolerance * (B.shape[-1] + jnp.abs(B).sum(-1) + jnp.abs(K).sum(-1))
     log_z_error, energy_error = solution.log_z_error, solution.energy_error
@@ -65,7 +73,10 @@ def _is_possible(solution: Solution, beta: Array, B: Array, K: Array) -> Array:
 
 
 def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dict[str, Array]]:
-    """The solution at given reduced parameters, its flags, and the extras that it does not hold."""
+    """Solve a problem at the given B = beta h and K = beta J, by which it can be differentiated.
+
+    Returns the `Solution`, its flags, and those of the kernel's extras that are no field of it.
+    """
     (fields, couplings, constant), pull_back = jax.vjp(lambda *x: absorb_clamps(problem, *x), B, K)
     point, is_gradient = (fields, couplings), problem.kernel.moments != "not a gradient"
     estimate = estimate_blocks(problem, *point, is_gradient)
@@ -105,5 +116,6 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dic
 
 @StoredProgram
 def solve_problem(problem: Problem) -> tuple[Solution, Flags]:
+    """Compute the `Solution` of each instance, with its error estimates, and its flags."""
     problem = dataclasses.replace(problem, extras=problem.extras | {ERRORS})
     return solve_at(problem, *problem.reduced())[:2]

@@ -22,11 +22,15 @@ from jaxloop.numerics.batching import ceil_div, padded_groups, tuning
 from jaxloop.numerics.threads import count_cores, map_in_threads
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
-_MOST_PARTS = 64  # of one thread; joining more would take long to compile
+_MOST_PARTS = 64  # for each thread; joining more would take long to compile
 _MAX_BLOCKS = 16  # in memory at once
 
 
 def _count_threads(problem: Problem, effort: int) -> int:
+    """Choose how many threads share a batch, by the cores, the work and the memory; 1 if traced.
+
+    `effort` is the cost of one instance, as from `effort_of`.
+    """
     if not problem.offset.ndim or problem.kernel.has_own_threads:
         return 1
     n_parts = ceil_div(len(problem.offset), samples_together(problem.kernel))
@@ -38,16 +42,21 @@ def _count_threads(problem: Problem, effort: int) -> int:
 
 @jax.jit
 def _take_samples(leaves: list[jax.Array], samples: jax.Array) -> list[jax.Array]:
+    """Gather the given samples from the first axis of each array."""
     return [take(x, samples) for x in leaves]
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _join(parts: list[Any], n_samples: int) -> Any:
+    """Concatenate the parts' results along the samples, and drop the padding beyond `n_samples`."""
     return jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *parts)
 
 
 def _count_parts(problem: Problem, effort: int, n_threads: int) -> int:
-    """About one block each. Monte Carlo needs no more parts than threads, since it has segments."""
+    """Choose into how many parts a monitored batch is cut: about one for each block of work.
+
+    Monte Carlo needs no more parts than threads, since it can stop between its segments.
+    """
     n_blocks = math.prod(problem.shape) * effort // tuning().block_floats
     if n_blocks <= n_threads or isinstance(problem.kernel, Sampler) or not problem.offset.ndim:
         return n_threads
@@ -59,8 +68,9 @@ def _count_parts(problem: Problem, effort: int, n_threads: int) -> int:
 def in_parts(
     compute: Callable[[Problem], Any], problem: Problem, effort: int, monitor: Monitor | None
 ) -> Any:
-    """compute(problem), where every result has the samples on its first axis.
+    """Give compute(problem), cutting a large batch into parts that run in threads or one by one.
 
+    Every result must have the samples on its first axis. `effort` is the cost of one instance.
     Parts that the time limit does not let begin are NaN, and not converged.
     """
     n_threads = _count_threads(problem, effort)

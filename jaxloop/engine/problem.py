@@ -42,7 +42,10 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The graph appears only as tables, so graphs of one shape share a compilation."""
+    """All that a compiled program needs to solve a batch at its betas by one route, as a pytree.
+
+    The graph appears only as tables, so graphs of one shape share a compilation.
+    """
 
     J: Float[Array, "*batch E"]
     h: Float[Array, "*batch N"]
@@ -60,10 +63,11 @@ class Problem:
     extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
     # Other parts of its batch keep the other cores busy, so splitting a kernel only costs time.
     has_one_core: bool = dataclasses.field(default=False, metadata=_STATIC)
-    finished: Any = None  # see `Batch`
+    finished: Any = None  # the results of Monte Carlo's chains, if the host has run them already
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the instances: the batch's axes, and then beta's."""
         return self.offset.shape + self.beta.shape
 
     def per_instance(self, x: Array) -> Array:
@@ -72,13 +76,16 @@ class Problem:
         return jnp.expand_dims(x, tuple(range(first, first + self.beta.ndim)))
 
     def reduced(self) -> tuple[Fields, Couplings]:
-        """B = beta h and K = beta J."""
+        """Compute B = beta h and K = beta J of each instance. A negative beta gives NaN."""
         beta = jnp.where(self.beta >= 0, self.beta, jnp.nan)[..., None]
         return beta * self.per_instance(self.h), beta * self.per_instance(self.J)
 
 
 def by_sample(problem: Problem, split: Any, whole: Any) -> Problem:
-    """`split` in place of each leaf whose first axis runs over the samples, and else `whole`."""
+    """Label a problem's leaves: `split` for those with the batch axes, `whole` for shared ones.
+
+    The result has the problem's structure, and tells how to cut it into samples.
+    """
     of_tables = whole if problem.tables.spin_mask is None else split
     tables = jax.tree.map(lambda _: of_tables, problem.tables)
     constants = jax.tree.map(lambda _: whole, problem.constants)
@@ -88,6 +95,10 @@ def by_sample(problem: Problem, split: Any, whole: Any) -> Problem:
 
 @per_graph
 def _plan_on_device(graph: Graph | GraphStack, kernel: Kernel, *settings: Hashable) -> Plan:
+    """Build the kernel's plan, and put its tables on the device with the graph's edges and masks.
+
+    The result is cached for each graph and kernel. `settings` are only further keys of that cache.
+    """
     masks = (graph.spin_mask, graph.edge_mask) if isinstance(graph, GraphStack) else (None, None)
     plan = kernel.plan(graph)
     with jax.ensure_compile_time_eval():
@@ -114,13 +125,17 @@ def build_problem(model: Ising, beta: ArrayLike, method: BuiltIn) -> Problem:
 def problem_of(
     model: Ising, request: Request, route: Route, extras: Iterable[str], index: Any = None
 ) -> Problem:
-    """Gather the arrays of a request and of its route. `index` numbers the samples."""
+    """Build the `Problem` of a request and one of its routes.
+
+    `extras` name further results that the kernel should give. `index` numbers the samples.
+    """
     graph, J, h, values, *_ = request
     batch = h.shape[:-1]
     if index is None:
         index = np.arange(math.prod(batch))
 
     def full(x: Any, leading: tuple[int, ...], what: str) -> Any:
+        """Broadcast an optional array to these leading axes. `what` names it in the error."""
         if x is None:
             return None
         try:

@@ -1,8 +1,8 @@
-"""Keep traced programs beside the compiled ones.
+"""Store traced programs on disk, beside JAX's cache of compiled ones.
 
 JAX finds a compiled program by its text, so each process must first trace it again, which takes
-longer than loading it. Here the text is found by what decides it: our source, JAX's version and
-settings, the method, and the shapes.
+longer than loading it. Here the traced program is found by all that determines it: our source,
+JAX's version and settings, the method, and the shapes.
 """
 
 import contextlib
@@ -30,93 +30,112 @@ from jaxloop.paths import write_atomically
 _PACKAGE = Path(__file__).parent.parent
 _IMPORTED_AT = time.time()
 
-# Of XLA's compiler for CPUs.
-Options = tuple[tuple[str, Any], ...]
+# Names and values of options of XLA's compiler for CPUs.
+XlaOptions = tuple[tuple[str, Any], ...]
 # For long programs with small kernels: they compile a sixth faster, and run about as fast.
-LIGHT_OPTIMIZATION: Options = (("xla_backend_optimization_level", 1),)
+LIGHT_OPTIMIZATION: XlaOptions = (("xla_backend_optimization_level", 1),)
 # For sweeps of Monte Carlo, which AVX-512 makes half as fast again. XLA's default leaves it unused.
-WIDE_VECTORS: Options = (("xla_cpu_prefer_vector_width", 512),)
-_UNSPLIT_KERNELS: Options = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+WIDE_VECTORS: XlaOptions = (("xla_cpu_prefer_vector_width", 512),)
+_UNSPLIT_KERNELS: XlaOptions = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
-class _NotOursError(Exception):
-    """The program depends on something that no key describes, such as a user's code."""
+class _NotStorableError(Exception):
+    """A program cannot be stored: it depends on what no key describes, such as a user's code."""
 
 
 @functools.cache
 def _source_digest() -> str | None:
-    """None if the files may not be what this process runs."""
+    """Hash jaxloop's source files. Give None if there are none, or they changed since import."""
     paths = sorted(_PACKAGE.rglob("*.py"))
     if not paths or max(path.stat().st_mtime for path in paths) > _IMPORTED_AT:
         return None
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
 
 
-def _described(value: Any) -> Any:
-    """Static data as nested tuples of plain values, whose text is the same in every process."""
+def _as_plain_tuples(value: Any) -> Any:
+    """Convert static data to nested tuples of plain values, whose repr is the same in any process.
+
+    Anything else, such as a function or a user's class, raises `_NotStorableError`.
+    """
     if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.generic):
         return value
     if isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", "jaxloop"):
         return value.__module__, value.__qualname__
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return _described(value.node_data()), _described(value.children())
+        return _as_plain_tuples(value.node_data()), _as_plain_tuples(value.children())
     if isinstance(value, frozenset):
-        return tuple(sorted(map(_described, value)))
+        return tuple(sorted(map(_as_plain_tuples, value)))
     if isinstance(value, tuple | list):
-        return _described(type(value)), *map(_described, value)
+        return _as_plain_tuples(type(value)), *map(_as_plain_tuples, value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return _described(type(value)), _described(list(vars(value).items()))
-    raise _NotOursError
+        return _as_plain_tuples(type(value)), _as_plain_tuples(list(vars(value).items()))
+    raise _NotStorableError
 
 
-def _path_of(folder: str, function: Callable, structure: Any, circumstances: str) -> Path:
+def _path_of(folder: str, function: Callable, structure: Any, shapes_and_settings: str) -> Path:
+    """Give the file in the cache `folder` that holds the trace of `function` for such inputs.
+
+    Its name is a hash of our source, the libraries' versions, the function's name, the inputs'
+    pytree `structure`, and `shapes_and_settings`.
+    """
     source = _source_digest()
     if source is None or "://" in folder:
-        raise _NotOursError
+        raise _NotStorableError
     versions = (jax.__version__, jax.devices()[0].client.platform_version, np.__version__)
     name = (function.__module__, function.__qualname__)
-    key = (source, versions, name, _described(structure), circumstances)
+    key = (source, versions, name, _as_plain_tuples(structure), shapes_and_settings)
     return Path(folder) / "jaxloop-traced" / hashlib.sha256(repr(key).encode()).hexdigest()
 
 
 def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any, Any]:
-    """The program from leaves to leaves, and its result with zeros for the leaves."""
-    outlines = []
+    """Trace `function` on the inputs with this pytree `structure` and these `leaves`.
+
+    Returns the serialized program, which maps leaves to leaves, and a template of its result: the
+    same pytree with 0 for each leaf.
+    """
+    templates = []
 
     @functools.wraps(function)
     def flat(*leaves: Any) -> list[Any]:
         result = function(*structure.unflatten(leaves))
-        outlines.append(jax.tree.map(lambda _: 0, result))
+        templates.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
-    return jax.export.export(jax.jit(flat))(*leaves).serialize(), outlines[0]
+    return jax.export.export(jax.jit(flat))(*leaves).serialize(), templates[0]
 
 
 def _load_or_trace(
     path: Path, trace: Callable[[], tuple[Any, Any]], jit: Callable[..., Any]
 ) -> Callable[..., Any]:
+    """Load the traced program at `path`, and give it as a function wrapped by `jit`.
+
+    If the file is missing or damaged, `trace` makes the program, and it is stored there.
+    """
     try:  # zlib's checksum finds a damaged file
-        program, outline = pickle.loads(zlib.decompress(path.read_bytes()))
+        program, template = pickle.loads(zlib.decompress(path.read_bytes()))
     except (OSError, zlib.error):
-        program, outline = trace()
-        with contextlib.suppress(OSError, StorageError):  # which only costs time
+        program, template = trace()
+        with contextlib.suppress(OSError, StorageError):  # a failed write only costs time
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            write_atomically(path, zlib.compress(pickle.dumps((program, outline))))
+            write_atomically(path, zlib.compress(pickle.dumps((program, template))))
     # jax 0.7 loads LAPACK only when it lowers a call to it. A stored call would crash.
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-    call, structure = jax.export.deserialize(program).call, jax.tree.structure(outline)
+    call, structure = jax.export.deserialize(program).call, jax.tree.structure(template)
     return jit(lambda *inputs: jax.tree.unflatten(structure, call(*jax.tree.leaves(inputs))))
 
 
 class StoredProgram:
-    """`jax.jit` whose trace is kept in JAX's cache too, if that is on.
+    """A function under `jax.jit`, whose trace is also stored in JAX's cache folder, if that is on.
 
-    XLA does not split its kernels if the first argument `has_one_core`. The function may overwrite
-    the arguments at the `donated` positions.
+    `options` are for XLA's CPU compiler. XLA does not split its kernels over threads if the first
+    argument `has_one_core`. The function may overwrite the arguments at the `donated` positions.
     """
 
     def __init__(
-        self, function: Callable[..., Any], options: Options = (), donated: tuple[int, ...] = ()
+        self,
+        function: Callable[..., Any],
+        options: XlaOptions = (),
+        donated: tuple[int, ...] = (),
     ) -> None:
         self._function, self._options, self._donated = function, options, donated
         self._jit = functools.cache(lambda options: self._compiler(options)(function))
@@ -124,12 +143,14 @@ class StoredProgram:
         self._lock = threading.RLock()
         self.lower = self._jit(()).lower
 
-    def _compiler(self, options: Options) -> Callable[..., Any]:
+    def _compiler(self, options: XlaOptions) -> Callable[..., Any]:
+        """Give `jax.jit` with these compiler options and this program's donated arguments."""
         return functools.partial(
             jax.jit, compiler_options=dict(options), donate_argnums=self._donated
         )
 
     def __call__(self, *inputs: Any) -> Any:
+        """Run the function: from its stored trace where that is possible, and else by `jax.jit`."""
         folder, options = cache_folder(), self._options
         if getattr(inputs[0], "has_one_core", False):
             options += _UNSPLIT_KERNELS
@@ -142,7 +163,8 @@ class StoredProgram:
             stored = self._stored(folder, inputs, options) if folder else None
         return (stored or jitted)(*inputs)
 
-    def _stored(self, folder: str, inputs: Any, options: Options) -> Callable[..., Any] | None:
+    def _stored(self, folder: str, inputs: Any, options: XlaOptions) -> Callable[..., Any] | None:
+        """Load or trace the program for such inputs, once. Give None if it cannot be stored."""
         leaves, structure = jax.tree.flatten(inputs)
         shapes = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
         key = (structure, repr((shapes, tuning(), sorted(jax.config.values.items()))))
@@ -151,6 +173,6 @@ class StoredProgram:
             try:
                 path = _path_of(folder, self._function, *key)
                 self._loaded[key] = _load_or_trace(path, trace, self._compiler(options))
-            except _NotOursError:
+            except _NotStorableError:
                 self._loaded[key] = None
         return self._loaded[key]

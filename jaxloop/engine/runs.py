@@ -1,4 +1,4 @@
-"""Several independent runs on one sample, pooled: a lone sample then uses more than one core."""
+"""Pool several independent runs on each sample, so that a lone sample uses more than one core."""
 
 import dataclasses
 from typing import Any
@@ -13,14 +13,16 @@ from jaxloop.engine.parts import in_parts
 from jaxloop.engine.problem import Problem, by_sample
 from jaxloop.monitor import Monitor
 
-_STREAMS_APART = 2**30  # no sample has so large a number
+_INDEX_STRIDE = 2**30  # between the indices of a sample's runs; no sample's own is so large
 
 
 def _repeated(problem: Problem, n_runs: int) -> Problem:
+    """Repeat a problem along a new first batch axis of `n_runs`, with other noise for each run."""
+
     def repeat(leaf: Any, is_split: bool) -> Any:
         return jnp.broadcast_to(leaf, (n_runs, *leaf.shape)) if is_split else leaf
 
-    index = np.add.outer(_STREAMS_APART * np.arange(n_runs), np.asarray(problem.index)).astype(
+    index = np.add.outer(_INDEX_STRIDE * np.arange(n_runs), np.asarray(problem.index)).astype(
         np.uint32
     )
     repeated = jax.tree.map(repeat, problem, by_sample(problem, True, False))
@@ -29,6 +31,12 @@ def _repeated(problem: Problem, n_runs: int) -> Problem:
 
 @jax.jit
 def _pooled(results: Result) -> Result:
+    """Combine the results of independent runs, which lie on the first axis, into one.
+
+    Values are averaged, and errors become those of the mean. Flags, iterations and residuals are
+    those of the worst run.
+    """
+
     def pool(path: Any, values: Array) -> Array:
         name = getattr(path[-1], "name", "")
         if values.dtype == bool:
@@ -46,7 +54,10 @@ def _pooled(results: Result) -> Result:
 def in_runs(
     compute: Compute, problem: Problem, n_runs: int, effort: int, monitor: Monitor | None
 ) -> Result:
-    """compute(problem), for results that are linear in what is sampled."""
+    """Give compute(problem), averaged over `n_runs` runs with independent noise.
+
+    The results must be linear in what is sampled. `effort` and `monitor` are as for `in_parts`.
+    """
     if n_runs == 1:
         return in_parts(compute, problem, effort, monitor)
     return _pooled(in_parts(compute, _repeated(problem, n_runs), effort, monitor))

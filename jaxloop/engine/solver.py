@@ -71,7 +71,11 @@ def solve(
 
 
 def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] | None:
-    """The default has no fixed point, so it shows that of the method which suits the graph."""
+    """Compute the `leading_eigenvalue` that the default reports for `stability=True`.
+
+    The default has no fixed point of its own, so this is that of the method which suits the graph.
+    It is None if that method does not iterate.
+    """
     graph = model.graph
     chosen = set(map(method_for_graph, graph.members if isinstance(graph, GraphStack) else [graph]))
     if not all(isinstance(x, Iterative) for x in chosen):
@@ -84,7 +88,7 @@ def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] 
 def solve_quietly(
     model: Ising, beta: ArrayLike, method: str | Method, monitor: Monitor | None = None
 ) -> Solution:
-    """`solve` for callers that report the flags themselves."""
+    """Solve a model as `solve` does, but with no warning, for callers that report the flags."""
     outcome = compute_for_model(
         solve_problem, check_model(model), beta, as_method(method), monitor=monitor
     )

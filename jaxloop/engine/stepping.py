@@ -23,36 +23,41 @@ from jaxloop.numerics.batching import padded_groups
 from jaxloop.sampling.schedules import longest_segment
 
 
-def _arrange(problem: Problem) -> ChainSets:
+def _to_sets(problem: Problem) -> ChainSets:
+    """Absorb a Monte Carlo problem's clamps, and arrange its samples as `ChainSets`."""
     assert isinstance(problem.kernel, Sampler)
     batch = batch_of(problem, *absorb_clamps(problem, *problem.reduced())[:2])
-    units = problem.kernel.units_of(problem.tables.of_kernel, batch)
-    return dataclasses.replace(units, has_one_core=problem.has_one_core)
+    sets = problem.kernel.units_of(problem.tables.of_kernel, batch)
+    return dataclasses.replace(sets, has_one_core=problem.has_one_core)
 
 
-_units_of, _start, _summarize = (
-    StoredProgram(x, LIGHT_OPTIMIZATION) for x in (_arrange, ChainSets.start, ChainSets.summarize)
+_chain_sets_of, _start, _summarize = (
+    StoredProgram(x, LIGHT_OPTIMIZATION) for x in (_to_sets, ChainSets.start, ChainSets.summarize)
 )
 _advance = StoredProgram(ChainSets.advance, WIDE_VECTORS, donated=(1,))
 
 
-def _run_group(units: ChainSets, monitor: Monitor) -> Estimate:
-    """The host's form of `ChainSets.run_all`, for one group. It takes the same segments."""
-    schedule, is_cut = jax.device_get(units.schedule), False
-    state, time, end = _start(units), 0, int(schedule.first_end)
-    is_done = np.zeros(units.own.numbers.shape, bool)
+def _run_group(sets: ChainSets, monitor: Monitor) -> Estimate:
+    """Run one group of chain sets segment by segment, and give their estimates.
+
+    This is the host's form of `ChainSets.run_all`, and takes the same segments. It reports progress
+    to `monitor`, and shortens the schedule when the time is up.
+    """
+    schedule, is_cut = jax.device_get(sets.schedule), False
+    state, time, end = _start(sets), 0, int(schedule.first_end)
+    is_done = np.zeros(sets.own.numbers.shape, bool)
     while True:
         while time < end:
             if not is_cut and monitor.must_stop():
-                schedule = schedule.cut_short(time, units.design.n_draws, units.sweep_work)
-                units, is_cut = dataclasses.replace(units, schedule=schedule), True
+                schedule = schedule.cut_short(time, sets.design.n_draws, sets.sweep_work)
+                sets, is_cut = dataclasses.replace(sets, schedule=schedule), True
                 end = int(max(schedule.first_end, schedule.next_end(time)))
-            until = min(end, time + 1 + longest_segment(units.sweep_work) // 2)
-            state, stop = _advance(units, state, np.int32(time), np.int32(until), is_done)
+            until = min(end, time + 1 + longest_segment(sets.sweep_work) // 2)
+            state, stop = _advance(sets, state, np.int32(time), np.int32(until), is_done)
             stop = int(monitor.wait(stop))
             monitor.update(stop - time)
             time = stop
-        estimate, has_met_target = jax.device_get(_summarize(units, state))
+        estimate, has_met_target = jax.device_get(_summarize(sets, state))
         if is_cut:
             return estimate._replace(converged=estimate.converged & is_done[..., None])
         is_done, end = has_met_target, int(schedule.next_end(time))
@@ -62,12 +67,15 @@ def _run_group(units: ChainSets, monitor: Monitor) -> Estimate:
 
 
 def _run_chains(problem: Problem, monitor: Monitor) -> Estimate:
-    """The estimates of all units. Those that the time limit did not let begin are NaN."""
-    units = _units_of(problem)
-    own = jax.device_get(units.own)
-    groups = padded_groups(len(own.B), units.group)
+    """Run all chain sets of a Monte Carlo problem, group by group, and give their estimates.
+
+    Those that the time limit did not let begin are NaN.
+    """
+    sets = _chain_sets_of(problem)
+    own = jax.device_get(sets.own)
+    groups = padded_groups(len(own.B), sets.group)
     estimates: list[Estimate] = []
-    monitor.expect(len(groups) * int(jax.device_get(units.schedule).first_end), "sweep")
+    monitor.expect(len(groups) * int(jax.device_get(sets.schedule).first_end), "sweep")
     for k, rows in enumerate(groups):
         if estimates and monitor.must_stop():
             estimates.append(blank_like(estimates[0]))
@@ -75,12 +83,16 @@ def _run_chains(problem: Problem, monitor: Monitor) -> Estimate:
         group = jax.device_put(jax.tree.map(operator.itemgetter(rows), own))
         # At most twice its even share of the time, so that a slow group leaves some to the rest.
         share = 2 / (len(groups) - k + 1)
-        estimates.append(_run_group(dataclasses.replace(units, own=group), monitor.portion(share)))
+        estimates.append(_run_group(dataclasses.replace(sets, own=group), monitor.portion(share)))
     return jax.tree.map(lambda *x: np.concatenate(x)[: len(own.B)], *estimates)
 
 
 def stepped(compute: Compute, monitor: Monitor) -> Compute:
-    """`compute`, with Monte Carlo's chains run beforehand wherever their inputs are known."""
+    """Wrap `compute` so that Monte Carlo's chains are first run from Python, under `monitor`.
+
+    Their results reach `compute` as `problem.finished`. Inside jit or vmap the chains stay in the
+    compiled program, and a time limit raises an `InputError`.
+    """
 
     def run(problem: Problem) -> Result:
         is_sampled = isinstance(problem.kernel, Sampler)

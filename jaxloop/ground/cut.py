@@ -11,7 +11,11 @@ _MOST_PASSES = 40
 
 
 def _network(landscape: Landscape, gauge: Int[np.ndarray, " N"]) -> scipy.sparse.csr_array:
-    """The spins, a source and a sink. A cut costs half the energy of the terms that it breaks."""
+    """Build the matrix of capacities between the spins, a source (node N) and a sink (node N + 1).
+
+    `gauge` is a state that satisfies all couplings. A cut's capacity is the sum of |J| and |h| over
+    the terms that it leaves unsatisfied, which is half their cost in energy.
+    """
     n_spins, (i, j) = landscape.graph.n_spins, landscape.graph.edges.T
     spins, is_up = np.arange(n_spins), landscape.h * gauge > 0
     tails = np.concatenate([i, j, np.where(is_up, n_spins, spins)]).astype(np.int32)
@@ -23,15 +27,19 @@ def _network(landscape: Landscape, gauge: Int[np.ndarray, " N"]) -> scipy.sparse
 def minimum_cut(
     landscape: Landscape, gauge: Int[np.ndarray, " N"], tolerance: float
 ) -> tuple[Int[np.ndarray, " N"], float]:
-    """The state, and how far above the lowest energy it can lie. `gauge` satisfies all couplings.
+    """Find the ground state of an unfrustrated sample by maximum flow and minimum cut.
 
-    scipy needs whole capacities. Each pass rounds them down, and the next one routes what is left,
-    in finer units. No cut is below a flow, so the difference of the two is the proof.
+    Returns the state, and a bound on how far its energy lies above the lowest. `gauge` is a state
+    that satisfies all couplings.
+
+    scipy needs integer capacities. Each pass rounds them down, and the next one routes what is left
+    in finer units, until the bound is within `tolerance`. No cut is below a flow, so the difference
+    of the two is the bound.
     """
     source = landscape.graph.n_spins
     residual, gap, csgraph = _network(landscape, gauge), np.inf, scipy.sparse.csgraph
     for _ in range(_MOST_PASSES):
-        # Twice the flow that can still pass is as good as any larger capacity.
+        # At most gap / 2 can still flow, so this cap loses nothing, and allows a finer unit.
         whole = residual.minimum(gap) if gap < np.inf else residual.copy()
         unit = np.ldexp(1.0, np.frexp(whole.data.max(initial=0))[1] - _CAPACITY_BITS)
         whole.data = (whole.data / unit).astype(np.int32)

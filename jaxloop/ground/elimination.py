@@ -14,12 +14,16 @@ from jaxloop.ground.min_sum import LOGARITHMS, PLAIN, Counting, by_buckets, by_s
 from jaxloop.numerics.arrays import precision
 from jaxloop.numerics.batching import even_split, padded_groups, tuning
 
-# Costs are in entries of a sweep's table.
-_HOST_ENTRY, _HOST_STEP, _COMPILATION = 8, 2**14, 2**27
-_TABLES_IN_A_BLOCK = 64  # of the device's working memory, so that a CPU's stay in its cache
+# The costs of a table entry on the host, of eliminating one spin there, and of compiling. Their
+# unit is the time of one table entry on the device.
+_HOST_ENTRY_COST, _HOST_STEP_COST, _COMPILATION = 8, 2**14, 2**27
+# A lane's footprint counts as at least so many tables, so that on a CPU they stay in the cache.
+_TABLES_IN_A_BLOCK = 64
 
 
 class Limit(NamedTuple):
+    """The largest elimination that is allowed: its width, and the total size of its tables."""
+
     width: int
     entries: float  # for one sample
 
@@ -27,29 +31,35 @@ class Limit(NamedTuple):
 CHEAP, AFFORDABLE, POSSIBLE = Limit(20, 2**23), Limit(24, 2**30), Limit(26, 2**34)
 
 
-class Counted(NamedTuple):
+class CountedGroundStates(NamedTuple):
+    """A ground state of each sample, the number of its ground states, and ln of that number."""
+
     spins: Int[np.ndarray, "S N"]
     number: Float[np.ndarray, " S"]
     entropy: Float[np.ndarray, " S"]
 
 
 def orders_within(graph: Graph, limit: Limit, tries: int) -> list[Order]:
+    """List the candidate elimination orders of a graph whose width and cost are within `limit`.
+
+    `tries` is the most attempts of the greedy search for an order.
+    """
     return [
         order
         for order in candidate_orders(graph, tries)
         if order.width <= limit.width
-        and order.entries * (1 if order.sweep else _HOST_ENTRY) <= limit.entries
+        and order.entries * (1 if order.sweep else _HOST_ENTRY_COST) <= limit.entries
     ]
 
 
 def choose_order(orders: list[Order], n_samples: int, may_use_device: bool) -> tuple[Order, bool]:
-    """The fastest order, and whether it runs on the device."""
+    """Give the order that should be fastest for `n_samples`, and whether it runs on the device."""
 
     def cost(option: tuple[Order, bool]) -> float:
         order, on_device = option
         if on_device:
             return n_samples * order.entries + _COMPILATION
-        return n_samples * order.entries * _HOST_ENTRY + len(order.spins) * _HOST_STEP
+        return n_samples * order.entries * _HOST_ENTRY_COST + len(order.spins) * _HOST_STEP_COST
 
     sweeps = [(order, True) for order in orders if order.sweep and may_use_device]
     return min([(order, False) for order in orders] + sweeps, key=cost)
@@ -62,7 +72,12 @@ def eliminate(
     J: Float[np.ndarray, "S E"],
     h: Float[np.ndarray, "S N"],
     tie: Float[np.ndarray, " S"],
-) -> Counted:
+) -> CountedGroundStates:
+    """Find a ground state of each sample, and count them all, by min-sum elimination in float64.
+
+    Energies within `tie` count as equal. Samples whose count overflows are run again in logarithms,
+    to get their entropy.
+    """
     plan: Any = (plan_sweep if on_device else plan_buckets)(graph, order)
     kernel: Any = by_sweep if on_device else by_buckets
     footprint = max(_TABLES_IN_A_BLOCK * 2**order.width, int(order.entries) // 4)
@@ -72,7 +87,7 @@ def eliminate(
         blocks = samples[padded_groups(len(samples), lanes)]
         with precision(is_double=True):
             results = (kernel(plan, h[k].T.copy(), J[k].T.copy(), tie[k], counting) for k in blocks)
-            # Unlike the transfer, the wait lets Ctrl-C through.
+            # Ctrl-C can interrupt `block_until_ready`, but not `device_get`.
             parts = [jax.device_get(jax.block_until_ready(x)) for x in results]
         return [np.concatenate(x, axis=-1).T[: len(samples)] for x in zip(*parts, strict=True)]
 
@@ -80,4 +95,4 @@ def eliminate(
     entropy, overflowed = np.log(count), np.flatnonzero(np.isinf(count))
     if overflowed.size:
         entropy[overflowed] = in_blocks(overflowed, LOGARITHMS)[1]
-    return Counted(spins, count, entropy)
+    return CountedGroundStates(spins, count, entropy)

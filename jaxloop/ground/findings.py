@@ -16,13 +16,15 @@ _LARGEST_TOTAL = 1e300  # leaves room for sums and differences of energies
 
 @dataclasses.dataclass
 class Findings:
+    """The best state of each sample and what is known about it, which the routes fill in."""
+
     samples: ModelArrays  # with zeros in place of those that are not finite
     is_finite: Bool[np.ndarray, " S"]
     landscapes: Landscapes
     route: np.ndarray  # the name for each sample, or "" while it has none
     spins: Int8[np.ndarray, "S N"]
     gap: Float[np.ndarray, " S"]  # from the energy down to a lower bound, in the landscape's units
-    settled: Bool[np.ndarray, " S"]  # by the test of the route
+    settled: Bool[np.ndarray, " S"]  # enough hits in the search, or converged messages
     hits: Int[np.ndarray, " S"]
     runs: Int[np.ndarray, " S"]
     count: Float[np.ndarray, " S"]
@@ -31,6 +33,10 @@ class Findings:
 
     @classmethod
     def nothing_yet(cls, graph: Graph | GraphStack, given: ModelArrays) -> "Findings":
+        """Build the findings of a batch in which no sample is solved yet.
+
+        A sample whose terms have no finite sum is marked, and replaced by zeros.
+        """
         spin_mask, edge_mask = masks_of(graph)
         given = given._replace(J=np.where(edge_mask, given.J, 0), h=np.where(spin_mask, given.h, 0))
         with np.errstate(over="ignore"):
@@ -52,16 +58,19 @@ class Findings:
         )
 
     def pending(self, among: Any = None) -> Int[np.ndarray, " n"]:
+        """Give the indices of the samples that are not solved yet, of all or of those `among`."""
         among = np.arange(len(self.route)) if among is None else among
         return among[self.route[among] == ""]
 
     def record(self, samples: Any, route: str, spins: np.ndarray, **values: Any) -> None:
+        """Store the states that `route` found for some samples, and the fields in `values`."""
         self.route[samples] = route
         self.spins[samples, : spins.shape[-1]] = spins
         for name, value in values.items():
             getattr(self, name)[samples] = value
 
-    def conclude(self) -> GroundState:
+    def to_ground_state(self) -> GroundState:
+        """Build the final `GroundState`, with the known spins put back, in the model's units."""
         landscapes, graph = self.landscapes, self.landscapes.graph
         spins = np.where(landscapes.known, landscapes.known, self.spins) * masks_of(graph)[0]
         energy = np.where(self.is_finite, self.samples.energies(graph, spins), np.nan)

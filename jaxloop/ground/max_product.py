@@ -13,19 +13,27 @@ _DAMPING = 0.5
 
 
 def default_sweeps(n_spins: int) -> int:
-    """Enough for a damped message to cross a chain."""
+    """Give max-product's default limit on sweeps: enough for a damped message to cross a chain."""
     return min(1000 + 4 * n_spins, 20_000)
 
 
 def _max_product(
-    ends: Int[Array, "2 E"], h: Float[Array, " N"], J: Float[Array, " E"], tilt: Array, limit: Array
+    ends: Int[Array, "2 E"],
+    h: Float[Array, " N"],
+    J: Float[Array, " E"],
+    tie_breaker: Array,
+    limit: Array,
 ) -> tuple[Int8[Array, "2 N"], Bool[Array, ""]]:
-    """The lowest and the last state that the beliefs named, and whether the messages settled."""
-    eps, tilted = jnp.finfo(h.dtype).eps, h + tilt
+    """Run damped max-product on one sample, with `tie_breaker` added to its fields.
+
+    Returns two states that were read from the beliefs, the lowest of all sweeps and the last, and
+    whether the messages converged within `limit` sweeps.
+    """
+    eps, fields = jnp.finfo(h.dtype).eps, h + tie_breaker
 
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         messages, best, lowest, _, count = state
-        beliefs = tilted.at[ends].add(messages)
+        beliefs = fields.at[ends].add(messages)
         spins = jnp.where(beliefs < 0, -1, 1).astype(jnp.int8)
         energy = -(J * take(spins, ends[0]) * take(spins, ends[1])).sum() - (h * spins).sum()
         cavity = (take(beliefs, ends) - messages)[::-1]
@@ -34,12 +42,12 @@ def _max_product(
         best, lowest = jnp.where(energy <= lowest, spins, best), jnp.minimum(energy, lowest)
         return messages + (1 - _DAMPING) * change, best, lowest, is_settled, count + 1
 
-    silent, up = jnp.zeros(ends.shape, h.dtype), jnp.ones(len(h), jnp.int8)
-    start: tuple[Array, ...] = (silent, up, jnp.array(np.inf, h.dtype), jnp.array(False), 0 * limit)
+    zeros, up = jnp.zeros(ends.shape, h.dtype), jnp.ones(len(h), jnp.int8)
+    start: tuple[Array, ...] = (zeros, up, jnp.array(np.inf, h.dtype), jnp.array(False), 0 * limit)
     messages, best, _, is_settled, _ = lax.while_loop(
         lambda x: ~x[3] & (x[4] < limit), sweep, start
     )
-    return jnp.stack([best, jnp.where(tilted.at[ends].add(messages) < 0, -up, up)]), is_settled
+    return jnp.stack([best, jnp.where(fields.at[ends].add(messages) < 0, -up, up)]), is_settled
 
 
 @jax.jit
@@ -50,14 +58,15 @@ def max_product(
     seed: Array,
     max_sweeps: Array,
 ) -> tuple[Int8[Array, "S 4 N"], Bool[Array, " S"]]:
-    """Some states for each sample, and whether its messages settled.
+    """Run max-product, and give four candidate states of each sample and whether it converged.
 
-    Where states tie, each spin would choose from another one, unless tiny random fields decide.
-    Those can outweigh weak terms, so each sample runs both with and without them.
+    Where ground states tie, each spin could take its value from a different one, unless tiny random
+    fields decide. Those can outweigh weak terms, so each sample runs both with and without them.
+    `ends` are the two spins of each edge.
     """
     noise = scramble(scramble(np.arange(h.shape[1])) ^ scramble(seed)).astype(h.dtype) / 2.0**31 - 1
-    tilts = jnp.stack([0 * noise, jnp.finfo(h.dtype).eps ** 0.55 * noise])
+    tie_breakers = jnp.stack([0 * noise, jnp.finfo(h.dtype).eps ** 0.55 * noise])
     ends, axis = (ends[:, 0], None) if ends.shape[1] == 1 else (ends, 1)
     both = jax.vmap(_max_product, (None, None, None, 0, None))
-    states, settled = jax.vmap(both, (axis, 0, 0, None, None))(ends, h, J, tilts, max_sweeps)
+    states, settled = jax.vmap(both, (axis, 0, 0, None, None))(ends, h, J, tie_breakers, max_sweeps)
     return states.reshape(len(h), 4, -1), settled.all(axis=1)

@@ -16,15 +16,21 @@ from jaxloop.numerics.bits import pull_of, spin_at
 
 
 class Counting(NamedTuple):
-    """The arithmetic of counts: plain, or in logarithms where they overflow."""
+    """The arithmetic in which ground states are counted: plain, or logarithms where that overflows.
+
+    `add` and `multiply` name functions that both NumPy and `jax.numpy` have.
+    """
 
     zero: float
     one: float
     add: str
     multiply: str
 
-    def of_lowest(self, backend: Any, excess: Any, counts: Any, tie: Any) -> Any:
-        """The count of the better of two branches, or of both. The first is lower by `excess`."""
+    def count_lowest(self, backend: Any, excess: Any, counts: Any, tie: Any) -> Any:
+        """Give the count of the lower of two branches, or the sum of both if they are within `tie`.
+
+        `excess` is the second branch's energy minus the first's. `backend` is NumPy or `jax.numpy`.
+        """
         first = backend.where(excess >= -tie, counts[0], self.zero)
         second = backend.where(excess <= tie, counts[1], self.zero)
         return getattr(backend, self.add)(first, second)
@@ -42,7 +48,11 @@ def by_buckets(
     tie: Float[np.ndarray, " W"],
     counting: Counting,
 ) -> tuple[Int[np.ndarray, "N W"], Float[np.ndarray, " W"]]:
-    """On the host, since the tables' shapes would make a new program for each graph."""
+    """Give a ground state and the number of ground states in each lane, by bucket elimination.
+
+    Energies within `tie` count as equal. It runs in NumPy, since the tables' shapes would make JAX
+    compile a new program for each graph.
+    """
     lanes, multiply = len(tie), getattr(np, counting.multiply)
     costs: list[list[Factor]] = [[] for _ in plan.spins]
     counts: list[list[Factor]] = [[] for _ in plan.spins]
@@ -58,7 +68,7 @@ def by_buckets(
             times = functools.partial(combine_tables, operation=multiply)
             ones: Factor = (scope, np.full(table.shape, counting.one))
             ways = functools.reduce(times, [*_by_size(counts[step]), ones])[1].reshape(2, -1, lanes)
-        count = counting.of_lowest(np, down - up, ways, tie)
+        count = counting.count_lowest(np, down - up, ways, tie)
         choices.append((scope[1:], down < up))
         costs[step] = counts[step] = []
         if len(scope) == 1:
@@ -75,6 +85,7 @@ def by_buckets(
 
 
 def _by_size(factors: list[Factor]) -> list[Factor]:
+    """Sort factors by the number of spins that they depend on, the smallest first."""
     return sorted(factors, key=lambda factor: len(factor[0]))
 
 
@@ -86,22 +97,28 @@ def by_sweep(
     tie: Float[Array, " W"],
     counting: Counting,
 ) -> tuple[Int[Array, "N W"], Float[Array, " W"]]:
-    """One table over the frontier, in a loop on the device."""
+    """Give a ground state and the number of ground states in each lane, by a sweep on the device.
+
+    It eliminates one spin at a time from a single table over the frontier's states, and then goes
+    back through its stored choices. Energies within `tie` count as equal.
+    """
     n_states, lanes = 2 ** plan.edge.shape[1], len(tie)
     states = jnp.arange(n_states, dtype=jnp.int32)
     n_bytes = max(1, n_states // 8)
 
     def eliminate(tables: tuple[Array, Array], step: tuple) -> tuple[Any, Array]:
+        """Minimize over one spin. Give the new tables, and each state's choice, packed as bits."""
         (costs, counts), (bit, field, couplings) = tables, step
         gain = spin_at(bit, costs) * (materialize(pull_of(couplings)) + field)
         own, other = costs - gain, take(costs, states ^ bit) + gain
         excess = materialize(other - own)
-        counts = counting.of_lowest(jnp, excess, (counts, take(counts, states ^ bit)), tie)
+        counts = counting.count_lowest(jnp, excess, (counts, take(counts, states ^ bit)), tie)
         rows = (excess < 0).astype(jnp.uint8).reshape(-1, n_bytes, lanes)
         packed = functools.reduce(jnp.bitwise_or, [row << k for k, row in enumerate(rows)])
         return (own + jnp.minimum(excess, 0) - costs[0], counts), packed
 
-    def recall(state: Array, step: tuple) -> tuple[Array, Array]:
+    def backtrack(state: Array, step: tuple) -> tuple[Array, Array]:
+        """Undo one elimination. Give the frontier's state before it, and that spin's value."""
         bit, packed = step
         flips = (packed[state % n_bytes, jnp.arange(lanes)] >> (state // n_bytes)) & 1 == 1
         is_down = (state & bit != 0) ^ flips
@@ -110,5 +127,5 @@ def by_sweep(
     steps = (plan.bit, take(h, plan.spin), take(jnp.pad(J, ((0, 1), (0, 0))), plan.edge))
     empty = jnp.zeros((n_states, lanes), h.dtype)
     (_, counts), choices = lax.scan(eliminate, (empty, empty + counting.one), steps)
-    spins = lax.scan(recall, jnp.zeros(lanes, jnp.int32), (plan.bit, choices), reverse=True)[1]
+    spins = lax.scan(backtrack, jnp.zeros(lanes, jnp.int32), (plan.bit, choices), reverse=True)[1]
     return jnp.zeros_like(spins).at[plan.spin].set(spins), counts[0]

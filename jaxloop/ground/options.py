@@ -17,6 +17,8 @@ _FEWEST_SWEEPS, _SWEEPS_PER_SPIN = 512, 2
 
 @dataclasses.dataclass(frozen=True)
 class Options:
+    """The checked options of a ground-state call. `ground_state` explains most of them."""
+
     method: str = "auto"
     seed: Seed = 0
     max_sweeps: int | None = None
@@ -24,8 +26,8 @@ class Options:
     runs: int = RUNS
     min_hits: int | None = MIN_HITS
     progress: bool | None = None
-    devices: tuple[Any, ...] = ()  # over which the runs are dealt out; none means the default
-    is_chunk: bool = False  # of an average, whose samples must not affect each other
+    devices: tuple[Any, ...] = ()  # that share the runs; empty for the default device
+    is_chunk: bool = False  # True in an average, whose samples must not affect each other
 
     def __post_init__(self) -> None:
         check_choice("ground-state method", self.method, ROUTES)
@@ -40,6 +42,7 @@ class Options:
                 raise InputError("time_limit ends a search. Limit 'max_product' with max_sweeps.")
 
     def longest(self, graph: Graph | GraphStack) -> int:
+        """Give the most sweeps that one run of the search may make on this graph."""
         if self.max_sweeps is not None:
             return int(self.max_sweeps)
         if self.time_limit is not None:
@@ -47,12 +50,15 @@ class Options:
         return min(max(_FEWEST_SWEEPS // 2, _WORK_OF_A_RUN // size_of(graph).work), 2**18)
 
     def shortest(self, graph: Graph | GraphStack) -> int:
-        """It leaves room for three rounds."""
+        """Give the sweeps of a run in the first round, few enough to allow three rounds."""
         wanted = max(_FEWEST_SWEEPS, _SWEEPS_PER_SPIN * graph.n_spins)
         return max(1, min(wanted, self.longest(graph) // 4))
 
     def next_sweeps(self, graph: Graph | GraphStack, last: int) -> int:
-        """Twice the last round's, or the longest where no further round would fit. 0 after that."""
+        """Give the sweeps of a run in the round after one of `last` sweeps, or 0 if none follows.
+
+        The length doubles, but goes straight to the longest where no further round would fit.
+        """
         longest = self.longest(graph)
         if self.min_hits is None and self.time_limit is not None and last < longest:
             return longest  # nothing would end the search early, so the first round only times it

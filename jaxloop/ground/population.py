@@ -1,7 +1,8 @@
-"""One run of the search on the device: a population of states that anneals and breeds.
+"""One run of the search on the device: a population of states is annealed and then recombined.
 
 Two states differ in clusters that share no edge, so each cluster can be taken from the state in
-which it is better. Progress in one part of a model thus never waits for luck in another.
+which its energy is lower. An improvement in one part of a model is thus kept, whatever happens in
+the other parts. Each lane holds one state.
 """
 
 from typing import NamedTuple
@@ -23,53 +24,68 @@ from jaxloop.sampling.kernels.sparse import AnnealingKernel
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, open_stream, site_time_hash
 
-_NOISE = 3  # standard errors of a probe
+_MARGIN = 3  # standard errors that are taken off each probe, to allow for its noise
 
 
-class Task(NamedTuple):
-    """What one run is about."""
+class RunInput(NamedTuple):
+    """The inputs of one run: a sample's fields and couplings, its range of beta, and its seeds."""
 
     h: Float[Array, " N"]
     J: Float[Array, " E"]
-    log_betas: Float[Array, " 2"]  # at which nothing is frozen, and at which all is
-    numbers: UInt32[Array, " 3"]  # the seed, the sample and the run
+    log_betas: Float[Array, " 2"]  # ln beta where nothing is frozen, and where all is
+    numbers: UInt32[Array, " 3"]  # the seed, the sample's index and the run's number
 
 
 class Population(NamedTuple):
+    """The state of one run of the search between two rows of its timetable."""
+
     spins: Spins
-    kept: Spins  # each lane's parent
-    frozen: Float[Array, " probes"]  # the variance that outlasted each probe
+    kept: Spins  # each lane's parent: its result of the last merge, or its state at the last probe
+    frozen: Float[Array, " probes"]  # the result of `_frozen_variance` at each probe
     beta: Float[Array, ""]
     time: UInt32[Array, ""]
 
 
-def _kernel_and_stream(layout: Layout, task: Task, n_lanes: int) -> tuple[RealKernel, Stream]:
+def _kernel_and_stream(layout: Layout, task: RunInput, n_lanes: int) -> tuple[RealKernel, Stream]:
+    """Build the sweep kernel for a run's sample, and the run's stream of random bits."""
     seed, sample, run = task.numbers
     kind = AnnealingKernel if layout.steps else kernel_class(layout)
     kernel = kind(layout, split_fields(layout, task.h, task.J), task.J, True)
     return kernel, open_stream(seed ^ scramble(run), digest(sample, task.J, task.h), n_lanes)
 
 
-def start(layout: Layout, task: Task, n_lanes: int) -> Population:
+def start(layout: Layout, task: RunInput, n_lanes: int) -> Population:
+    """Give the initial population of a run: `n_lanes` random states, at beta = 0."""
     spins = Driver(*_kernel_and_stream(layout, task, n_lanes), jnp.zeros(1, "f")).start().spins
     return Population(spins, spins, jnp.zeros(N_PROBES, "f"), jnp.float32(0), jnp.uint32(0))
 
 
 def _energies(kernel: RealKernel, spins: Spins) -> Float[Array, " L"]:
+    """Compute the energy of the state in each lane."""
     return -jnp.stack(kernel.weights(spins)).sum(axis=(0, 1))
 
 
 def _frozen_variance(kernel: RealKernel, earlier: Spins, later: Spins) -> Float[Array, ""]:
-    """What differs between lanes and lasts in time. A spin on which all agree needs no search."""
+    """Estimate how many spins are frozen, in directions that differ between the lanes.
+
+    This is the covariance over the lanes of each coupled spin's `earlier` and `later` values,
+    summed over the spins, less a margin for noise. A spin on which all lanes agree adds nothing,
+    since it needs no search.
+    """
     layout = kernel.layout
     is_coupled = jnp.zeros(len(later), bool).at[layout.ends].max(kernel.K[None] != 0)
     first, second = (x.astype("f") * is_coupled[:, None] for x in (earlier, later))
-    lasting = (first * second).mean(axis=1) - first.mean(axis=1) * second.mean(axis=1)
-    return lasting.sum() - _NOISE * jnp.sqrt(second.var(axis=1).sum() / later.shape[1])
+    covariance = (first * second).mean(axis=1) - first.mean(axis=1) * second.mean(axis=1)
+    return covariance.sum() - _MARGIN * jnp.sqrt(second.var(axis=1).sum() / later.shape[1])
 
 
-def _beta_of(row: Timetable, frozen: Float[Array, " probes"], task: Task) -> Float[Array, ""]:
-    # Where nothing freezes, the slope leaves a plain geometric ladder.
+def _beta_of(row: Timetable, frozen: Float[Array, " probes"], task: RunInput) -> Float[Array, ""]:
+    """Compute the inverse temperature that a row of the timetable asks for.
+
+    The probes' results, `frozen`, are interpolated to find where the share `row.frozen` of the
+    model freezes. From there, ln beta goes the share `row.colder` of the way to its largest value.
+    """
+    # The small added slope gives a plain geometric ladder of betas where nothing freezes.
     levels = lax.cummax(frozen.at[0].set(0)) + np.linspace(0, 0.1, N_PROBES, dtype="f")
     passed = (row.frozen * levels[-1] - levels[:-1]) / jnp.maximum(jnp.diff(levels), 1e-3)
     way = jnp.clip(passed, 0, 1).mean()
@@ -78,21 +94,30 @@ def _beta_of(row: Timetable, frozen: Float[Array, " probes"], task: Task) -> Flo
 
 
 def _survivors(log_weights: Array, odds: Float[Array, " L"], island: Table) -> Int[Array, " L"]:
-    """Systematic resampling within each island."""
+    """Resample the lanes by their weights, and give the index of the lane that each one copies.
+
+    This is systematic resampling within each island, a group of `island` consecutive lanes. `odds`
+    are u / (1 - u) of uniform random numbers u.
+    """
     lanes = jnp.arange(len(odds), dtype=jnp.int32)
     first = lanes - lanes % island
-    rivals = jnp.where(first[:, None] == first, log_weights, -jnp.inf)
-    ends = jnp.cumsum(jnp.exp(rivals - rivals.max(axis=1, keepdims=True)), axis=1)
+    in_island = jnp.where(first[:, None] == first, log_weights, -jnp.inf)
+    ends = jnp.cumsum(jnp.exp(in_island - in_island.max(axis=1, keepdims=True)), axis=1)
     marks = (lanes - first + 1 / (1 + take(odds, first))) / island * ends[:, -1]
     return jnp.clip((marks[:, None] > ends).sum(axis=1), first, first + island - 1)
 
 
 def _overlap(kernel: RealKernel, first: Spins, second: Spins) -> Float[Array, " L"]:
+    """Compute sum_i first_i second_i in each lane: the overlap, not divided by N."""
     return take(first * second, kernel.layout.row).astype("f").sum(axis=0)
 
 
-def _through_roots(before: UInt32[Array, "P L"], after: UInt32[Array, "P L"]) -> Array:
-    """A label names a row, which passes on what any of its bearers heard. Few steps then do."""
+def _jump_pointers(before: UInt32[Array, "P L"], after: UInt32[Array, "P L"]) -> Array:
+    """Speed up the labelling of connected clusters by pointer jumping, and give the new labels.
+
+    Each label is the index of a row. That row takes the largest label in `after` among the rows
+    that pointed to it `before`. Then every label is twice replaced by that of the row it points to.
+    """
     lanes = np.arange(before.shape[1], dtype=np.uint32)
     labels = after.at[before, lanes].max(after, mode="promise_in_bounds")
     for _ in range(2):
@@ -101,7 +126,11 @@ def _through_roots(before: UInt32[Array, "P L"], after: UInt32[Array, "P L"]) ->
 
 
 def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
-    """The better side of each cluster in which they differ; of the whole, on a dense graph."""
+    """Combine two states in each lane, taking the lower side of each cluster in which they differ.
+
+    `new` is first flipped as a whole, if that brings it closer to `old` and costs no energy. On a
+    dense graph, the lower of the two whole states is taken.
+    """
     layout, (n_rows, n_lanes) = kernel.layout, old.shape
     fields = (kernel.row_fields[0] + kernel.row_fields[1])[:, None]
     is_mirrored = (_overlap(kernel, old, new) < 0) & ((fields * new).sum(axis=0) <= 0)
@@ -113,7 +142,7 @@ def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
         return jnp.where(costs.sum(axis=0) <= 0, new, old)
     joined = take(differ, layout.ends[0]) & take(differ, layout.ends[1]) & (kernel.K != 0)[:, None]
     rows = jnp.broadcast_to(jnp.arange(n_rows, dtype=jnp.uint32)[:, None], old.shape)
-    roots = largest_in_clusters(layout, rows, joined, _through_roots)
+    roots = largest_in_clusters(layout, rows, joined, _jump_pointers)
     clusters = roots, np.arange(n_lanes, dtype=np.uint32)
     totals = jnp.zeros_like(costs).at[clusters].add(costs, mode="promise_in_bounds")
     return jnp.where(totals.at[clusters].get(mode="promise_in_bounds") <= 0, new, old)
@@ -122,21 +151,29 @@ def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
 def _children(
     kernel: RealKernel, parents: Spins, row: Timetable, stream: Stream, time: Array
 ) -> Spins:
+    """Make each lane's next state by a random crossover of its parent with that of another lane.
+
+    Lane k takes each spin from lane k ^ `row.partner` with the probability `row.mixed`.
+    """
     others = materialize(parents[:, jnp.arange(parents.shape[1]) ^ row.partner])
-    # A merge mirrors a state by itself, and only where that costs nothing.
+    # Align the partner for a crossover. A whole copy is left for `merge`, which flips it only
+    # where that costs no energy.
     others = jnp.where((_overlap(kernel, parents, others) < 0) & (row.mixed < 1), -others, others)
     bits = stream.bits(site_time_hash(kernel.layout.spin, time))
     return jnp.where((bits >> 8).astype("f") < row.mixed * 2**24, others, parents)
 
 
 def advance(
-    layout: Layout, task: Task, population: Population, table: Timetable, n_rows: Array | int
+    layout: Layout, task: RunInput, population: Population, table: Timetable, n_rows: Array | int
 ) -> tuple[Population, Int8[Array, " N"]]:
-    """Follow the first rows of `table`. Also returns the lowest of the kept states."""
+    """Carry out the first `n_rows` rows of a timetable, each an action and then some sweeps.
+
+    Returns the new population, and the lowest of its kept states, in the model's order of spins.
+    """
     kernel, stream = _kernel_and_stream(layout, task, population.spins.shape[1])
     for_survivors, for_children = stream.split(2)
 
-    def follow(k: Array, state: Population) -> Population:
+    def run_row(k: Array, state: Population) -> Population:
         row = Timetable(*(jnp.asarray(column)[k] for column in table))
         beta = _beta_of(row, state.frozen, task)
 
@@ -160,6 +197,6 @@ def advance(
         spins = driver.step(ChainState(state.spins, None, {}), state.time, row.sweeps).spins
         return state._replace(spins=spins, beta=beta, time=state.time + row.sweeps)
 
-    population = lax.fori_loop(0, n_rows, follow, population)
+    population = lax.fori_loop(0, n_rows, run_row, population)
     best = population.kept[:, jnp.argmin(_energies(kernel, population.kept))]
     return population, take(best, layout.row).astype(jnp.int8)

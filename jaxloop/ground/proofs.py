@@ -1,4 +1,4 @@
-"""Give each sample that allows it to elimination or to the minimum cut."""
+"""The exact routes: solve each sample that allows it by elimination or by a minimum cut."""
 
 import collections
 import dataclasses
@@ -25,73 +25,88 @@ from jaxloop.ground.elimination import (
 from jaxloop.ground.findings import Findings
 from jaxloop.ground.options import Options
 
-_QUICKLY_ORDERED = 1000  # spins; beyond, a cut takes less time than the search for an order
+# Beyond this, a cut takes less time than the search for an elimination order.
+_MOST_SPINS_FOR_ORDER_SEARCH = 1000
 _FEW_GRAPHS, _USUAL_CHUNK = 4, 128
 
 
 class _Group(NamedTuple):
-    """Samples on one graph, of which they use the same edges."""
+    """Samples that have nonzero couplings on the same edges, and so can be eliminated together."""
 
     samples: Int[np.ndarray, " n"]
     graph: Graph  # of those edges
     edges: Int[np.ndarray, " e"]
-    is_own: bool  # whether the graph is one of many, so that little time is spent on it
+    is_quick: bool  # whether to find an order quickly, since the graph is one of many
 
 
 @dataclasses.dataclass(frozen=True)
 class _Prover:
+    """The driver of the exact routes, elimination and minimum cut, which fills in `findings`."""
+
     findings: Findings
     options: Options
     may_use_device: bool
 
-    def whole(self) -> list[_Group]:
-        """The graph that all samples share, if there is one."""
+    def on_shared_graph(self) -> list[_Group]:
+        """List one group of all unsolved samples on their shared graph, or none for a stack."""
         graph, samples = self.findings.landscapes.graph, self.findings.pending()
         if isinstance(graph, GraphStack):
             return []
-        return [_Group(samples, graph, np.arange(graph.n_edges), is_own=False)]
+        return [_Group(samples, graph, np.arange(graph.n_edges), is_quick=False)]
 
-    def parts(self) -> Iterator[_Group]:
-        """Clamps or dilution may leave a sample a narrower graph."""
+    def by_subgraph(self) -> Iterator[_Group]:
+        """Yield the unsolved samples in groups that share the same subgraph of nonzero couplings.
+
+        Clamps or dilution may leave a sample a narrower graph than the model's.
+        """
         landscapes, alike = self.findings.landscapes, collections.defaultdict(list)
         for k in self.findings.pending().tolist():
             alike[landscapes[k].graph, np.packbits(landscapes[k].J != 0).tobytes()].append(k)
-        is_own = self.options.is_chunk or len(alike) > _FEW_GRAPHS
+        is_quick = self.options.is_chunk or len(alike) > _FEW_GRAPHS
         for samples in alike.values():
             graph, J, _ = landscapes[samples[0]]
             edges = np.flatnonzero(J)
             graph = graph if J.all() else Graph(graph.n_spins, graph.edges[edges])
-            yield _Group(np.array(samples), graph, edges, is_own and graph is not landscapes.graph)
+            yield _Group(
+                np.array(samples), graph, edges, is_quick and graph is not landscapes.graph
+            )
 
     def eliminate(self, group: _Group, limit: Limit) -> None:
+        """Solve a group's unsolved samples by elimination, if an order is found within `limit`."""
         findings, landscapes, graph = self.findings, self.findings.landscapes, group.graph
-        samples, tries = findings.pending(group.samples), 1 if group.is_own else MOST_TRIES
-        if limit == CHEAP and graph.n_spins > _QUICKLY_ORDERED:
+        samples, tries = findings.pending(group.samples), 1 if group.is_quick else MOST_TRIES
+        if limit == CHEAP and graph.n_spins > _MOST_SPINS_FOR_ORDER_SEARCH:
             tries = 0
         if not samples.size or not (orders := orders_within(graph, limit, tries)):
             return
         # The order decides between equal states, so in an average it must not depend on the chunk.
-        count = (1 if group.is_own else _USUAL_CHUNK) if self.options.is_chunk else len(samples)
+        count = (1 if group.is_quick else _USUAL_CHUNK) if self.options.is_chunk else len(samples)
         J, h = landscapes.J[np.ix_(samples, group.edges)], landscapes.h[samples, : graph.n_spins]
         how = choose_order(orders, count, self.may_use_device)
         found = eliminate(graph, *how, J, h, landscapes.resolution.tie[samples])
         findings.record(samples, "exact", found.spins, count=found.number, entropy=found.entropy)
 
-    def take_all_routes(self) -> None:
+    def try_exact_routes(self) -> None:
+        """Solve as many samples as possible exactly, trying the cheapest routes first.
+
+        These are cheap eliminations, then the minimum cut (only for "auto"), then costly
+        eliminations.
+        """
         is_auto = self.options.method == "auto"
         limit = AFFORDABLE if is_auto else POSSIBLE
-        for group in self.whole():
+        for group in self.on_shared_graph():
             self.eliminate(group, CHEAP)
-        for group in self.parts():
+        for group in self.by_subgraph():
             if is_auto:
                 self.eliminate(group, CHEAP)
-                _cut(self.findings, group.samples)
+                _solve_by_cut(self.findings, group.samples)
             self.eliminate(group, limit)
-        for group in self.whole():
+        for group in self.on_shared_graph():
             self.eliminate(group, limit)
 
 
-def _cut(findings: Findings, samples: np.ndarray) -> None:
+def _solve_by_cut(findings: Findings, samples: np.ndarray) -> None:
+    """Solve by a minimum cut those of `samples` that are still unsolved and not frustrated."""
     for k in findings.pending(samples):
         landscape = findings.landscapes[k]
         if (gauge := satisfying_state(landscape.matrix())) is not None:
@@ -100,11 +115,15 @@ def _cut(findings: Findings, samples: np.ndarray) -> None:
 
 
 def prove(findings: Findings, options: Options, may_use_device: bool = True) -> None:
+    """Solve samples by the exact routes that `options.method` allows, and fill in `findings`.
+
+    With the method "exact" or "cut", a sample that is left unsolved raises an `InputError`.
+    """
     method, samples = options.method, findings.pending()
     if method == "cut":
-        _cut(findings, samples)
+        _solve_by_cut(findings, samples)
     elif method in ("auto", "exact"):
-        _Prover(findings, options, may_use_device).take_all_routes()
+        _Prover(findings, options, may_use_device).try_exact_routes()
     if method in ("exact", "cut") and (left := findings.pending()).size:
         which = f"Sample {left[0]}" if len(samples) > 1 else "This model"
         cause = {
@@ -116,5 +135,5 @@ def prove(findings: Findings, options: Options, may_use_device: bool = True) -> 
 
 
 def is_always_exact(graph: Graph | GraphStack, method: str) -> bool:
-    """Whether the graph alone shows that no search will be needed."""
+    """Tell whether "auto" will solve every sample on this graph by a cheap elimination."""
     return method == "auto" and isinstance(graph, Graph) and bool(orders_within(graph, CHEAP, 0))

@@ -15,8 +15,12 @@ from jaxloop.ground.options import MIN_HITS
 SpinState = Int8[np.ndarray, " N"]
 
 
-def combine(landscape: Landscape, old: SpinState, new: SpinState) -> SpinState:
-    """The better side of each cluster in which two states differ, in float64."""
+def merge_states(landscape: Landscape, old: SpinState, new: SpinState) -> SpinState:
+    """Combine two states, taking the side of lower energy on each cluster in which they differ.
+
+    `new` is first flipped as a whole, if that brings it closer to `old` and costs no energy. This
+    is the host's form of `population.merge`, in float64.
+    """
     if (old != new).mean() > 0.5 and landscape.h @ new <= 0:
         new = -new
     differ, (i, j), n_spins = old != new, landscape.graph.edges.T, len(old)
@@ -31,17 +35,24 @@ def combine(landscape: Landscape, old: SpinState, new: SpinState) -> SpinState:
 
 
 class Record(NamedTuple):
+    """One sample's best state so far, its energy, and how many `runs` reached it (`hits`)."""
+
     spins: SpinState
     energy: float
     hits: int = 0
     runs: int = 0
 
     def after(self, landscape: Landscape, spins: SpinState, tie: float) -> "Record":
-        """With one more run, which ended in `spins`."""
+        """Give the record after one more run, which ended in the state `spins`.
+
+        The new state is merged with the best one, which may give a lower energy than either.
+        Energies within `tie` count as equal. The count of hits starts again when the best energy
+        falls.
+        """
         spins = spins[: landscape.graph.n_spins]
         own, best, energy = landscape.energy(spins), self.spins, self.energy
         if abs(own - energy) > tie:
-            best = combine(landscape, best, spins)
+            best = merge_states(landscape, best, spins)
             energy = landscape.energy(best)
         if own < energy:
             best, energy = spins, own
@@ -50,43 +61,50 @@ class Record(NamedTuple):
 
 
 def first_record(landscape: Landscape) -> Record:
-    """Before any run: each spin follows its field."""
+    """Give the record before any run, whose state has each spin aligned with its field."""
     spins = np.where(landscape.h < 0, -1, 1).astype(np.int8)
     return Record(spins, landscape.energy(spins))
 
 
-class Standings:
-    """The records of the samples that no proof has settled."""
+class SearchRecords:
+    """The search's best state and a lower bound for each sample that no exact route has solved."""
 
     def __init__(self, findings: Findings, samples: np.ndarray, min_hits: int | None) -> None:
         self.findings, self.min_hits, landscapes = findings, min_hits, findings.landscapes
-        self.floors = {k: lower_bound(landscapes[k]) for k in samples.tolist()}
-        self.records = {k: first_record(landscapes[k]) for k in self.floors}
+        self.lower_bounds = {k: lower_bound(landscapes[k]) for k in samples.tolist()}
+        self.records = {k: first_record(landscapes[k]) for k in self.lower_bounds}
 
     def add(self, k: int, spins: np.ndarray) -> None:
+        """Update the record of sample `k` with the state in which one more run ended."""
         landscapes = self.findings.landscapes
         self.records[k] = self.records[k].after(landscapes[k], spins, landscapes.resolution.tie[k])
 
-    def is_open(self, k: int) -> bool:
+    def needs_more_runs(self, k: int) -> bool:
+        """Tell whether sample `k` needs more runs: it is neither proven nor has enough hits."""
         record = self.records[k]
-        is_proven = self.findings.landscapes.tighten(record.energy - self.floors[k], k)[1]
+        is_proven = self.findings.landscapes.tighten(record.energy - self.lower_bounds[k], k)[1]
         return not (record.runs and is_proven) and record.hits < (self.min_hits or math.inf)
 
     def describe(self) -> str:
+        """Give the progress bar's text on the best energy and hits, or "" for several samples."""
         if len(self.records) > 1:
             return ""
         ((k, record),), landscapes = self.records.items(), self.findings.landscapes
         energy = landscapes.constant[k] + landscapes.scale[k] * record.energy
         return f"energy {energy:.10g} in {record.hits} of {record.runs} runs" if record.runs else ""
 
-    def hand_over(self) -> None:
+    def write_to_findings(self) -> None:
+        """Write each sample's best state, gap to its bound, hits and runs into the findings."""
         for k, (spins, energy, hits, runs) in self.records.items():
-            settled, gap = hits >= (self.min_hits or MIN_HITS), energy - self.floors[k]
+            settled, gap = hits >= (self.min_hits or MIN_HITS), energy - self.lower_bounds[k]
             self.findings.record(k, "search", spins, gap=gap, settled=settled, hits=hits, runs=runs)
 
 
-def record_beliefs(findings: Findings, states: np.ndarray, settled: np.ndarray) -> None:
-    """The lowest of the states that max-product gives for each sample."""
+def record_max_product(findings: Findings, states: np.ndarray, settled: np.ndarray) -> None:
+    """Write into `findings` the lowest of the states that max-product gave for each sample.
+
+    `states` has the shape (S, candidates, N). `settled` says whose messages converged.
+    """
     for k, choices in enumerate(states):
         landscape = findings.landscapes[k]
         spins = min(choices[:, : landscape.graph.n_spins], key=landscape.energy)

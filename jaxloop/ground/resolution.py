@@ -8,16 +8,22 @@ from jaxtyping import Bool, Float
 
 _EPS = float(np.finfo(float).eps)
 SUMMATION_ERROR = 16 * _EPS  # as a share of the sizes of all terms together
-_SCREENED_TERMS = 32
+_SCREENED_TERMS = 32  # a guess at the unit is first tested on so many terms, which is cheap
 
 
 class Resolution(NamedTuple):
+    """For each sample, how precisely its energies are known and how far apart its levels lie."""
+
     rounding: Float[np.ndarray, " S"]  # of a sum of terms; 0 if all such sums are exact
     tie: Float[np.ndarray, " S"]  # energies this close are equal
     step: Float[np.ndarray, " S"]  # all energies lie whole steps apart, up to `tie`; or 0
 
 
 def rounding_of_sums(sizes: Float[np.ndarray, "S T"]) -> Float[np.ndarray, " S"]:
+    """Bound the float64 rounding error of a sum of each sample's terms, whatever their signs.
+
+    `sizes` are the terms' absolute values. The bound is 0 where all such sums are exact.
+    """
     total = sizes.sum(axis=1)
     quanta = np.ldexp(sizes, 50 - np.frexp(total)[1][:, None])
     is_exact = ((quanta == np.round(quanta)) & ((quanta > 0) == (sizes > 0))).all(axis=1)
@@ -25,6 +31,11 @@ def rounding_of_sums(sizes: Float[np.ndarray, "S T"]) -> Float[np.ndarray, " S"]
 
 
 def _possible_units(smallest: np.ndarray, scale: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield guesses, one for each sample, at a unit of which all terms are whole multiples.
+
+    They are fractions of the `smallest` term, and then powers of ten in the model's own units and
+    their quarters. `scale` converts to the model's units.
+    """
     for divisor in range(1, 17):
         yield smallest / divisor
     decade = 10.0 ** np.floor(np.log10(smallest * scale)) / scale
@@ -36,7 +47,10 @@ def _possible_units(smallest: np.ndarray, scale: np.ndarray) -> Iterator[np.ndar
 def _fit_unit(
     sizes: Float[np.ndarray, "S T"], slack: Float[np.ndarray, "S T"], unit: Float[np.ndarray, " S"]
 ) -> tuple[Bool[np.ndarray, " S"], Float[np.ndarray, " S"]]:
-    """Whether each term is within its slack of a multiple of `unit`, and the sum of the misses."""
+    """Test for each sample whether all its terms are multiples of `unit`, within their `slack`.
+
+    Returns the answer, and the sum of the terms' distances from the nearest multiples.
+    """
     misses = np.abs(sizes - unit[:, None] * np.round(sizes / unit[:, None]))
     total = misses.sum(axis=1)
     return (misses <= slack).all(axis=1) & (total < unit / 16), total
@@ -44,25 +58,28 @@ def _fit_unit(
 
 def resolve_energies(
     sizes: Float[np.ndarray, "S T"],
-    reach: Float[np.ndarray, "S N"],
+    sizes_at_spins: Float[np.ndarray, "S N"],
     scale: Float[np.ndarray, " S"],
     dtype: np.dtype,
 ) -> Resolution:
-    """Terms such as 0.1, 0.2 and 0.3 have a common unit, which their rounding must not hide.
+    """Work out each sample's rounding error, tolerance for ties, and spacing of energy levels.
 
-    `sizes` are those of all terms, below 1 in units of `scale`, and `reach` their sum at each spin.
+    Terms such as 0.1, 0.2 and 0.3 have a common unit, which their rounding to `dtype` must not
+    hide. `sizes` are the absolute values of all couplings and fields, below 1 in units of `scale`,
+    and `sizes_at_spins` are their sums at each spin.
     """
     rounding, (unit, misses) = rounding_of_sums(sizes), np.zeros((2, len(sizes)))
-    # A model of whole numbers, or of their quarters from 0/1 variables, is meant as it stands.
+    # Whole numbers, and their quarters from 0/1 variables, are taken as exact and get no slack.
     is_rounded = (sizes * scale[:, None] % 0.25 != 0).any(axis=1, keepdims=True)
     slack = float(np.finfo(dtype).eps) * sizes * is_rounded + SUMMATION_ERROR
     smallest = sizes.min(axis=1, where=sizes > 0, initial=1.0).clip(_EPS)
     for trial in _possible_units(smallest, scale):
-        hopeful = np.flatnonzero((unit == 0) & (trial > 1024 * _EPS) & (trial > 16 * rounding))
+        rows = np.flatnonzero((unit == 0) & (trial > 1024 * _EPS) & (trial > 16 * rounding))
         for terms in (slice(_SCREENED_TERMS), slice(None)):
-            fits, total = _fit_unit(sizes[hopeful, terms], slack[hopeful, terms], trial[hopeful])
-            hopeful = hopeful[fits]
-        unit[hopeful], misses[hopeful] = trial[hopeful], total[fits]
-    # A flip changes the energy by twice a number of units, whose parity is that of the reach.
-    is_even = (np.round(reach / np.where(unit, unit, 1)[:, None]) % 2 == 0).all(axis=1)
+            fits, total = _fit_unit(sizes[rows, terms], slack[rows, terms], trial[rows])
+            rows = rows[fits]
+        unit[rows], misses[rows] = trial[rows], total[fits]
+    # A flip changes the energy by twice a number of units, which has the parity of the sum of the
+    # sizes at that spin. If all those are even, the levels lie four units apart.
+    is_even = (np.round(sizes_at_spins / np.where(unit, unit, 1)[:, None]) % 2 == 0).all(axis=1)
     return Resolution(rounding, rounding + 2 * misses, np.where(is_even, 4, 2) * unit)

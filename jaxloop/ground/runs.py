@@ -12,7 +12,7 @@ from jaxtyping import Float, Int8
 from jaxloop.graphs.graph import Graph, GraphStack, adjacency, degrees, per_graph
 from jaxloop.ground import population
 from jaxloop.ground.landscape import Landscapes, sum_at_spins
-from jaxloop.ground.population import Task
+from jaxloop.ground.population import RunInput
 from jaxloop.ground.timetable import ANNEALING, BREEDING, Action, Timetable, quench, timetable
 from jaxloop.numerics.batching import tuning, vmap_unless_single
 from jaxloop.numerics.seeds import Seed
@@ -25,21 +25,27 @@ _FLOATS_PER_TERM = 4  # for each spin and edge of a lane
 _LARGEST_RANGE = 1e8  # of temperatures; float32 resolves no more
 
 
-class Size(NamedTuple):
+class SweepSize(NamedTuple):
+    """The number of lanes in a run's population, and the work of one sweep over all of them."""
+
     n_lanes: int
     work: int  # of one sweep of all lanes, in gathered neighbours
 
 
-def size_of(graph: Graph | GraphStack) -> Size:
+def size_of(graph: Graph | GraphStack) -> SweepSize:
+    """Choose how many lanes a run on this graph has, and estimate the work of one sweep."""
     n_spins, n_edges = graph.n_spins, graph.n_edges
     per_lane = n_spins * (32 + n_spins // 4) if is_dense(graph) else 4 * n_spins + 2 * n_edges
     n_lanes = 64 if per_lane < 2**20 else 16
-    return Size(n_lanes, n_lanes * per_lane)
+    return SweepSize(n_lanes, n_lanes * per_lane)
 
 
 @per_graph
 def _is_expander(graph: Graph) -> bool:
-    """Whether all spins lie within about log N steps, as on a random graph and on no lattice."""
+    """Tell whether the graph is like a random one: log2 N steps lead from its hub to every spin.
+
+    The hub is the spin of the highest degree, and only its component counts. No lattice passes.
+    """
     hub = int(degrees(graph).argmax())
     steps = scipy.sparse.csgraph.shortest_path(adjacency(graph), "D", unweighted=True, indices=hub)
     steps = steps[np.isfinite(steps)]
@@ -47,15 +53,23 @@ def _is_expander(graph: Graph) -> bool:
 
 
 def timetable_for(graph: Graph | GraphStack, sweeps: int, longest_row: int) -> Timetable:
-    """On an expander, states differ in one huge cluster until they are good. Breeding must wait."""
+    """Build the timetable of a run of about `sweeps` sweeps, in the style that suits the graph.
+
+    No row has more than `longest_row` sweeps. Short runs on an expander mostly anneal: its states
+    differ in one huge cluster until their energy is low, so merging them early gains little.
+    """
     example = graph if isinstance(graph, Graph) else graph.members[0]
-    is_hurried = sweeps < graph.n_spins and _is_expander(example)
-    style = ANNEALING if is_hurried else BREEDING
+    anneals_mostly = sweeps < graph.n_spins and _is_expander(example)
+    style = ANNEALING if anneals_mostly else BREEDING
     return timetable(sweeps, size_of(graph).n_lanes, style, longest_row)
 
 
 def log_betas(landscapes: Landscapes) -> Float[np.ndarray, "S 2"]:
-    """From where the most strongly held spin is nearly free, to where weak terms hold."""
+    """Give ln beta at the hottest and at the coldest temperature of each sample's search.
+
+    At the first, even the most strongly coupled spin is nearly free. At the second, even weak
+    couplings and fields are satisfied where they can be.
+    """
     sizes, fields = np.abs(landscapes.J), np.abs(landscapes.h) * (landscapes.known == 0)
     hottest = (sum_at_spins(landscapes.graph, sizes, sizes) + fields).max(axis=1)
     hottest = np.where(hottest > 0, hottest, 1).clip(1e-20)
@@ -74,57 +88,64 @@ def _for_group(function: Callable[..., Any], layout: Any, *per_run: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def start_group(layout: Any, tasks: Task, n_lanes: int) -> Any:
+def start_group(layout: Any, tasks: RunInput, n_lanes: int) -> Any:
+    """Give the initial `Population` of each run of a group, with the runs on the first axis."""
     return _for_group(functools.partial(population.start, n_lanes=n_lanes), layout, tasks)
 
 
 @jax.jit
-def advance_group(layout: Any, tasks: Task, state: Any, table: Timetable, n_rows: Any) -> Any:
+def advance_group(layout: Any, tasks: RunInput, state: Any, table: Timetable, n_rows: Any) -> Any:
+    """Advance each run of a group by `n_rows` rows, and give the populations and best states."""
     advance = functools.partial(population.advance, table=table, n_rows=n_rows)
     return _for_group(advance, layout, tasks, state)
 
 
 def group_size(graph: Graph | GraphStack, n_runs: int) -> int:
-    """The runs that are vmapped together: a power of two, so that few programs compile."""
+    """Choose how many runs are vmapped together: a power of two, so that few programs compile."""
     floats = _FLOATS_PER_TERM * size_of(graph).n_lanes * (graph.n_spins + graph.n_edges)
     room = max(1, tuning().group_floats // floats)
     return min(1 << (room.bit_length() - 1), 1 << (n_runs - 1).bit_length())
 
 
 class Slice(NamedTuple):
+    """Consecutive rows of a timetable, padded to a fixed length, for one call of the device."""
+
     table: Timetable
     n_rows: np.int32
-    share: float  # of the run
+    share: float  # of the whole run's cost
 
 
-def _padded(table: Timetable, rows: slice, share: float) -> Slice:
+def _padded_slice(table: Timetable, rows: slice, share: float) -> Slice:
+    """Cut `rows` out of a timetable, and pad them to the fixed length of a `Slice`."""
     count = len(table.action[rows])
     columns = (np.pad(column[rows], (0, _SLICE_ROWS - count)) for column in table)
     return Slice(Timetable(*columns), np.int32(count), share)
 
 
-def _costs(table: Timetable) -> np.ndarray:
+def _row_costs(table: Timetable) -> np.ndarray:
+    """Estimate the cost of each row of a timetable, in sweeps, counting its merge too."""
     return np.asarray(table.sweeps + _SWEEPS_PER_MERGE * (table.action == Action.MERGE))
 
 
 def fixed_cost(graph: Graph | GraphStack) -> int:
-    """The probes and merges that even the shortest run makes, in sweeps."""
-    return int(_costs(timetable_for(graph, 1, 2**30)).sum())
+    """Give the cost, in sweeps, of the probes and merges that even the shortest run makes."""
+    return int(_row_costs(timetable_for(graph, 1, 2**30)).sum())
 
 
 def slices_of(graph: Graph | GraphStack, sweeps: int) -> Iterator[Slice]:
+    """Yield the timetable of a run of `sweeps` sweeps in slices of about a tenth of a second."""
     longest = max(1, _SLICE_WORK // size_of(graph).work)
     table = timetable_for(graph, sweeps, longest)
-    costs, first = _costs(table), 0
+    costs, first = _row_costs(table), 0
     while first < len(costs):
         spent = np.cumsum(costs[first : first + _SLICE_ROWS])
         count = max(1, int(np.searchsorted(spent, longest, "right")))
-        yield _padded(table, slice(first, first + count), spent[count - 1] / costs.sum())
+        yield _padded_slice(table, slice(first, first + count), spent[count - 1] / costs.sum())
         first += count
 
 
 class Runner:
-    """Holds a batch in the form that the device takes."""
+    """A batch in the form that the device takes, on whose samples it makes runs of the search."""
 
     def __init__(self, landscapes: Landscapes, seed: Seed, numbers: np.ndarray) -> None:
         self.graph, self.seed, self.numbers = landscapes.graph, seed, numbers
@@ -137,21 +158,25 @@ class Runner:
         samples: np.ndarray,
         runs: np.ndarray,
         slices: list[Slice],
-        goes_on: Callable[[float], bool],
+        should_continue: Callable[[float], bool],
     ) -> Int8[np.ndarray, "G N"]:
-        """The best state of each run. Between slices, `goes_on` hears what share was added."""
+        """Make run number `runs[g]` on sample `samples[g]` for each g, and give its best state.
+
+        Between slices, `should_continue` is called with the share of the run that was just done. If
+        it returns False, the runs end with a quench.
+        """
         layout = self._layout
         if isinstance(self.graph, GraphStack):
             layout = jax.device_put(jax.tree.map(lambda x: x[samples], layout))
         numbers = np.column_stack(np.broadcast_arrays(self.seed, self.numbers[samples], runs))
-        tasks = Task(*jax.device_put([x[samples] for x in self._terms] + [numbers.astype("I")]))
+        tasks = RunInput(*jax.device_put([x[samples] for x in self._terms] + [numbers.astype("I")]))
         state = start_group(layout, tasks, size_of(self.graph).n_lanes)
         done = 0.0
         for part in slices:
-            if not goes_on(done):
-                ending = _padded(quench(), slice(None), 0)
+            if not should_continue(done):
+                ending = _padded_slice(quench(), slice(None), 0)
                 return np.asarray(advance_group(layout, tasks, state, *ending[:2])[1])
             state, best = jax.block_until_ready(advance_group(layout, tasks, state, *part[:2]))
             done = part.share
-        goes_on(done)
+        should_continue(done)
         return np.asarray(best)

@@ -16,7 +16,7 @@ from jaxloop.ground.landscape import ModelArrays, ends_of, masks_of
 from jaxloop.ground.max_product import default_sweeps, max_product
 from jaxloop.ground.options import MIN_HITS, RUNS, Options
 from jaxloop.ground.proofs import prove
-from jaxloop.ground.records import record_beliefs
+from jaxloop.ground.records import record_max_product
 from jaxloop.ground.result import GroundState
 from jaxloop.ground.search import search
 from jaxloop.ground.traced import find_traced, rounded_down
@@ -86,7 +86,10 @@ def ground_state(
 
 
 def find_ground_state(model: Ising, options: Options, numbers: Any = None) -> GroundState:
-    """Without a warning. `numbers` are the samples' places in a longer run."""
+    """Compute the `GroundState` of a model or batch as `ground_state` does, but without a warning.
+
+    `numbers` are the samples' indices in a longer average, on which their noise depends.
+    """
     graph, J, h, *_ = checked_request(model, 1.0)
     batch, size = h.shape[:-1], math.prod(h.shape[:-1])
     numbers = np.arange(size) if numbers is None else numbers
@@ -108,6 +111,7 @@ def find_ground_state(model: Ising, options: Options, numbers: Any = None) -> Gr
 def _find(
     graph: Graph | GraphStack, samples: ModelArrays, options: Options, numbers: np.ndarray
 ) -> GroundState:
+    """Find ground states of concrete samples: by exact routes, then by search or max-product."""
     findings = Findings.nothing_yet(graph, samples)
     prove(findings, options)
     if options.method == "max_product":
@@ -115,14 +119,18 @@ def _find(
         limit = options.max_sweeps or default_sweeps(graph.n_spins)
         with precision(is_double=True):
             beliefs = jax.block_until_ready(max_product(*terms, options.seed, limit))
-            record_beliefs(findings, *jax.device_get(beliefs))
+            record_max_product(findings, *jax.device_get(beliefs))
     elif findings.pending().size:
         search(findings, options, numbers)
-    return findings.conclude()
+    return findings.to_ground_state()
 
 
 def _with_derivatives(graph: Graph | GraphStack, result: GroundState, changes: Any) -> GroundState:
-    """The state stays the lowest under a small change, so the energy follows that state's."""
+    """Give `result` with an energy and a lower bound that can be differentiated by J, h and offset.
+
+    `changes` are `ModelArrays` of zeros that carry the model's tangents. A ground state stays the
+    lowest under a small change, so the derivative is that of this fixed state's energy.
+    """
     spins = jnp.asarray(result.spins, changes.h.dtype)
     first, second = (jnp.take_along_axis(spins, side, axis=1) for side in ends_of(graph))
     bonds = first * second * masks_of(graph)[1]
@@ -133,6 +141,7 @@ def _with_derivatives(graph: Graph | GraphStack, result: GroundState, changes: A
 
 
 def _warn_if_unsettled(result: GroundState, options: Options) -> None:
+    """Warn once if an energy is NaN, the search was interrupted, or a sample did not converge."""
     unsettled, broken = ~np.asarray(result.converged), np.isnan(lax.stop_gradient(result.energy))
     of_batch = f"for {unsettled.sum()} of {unsettled.size} samples, " if unsettled.ndim else ""
     if np.any(broken):

@@ -1,6 +1,7 @@
-"""The course of one run, as a table: probe the temperatures, anneal, breed, and collect.
+"""The steps of one run of the search, as a table: probe, anneal, recombine, and merge the lanes.
 
-A temperature is given by how much of the model is frozen there, so no scale of energy appears.
+A temperature is given by the share of the model that is frozen there, so no scale of energy
+appears. The probes at the start of a run measure that share.
 """
 
 import enum
@@ -15,11 +16,13 @@ N_PROBES = 32
 _PROBE_SWEEPS = 7  # odd, since Metropolis's rule flips a hot spin in every sweep
 # The frozen share: at the start, where the slow part of a cooling starts, and where it ends.
 _HOT, _WARM, _COLD = 0.05, 0.55, 0.97
-_REHEATED = (0.75, 0.9)  # in the first generation and in the last
+_REHEATED = (0.75, 0.9)  # the frozen share at which the first and the last generation start
 _SWEEPS_PER_GENERATION, _GENERATIONS = 128, (2, 48)
 
 
 class SearchStyle(NamedTuple):
+    """How a run divides its sweeps between annealing and breeding (crossover of its states)."""
+
     annealing: float  # the share of the sweeps before the breeding
     island: int  # lanes that are resampled among themselves, so that several families survive
     final_merges: int  # at most; each halves the number of different states
@@ -29,36 +32,43 @@ BREEDING, ANNEALING = SearchStyle(0.4, 8, 7), SearchStyle(0.75, 32, 2)
 
 
 class Action(enum.IntEnum):
+    """What a row of the timetable does to the population before its sweeps."""
+
     NONE = 0
     PROBE = 1  # record what stayed frozen since the last probe
     RESAMPLE = 2  # copy the lower states of each island over the higher ones
-    MERGE = 3  # keep what is better in the new states, and start the next ones
+    MERGE = 3  # merge the new states into their parents, and make the next ones by crossover
 
 
 class Timetable(NamedTuple):
-    """Each row is an action, and then sweeps at one temperature."""
+    """The steps of one search run. Each row is an action, and then sweeps at one temperature."""
 
     action: Int[Table, " R"]
     sweeps: UInt[Table, " R"]
-    frozen: Float[Table, " R"]
+    frozen: Float[Table, " R"]  # the temperature, as the share of the model that is frozen at it
     colder: Float[Table, " R"]  # the share of the way from there to the coldest temperature
     partner: Int[Table, " R"]  # after a merge, lane k mixes with lane k ^ partner
     mixed: Float[Table, " R"]  # and takes this share of its spins
-    island: Int[Table, " R"]
+    island: Int[Table, " R"]  # the number of lanes that are resampled among themselves
 
 
 def _rows(action: Any, sweeps: Any = 0, frozen: Any = _COLD, **more: Any) -> Timetable:
+    """Build timetable rows by broadcasting the given columns. Those missing from `more` are 0."""
     columns = (action, sweeps, frozen, *(more.get(name, 0) for name in Timetable._fields[3:]))
     arrays = np.broadcast_arrays(*map(np.atleast_1d, columns))
     return Timetable(*(x.astype(kind) for x, kind in zip(arrays, "iIffifi", strict=True)))
 
 
 def _joined(parts: list[Timetable]) -> Timetable:
+    """Concatenate timetables into one."""
     return Timetable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _spread(action: Action, sweeps: float, n_rows: int, frozen: Any, colder: Any) -> Timetable:
-    """Rows along which `frozen` and `colder` go from their first value to their second."""
+def _ramp(action: Action, sweeps: float, n_rows: int, frozen: Any, colder: Any) -> Timetable:
+    """Build at most `n_rows` rows that share `sweeps` evenly, along a ramp of the temperature.
+
+    `frozen` and `colder` are pairs: the values of these columns in the first row and in the last.
+    """
     n_rows = int(np.clip(sweeps, 2, n_rows))
     shares = np.diff(np.linspace(0, max(sweeps, n_rows), n_rows + 1).round())
     frozen, colder = (np.linspace(first, last, n_rows) for first, last in (frozen, colder))
@@ -66,25 +76,33 @@ def _spread(action: Action, sweeps: float, n_rows: int, frozen: Any, colder: Any
 
 
 def _cooling(action: Action, sweeps: float, start: float, n_rows: int) -> list[Timetable]:
+    """Build the two parts of a cooling: a slow one from the frozen share `start`, then a quench.
+
+    The slow part has 90% of the `sweeps`, in at most `n_rows` rows that each begin with `action`.
+    """
     return [
-        _spread(action, 0.9 * sweeps, n_rows, (start, _COLD), (0, 0)),
-        _spread(Action.NONE, 0.1 * sweeps, 8, (_COLD, _COLD), (0.1, 1)),
+        _ramp(action, 0.9 * sweeps, n_rows, (start, _COLD), (0, 0)),
+        _ramp(Action.NONE, 0.1 * sweeps, 8, (_COLD, _COLD), (0.1, 1)),
     ]
 
 
 def quench() -> Timetable:
-    """The end of a run that is cut short."""
+    """Build the few rows that end a run which is cut short: a quick cooling, and one merge."""
     return _joined([_rows(Action.NONE, 2, colder=np.linspace(0, 1, 4)), _rows(Action.MERGE)])
 
 
 def timetable(sweeps: int, n_lanes: int, style: SearchStyle, longest_row: int) -> Timetable:
-    """A run of about `sweeps` sweeps after its probes."""
+    """Build the timetable of a run that makes about `sweeps` sweeps after its probes.
+
+    The run anneals with resampling, breeds some generations by crossover and cooling, and finally
+    merges its lanes. No row has more than `longest_row` sweeps.
+    """
     annealing, probes = style.annealing * sweeps, np.linspace(0, 1, N_PROBES)
     island = min(style.island, n_lanes // 2)
     parts = [
         _rows(Action.PROBE, _PROBE_SWEEPS, 0, colder=probes),
         _rows(Action.PROBE),
-        _spread(Action.NONE, 0.1 * annealing, 8, (_HOT, _WARM), (0, 0)),
+        _ramp(Action.NONE, 0.1 * annealing, 8, (_HOT, _WARM), (0, 0)),
         *_cooling(Action.RESAMPLE, 0.9 * annealing, _WARM, 32),
     ]
     n_generations = int(np.clip((sweeps - annealing) / _SWEEPS_PER_GENERATION, *_GENERATIONS))
@@ -98,7 +116,7 @@ def timetable(sweeps: int, n_lanes: int, style: SearchStyle, longest_row: int) -
 
 
 def _split(table: Timetable, longest: int) -> Timetable:
-    """The same course in rows of at most `longest` sweeps, between which a run can stop."""
+    """Split long rows into rows of at most `longest` sweeps, between which a run can stop."""
     pieces = np.maximum(1, -(-table.sweeps.astype(int) // longest))
     done = longest * (np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces))
     table = Timetable(*(np.repeat(column, pieces) for column in table))

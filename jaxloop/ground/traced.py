@@ -1,6 +1,7 @@
-"""Ground states inside `jit` or `vmap`: the search is part of the program, and proofs call back.
+"""Ground states inside `jit` or `vmap`.
 
-A callback that started a program of its own could wait for the device that waits for it.
+The search is part of the compiled program. The exact routes and the comparison of energies run on
+the host, in callbacks. These must not use the device, which waits for them and could deadlock.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from jaxloop.ground.landscape import ModelArrays, ends_of
 from jaxloop.ground.max_product import default_sweeps, max_product
 from jaxloop.ground.options import MOST_SWEEPS, Options
 from jaxloop.ground.proofs import is_always_exact, prove
-from jaxloop.ground.records import Standings, record_beliefs
+from jaxloop.ground.records import SearchRecords, record_max_product
 from jaxloop.ground.result import GroundState
 from jaxloop.ground.runs import group_size, log_betas, size_of, timetable_for
 from jaxloop.numerics.arrays import float_dtype
@@ -31,6 +32,7 @@ _ROUNDS = 3  # all of one length, since no result is known in time to end them
 
 
 def result_shapes(batch: tuple[int, ...], n_spins: int, method: str) -> GroundState:
+    """Give a `GroundState` of `ShapeDtypeStruct`s: the shapes and dtypes of a traced result."""
     kinds: dict[str, Any] = {"proven": bool, "converged": bool, "hits": "i", "runs": "i"}
     kinds |= dict.fromkeys(("energy", "lower_bound", "count", "entropy"), float_dtype())
     fields: Any = {name: jax.ShapeDtypeStruct(batch, x) for name, x in kinds.items()}
@@ -40,51 +42,64 @@ def result_shapes(batch: tuple[int, ...], n_spins: int, method: str) -> GroundSt
 
 @np.errstate(over="ignore")
 def rounded_down(values: Any, dtype: np.dtype) -> np.ndarray:
+    """Convert `values` to `dtype`, rounding down, so that a lower bound stays one."""
     nearest = values.astype(dtype)
     return np.where(nearest > values, np.nextafter(nearest, -np.inf), nearest)
 
 
 @np.errstate(over="ignore")
-def _rounded(found: GroundState, shapes: GroundState) -> GroundState:
-    """In the working precision, with the bound rounded down."""
+def _in_working_precision(found: GroundState, shapes: GroundState) -> GroundState:
+    """Convert a result to the dtypes and method name of `shapes`, rounding its bound down."""
     result = dataclasses.replace(found, method=shapes.method)
     result = jax.tree.map(lambda x, shape: x.astype(shape.dtype), result, shapes)
     bound = rounded_down(found.lower_bound, result.lower_bound.dtype)
     return dataclasses.replace(result, lower_bound=bound)
 
 
-def _run_all(
+def _search_in_program(
     graph: Graph | GraphStack,
     options: Options,
     terms: Any,
-    is_open: Bool[Array, " S"],
+    pending: Bool[Array, " S"],
     numbers: Any,
 ) -> Int8[Array, "S runs N"]:
+    """Make a fixed number of search runs on each sample in JAX, and give each run's best state.
+
+    `terms` are the samples' h, J and `log_betas`, and `numbers` select their noise. Samples that
+    are not `pending` may be skipped, and their states then mean nothing.
+    """
     n_runs, n_lanes = _ROUNDS * options.runs, size_of(graph).n_lanes
     table = timetable_for(graph, options.max_sweeps or 2 * options.shortest(graph), MOST_SWEEPS)
     layouts = jax.tree.map(jnp.asarray, lay_out(graph))
 
-    def run(unit: Array) -> Array:
-        k, number = jnp.divmod(unit, n_runs)
+    def run(run_id: Array) -> Array:
+        k, number = jnp.divmod(run_id, n_runs)
         layout = layouts if isinstance(graph, Graph) else jax.tree.map(lambda x: x[k], layouts)
         h, J, span = (x[k].astype("f") for x in terms)
         key = jnp.array([options.seed, jnp.asarray(numbers)[k], number], jnp.uint32)
-        task = population.Task(h, J, span, key)
+        task = population.RunInput(h, J, span, key)
         state = population.start(layout, task, n_lanes)
         return population.advance(layout, task, state, table, len(table.action))[1]
 
-    units = jnp.arange(len(is_open) * n_runs, dtype=jnp.int32)
-    group, unused = group_size(graph, len(units)), jnp.ones(graph.n_spins, jnp.int8)
+    run_ids = jnp.arange(len(pending) * n_runs, dtype=jnp.int32)
+    group, unused = group_size(graph, len(run_ids)), jnp.ones(graph.n_spins, jnp.int8)
     if group > 1:
-        states = map_in_groups(run, group, units)
+        states = map_in_groups(run, group, run_ids)
     else:
-        states = lax.map(lambda x: lax.cond(is_open[x // n_runs], run, lambda _: unused, x), units)
-    return states.reshape(len(is_open), n_runs, graph.n_spins)
+        states = lax.map(
+            lambda x: lax.cond(pending[x // n_runs], run, lambda _: unused, x), run_ids
+        )
+    return states.reshape(len(pending), n_runs, graph.n_spins)
 
 
 def find_traced(
     graph: Graph | GraphStack, samples: ModelArrays, options: Options, numbers: np.ndarray
 ) -> GroundState:
+    """Find the ground states of a batch under `jit` or `vmap`, in the working precision.
+
+    A callback tries the exact routes. If samples remain, the program runs the search or
+    max-product, and a second callback picks the best states. `numbers` select the samples' noise.
+    """
     if options.time_limit is not None:
         raise InputError("A compiled program cannot watch the clock. Use max_sweeps inside jit.")
     dtype, n_samples = float_dtype(), len(samples.h)
@@ -93,28 +108,30 @@ def find_traced(
     on_host = dataclasses.replace(options, seed=0)  # a callback must not hold a traced seed
 
     def try_proofs(samples: ModelArrays) -> Any:
+        """Give the exact routes' result, which samples remain, and the inputs of their search."""
         findings = Findings.nothing_yet(graph, ModelArrays(*map(np.asarray, samples)))
         prove(findings, on_host, may_use_device=False)
         terms = findings.landscapes.h, findings.landscapes.J, log_betas(findings.landscapes)
-        result = _rounded(findings.conclude(), shapes)
+        result = _in_working_precision(findings.to_ground_state(), shapes)
         return result, findings.route == "", [x.astype(dtype) for x in terms]
 
-    def judge(samples: ModelArrays, is_open: Any, states: Any, settled: Any) -> GroundState:
+    def pick_best(samples: ModelArrays, pending: Any, states: Any, settled: Any) -> GroundState:
+        """Build the result from candidate states. `settled` is max-product's flag, or None."""
         findings = Findings.nothing_yet(graph, ModelArrays(*map(np.asarray, samples)))
         states = np.asarray(states)
         if settled is not None:
-            record_beliefs(findings, states, np.asarray(settled))
+            record_max_product(findings, states, np.asarray(settled))
         else:
-            standings = Standings(findings, np.flatnonzero(np.asarray(is_open)), on_host.min_hits)
-            for k in standings.records:
+            results = SearchRecords(findings, np.flatnonzero(np.asarray(pending)), on_host.min_hits)
+            for k in results.records:
                 for spins in states[k]:
-                    standings.add(k, spins)
-            standings.hand_over()
-        return _rounded(findings.conclude(), shapes)
+                    results.add(k, spins)
+            results.write_to_findings()
+        return _in_working_precision(findings.to_ground_state(), shapes)
 
     sizes = (graph.n_spins, graph.n_edges, 2)
     of_terms = [jax.ShapeDtypeStruct((n_samples, size), dtype) for size in sizes]
-    proved, is_open, terms = jax.pure_callback(
+    proved, pending, terms = jax.pure_callback(
         try_proofs, (shapes, shapes.proven, of_terms), samples, vmap_method="sequential"
     )
 
@@ -123,10 +140,12 @@ def find_traced(
             limit = options.max_sweeps or default_sweeps(graph.n_spins)
             found = max_product(ends_of(graph), *terms[:2], options.seed, limit)
         else:
-            found = _run_all(graph, options, terms, is_open, numbers), None
-        new = jax.pure_callback(judge, shapes, samples, is_open, *found, vmap_method="sequential")
-        return jax.tree.map(lambda x, y: jnp.where(is_open, x.T, y.T).T, new, proved)
+            found = _search_in_program(graph, options, terms, pending, numbers), None
+        new = jax.pure_callback(
+            pick_best, shapes, samples, pending, *found, vmap_method="sequential"
+        )
+        return jax.tree.map(lambda x, y: jnp.where(pending, x.T, y.T).T, new, proved)
 
     if options.method in ("exact", "cut") or is_always_exact(graph, options.method):
         return proved
-    return lax.cond(is_open.any(), search_the_rest, lambda: proved)
+    return lax.cond(pending.any(), search_the_rest, lambda: proved)
