@@ -18,8 +18,8 @@ __all__ = ["kaufman_log_z", "onsager_free_energy"]
 _QUADRATURE_POINTS = 200
 
 
-def _reduced(beta: ArrayLike, J: float) -> tuple[Array, Array, Array]:
-    """K, exp(-2K), and sinh 2K / cosh^2 2K."""
+def _coupling_terms(beta: ArrayLike, J: float) -> tuple[Array, Array, Array]:
+    """Check beta and J, and return K = beta J, exp(-2K) and sinh(2K) / cosh(2K)^2."""
     K = jnp.asarray(checked_beta(beta)) * check_number("J", J)
     x = jnp.exp(-2 * K)
     return K, x, 2 * x * (1 - x**2) / (1 + x**2) ** 2
@@ -35,7 +35,7 @@ def onsager_free_energy(beta: ArrayLike, J: float = 1.0) -> Float[Array, "*shape
     Returns:
         The free energy per spin, in the shape of beta.
     """
-    K, _, t = _reduced(beta, J)
+    K, _, t = _coupling_terms(beta, J)
     nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
     sines = jnp.asarray(np.sin(math.pi / 4 * (nodes + 1)), K.dtype)
     roots = jnp.sqrt(jnp.maximum(1 - (2 * t[..., None] * sines) ** 2, 0))
@@ -62,7 +62,7 @@ def kaufman_log_z(
     rows, cols = side_lengths(size, 2)
     if min(rows, cols) < 3:
         raise InputError(f"A torus needs sides of at least 3, got {size}. Use method='exact'.")
-    K, x, t = _reduced(beta, J)
+    K, x, t = _coupling_terms(beta, J)
     x, t = x[..., None], t[..., None]
     middle = 1 - t * jnp.cos(math.pi * jnp.arange(1, 2 * cols, dtype=K.dtype) / cols)
     a = middle + jnp.sqrt(middle**2 - t**2)

@@ -30,43 +30,56 @@ __all__ = [
     "sherrington_kirkpatrick",
 ]
 
-# Values, and the log probability of their discrete part.
+# Drawn values, and the log probability of the discrete choices among them (0 if there are none).
+# The latter gives averages their derivative with respect to a probability.
 Draw = tuple[Float[Array, " n"], Float[Array, ""] | float]
 
 
-class _Node:
-    """A frozen dataclass that is a pytree of its fields. JAX rebuilds it without the checks."""
+class _PytreeDataclass:
+    """A base class that registers a frozen dataclass as a pytree of its fields.
+
+    A graph or a function among them is static. JAX rebuilds the object without its checks.
+    """
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """Split the fields for JAX into (leaves, (the leaves' names, the static fields))."""
         static = {k: v for k, v in vars(self).items() if k == "graph" or callable(v)}
         names = tuple(name for name in vars(self) if name not in static)
         return [vars(self)[name] for name in names], (names, tuple(static.items()))
 
     @classmethod
     def _unflatten(cls, structure: tuple[Any, ...], leaves: Any) -> Any:
+        """Rebuild an object from the output of `_flatten`, without running `__post_init__`."""
         node = object.__new__(cls)
         vars(node).update(dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
         return node
 
-    def _number(self, name: str, low: float = -math.inf, high: float = math.inf) -> None:
+    def _check_field(self, name: str, low: float = -math.inf, high: float = math.inf) -> None:
+        """Check that the field `name` is a number in [low, high], and store it as a float.
+
+        A traced value is left as it is.
+        """
         value = getattr(self, name)
         if not is_traced(value):
             plain = value.item() if getattr(value, "shape", None) == () else value
             object.__setattr__(self, name, check_number(name, plain, low, high))
 
 
-def _chance(key: Array, size: int, p: Any) -> tuple[Array, Array]:
-    """Flags that hold with probability p. Draws are float32, so both precisions see the same."""
+def _bernoulli(key: Array, size: int, p: Any) -> tuple[Array, Array]:
+    """Draw `size` booleans, each True with probability p; return them and their log probability.
+
+    The random numbers are float32, so both precisions give the same booleans.
+    """
     flags = jax.random.uniform(key, (size,), jnp.float32) < jnp.asarray(p, jnp.float32)
-    # At p = 0 or 1 the samples say nothing of the slope, and the root makes it NaN.
+    # At p = 0 or 1 the samples cannot give the derivative by p, so the square root makes it NaN.
     return flags, jnp.log(jnp.where(flags, p, 1 - p)).sum() + 0 * jnp.sqrt(p * (1 - p))
 
 
 @dataclasses.dataclass(frozen=True)
-class PlusMinus(_Node):
+class PlusMinus(_PytreeDataclass):
     """The distribution that gives +scale with probability p, and -scale otherwise.
 
     Args:
@@ -78,16 +91,17 @@ class PlusMinus(_Node):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        self._number("p", 0, 1)
-        self._number("scale", 0)
+        self._check_field("p", 0, 1)
+        self._check_field("scale", 0)
 
     def _draw(self, key: Array, size: int) -> Draw:
-        flags, log_probability = _chance(key, size, self.p)
+        """Draw `size` values of +-scale; return them and the log probability of their signs."""
+        flags, log_probability = _bernoulli(key, size, self.p)
         return jnp.where(flags, self.scale, -self.scale), log_probability
 
 
 @dataclasses.dataclass(frozen=True)
-class Gaussian(_Node):
+class Gaussian(_PytreeDataclass):
     """The normal distribution.
 
     Args:
@@ -99,17 +113,18 @@ class Gaussian(_Node):
     std: float = 1.0
 
     def __post_init__(self) -> None:
-        self._number("mean")
-        self._number("std", 0)
+        self._check_field("mean")
+        self._check_field("std", 0)
 
     def _draw(self, key: Array, size: int) -> Draw:
+        """Draw `size` normal values. The log probability is 0, since no choice is discrete."""
         # The uniform numbers are exact, so only the working precision rounds the result.
         noise = jax.random.uniform(key, (size,), jnp.float32).astype(float_dtype()) + 2**-24
         return self.mean + self.std * jax.scipy.special.ndtri(noise), 0.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Uniform(_Node):
+class Uniform(_PytreeDataclass):
     """The uniform distribution on an interval.
 
     Args:
@@ -121,10 +136,11 @@ class Uniform(_Node):
     high: float = 1.0
 
     def __post_init__(self) -> None:
-        self._number("low")
-        self._number("high", -math.inf if is_traced(self.low) else self.low)
+        self._check_field("low")
+        self._check_field("high", -math.inf if is_traced(self.low) else self.low)
 
     def _draw(self, key: Array, size: int) -> Draw:
+        """Draw `size` uniform values. The log probability is 0, since no choice is discrete."""
         noise = jax.random.uniform(key, (size,), jnp.float32).astype(float_dtype())
         return self.low + (self.high - self.low) * noise, 0.0
 
@@ -142,13 +158,16 @@ class RandomRegular:
     degree: int
 
     def __post_init__(self) -> None:
-        self._graph(np.random.default_rng(0))
+        """Check the arguments by drawing one graph."""
+        self._draw_graph(np.random.default_rng(0))
 
     @property
     def _max_edges(self) -> int:
+        """The number of edges that a stack of these graphs needs, which each has exactly."""
         return self.n_spins * self.degree // 2
 
-    def _graph(self, rng: np.random.Generator) -> Graph:
+    def _draw_graph(self, rng: np.random.Generator) -> Graph:
+        """Draw one random regular graph."""
         return random_regular(self.n_spins, self.degree, rng)
 
 
@@ -165,15 +184,20 @@ class ErdosRenyi:
     mean_degree: float
 
     def __post_init__(self) -> None:
-        self._graph(np.random.default_rng(0))
+        """Check the arguments by drawing one graph."""
+        self._draw_graph(np.random.default_rng(0))
 
     @property
     def _max_edges(self) -> int:
-        """Nine standard deviations above the mean: one padded size serves all samples."""
+        """The number of edges to which every sample's graph is padded.
+
+        It lies over nine standard deviations above the mean, so one size serves all samples.
+        """
         mean = self.n_spins * self.mean_degree / 2
         return min(math.ceil(mean + 9 * math.sqrt(mean)) + 16, math.comb(self.n_spins, 2))
 
-    def _graph(self, rng: np.random.Generator) -> Graph:
+    def _draw_graph(self, rng: np.random.Generator) -> Graph:
+        """Draw one Erdos-Renyi graph."""
         return erdos_renyi(self.n_spins, self.mean_degree, rng)
 
 
@@ -181,7 +205,7 @@ Distribution = PlusMinus | Gaussian | Uniform | Callable[[Array, tuple[int]], Ar
 
 
 @dataclasses.dataclass(frozen=True)
-class Ensemble(_Node):
+class Ensemble(_PytreeDataclass):
     """Random models, with independent couplings and fields on a fixed or random graph.
 
     Args:
@@ -205,17 +229,18 @@ class Ensemble(_Node):
     dilution: float | None = None
 
     def __post_init__(self) -> None:
+        """Check the arguments, and convert fixed values of J and h to floats or arrays."""
         if not isinstance(self.graph, Graph | RandomRegular | ErdosRenyi):
             raise InputError(
                 f"graph must be a jl.Graph, RandomRegular or ErdosRenyi, got {self.graph!r}."
             )
         for name, value in (("J", self.J), ("h", self.h)):
-            if not isinstance(value, _Node) and not callable(value):
+            if not isinstance(value, _PytreeDataclass) and not callable(value):
                 values = real_array(name, value)
                 plain = values.ndim == 0 and not is_traced(values)
                 object.__setattr__(self, name, float(value) if plain else values)  # type: ignore[arg-type]
         if self.dilution is not None:
-            self._number("dilution", 0, 1)
+            self._check_field("dilution", 0, 1)
 
     def draw(self, n_samples: int, seed: Seed = 0, first: int = 0) -> Ising:
         """Draw a batch of samples, the same that `disorder_average` sees.
@@ -236,28 +261,38 @@ class Ensemble(_Node):
 def draw_models(
     ensemble: Ensemble, seed: Seed, indices: np.ndarray
 ) -> tuple[Ising, Float[Array, " S"]]:
-    """The samples, and zeros that carry the derivative of their log probability."""
+    """Draw the samples with these indices, and return them as one batch with a score for each.
+
+    A score is zero, but has the derivative of the sample's log probability. It lets an average be
+    differentiated with respect to probabilities, such as the dilution.
+    """
     source = ensemble.graph
     if isinstance(source, Graph):
         graph: Graph | GraphStack = source
     else:
         number = concrete_seed(seed)
-        members = [source._graph(np.random.default_rng([number, k])) for k in indices.tolist()]
+        members = [source._draw_graph(np.random.default_rng([number, k])) for k in indices.tolist()]
         graph = GraphStack(members, source.n_spins, source._max_edges)
     mask = graph.edge_mask if isinstance(graph, GraphStack) else True
     # A user's function may close over values that change, so it is never cached.
-    draw = _draw_batch if callable(ensemble.J) or callable(ensemble.h) else _compiled_draw
+    draw = _draw_batch if callable(ensemble.J) or callable(ensemble.h) else _compiled_draw_batch
     J, h, log_probability = draw(ensemble, sample_keys(seed, indices), mask, graph.n_edges)
     return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None)), log_probability
 
 
 @jax.jit
 def sample_keys(seed: Any, indices: Any) -> Array:
+    """Derive a random key for each sample from the seed and the sample's index alone."""
     return jax.vmap(jax.random.fold_in, (None, 0))(random_key(seed), indices)
 
 
-def _values(name: str, source: Any, key: Array, size: int) -> Draw:
-    if isinstance(source, _Node):
+def _draw_values(name: str, source: Any, key: Array, size: int) -> Draw:
+    """Draw one sample's `size` couplings or fields, and return them with their log probability.
+
+    `source` is a distribution, a function of (key, shape), or fixed values. `name` is "J" or "h",
+    for the error message.
+    """
+    if isinstance(source, _PytreeDataclass):
         values, log_probability = source._draw(key, size)  # type: ignore[attr-defined]
     else:
         values, log_probability = source(key, (size,)) if callable(source) else source, 0.0
@@ -267,21 +302,27 @@ def _values(name: str, source: Any, key: Array, size: int) -> Draw:
 
 
 def _draw_batch(ensemble: Ensemble, keys: Array, mask: Any, n_edges: int) -> tuple[Array, ...]:
+    """Draw one sample for each key, and return the batch's J, h and scores.
+
+    J is zero where `mask` is False, which marks a stack's padding. A score is zero, but has the
+    derivative of the sample's log probability.
+    """
+
     def one(key: Array) -> tuple[Array, Array, Array]:
         keys = jax.random.split(key, 3)
-        J, of_J = _values("J", ensemble.J, keys[0], n_edges)
-        h, of_h = _values("h", ensemble.h, keys[1], ensemble.graph.n_spins)
-        log_probability = jnp.asarray(of_J + of_h, J.dtype)
+        J, log_p_J = _draw_values("J", ensemble.J, keys[0], n_edges)
+        h, log_p_h = _draw_values("h", ensemble.h, keys[1], ensemble.graph.n_spins)
+        log_probability = jnp.asarray(log_p_J + log_p_h, J.dtype)
         if ensemble.dilution is not None:
-            cut, of_cuts = _chance(keys[2], n_edges, ensemble.dilution)
-            J, log_probability = jnp.where(cut, 0, J), log_probability + of_cuts
+            cut, log_p_cuts = _bernoulli(keys[2], n_edges, ensemble.dilution)
+            J, log_probability = jnp.where(cut, 0, J), log_probability + log_p_cuts
         return J, h, log_probability - lax.stop_gradient(log_probability)
 
     J, h, log_probability = jax.vmap(one)(keys)
     return jnp.where(mask, J, 0), h, log_probability
 
 
-_compiled_draw = jax.jit(_draw_batch, static_argnums=3)
+_compiled_draw_batch = jax.jit(_draw_batch, static_argnums=3)
 
 
 def sherrington_kirkpatrick(

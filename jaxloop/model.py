@@ -71,12 +71,12 @@ class Ising:
                 "Use jl.Graph(n_spins, edges), jl.graphs or jl.interop."
             )
         arrays = {
-            "J": _per_item("J", J, graph.n_edges, "edge"),
-            "h": _per_item("h", h, graph.n_spins, "spin"),
+            "J": _checked_values("J", J, graph.n_edges, "edge"),
+            "h": _checked_values("h", h, graph.n_spins, "spin"),
             "offset": real_array("offset", offset)[..., None],
         }
         if clamped is not None:
-            arrays["clamped"] = _per_item("clamped", clamped, graph.n_spins, "spin")
+            arrays["clamped"] = _checked_values("clamped", clamped, graph.n_spins, "spin")
             if not is_traced(clamped) and not np.isin(arrays["clamped"], (-1, 0, 1)).all():
                 raise InputError("clamped must hold +1 or -1 for fixed spins, 0 for free ones.")
         batches = {name: array.shape[:-1] for name, array in arrays.items()}
@@ -185,17 +185,24 @@ class Ising:
         return f"Ising({', '.join(parts)})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Graph | GraphStack]:
+        """Split the model for JAX into its named leaves (J, h, offset, clamped) and its graph."""
         return [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in _LEAVES], self.graph
 
     @classmethod
     def tree_unflatten(cls, graph: Graph | GraphStack, leaves: Sequence[Any]) -> "Ising":
+        """Build a model from its graph and leaves (J, h, offset, clamped), without any check."""
         # JAX also puts axes, shapes and tangents here, so nothing may be checked.
         model = object.__new__(cls)
         model.__dict__.update(zip(_LEAVES, leaves, strict=True), graph=graph)
         return model
 
 
-def _per_item(name: str, value: Any, size: int, item: str) -> Table:
+def _checked_values(name: str, value: Any, size: int, item: str) -> Table:
+    """Convert `value` to a real array whose last axis has one entry for each edge or spin.
+
+    A scalar is repeated `size` times, and a wrong shape raises an InputError. `item` is "edge" or
+    "spin", for its message.
+    """
     array = real_array(name, value)
     if array.ndim == 0:
         backend: Any = np if isinstance(array, np.ndarray) else jnp
@@ -209,7 +216,11 @@ def _per_item(name: str, value: Any, size: int, item: str) -> Table:
 
 
 def _checked_states(spins: Any, model: Ising) -> Table:
-    """`spins` with an axis for each axis of the batch."""
+    """Check that `spins` are states of the model, and return them with the batch's axes in front.
+
+    A single state gets an axis of length 1 for each axis of the batch. A wrong shape, values beyond
+    +-1 and data of 0 and 1 raise an InputError.
+    """
     states, graph, batch = real_array("spins", spins), model.graph, model.batch_shape
     states = states.reshape((1,) * len(batch) + states.shape) if states.ndim == 1 else states
     fits_batch = all(n in (1, size) for n, size in zip(states.shape, batch, strict=False))
@@ -220,7 +231,7 @@ def _checked_states(spins: Any, model: Ising) -> Table:
     if not is_traced(states):
         values = np.asarray(states)
         is_binary = (values == 1).any() and (values == 0).any() and (values == values**2).all()
-        # Padding is 0, and so may be the means beside a clamped spin.
+        # Zeros can be valid: as a stack's padding, or as the means of free spins beside clamps.
         is_binary &= isinstance(graph, Graph) and model.clamped is None
         if is_binary or (np.abs(values) > 1 + 1e-5).any():
             raise InputError("spins must be +1 or -1. For data x of 0 and 1, give 2 * x - 1.")
@@ -228,14 +239,20 @@ def _checked_states(spins: Any, model: Ising) -> Table:
 
 
 @per_graph
-def _labelled_spins(graph: Graph | GraphStack) -> dict[Hashable, int]:
+def _index_by_label(graph: Graph | GraphStack) -> dict[Hashable, int]:
+    """Give a dict from each spin's label to its index, which is empty if there are no labels."""
     return {label: index for index, label in enumerate(graph.labels or ())}
 
 
 def spin_indices(graph: Graph | GraphStack, spins: Iterable[Hashable], by: str | None) -> list[int]:
+    """Convert spins that a user names by index or by label to a list of indices.
+
+    `by` is "index", "label" or None. With None, an integer is an index and any other key a label,
+    and an integer that labels another spin causes a warning.
+    """
     if by is not None:
         check_choice("by", by, ["index", "label"])
-    labelled, indices, doubtful = _labelled_spins(graph), [], []
+    labelled, indices, ambiguous = _index_by_label(graph), [], []
     for key in spins:
         is_integer = hasattr(key, "__index__")
         spin: Any = int(key) if is_integer else key  # type: ignore[call-overload]
@@ -248,17 +265,17 @@ def spin_indices(graph: Graph | GraphStack, spins: Iterable[Hashable], by: str |
                     f"Use an index from 0 to {graph.n_spins - 1}{hint}."
                 )
             indices.append(spin)
-            doubtful += [spin] if by is None and labelled.get(spin, spin) != spin else []
+            ambiguous += [spin] if by is None and labelled.get(spin, spin) != spin else []
         elif by != "index" and isinstance(spin, Hashable) and spin in labelled:
             indices.append(labelled[spin])
         elif by == "index":
             raise InputError(f'{spin!r} is no index. Give an integer, or leave out by="index".')
         else:
             raise InputError(f"No spin is labelled {spin!r}. Use an index, or one of graph.labels.")
-    if doubtful:
+    if ambiguous:
         warn(
-            f"{doubtful[0]} is taken as an index, so it means the spin labelled "
-            f"{spin_names(graph)[doubtful[0]]!r}, not the one labelled {doubtful[0]}. "
+            f"{ambiguous[0]} is taken as an index, so it means the spin labelled "
+            f"{spin_names(graph)[ambiguous[0]]!r}, not the one labelled {ambiguous[0]}. "
             'Say which you mean with by="label" or by="index".'
         )
     return indices
@@ -267,7 +284,10 @@ def spin_indices(graph: Graph | GraphStack, spins: Iterable[Hashable], by: str |
 def spin_states(
     graph: Graph | GraphStack, states: Mapping[Any, int], by: str | None
 ) -> Float[np.ndarray, " N"]:
-    """{spin: +-1} as an array, with 0 for the spins left out."""
+    """Convert a dict {spin: +1 or -1} to an array over all spins, with 0 for those left out.
+
+    `by` says whether the keys are indices or labels, as in `spin_indices`.
+    """
     if not isinstance(states, Mapping):
         raise InputError("Give the states as a dict from spin to +1 or -1, such as {3: +1}.")
     values = np.zeros(graph.n_spins)
@@ -281,13 +301,17 @@ def spin_states(
 def merge_terms(
     pairs: Int[np.ndarray, "P 2"], values: Float[np.ndarray, " P"], n_spins: int
 ) -> tuple[Int[np.ndarray, "E 2"], Float[np.ndarray, " E"]]:
-    """Add up the values of each pair, in the order in which the pairs first occur."""
+    """Merge repeated pairs of spins, and return the distinct pairs and the sums of their values.
+
+    (i, j) and (j, i) are the same pair. The pairs keep the order in which they first occur.
+    """
     _, first, group = np.unique(pair_keys(pairs, n_spins), return_index=True, return_inverse=True)
     order = np.argsort(first)
     return pairs[first[order]], np.bincount(group, values, len(first))[order]
 
 
 def check_model(model: object) -> Ising:
+    """Return `model` unchanged, or raise an InputError if it is not an `Ising`."""
     if not isinstance(model, Ising):
         raise InputError(
             f"Expected a jl.Ising model, got {type(model).__name__}. "
@@ -297,6 +321,10 @@ def check_model(model: object) -> Ising:
 
 
 def single_model(model: object, purpose: str) -> tuple[Ising, Graph]:
+    """Return the model and its `Graph`, or raise an InputError unless it is one unbatched model.
+
+    `purpose` names the caller in the message.
+    """
     checked = check_model(model)
     if checked.batch_shape or not isinstance(checked.graph, Graph):
         raise InputError(f"{purpose} takes one model, not a batch. Pick one with model[index].")

@@ -19,12 +19,18 @@ PathLike = str | os.PathLike[str]
 
 
 def as_path(path: object) -> Path:
+    """Convert a user's path to a `Path` with `~` expanded; any other type raises an InputError."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, got {type(path).__name__}.")
     return Path(path).expanduser()
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
+    """Write `content` to `path` through a temporary file, so that it is never half written.
+
+    A failure raises a StorageError, and leaves the old file as it was. Links are followed, and an
+    existing file keeps its permissions. A pipe or a device is written directly.
+    """
     target = Path(os.path.realpath(as_path(path)))
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -48,7 +54,10 @@ def write_atomically(path: PathLike, content: bytes) -> None:
 
 
 def _try_lock(descriptor: int) -> bool:
-    """Lock an open file until it is closed. False if another process or thread holds it."""
+    """Try to lock an open file until it is closed, and tell whether the caller may go on.
+
+    The answer is False only if another process or thread holds the lock.
+    """
     try:
         if sys.platform == "win32":
             msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
@@ -61,7 +70,7 @@ def _try_lock(descriptor: int) -> bool:
 
 @contextlib.contextmanager
 def exclusive_use(path: PathLike) -> Iterator[bool]:
-    """Reserve `path` for the time of a `with` block. Gives False if someone else has it.
+    """Lock `path` against other jobs during a `with` block; yield False if another job holds it.
 
     The lock is on a hidden file beside it, since each write replaces `path` itself. The system
     releases the lock when its process dies, so a hidden file that is left over blocks nobody.
@@ -81,5 +90,6 @@ def exclusive_use(path: PathLike) -> Iterator[bool]:
 
 
 def _remove_quietly(path: Path) -> None:
+    """Delete a file, and ignore any failure to do so."""
     with contextlib.suppress(OSError):
         path.unlink()

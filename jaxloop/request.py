@@ -16,24 +16,30 @@ from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced
 
 
 class Request(NamedTuple):
-    """What a method may look at to suit its program to a call. Any array may be traced."""
+    """A model's graph, J and h with its betas, from which a method chooses its route.
+
+    Any of the arrays may be traced.
+    """
 
     graph: Graph | GraphStack
     J: Float[Array, "*batch E"]
     h: Float[Array, "*batch N"]
     beta: Any
     is_clamped: bool
-    member: int | None = None  # its index, if a stack is solved member by member
+    member: int | None = None  # the graph's index, if a stack is solved member by member
 
     @property
     def single_graph(self) -> Graph:
-        """The graph, where it is known to be no stack."""
+        """The graph, typed as a `Graph`, for callers that know that it is not a `GraphStack`."""
         assert isinstance(self.graph, Graph)
         return self.graph
 
 
 def known_values(request: Request) -> list[Any]:
-    """J, h and beta, in NumPy unless they are traced. Under `grad` alone they are still known."""
+    """Give [J, h, beta], each as a NumPy array if its value is known, and else as a tracer.
+
+    Under `grad` alone the values are still known. No gradient flows through the result.
+    """
     given = (request.J, request.h, request.beta)
     values = [lax.stop_gradient(x) if is_traced(x) else x for x in given]
     return [x if is_traced(x) else np.asarray(x) for x in values]
@@ -43,12 +49,16 @@ def broadcast_floats(x: Any, shape: tuple[int, ...]) -> Array:
     """Convert `x` to the working precision and broadcast it to `shape`."""
     is_float_array = isinstance(x, jax.Array) and x.dtype == float_dtype() and not x.weak_type
     if is_float_array and x.shape == shape:
-        return x  # which spares a small solve the cost of JAX's dispatch
+        return x  # JAX's dispatch would be a large part of a small solve's time
     return jnp.broadcast_to(jnp.asarray(x, float_dtype()), shape)
 
 
 def checked_request(model: Ising, beta: ArrayLike, member: int | None = None) -> Request:
-    """J and h have the whole batch shape. Arrays that are not traced stay so inside `jit`."""
+    """Check a model and its betas, and build a `Request` whose J and h have the full batch shape.
+
+    Arrays that are not traced stay concrete, even inside `jit`. `member` is the model's index in
+    its stack, if that is solved member by member.
+    """
     graph, values = model.graph, checked_beta(beta)
     # Pytree operations can give the leaves any shape, so they are broadcast again.
     J, h, offset = (

@@ -32,8 +32,8 @@ class Solution:
             state their own.
         physical: False for what no model can give, beyond rounding and noise: a value that is not
             finite, a moment outside [-1, 1], a negative entropy, or a ln Z outside simple bounds.
-        method: The `Method` object that ran. For the default it is the route, or `Auto` itself
-            where the instances took several, or may have under `jit`.
+        method: The `Method` object that ran. For the default it is the chosen method, or `Auto`
+            itself if the instances were solved by different methods, or may have been under `jit`.
         messages: The fixed point, for warm starts, of shape (..., M). Its layout is private to the
             method.
         leading_eigenvalue: With `stability=True`, the modulus of the update's largest eigenvalue.
@@ -58,7 +58,7 @@ class Solution:
     iterations: Int[Array, "*shape"]
     residual: Float[Array, "*shape"]
     physical: Bool[Array, "*shape"]
-    # A jl.Method, which is a layer above this one.
+    # A jl.Method. It is typed as Any, since this module may not import the layer of methods.
     method: Any = dataclasses.field(metadata={"static": True})
     messages: Float[Array, "*shape M"] | None = None
     leading_eigenvalue: Float[Array, "*shape"] | None = None

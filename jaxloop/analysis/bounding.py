@@ -56,9 +56,9 @@ def bounds(model: Ising, beta: ArrayLike = 1.0, *, max_iter: int = 2000) -> Boun
     above = solve_quietly(model, beta, TreeReweightedBP(max_iter=max_iter))
     values = jnp.stack([solution.log_z for solution in below])
     best = jnp.argmax(values, axis=0)[None]
-    settled = jnp.take_along_axis(jnp.stack([s.converged for s in below]), best, axis=0)[0]
+    lower_converged = jnp.take_along_axis(jnp.stack([s.converged for s in below]), best, axis=0)[0]
     lower = jnp.take_along_axis(values, best, axis=0)[0]
     finite = jnp.isfinite(lower) & jnp.isfinite(above.log_z)
     if not is_traced(finite) and not finite.all():
         warn(f"bounds: {int((~finite).sum())} of {finite.size} instances are not finite.")
-    return Bounds(lower, above.log_z, settled & above.converged)
+    return Bounds(lower, above.log_z, lower_converged & above.converged)

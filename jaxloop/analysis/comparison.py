@@ -26,7 +26,7 @@ from jaxloop.numerics.arrays import checked_beta
 from jaxloop.solution import Solution
 from jaxloop.text.tables import format_table
 
-_EXACT_COST = 2**31
+_MAX_EXACT_COST = 2**31
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Comparison:
                 f"{row.log_z_error:+.1e}",
                 f"{row.magnetization_error:.1e}",
                 f"{row.correlation_error:.1e}",
-                _flags_of(row),
+                _format_flags(row),
                 f"{row.seconds:.2g}",
             ]
             for row in self.rows
@@ -94,22 +94,25 @@ class Comparison:
         return "\n".join([format_table(header, cells), *refused, ending])
 
 
-def _flags_of(row: Row) -> str:
+def _format_flags(row: Row) -> str:
+    """Give the text of a row's "flags" column: "unconverged", "unphysical", both, or "ok"."""
     passed = {"unconverged": row.converged, "unphysical": row.physical}
     return ", ".join(flag for flag, is_fine in passed.items() if not is_fine) or "ok"
 
 
-def _label(method: BuiltIn) -> str:
-    """The name alone, unless an option tells this method from others of its class."""
+def _row_label(method: BuiltIn) -> str:
+    """Give the method's name, or its repr if any of its options differs from the default."""
     return method.name if repr(method).endswith("()") else repr(method)
 
 
 def _default_methods(graph: Graph) -> list[str]:
+    """List the names of the methods that `compare` runs on this graph if the user names none."""
     suits = {"gbp": has_short_cycles(graph), "mps": suits_mps(graph)}
     return ["tree", "il", "is", "cl", "lbp", "tree_ep", *(name for name in suits if suits[name])]
 
 
-def _timed(model: Ising, beta: Any, method: BuiltIn) -> tuple[Solution, float]:
+def _timed_solve(model: Ising, beta: Any, method: BuiltIn) -> tuple[Solution, float]:
+    """Solve the model, and return the solution and the seconds that it took without compilation."""
     seconds = []
 
     def compute(problem: Problem) -> tuple[Solution, Flags]:
@@ -123,7 +126,8 @@ def _timed(model: Ising, beta: Any, method: BuiltIn) -> tuple[Solution, float]:
     return dataclasses.replace(outcome.value, method=outcome.method), sum(seconds)
 
 
-def _rms(values: Any, truth: Any) -> float:
+def _rms_difference(values: Any, truth: Any) -> float:
+    """Compute the root mean square of `values - truth`, which is 0 for empty vectors."""
     gap = np.asarray(values, float) - np.asarray(truth, float)
     return math.hypot(*gap) / math.sqrt(max(1, len(gap)))
 
@@ -162,33 +166,35 @@ def compare(
     asked = list(map(as_method, [methods] if isinstance(methods, str | Method) else methods))
     results: dict[BuiltIn, tuple[Solution, float] | InputError] = {}
 
-    def attempt(method: BuiltIn) -> Any:
+    def solve_once(method: BuiltIn) -> Any:
+        """Give (solution, seconds), or the InputError of a refusal. The result is cached."""
         if method not in results:
             try:
-                results[method] = _timed(model, beta, method)
+                results[method] = _timed_solve(model, beta, method)
             except InputError as error:
                 results[method] = error
         return results[method]
 
     reference: BuiltIn = Exact()
-    tries_exact = reference in asked or exact_is_cheap(graph, _EXACT_COST, Exact.max_width)
-    if not tries_exact or isinstance(attempt(reference), InputError):
-        # The default's answer stands in the row of the method that it ran.
-        reference = as_method(attempt(Auto())[0].method.name)
-        results[reference] = attempt(Auto())
-    truth = attempt(reference)[0]
+    tries_exact = reference in asked or exact_is_cheap(graph, _MAX_EXACT_COST, Exact.max_width)
+    if not tries_exact or isinstance(solve_once(reference), InputError):
+        # The default becomes the reference, under the name of the method that it chose.
+        reference = as_method(solve_once(Auto())[0].method.name)
+        results[reference] = solve_once(Auto())
+    truth = solve_once(reference)[0]
 
     def row(method: BuiltIn) -> Row:
-        label = _label(method)
-        if isinstance(attempt(method), InputError):
-            return Row(label, refusal=str(attempt(method)))
-        solution, seconds = attempt(method)
+        """Build a method's row of the table, with its errors against the reference."""
+        label = _row_label(method)
+        if isinstance(solve_once(method), InputError):
+            return Row(label, refusal=str(solve_once(method)))
+        solution, seconds = solve_once(method)
         return Row(
             label,
             float(solution.log_z),
             float(solution.log_z - truth.log_z),
-            _rms(solution.magnetization, truth.magnetization),
-            _rms(solution.correlation, truth.correlation),
+            _rms_difference(solution.magnetization, truth.magnetization),
+            _rms_difference(solution.correlation, truth.correlation),
             bool(solution.converged),
             bool(solution.physical),
             seconds,
@@ -196,5 +202,5 @@ def compare(
 
     name = reference.name if truth.converged else f"{reference.name}, which did not converge"
     errors = (truth.magnetization_error, truth.correlation_error)
-    own_error = max(0.0 if x is None else _rms(x, 0) for x in errors)
+    own_error = max(0.0 if x is None else _rms_difference(x, 0) for x in errors)
     return Comparison(name, tuple(map(row, dict.fromkeys([reference, *asked]))), own_error)

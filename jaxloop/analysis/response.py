@@ -70,8 +70,11 @@ def specific_heat(
     return compute_and_warn(_specific_heat, model, beta, method).value
 
 
-def _respond(problem: Problem, *direction: Array) -> tuple[Solution, Flags]:
-    """The change of the solution along a direction of B, or of B and K."""
+def _linear_response(problem: Problem, *direction: Array) -> tuple[Solution, Flags]:
+    """Differentiate the solution along a direction of B = beta h, or of B and K = beta J.
+
+    Returns a `Solution` whose fields hold the derivatives, and the flags of the solution itself.
+    """
     point, count = problem.reduced(), len(direction)
 
     def solved(*moved: Array) -> tuple[Solution, Flags]:
@@ -81,39 +84,48 @@ def _respond(problem: Problem, *direction: Array) -> tuple[Solution, Flags]:
 
 
 def heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
+    """Compute each instance's specific heat, beta^2 d^2 ln Z / d beta^2, and its flags."""
     B, K = problem.reduced()
-    change, flags = _respond(problem, B, K)
+    change, flags = _linear_response(problem, B, K)
     heat = (B * change.magnetization).sum(-1) + (K * change.correlation).sum(-1)
     return heat, flags.requiring(jnp.isfinite(heat))
 
 
 def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
-    """The sum of all entries of the susceptibility, from a single derivative."""
-    return _respond(problem, jnp.ones_like(problem.reduced()[0]))[0].magnetization.sum(-1)
+    """Compute the sum of all entries of each instance's susceptibility matrix.
+
+    That is the response to a uniform field, so a single derivative gives it.
+    """
+    return _linear_response(problem, jnp.ones_like(problem.reduced()[0]))[0].magnetization.sum(-1)
 
 
 _specific_heat = StoredProgram(heat_of, LIGHT_OPTIMIZATION)
 
 
 def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tuple[Any, Flags]:
-    """reduce(j, column j of the susceptibility) for each spin j, on a new first axis."""
+    """Compute `reduce(j, column j of the susceptibility matrix)` for each spin j.
+
+    Returns the results, stacked on a new first axis, and the flags of the instances. Only as many
+    columns as fit in a block are computed at once.
+    """
     B = problem.reduced()[0]
     n_spins = B.shape[-1]
-    room = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
+    group_size = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
 
     def column(spin: Array) -> tuple[Any, Flags]:
-        push = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
-        change, flags = _respond(problem, push.astype(B.dtype))
+        one_hot = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
+        change, flags = _linear_response(problem, one_hot.astype(B.dtype))
         return reduce(spin, change.magnetization), flags
 
-    columns, flags = map_in_groups(column, room, jnp.arange(n_spins, dtype=jnp.int32))
+    columns, flags = map_in_groups(column, group_size, jnp.arange(n_spins, dtype=jnp.int32))
     return columns, Flags(*(x[0] for x in flags))
 
 
-def _matrix_of(problem: Problem) -> tuple[Array, Flags]:
+def _susceptibility_matrix(problem: Problem) -> tuple[Array, Flags]:
+    """Compute each instance's matrix d m_i / d B_j, of shape (..., N, N), and its flags."""
     columns, flags = map_columns(problem, lambda _, column: column)
     matrix = jnp.moveaxis(columns, 0, -1)
     return matrix, flags.requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))
 
 
-_susceptibility = StoredProgram(_matrix_of, LIGHT_OPTIMIZATION)
+_susceptibility = StoredProgram(_susceptibility_matrix, LIGHT_OPTIMIZATION)

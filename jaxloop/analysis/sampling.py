@@ -22,7 +22,7 @@ from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.seeds import Seed
 from jaxloop.request import Request
 
-_CUT_SHORT = "Their states may be out of equilibrium or repeat, and are 0 if no chain began."
+_IF_CUT_SHORT = "Their states may be out of equilibrium or repeat, and are 0 if no chain began."
 
 
 def sample(
@@ -68,24 +68,28 @@ def sample(
     options = options if seed is None else dataclasses.replace(options, seed=seed)
     count = check_integer("n_samples", n_samples, 1, 2**29)
 
-    def drawing(request: Request) -> Route:
+    def route_with_draws(request: Request) -> Route:
         n_draws = ceil_div(count, options.chains)
         return options.route_of(options.build_sampler(request, n_draws=n_draws))
 
     outcome = compute_and_warn(
-        _sample,
+        _draw_states,
         model,
         beta,
-        Rerouted(options, drawing),
+        Rerouted(options, route_with_draws),
         progress=progress,
         time_limit=time_limit,
-        if_cut_short=_CUT_SHORT,
+        if_cut_short=_IF_CUT_SHORT,
     )
     return outcome.value[..., :count, :]
 
 
 @StoredProgram
-def _sample(problem: Problem) -> tuple[Array, Flags]:
+def _draw_states(problem: Problem) -> tuple[Array, Flags]:
+    """Run the Markov chains, and return the states that they drew and the instances' flags.
+
+    The states have the shape (..., n_states, N), and clamped spins have their fixed values.
+    """
     problem = lax.stop_gradient(problem)
     _, flags, extras = solve_at(problem, *problem.reduced())
     states = extras["samples"]

@@ -22,15 +22,19 @@ _COMMANDS = {
     "fit": fit,
     "info": info,
 }
-_LESS_MEMORY = "Try fewer temperatures, --float32, another method, or for a sweep --chunk-size."
+_MEMORY_ADVICE = "Try fewer temperatures, --float32, another method, or for a sweep --chunk-size."
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports bad arguments in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
+        """Print the message with a pointer to --help, and exit with the status 2."""
         self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of the whole command line, with a subparser for each command."""
     # Abbreviations would break as soon as a later release adds a flag.
     parser = _Parser(prog="jaxloop", description="Solve and fit Ising models.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxloop {__version__}")
@@ -49,11 +53,16 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Print a warning to stderr, without Python's file name and line number."""
     print(f"jaxloop: warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 2 for bad input, and 1 if a file, a package, memory or the device is wanting."""
+    """Run the command that `argv` names, and return the exit status.
+
+    It is 0 on success, 2 for bad input, 130 after Ctrl-C and 141 for a closed pipe. It is 1 if a
+    file cannot be written, a package is missing, memory runs out or the device fails.
+    """
     arguments = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", not arguments.float32)
     if not arguments.no_cache:
@@ -70,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).strip().partition("\n")[0]
         if "RESOURCE_EXHAUSTED" in cause or "out of memory" in str(error).lower():
-            cause = f"The device ran out of memory ({cause}). {_LESS_MEMORY}"
+            cause = f"The device ran out of memory ({cause}). {_MEMORY_ADVICE}"
         elif not isinstance(error, jax.errors.JaxRuntimeError):
             raise
         print(f"jaxloop: error: {cause}", file=sys.stderr)
@@ -78,6 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
+        # Python flushes stdout again at exit, which would fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0

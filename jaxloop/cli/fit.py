@@ -19,7 +19,8 @@ from jaxloop.text.tables import format_table
 _COUPLINGS_SHOWN = 10
 
 
-def _strength(text: str) -> float | str:
+def _parse_penalty(text: str) -> float | str:
+    """Parse the value of --l1 or --l2: a strength, or the name of a rule that chooses one."""
     try:
         return text if text in (HELD_OUT, EBIC) else float(text)
     except ValueError:
@@ -29,7 +30,8 @@ def _strength(text: str) -> float | str:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    inputs.add_sample_file(parser)
+    """Add the arguments of `jaxloop fit` to its parser."""
+    inputs.add_sample_file_flags(parser)
     group = parser.add_argument_group("fitting")
     group.add_argument(
         "-g",
@@ -43,13 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="pseudolikelihood, nmf, tap, bethe, or a method for ln Z (default: auto)",
     )
-    flags.add_width(parser)
+    flags.add_width_flag(parser)
     group.add_argument(
         "--l1",
-        type=_strength,
+        type=_parse_penalty,
         help="a strength; cv to choose it on held-out rows; or ebic",
     )
-    group.add_argument("--l2", type=_strength, help="a strength, or cv")
+    group.add_argument("--l2", type=_parse_penalty, help="a strength, or cv")
     group.add_argument("--gamma", type=float, help="how much ebic favours sparse graphs (0.25)")
     group.add_argument("--tol", type=float, help="the gradient at convergence")
     group.add_argument("--max-iter", type=int, help="the most steps")
@@ -68,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_command(arguments: argparse.Namespace) -> None:
+    """Fit a model to the file of observations, print the result, and write the files asked for."""
     output.check_outputs(
         [arguments.output, arguments.network, arguments.table, arguments.plot],
         [arguments.file, arguments.test, arguments.graph],
@@ -112,7 +115,7 @@ def run_command(arguments: argparse.Namespace) -> None:
     if arguments.json:
         output.print_json(fields | ({"check": dataclasses.asdict(check)} if check else {}))
     else:
-        lines = [f"{arguments.file}: {samples!r}", *_summary(result, fields)]
+        lines = [f"{arguments.file}: {samples!r}", *_summary_lines(result, fields)]
         output.print_lines([*lines, "", repr(check)] if check else lines)
     if arguments.plot:
         pyplot = import_extra("matplotlib.pyplot", "plot")
@@ -126,7 +129,11 @@ def run_command(arguments: argparse.Namespace) -> None:
         output.save_plot(figure, arguments.plot)
 
 
-def _summary(result: Fit, fields: dict) -> list[str]:
+def _summary_lines(result: Fit, fields: dict) -> list[str]:
+    """Give the lines that report a fit: its status, likelihood, penalties and strongest couplings.
+
+    `fields` holds the values that --json would print.
+    """
     lines = [result.message, ""]
     for name in ("log_likelihood", "test_log_likelihood", "moment_error", "l1", "l2"):
         if name in fields:

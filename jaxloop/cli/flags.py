@@ -37,11 +37,13 @@ _METHOD_FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def _flag(name: str) -> str:
+def _flag_name(name: str) -> str:
+    """Give the command-line flag of an option, such as "--max-iter" for "max_iter"."""
     return "--" + name.replace("_", "-")
 
 
-def add_method(parser: argparse.ArgumentParser) -> None:
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    """Add --method, --seed and the flags for the methods' options to a command's parser."""
     group = parser.add_argument_group("method")
     group.add_argument(
         "-m",
@@ -51,10 +53,14 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int, default=0, help="for all random choices (default: 0)")
     for name, settings in _METHOD_FLAGS.items():
-        group.add_argument(_flag(name), **settings)
+        group.add_argument(_flag_name(name), **settings)
 
 
-def method_of(arguments: argparse.Namespace) -> Method:
+def build_method(arguments: argparse.Namespace) -> Method:
+    """Build the method that --method names, with the options that the other flags give.
+
+    A flag that does not apply to this method raises an InputError.
+    """
     method: Any = as_method(arguments.method)
     given = {
         name: getattr(arguments, name)
@@ -62,10 +68,10 @@ def method_of(arguments: argparse.Namespace) -> Method:
         if getattr(arguments, name) is not None
     }
     for name in given.keys() - options_of(method).keys():
-        users = [other for other, cls in sorted(METHODS.items()) if name in options_of(cls())]
+        applicable = [other for other, cls in sorted(METHODS.items()) if name in options_of(cls())]
         raise InputError(
-            f"{_flag(name)} does not apply to {method.name}. "
-            f"It needs --method {' or '.join(users)}."
+            f"{_flag_name(name)} does not apply to {method.name}. "
+            f"It needs --method {' or '.join(applicable)}."
         )
     if "seed" in options_of(method):
         given["seed"] = arguments.seed
@@ -73,34 +79,42 @@ def method_of(arguments: argparse.Namespace) -> Method:
 
 
 def asks_for_zero_temperature(arguments: argparse.Namespace) -> bool:
+    """Tell whether the only temperature given is zero, as `-T 0` or `--beta inf`."""
     if arguments.temperature:
         return len(arguments.temperature) == 1 and to_number(arguments.temperature[0]) == 0
     return arguments.beta == ["inf"]
 
 
-def ground_method_of(arguments: argparse.Namespace) -> str:
+def ground_state_method(arguments: argparse.Namespace) -> str:
+    """Give the name of the method for T = 0, and refuse any method's flag but --max-sweeps."""
     for name in _METHOD_FLAGS.keys() - {"max_sweeps"}:
         if getattr(arguments, name) is not None:
-            raise InputError(f"{_flag(name)} does not apply at T = 0.")
+            raise InputError(f"{_flag_name(name)} does not apply at T = 0.")
     return arguments.method
 
 
-def add_width(parser: argparse.ArgumentParser) -> None:
+def add_width_flag(parser: argparse.ArgumentParser) -> None:
+    """Add --width alone, for a command that offers no other option of the methods."""
     parser.add_argument("--width", **_METHOD_FLAGS["width"])
 
 
 def with_width(names: list[str], width: int | None) -> list[str | Method]:
-    """For commands that take methods by name: those that have a width get this one."""
-    users = [name for name, cls in sorted(METHODS.items()) if "width" in options_of(cls())]
+    """Replace the names of methods that have a `width` option by objects with this width.
+
+    Other names stay as they are, and so do all if `width` is None. A width that none of the methods
+    takes raises an InputError.
+    """
+    applicable = [name for name, cls in sorted(METHODS.items()) if "width" in options_of(cls())]
     if width is None:
         return [*names]
-    if not set(names) & set(users):
-        raise InputError(f"--width needs the method {' or '.join(users)}.")
+    if not set(names) & set(applicable):
+        raise InputError(f"--width needs the method {' or '.join(applicable)}.")
     methods: Any = METHODS
-    return [methods[name](width=width) if name in users else name for name in names]
+    return [methods[name](width=width) if name in applicable else name for name in names]
 
 
-def add_temperatures(parser: argparse.ArgumentParser, default: str) -> None:
+def add_temperature_flags(parser: argparse.ArgumentParser, default: str) -> None:
+    """Add --beta and --temperature, which exclude each other. `default` is that of --beta."""
     group = parser.add_mutually_exclusive_group()
     forms = "values, or FIRST:LAST:COUNT"
     group.add_argument(
@@ -109,8 +123,11 @@ def add_temperatures(parser: argparse.ArgumentParser, default: str) -> None:
     group.add_argument("-T", "--temperature", nargs="+", help=f"{forms}, in place of --beta")
 
 
-def betas_of(arguments: argparse.Namespace) -> np.ndarray:
-    """One value gives a scalar."""
+def parse_betas(arguments: argparse.Namespace) -> np.ndarray:
+    """Give the inverse temperatures that --beta or --temperature lists, with ranges expanded.
+
+    The result is a vector, or a scalar array if there is only one value.
+    """
     values: list[float] = []
     for item in ",".join(arguments.temperature or arguments.beta).split(","):
         try:

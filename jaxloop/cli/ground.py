@@ -19,7 +19,8 @@ _SPINS_SHOWN = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    inputs.add_model_file(parser)
+    """Add the arguments of `jaxloop ground` to its parser."""
+    inputs.add_model_file_flags(parser)
     group = parser.add_argument_group("method")
     group.add_argument("-m", "--method", choices=ROUTES, default="auto", help="default: auto")
     group.add_argument("--seed", type=int, default=0, help="of the search (default: 0)")
@@ -36,17 +37,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_command(arguments: argparse.Namespace) -> None:
+    """Find the ground state of the model file, print it, and save it as CSV if asked.
+
+    After Ctrl-C, the best state so far is reported before the interruption is raised again.
+    """
     output.check_outputs([arguments.output], [arguments.file])
-    opened = inputs.model_of(arguments)
+    opened = inputs.load_model(arguments)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     found = ground_state(opened.model, **options, min_hits=arguments.min_hits or None)
-    totals, states = _totals(opened, found), _states(opened, found)
+    totals, states = _scalar_results(opened, found), _state_arrays(opened, found)
     if arguments.json:
         fields = totals | states | {"method": found.method, "interrupted": found.interrupted}
         fields |= {"labels": spin_names(opened.model.graph)}
-        output.print_json(fields | inputs.reading_fields(opened))
+        output.print_json(fields | inputs.file_format_fields(opened))
     else:
-        summary = _summary(opened, found, totals, states)
+        summary = _summary_lines(opened, found, totals, states)
         output.print_lines(inputs.describe_model_file(arguments, opened) + summary)
     if arguments.output:
         write_text(arguments.output, format_csv(_state_rows(opened, states)))
@@ -55,12 +60,20 @@ def run_command(arguments: argparse.Namespace) -> None:
 
 
 def _could_be_max_cut(opened: Opened) -> bool:
+    """Tell whether the file could be a max-cut problem.
+
+    That needs a format whose sign convention is open, and +-1 spins without fields or an offset.
+    """
     model = opened.model
     return opened.meaning is not None and not (opened.is_binary or model.h.any() or model.offset)
 
 
-def _totals(opened: Opened, found: GroundState) -> dict[str, Any]:
-    """With the file's own objective, and the bound on it."""
+def _scalar_results(opened: Opened, found: GroundState) -> dict[str, Any]:
+    """Collect, by name, the results that are one value for each sample.
+
+    They are the energy, its lower bound, the flags and counts of the search, and the degeneracy.
+    For a QUBO or a max-cut problem, the file's own objective or cut is added, with its bound.
+    """
     totals = {"energy": found.energy, "lower_bound": found.lower_bound}
     sign = 0 if opened.meaning is None else opened.meaning.sign
     if opened.is_binary:
@@ -74,12 +87,13 @@ def _totals(opened: Opened, found: GroundState) -> dict[str, Any]:
     return totals | {name: getattr(found, name) for name in names}
 
 
-def _states(opened: Opened, found: GroundState) -> dict[str, Any]:
+def _state_arrays(opened: Opened, found: GroundState) -> dict[str, Any]:
+    """Give the ground state as "spins" of +-1, and for a file of 0/1 variables also as "x"."""
     return {"spins": found.spins} | ({"x": (1 + found.spins) // 2} if opened.is_binary else {})
 
 
 def _state_rows(opened: Opened, states: dict[str, Any]) -> list[list[Any]]:
-    """A header, and a row for each spin of each sample."""
+    """Lay out the ground states as a table: a header, then a row for each spin of each sample."""
     model = opened.model
     header = ["label", *("spin" if name == "spins" else name for name in states)]
     rows = [["sample", *header] if model.batch_shape else header]
@@ -91,20 +105,27 @@ def _state_rows(opened: Opened, states: dict[str, Any]) -> list[list[Any]]:
     return rows
 
 
-def _cell(value: np.generic) -> str:
+def _format_cell(value: np.generic) -> str:
+    """Format a flag as "yes" or "NO", and a number with 14 significant digits."""
     return ("yes" if value else "NO") if isinstance(value, np.bool_) else f"{value:.14g}"
 
 
-def _summary(
+def _summary_lines(
     opened: Opened, found: GroundState, totals: dict[str, Any], states: dict[str, Any]
 ) -> list[str]:
+    """Give the lines that report a ground state: its energy, bound and flags, and its first spins.
+
+    A batch gets a table with one row for each sample, and no spins.
+    """
     lines = [f"Method: {found.method}", ""]
     if "cut" not in totals and _could_be_max_cut(opened):
         lines.insert(0, "If this is a max-cut problem, pass --convention plus.")
     unknown = {"hits", "runs"} if not np.any(found.runs) else set()
     unknown |= {"count", "entropy"} if np.isnan(found.count).all() else set()
     cells = {
-        name: list(map(_cell, np.ravel(x))) for name, x in totals.items() if name not in unknown
+        name: list(map(_format_cell, np.ravel(x)))
+        for name, x in totals.items()
+        if name not in unknown
     }
     if opened.model.batch_shape:
         rows = [[str(k), *row] for k, row in enumerate(zip(*cells.values(), strict=True))]

@@ -27,10 +27,11 @@ _PACKAGES = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It has none of its own."""
+    """Add nothing, since `jaxloop info` takes only the flags that all commands share."""
 
 
-def _version(package: str) -> str | None:
+def _installed_version(package: str) -> str | None:
+    """Give the version of a package, or None if it is not installed."""
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:
@@ -38,8 +39,9 @@ def _version(package: str) -> str | None:
 
 
 def run_command(arguments: argparse.Namespace) -> None:
+    """Print the versions of packages, JAX's devices, the precision and the cache's folder."""
     facts = {"jaxloop": __version__, "python": platform.python_version()}
-    facts |= {package: _version(package) or "not installed" for package in _PACKAGES}
+    facts |= {package: _installed_version(package) or "not installed" for package in _PACKAGES}
     facts["backend"] = jax.default_backend()
     facts["devices"] = ", ".join(f"{device.device_kind}:{device.id}" for device in jax.devices())
     facts["precision"] = float_dtype().name

@@ -14,7 +14,8 @@ _FORMATS_OF_Q = ("edges", "matrix", "mtx")
 _SAMPLE_OPTIONS = ["header", "missing", "counts", "transpose", "encoding", "key", "max_bytes"]
 
 
-def _add_shared(group: Any) -> None:
+def _add_common_file_flags(group: Any) -> None:
+    """Add the flags for reading both models and observations: --encoding, --key and --max-bytes."""
     group.add_argument("--encoding", help="the code page, such as cp1250")
     group.add_argument("--key", help="the sheet of an .xlsx file, or the array of .mat or .npz")
     group.add_argument(
@@ -22,7 +23,8 @@ def _add_shared(group: Any) -> None:
     )
 
 
-def add_model_file(parser: argparse.ArgumentParser) -> None:
+def add_model_file_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the argument that names a model file, and the flags for reading it and clamping spins."""
     parser.add_argument("file", help="an edge list, a matrix, or a file that names its format")
     group = parser.add_argument_group("reading the file")
     meanings = "; ".join(f"{name}: {energy}" for name, energy in options.CONVENTIONS.items())
@@ -50,7 +52,7 @@ def add_model_file(parser: argparse.ArgumentParser) -> None:
         help="what a pair listed twice means",
     )
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
-    _add_shared(group)
+    _add_common_file_flags(group)
     group.add_argument(
         "--max-spins", type=int, default=options.MAX_SPINS, help="refuse larger models"
     )
@@ -69,7 +71,11 @@ def add_model_file(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def model_of(arguments: argparse.Namespace) -> Opened:
+def load_model(arguments: argparse.Namespace) -> Opened:
+    """Read the model file as the flags say, and apply --clamp.
+
+    The result holds the model, and the format and convention by which the file was read.
+    """
     given = {x.name: getattr(arguments, x.name) for x in dataclasses.fields(options.ReadOptions)}
     opened = open_model(arguments.file, options.ReadOptions(**given), arguments.evidence)
     model = opened.model
@@ -87,8 +93,11 @@ def model_of(arguments: argparse.Namespace) -> Opened:
     return opened._replace(model=model)
 
 
-def reading_fields(opened: Opened) -> dict[str, str]:
-    """For --json."""
+def file_format_fields(opened: Opened) -> dict[str, str]:
+    """Give the entries of --json that say how a model file was read.
+
+    They are its format and, where that leaves a choice, its sign convention and type of variables.
+    """
     fields = {"format": opened.format}
     if opened.meaning is not None:
         fields["convention"] = "plus" if opened.meaning.sign > 0 else "physics"
@@ -97,8 +106,9 @@ def reading_fields(opened: Opened) -> dict[str, str]:
 
 
 def describe_model_file(arguments: argparse.Namespace, opened: Opened) -> list[str]:
+    """Give the lines that tell the user which model was read, and by which conventions."""
     lines = [f"{arguments.file}: {opened.model!r}, {opened.format} format"]
-    convention = reading_fields(opened).get("convention")
+    convention = file_format_fields(opened).get("convention")
     if opened.is_binary:
         is_q = opened.format == "orlib" or (arguments.qubo and opened.format in _FORMATS_OF_Q)
         objective = "x'Qx" if is_q else "the sum of the file's terms"
@@ -114,7 +124,8 @@ def describe_model_file(arguments: argparse.Namespace, opened: Opened) -> list[s
     return lines
 
 
-def add_sample_file(parser: argparse.ArgumentParser) -> None:
+def add_sample_file_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the argument that names a file of observed spins, and the flags for reading it."""
     parser.add_argument("file", help="observations, one row each, or a list of frequencies")
     group = parser.add_argument_group(
         "reading the file", "A COLUMN is a name, an index from 0, or a range such as 2:10."
@@ -139,10 +150,11 @@ def add_sample_file(parser: argparse.ArgumentParser) -> None:
     for name, meaning in [("columns", "keep only these"), ("drop", "leave these out")]:
         group.add_argument(f"--{name}", nargs="+", action="extend", metavar="COLUMN", help=meaning)
     group.add_argument("--transpose", action="store_true", help="each row of the file is a spin")
-    _add_shared(group)
+    _add_common_file_flags(group)
 
 
 def sample_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Turn the flags for a file of observed spins into keyword arguments of `read_samples`."""
     levels = arguments.levels and [[level, *level.split("/")] for level in arguments.levels]
     chosen = {"levels": levels, "columns": arguments.columns, "drop": arguments.drop or ()}
     return {name: getattr(arguments, name) for name in _SAMPLE_OPTIONS} | chosen

@@ -13,7 +13,11 @@ from jaxloop.paths import as_path, write_atomically
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = ()) -> None:
-    """Before the work starts, so that none of it is lost."""
+    """Raise an InputError unless each output path names a file of its own in an existing folder.
+
+    No output may overwrite an input or another output. Paths that are None are skipped. Commands
+    call this before the work starts, so that no result is lost.
+    """
     seen = {os.path.realpath(as_path(path)) for path in inputs if path}
     for path in filter(None, outputs):
         real = os.path.realpath(as_path(path))
@@ -27,6 +31,10 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = 
 
 
 def prepare_plot(path: str | None) -> None:
+    """Check that a picture can be saved as `path`, and make matplotlib draw without a display.
+
+    Nothing happens if `path` is None.
+    """
     if path is not None:
         import_extra("matplotlib", "plot").use("agg")
         if as_path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -34,26 +42,29 @@ def prepare_plot(path: str | None) -> None:
 
 
 def save_plot(figure: Any, path: str) -> None:
+    """Write a matplotlib figure to `path` atomically, in the format that its suffix names."""
     content = io.BytesIO()
     figure.savefig(content, format=as_path(path).suffix[1:].lower(), dpi=130)
     write_atomically(path, content.getvalue())
 
 
-def _plain(value: Any) -> Any:
+def _json_ready(value: Any) -> Any:
+    """Convert nested arrays and sequences to lists for JSON, with None for NaN and infinities."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: _json_ready(item) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [_json_ready(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_json(fields: dict[str, Any]) -> None:
-    """Strict JSON: a value that is not finite becomes null."""
-    print(json.dumps(_plain(fields), allow_nan=False))
+    """Print `fields` as one line of strict JSON, in which a value that is not finite is null."""
+    print(json.dumps(_json_ready(fields), allow_nan=False))
 
 
 def print_lines(lines: Iterable[str]) -> None:
+    """Print the lines, with backslash escapes for characters that stdout cannot encode."""
     encoding = sys.stdout.encoding or "utf-8"
     print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))

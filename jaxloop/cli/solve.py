@@ -28,9 +28,10 @@ _SPINS_SHOWN = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    inputs.add_model_file(parser)
-    flags.add_temperatures(parser, "1")
-    flags.add_method(parser)
+    """Add the arguments of `jaxloop solve` to its parser."""
+    inputs.add_model_file_flags(parser)
+    flags.add_temperature_flags(parser, "1")
+    flags.add_method_flags(parser)
     parser.add_argument("--stability", action="store_true", help="add the leading eigenvalue")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="without compilation")
     parser.add_argument("--pr", metavar="FILE", help="write log10 Z in the UAI format")
@@ -38,9 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_command(arguments: argparse.Namespace) -> None:
-    beta, method = flags.betas_of(arguments), flags.method_of(arguments)
+    """Solve the model file, print the solution, and write the UAI result files asked for."""
+    beta, method = flags.parse_betas(arguments), flags.build_method(arguments)
     output.check_outputs([arguments.pr, arguments.mar], [arguments.file])
-    opened = inputs.model_of(arguments)
+    opened = inputs.load_model(arguments)
     model = opened.model
     if (arguments.pr or arguments.mar) and (beta.ndim or model.batch_shape):
         raise InputError("--pr and --mar hold one result. Solve one model at one beta.")
@@ -52,26 +54,30 @@ def run_command(arguments: argparse.Namespace) -> None:
             field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)
         }
         fields = {name: x for name, x in values.items() if x is not None and name != "messages"}
-        fields |= {"method": solution.method.name, "beta": beta} | inputs.reading_fields(opened)
+        fields |= {"method": solution.method.name, "beta": beta} | inputs.file_format_fields(opened)
         fields |= {"labels": spin_names(model.graph), "edges": model.graph.edges}
-        output.print_json(fields | _in_binary_terms(opened, solution))
+        output.print_json(fields | _binary_results(opened, solution))
     else:
         output.print_lines(
-            inputs.describe_model_file(arguments, opened) + _summary(opened, beta, solution)
+            inputs.describe_model_file(arguments, opened) + _summary_lines(opened, beta, solution)
         )
     for task, path in (("PR", arguments.pr), ("MAR", arguments.mar)):
         if path:
             write(solution, path, format=task)
 
 
-def _cell(value: np.generic, digits: int) -> str:
+def _format_cell(value: np.generic, digits: int) -> str:
+    """Format a flag as "yes" or "NO", an integer in full, and a float to significant `digits`."""
     if isinstance(value, np.bool_):
         return "yes" if value else "NO"
     return str(value) if isinstance(value, np.integer) else f"{value:.{digits}g}"
 
 
-def _in_binary_terms(opened: Opened, solution: Solution) -> dict[str, np.ndarray]:
-    """The mean of the file's own objective, and P(x = 1)."""
+def _binary_results(opened: Opened, solution: Solution) -> dict[str, np.ndarray]:
+    """Give the mean of the file's own objective and each P(x = 1), for a file of 0/1 variables.
+
+    For any other file the dict is empty.
+    """
     if opened.meaning is None or not opened.is_binary:
         return {}
     return {
@@ -80,8 +86,12 @@ def _in_binary_terms(opened: Opened, solution: Solution) -> dict[str, np.ndarray
     }
 
 
-def _summary(opened: Opened, beta: np.ndarray, solution: Solution) -> list[str]:
-    model, shape, binary = opened.model, solution.log_z.shape, _in_binary_terms(opened, solution)
+def _summary_lines(opened: Opened, beta: np.ndarray, solution: Solution) -> list[str]:
+    """Give the lines that report a solution: its totals, diagnostics and first magnetizations.
+
+    Several instances get a table with one row each, and no magnetizations.
+    """
+    model, shape, binary = opened.model, solution.log_z.shape, _binary_results(opened, solution)
     columns = {"beta": np.broadcast_to(beta, shape)}
     columns |= {
         name: np.asarray(x)
@@ -92,12 +102,13 @@ def _summary(opened: Opened, beta: np.ndarray, solution: Solution) -> list[str]:
         columns["objective"] = binary["objective"]
     digits = {name: 3 if name in _DIAGNOSTICS or name.endswith("error") else 10 for name in columns}
     cells = {
-        name: [_cell(x, digits[name]) for x in values.ravel()] for name, values in columns.items()
+        name: [_format_cell(x, digits[name]) for x in values.ravel()]
+        for name, values in columns.items()
     }
     for name in ("magnetization_error", "correlation_error"):
         if (errors := getattr(solution, name)) is not None:
             rms = np.sqrt(np.square(errors).sum(axis=-1) / max(1, errors.shape[-1]))
-            cells[f"rms_{name[0]}_error"] = [_cell(x, 3) for x in np.ravel(rms)]
+            cells[f"rms_{name[0]}_error"] = [_format_cell(x, 3) for x in np.ravel(rms)]
     cells |= {name: cells.pop(name) for name in _DIAGNOSTICS if name in cells}
     lines = [f"Method: {solution.method.name}, {solution.method!r}", ""]
     if shape:

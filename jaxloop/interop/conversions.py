@@ -20,6 +20,7 @@ _FIELD_NAMES = {"H", "field", "bias"}
 
 
 def _labelled_graph(labels: list[Any], pairs: list[tuple[Any, Any]]) -> Graph:
+    """Build a graph whose spins have these labels, from edges given as pairs of labels."""
     index = {label: spin for spin, label in enumerate(labels)}
     return Graph(len(labels), [(index[a], index[b]) for a, b in pairs], labels)
 
@@ -44,19 +45,19 @@ def from_networkx(network: Any, coupling: str = "weight", field: str = "h") -> I
         raise InputError("Expected an undirected networkx.Graph without parallel edges.")
     edges = list(network.edges(data=coupling))
     given = [value for _, _, value in edges if value is not None]
-    others = {name for _, _, attributes in network.edges(data=True) for name in attributes}
-    if len(given) < len(edges) and others:
+    edge_keys = {name for _, _, attributes in network.edges(data=True) for name in attributes}
+    if len(given) < len(edges) and edge_keys:
         raise InputError(
             f"{len(edges) - len(given)} edges lack the attribute {coupling!r}; the edges have "
-            f"{sorted(map(str, others))}. Set it on all of them, or name another with coupling=."
+            f"{sorted(map(str, edge_keys))}. Set it on all of them, or name another with coupling=."
         )
     if edges and not given and coupling != "weight":
         warn(f"No edge has the attribute {coupling!r}, so J = 1.")
-    of_nodes = {name for _, attributes in network.nodes(data=True) for name in attributes}
-    if field not in of_nodes and (field != "h" or of_nodes & _FIELD_NAMES):
+    node_keys = {name for _, attributes in network.nodes(data=True) for name in attributes}
+    if field not in node_keys and (field != "h" or node_keys & _FIELD_NAMES):
         warn(
             f"No node has the attribute {field!r}, so h = 0. The nodes have "
-            f"{sorted(map(str, of_nodes))}; name the fields' attribute with field=."
+            f"{sorted(map(str, node_keys))}; name the fields' attribute with field=."
         )
     graph = _labelled_graph(list(network), [(a, b) for a, b, _ in edges])
     h = [value for _, value in network.nodes(data=field, default=0.0)]
@@ -92,7 +93,11 @@ def to_networkx(model: Ising, coupling: str = "weight", field: str = "h") -> Any
 
 
 def _as_matrix(matrix: Any) -> Any:
-    """A data frame's rows may be sorted in another way than its columns."""
+    """Convert a user's matrix to a NumPy array, unless it is sparse.
+
+    If a data frame's rows and columns have the same labels, its rows are first put in the order of
+    its columns.
+    """
     if hasattr(matrix, "columns") and set(matrix.index) == set(matrix.columns):
         matrix = matrix.loc[list(matrix.columns)]
     try:
@@ -124,7 +129,10 @@ def from_scipy(
     return Ising(model.graph, model.J, model.h + fields.h)
 
 
-def _symmetric(graph: Graph, on_edges: np.ndarray, diagonal: np.ndarray) -> scipy.sparse.csr_array:
+def _symmetric_matrix(
+    graph: Graph, on_edges: np.ndarray, diagonal: np.ndarray
+) -> scipy.sparse.csr_array:
+    """Build the sparse N x N matrix with each edge's value at (i, j) and (j, i), and `diagonal`."""
     upper = scipy.sparse.coo_array((on_edges, graph.edges.T), (graph.n_spins,) * 2)
     return (upper + upper.T + scipy.sparse.diags_array(diagonal)).tocsr()
 
@@ -144,10 +152,14 @@ def to_scipy(model: Ising) -> scipy.sparse.csr_array:
             "A matrix cannot hold an offset or clamps. "
             "To leave them out, pass jl.Ising(model.graph, model.J, model.h)."
         )
-    return _symmetric(graph, np.asarray(model.J), np.asarray(model.h))
+    return _symmetric_matrix(graph, np.asarray(model.J), np.asarray(model.h))
 
 
 def _terms_of_dict(entries: Mapping[Any, Any]) -> Terms:
+    """Convert a QUBO given as {(i, j): value} to `Terms`, adding up (i, j) and (j, i).
+
+    Integer variables are sorted, and others keep the order in which they first occur.
+    """
     if not entries or not all(isinstance(key, tuple) and len(key) == 2 for key in entries):
         raise InputError("As a dict, Q maps pairs of variables to numbers: {(0, 1): -2.0}.")
     labels = list(dict.fromkeys(name for pair in entries for name in pair))
@@ -204,7 +216,7 @@ def to_qubo(model: Ising, sense: str = "min") -> tuple[scipy.sparse.csr_array, f
         raise InputError("A matrix Q cannot hold clamps. Use to_dimod, which leaves them out.")
     linear, quadratic, offset = binary_terms(model, graph)
     sign = ReadOptions(qubo=sense).sign_of_qubo
-    return sign * _symmetric(graph, quadratic / 2, linear), sign * offset
+    return sign * _symmetric_matrix(graph, quadratic / 2, linear), sign * offset
 
 
 def from_dimod(bqm: Any) -> Ising:

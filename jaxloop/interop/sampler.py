@@ -12,23 +12,31 @@ from jaxloop.interop.conversions import from_dimod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import precision
 
-_VECTORS = ("lower_bound", "proven", "converged", "hits", "runs")
+_FIELDS_PER_READ = ("lower_bound", "proven", "converged", "hits", "runs")
 
 
 class GroundStateSampler(dimod.Sampler):
+    """A dimod sampler whose samples are the lowest states that `ground_state` finds."""
+
     @property
     def parameters(self) -> dict[str, list[str]]:
+        """The keywords that `sample` accepts, each with an empty list of related properties."""
         options = list(inspect.signature(ground_state).parameters)[1:]
         return {name: [] for name in ("num_reads", *options)}
 
     @property
     def properties(self) -> dict[str, Any]:
+        """An empty dict: dimod requires this attribute, and the sampler has nothing to report."""
         return {}
 
     def sample(self, bqm: Any, *, num_reads: int = 1, **options: Any) -> Any:
+        """Search `num_reads` times for the ground state of `bqm`, and return a `dimod.SampleSet`.
+
+        `options` are those of `ground_state`. The reads are solved as one batch, in float64.
+        """
         num_reads = check_integer("num_reads", num_reads, 1)
         options = self.remove_unknown_kwargs(**options)
-        if options.get("seed", 0) is None:  # which other samplers take to mean a fresh one
+        if options.get("seed", 0) is None:  # in dimod's samplers, None asks for a random seed
             options["seed"] = int(np.random.default_rng().integers(2**31))
         terms = dimod.BinaryQuadraticModel(bqm, dtype=float)
         if not bqm.num_variables:
@@ -38,7 +46,7 @@ class GroundStateSampler(dimod.Sampler):
             offsets = np.full(num_reads, model.offset)
             found = ground_state(Ising(model.graph, model.J, model.h, offsets), **options)
         states = found.spins if bqm.vartype is dimod.SPIN else (1 + found.spins) // 2
-        vectors = {name: getattr(found, name) for name in _VECTORS}
+        vectors = {name: getattr(found, name) for name in _FIELDS_PER_READ}
         info = {"method": found.method, "interrupted": found.interrupted}
         labelled = (states[:, : bqm.num_variables], list(bqm.variables))
         return dimod.SampleSet.from_samples_bqm(labelled, bqm, info=info, **vectors)

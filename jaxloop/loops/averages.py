@@ -36,12 +36,17 @@ def average_over_nodes(
     nodes: Int[Array, " T"],
     values: Float[Array, "2 T P W"],
 ) -> Float[Array, "P W"]:
-    """<prod_t f_t(s_t)>_0 for P choices of f, where values = (f(+1), f(-1)) in the user's gauge."""
+    """Compute <prod_t f_t(s_t)>_0, the tree's average of a product of one-spin functions.
+
+    The product runs over the T `nodes` of the tree, and is averaged for P choices of the functions
+    at once. `values` holds (f(+1), f(-1)) for the model's own spins, before the gauge that makes
+    the tree ferromagnetic.
+    """
     values = jnp.where(take(rooted.flipped, nodes)[:, None, None], values[::-1], values)
-    # The root with f = 1 makes up the two nodes that a reduced tree needs.
-    spare = max(0, 2 - len(nodes))
-    values = jnp.pad(values, ((0, 0), (0, spare), (0, 0), (0, 0)), constant_values=1)[:, :, None]
-    terminals = jnp.pad(nodes, (0, spare))[:, None]
+    # A reduced tree needs at least two nodes, so fewer are padded with the root, where f = 1.
+    n_pad = max(0, 2 - len(nodes))
+    values = jnp.pad(values, ((0, 0), (0, n_pad), (0, 0), (0, 0)), constant_values=1)[:, :, None]
+    terminals = jnp.pad(nodes, (0, n_pad))[:, None]
     joins, weights = reduce_tree(rooted, edge_channels(K, fields), fields, [terminals])
     value, log_scale = average_product(joins[0], weights[0], jnp.moveaxis(values, 0, 2))
     return (value * jnp.exp(log_scale)[:, None])[0]
@@ -49,9 +54,19 @@ def average_over_nodes(
 
 @method_options
 class _TreeAverage(OnTree):
+    """A kernel that averages a product of one-spin functions on the spanning tree.
+
+    It is run like a method, to reuse the engine's batching and choice of the tree.
+    """
+
     name: ClassVar[str] = "tree"
 
     def estimate(self, plan: tuple[Scaffold, Array], block: Block) -> Estimate:
+        """Compute each instance's average of the product, and return it in place of ln Z.
+
+        `plan` holds the tree's tables and the T spins. `block.start` holds no messages, but the
+        functions' values f(+1) and f(-1) at those spins.
+        """
         assert block.start is not None
         tree, split = split_block(plan[0], block)
         fields = tree_fields(tree.contraction, split.B, split.K)
@@ -62,6 +77,10 @@ class _TreeAverage(OnTree):
 
 @jax.jit
 def _average(problem: Problem, spins: Int[Array, " T"], values: Float[Array, "2 T"]) -> Array:
+    """Compute <prod_t f_t(s_t)>_0 over these `spins` on the spanning tree, for each instance.
+
+    `values` holds (f_t(+1), f_t(-1)) for each spin. Clamps are respected.
+    """
     values = values.astype(problem.h.dtype)
     if problem.clamped is not None:
         # The solver leaves a clamped spin free and alone, so its function becomes a constant.

@@ -52,19 +52,32 @@ class Expansion(NamedTuple):
 
 
 def indicator_weights(form: str, K: Float[Array, "L W"]) -> tuple[Array, Array, Array]:
-    """(shift, weight, product) with exp(K s s') = exp(shift) (1 + weight [s s' = product])."""
+    """Split each loop's Boltzmann factor into an "absent" and a "present" term, as `form` says.
+
+    Returns (shift, weight, product), with exp(K s s') = exp(shift) (1 + weight [s s' = product]).
+    The brackets are 1 if the condition holds, and else 0.
+    """
     product = sign(K) if form == "frustration_free" else jnp.full_like(K, -1 if form == "+" else 1)
     return -product * K, jnp.expm1(2 * product * K), product
 
 
-def _mix(table: Float[Array, "configurations W"], loop: int, product: Array) -> Array:
-    """Replace s s' of one loop by (1 + product s s') / 2."""
+def _to_indicator(table: Float[Array, "configurations W"], loop: int, product: Array) -> Array:
+    """Replace one loop's factor s s' by the indicator (1 + product s s') / 2 in a table.
+
+    `table` holds the tree's average of the product of the present loops' factors, for each
+    configuration of loops. Bit `loop` of a row's index says whether that loop is present.
+    """
     absent, present = jnp.unstack(table.reshape(-1, 2, 2**loop, table.shape[-1]), axis=1)
     return jnp.stack([absent, (absent + product * present) / 2], axis=1).reshape(table.shape)
 
 
 def _factorize(table: Float[Array, "configurations W"], ends: Int[Array, "2 L"]) -> Array:
-    """Keep only the joint probabilities of the loops that share a spin, as CL does."""
+    """Approximate each loop configuration's probability as correlated loops (CL) does.
+
+    `table` holds the exact probabilities, and `ends` the two spins of each loop. The result is the
+    product, over the spins, of the joint probability of the present loops at that spin, divided by
+    each present loop's own probability. So only loops that share a spin stay correlated.
+    """
     n_loops, flat = ends.shape[1], ends.ravel()
     bits = 2 ** jnp.arange(n_loops, dtype=jnp.int32)
     configurations = jnp.arange(len(table), dtype=jnp.int32)
@@ -78,16 +91,20 @@ def _factorize(table: Float[Array, "configurations W"], ends: Int[Array, "2 L"])
 
 @method_options
 class _Expand(OnTree):
+    """The kernel of `expansion`, which sums ln Z over all 2^L configurations of the loops."""
+
     form: str = "frustration_free"
     factorized: bool = False
 
     name: ClassVar[str] = "expansion"
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
-        of_terms = 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
-        return Plan(scaffold(graph), tree_floats(graph) + of_terms)
+        """Build the tables for the spanning tree, with a footprint that includes all 2^L terms."""
+        term_floats = 16 * MAX_LOOPS * 2 ** count_loops(graph)  # type: ignore[arg-type]
+        return Plan(scaffold(graph), tree_floats(graph) + term_floats)
 
     def estimate(self, plan: Scaffold, block: Block) -> Estimate:
+        """Compute each instance's ln Z term by term. The extras hold `Expansion`'s other fields."""
         tree, split = split_block(plan, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         K, n_loops = take(block.K, rooted.loops), len(rooted.loops)
@@ -102,7 +119,7 @@ class _Expand(OnTree):
         else:
             (shift, weight, product), absent = indicator_weights(self.form, K), jnp.ones_like(K)
             for loop in range(n_loops):
-                table = _mix(table, loop, product[loop])
+                table = _to_indicator(table, loop, product[loop])
         if self.factorized:
             table = _factorize(table, rooted.loop_ends)
         weights = jnp.where(present, weight[:, None], absent[:, None]).prod(axis=0)
@@ -123,7 +140,8 @@ class _Expand(OnTree):
 
 
 @jax.jit
-def _expand(problem: Problem) -> Expansion:
+def _compute_expansion(problem: Problem) -> Expansion:
+    """Compute a problem's `Expansion`, including what clamps and the offset add to ln Z."""
     estimate, constant = estimate_with_extras(problem)
     result = Expansion(estimate.log_z + constant, **estimate.extras)
     return result._replace(log_prefactor=result.log_prefactor + constant)
@@ -168,7 +186,7 @@ def expansion(
             "The cosh_sinh form holds no probabilities to factorize. Use another form."
         )
     method = _Expand(tree=tree, seed=seed, form=form, factorized=bool(factorized))
-    result = _expand(build_problem(model, beta, method))
+    result = _compute_expansion(build_problem(model, beta, method))
     if not is_traced(result) and not result.accurate.all():
         warn(
             f"expansion: in {int((~result.accurate).sum())} of {result.accurate.size} instances "

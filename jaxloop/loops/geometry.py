@@ -22,14 +22,16 @@ TreeChoice = str | ArrayLike
 _MAX_MATRIX_SIDE = 2**15
 
 
-def _posed(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> Problem:
+def _tree_problem(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> Problem:
+    """Build the engine's problem for choosing a model's spanning tree. A `Graph` has J = 1."""
     model = Ising(model, 1.0) if isinstance(model, Graph) else check_model(model)
     single_graph(model.graph, "Loop geometry")
     return build_problem(model, 1.0, SpanningTree(tree=tree, seed=seed))
 
 
 @jax.jit
-def _mask(problem: Problem) -> Array:
+def _tree_mask(problem: Problem) -> Array:
+    """Choose each sample's spanning tree, and return it as a boolean mask over the edges."""
     chosen = jax.vmap(max_weight_tree, (None, 0))(
         problem.tables.of_kernel, tree_inputs(problem).tree_weight
     )
@@ -51,11 +53,15 @@ def spanning_tree(
     Returns:
         A boolean mask of shape batch + (E,), true on the tree. The other edges are the loops.
     """
-    return _mask(_posed(model, tree, seed))
+    return _tree_mask(_tree_problem(model, tree, seed))
 
 
 @jax.jit
-def _root(problem: Problem) -> tuple[Rooted, Array]:
+def _root_and_measure(problem: Problem) -> tuple[Rooted, Array]:
+    """Choose and root one model's spanning tree, and return it with the length of each loop.
+
+    A loop's length is the number of tree edges between its two ends.
+    """
     plan, sample = problem.tables.of_kernel, tree_inputs(problem)
     rooted = root_tree(
         plan, max_weight_tree(plan, sample.tree_weight[0]), sample.antiferromagnetic[0]
@@ -64,10 +70,13 @@ def _root(problem: Problem) -> tuple[Rooted, Array]:
     return rooted, rooted.depth[rooted.loop_ends].sum(axis=0) - 2 * rooted.depth[top]
 
 
-def _rooted(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> tuple[Rooted, np.ndarray]:
+def _tree_and_lengths(
+    model: Ising | Graph, tree: TreeChoice, seed: Seed
+) -> tuple[Rooted, np.ndarray]:
+    """Give one model's rooted spanning tree and the length of each loop, as NumPy arrays."""
     if not isinstance(model, Graph):
         single_model(model, "Loop geometry")
-    return jax.device_get(_root(_posed(model, tree, seed)))
+    return jax.device_get(_root_and_measure(_tree_problem(model, tree, seed)))
 
 
 def lengths(
@@ -85,16 +94,22 @@ def lengths(
     Returns:
         The lengths of the L loops in edge order, of shape (L,).
     """
-    return _rooted(model, tree, seed)[1]
+    return _tree_and_lengths(model, tree, seed)[1]
 
 
 def _distance_rows(rooted: Rooted) -> Iterator[Int[np.ndarray, " later"]]:
-    """From each loop to the later ones; -1 for another component."""
+    """Yield, for each loop, its distances along the tree to all later loops.
+
+    The distance of two loops is that of their nearest ends, or -1 if they lie in different
+    components.
+    """
     depth, ends = np.asarray(rooted.depth), np.asarray(rooted.loop_ends, np.intp)
     above, meeting = depth - 1, np.empty_like(depth)
 
     def from_node(node: int) -> np.ndarray:
-        # In preorder, two nodes meet just above the shallowest node between them.
+        """Give the distance from `node` to every node, or len(depth) to another component."""
+        # In preorder, the common ancestor of two nodes is the parent of the shallowest node that
+        # follows the first, up to the second. `meeting` gets that ancestor's depth.
         np.minimum.accumulate(above[node + 1 :], out=meeting[node + 1 :])
         meeting[:node] = np.minimum.accumulate(above[node:0:-1])[::-1]
         meeting[node] = depth[node]
@@ -122,7 +137,7 @@ def distances(
         A matrix of shape (L, L), for up to 32,768 loops in edge order. It holds -1 for loops in
         different components.
     """
-    rooted = _rooted(model, tree, seed)[0]
+    rooted = _tree_and_lengths(model, tree, seed)[0]
     n_loops = len(rooted.loops)
     if n_loops > _MAX_MATRIX_SIDE:
         raise InputError(f"A matrix of {n_loops} loops is too large. Use distance_distribution.")
@@ -133,6 +148,7 @@ def distances(
 
 
 def _normalized(counts: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Turn a histogram into shares that add up to 1, and drop its trailing zeros."""
     return np.trim_zeros(counts, "b") / max(1, counts.sum())
 
 
@@ -171,7 +187,7 @@ def distance_distribution(
     Returns:
         A vector indexed by d, up to the greatest distance.
     """
-    rooted = _rooted(model, tree, seed)[0]
+    rooted = _tree_and_lengths(model, tree, seed)[0]
     counts = np.zeros(2 * int(rooted.depth.max()) + 2, np.int64)
     for row in _distance_rows(rooted):
         counts += np.bincount(row + 1, minlength=len(counts))

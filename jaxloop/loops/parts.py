@@ -54,13 +54,23 @@ class Parts(NamedTuple):
 
 @method_options
 class _EvenOdd(CorrelatedLoops):
-    """even, odd = (Z_abs +- Z_signed) / 2. Unlike a local parity rule, it holds on any graph."""
+    """The kernel of `even_odd`, which estimates a loop expansion's even and odd parts by BP.
+
+    They are (Z_abs +- Z_signed) / 2, where Z_abs sums the loop configurations with the absolute
+    values of their weights, and Z_signed with their signs. Unlike a local parity rule, this holds
+    on any graph.
+    """
 
     form: str = "+"
 
     name: ClassVar[str] = "even_odd"
 
     def estimate(self, plan: LoopTables, block: Block) -> Estimate:
+        """Estimate each instance's ln Z by two runs of BP, with absolute and with signed weights.
+
+        The extras hold the logs of the prefactor and of the even and odd parts. ln Z is NaN where
+        the signed sum is negative.
+        """
         tree, split = split_block(plan.scaffold, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         shift, weight, product = indicator_weights(self.form, take(block.K, rooted.loops))
@@ -70,6 +80,7 @@ class _EvenOdd(CorrelatedLoops):
         )
 
         def summed(present: Array) -> tuple[Estimate, Array]:
+            """Run BP with these weights of present loops; give ln |sum| and whether sum < 0."""
             parameters = signed._replace(present=present)
             run = self.pass_messages(factors, parameters, block)
             estimate = self.estimate_at(loop_bethe.LOOP_BETHE, factors, parameters, run, block)
@@ -90,7 +101,8 @@ class _EvenOdd(CorrelatedLoops):
 
 
 @jax.jit
-def _even_odd(problem: Problem) -> Parts:
+def _compute_parts(problem: Problem) -> Parts:
+    """Compute a problem's even and odd `Parts`, with what clamps and the offset add to ln Z."""
     estimate, constant = estimate_with_extras(problem)
     prefactor, even, odd = (estimate.extras[name] for name in Parts._fields[1:4])
     physical = ~jnp.isnan(estimate.log_z + even + odd)
@@ -134,13 +146,14 @@ def even_odd(
     check_choice("form", form, ["+", "-"])
     single_graph(check_model(model).graph, "even_odd")
     method = _EvenOdd(form=form, tree=tree, seed=seed, tol=tol, max_iter=max_iter, damping=damping)
-    parts = _even_odd(build_problem(model, beta, method))
+    parts = _compute_parts(build_problem(model, beta, method))
     warn_if_flagged(method, Flags(parts.converged, parts.physical, jnp.zeros_like(parts.physical)))
     return parts
 
 
 @jax.jit
-def _presence(problem: Problem) -> tuple[Array, Flags]:
+def _loop_probabilities(problem: Problem) -> tuple[Array, Flags]:
+    """Compute the probability that each edge is present as a loop, and the instances' flags."""
     estimate = estimate_with_extras(problem)[0]
     probability = estimate.extras["loop_probability"]
     physical = jnp.isfinite(probability).all(axis=-1)
@@ -163,4 +176,4 @@ def presence(
     single_graph(check_model(model).graph, "presence")
     if not isinstance(as_method(method), CorrelatedLoops):
         raise InputError(f"method must be 'cl' or a jl.CorrelatedLoops(...), got {method!r}.")
-    return compute_and_warn(_presence, model, beta, method, "loop_probability").value
+    return compute_and_warn(_loop_probabilities, model, beta, method, "loop_probability").value

@@ -8,6 +8,11 @@ from jaxloop.plot.canvas import subplots
 
 
 def draw_check(check: Any, axes: Any) -> Any:
+    """Draw a `FitCheck`, which compares a fitted model with its data, and return the two axes.
+
+    The left one shows the distribution of the number of spins at +1, and the right one the triple
+    correlations. If `axes` is None, a new figure is made.
+    """
     left, right = axes = subplots(1, 2, size=(9.2, 4)) if axes is None else axes
     active, seen = np.arange(len(check.data_activity)), check.data_activity > 0
     shares = check.data_activity[seen]

@@ -1,4 +1,7 @@
-"""Pictures of disorder averages. Their results are from a layer above this one, hence `Any`."""
+"""Pictures of disorder averages.
+
+The results are typed as `Any`, since this layer may not import their classes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxloop.errors import InputError, check_choice, check_number
-from jaxloop.plot.canvas import panels, plain, subplots
+from jaxloop.plot.canvas import escape_dollars, panels, subplots
 
 _RATIO_LABELS = {
     "correlation_length": "spin-glass ξ / L",
@@ -14,12 +17,13 @@ _RATIO_LABELS = {
     "magnetic_correlation_length": "magnetic ξ / L",
     "magnetic_binder": "magnetic Binder ratio",
 }
-# Each panel of the equilibration: a value, and the one that must come to agree with it.
-_HISTORIES = (("energy",), ("q2", "two_time_q2"), ("link_overlap", "link_overlap_from_energy"))
+# For each panel of `equilibration`: an observable, and any other that equals it in equilibrium.
+_PANEL_CURVES = (("energy",), ("q2", "two_time_q2"), ("link_overlap", "link_overlap_from_energy"))
 _OUT_OF_EQUILIBRIUM = "out of equilibrium"
 
 
 def _temperature_axis(result: Any) -> tuple[np.ndarray, str]:
+    """Give the x values and label for a plot of averages: temperatures, or betas if one is 0."""
     beta = np.ravel(result.beta)
     return (1 / beta, "temperature") if beta.all() else (beta, "beta")
 
@@ -27,7 +31,11 @@ def _temperature_axis(result: Any) -> tuple[np.ndarray, str]:
 def _draw_curve(
     ax: Any, result: Any, name: str, x: np.ndarray, label: str | None, unit: float = 1
 ) -> None:
-    """Points at which x is NaN are left out."""
+    """Draw the observable `name`, divided by `unit`, against `x`, with a band of one error.
+
+    `x` has one entry for each beta of the `Averages`; points where it is NaN are left out. Crosses
+    mark betas with flagged samples, and rings those that are out of equilibrium.
+    """
     order = np.argsort(np.ravel(result.beta))
     order = order[~np.isnan(x[order])]
     shares = result.unconverged + result.unphysical + np.nan_to_num(result.unstable)
@@ -36,8 +44,8 @@ def _draw_curve(
     colour = ax.plot(x, mean, ".-", label=label)[0].get_color()
     ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.25, linewidth=0)
     ax.plot(x[flagged], mean[flagged], "x", color=colour, markersize=9)
-    if (evidence := result.equilibration) is not None and not evidence.passed.all():
-        failed = ~np.ravel(evidence.passed)[order]
+    if (history := result.equilibration) is not None and not history.passed.all():
+        failed = ~np.ravel(history.passed)[order]
         is_listed = _OUT_OF_EQUILIBRIUM in ax.get_legend_handles_labels()[1]
         style = {"color": "black", "fillstyle": "none", "markersize": 11}
         ax.plot(
@@ -46,6 +54,7 @@ def _draw_curve(
 
 
 def _add_legend(ax: Any) -> None:
+    """Add a legend to the axes, unless nothing in them has a label."""
     if ax.get_legend_handles_labels()[1]:
         ax.legend()
 
@@ -78,7 +87,7 @@ def averages(
     for ax, name in zip(np.ravel(axes), names, strict=False):
         check_choice("observable", name, scalars)
         _draw_curve(ax, result, name, x, label)
-        ax.set(xlabel=x_label, ylabel=plain(name.replace("_", " ")))
+        ax.set(xlabel=x_label, ylabel=escape_dollars(name.replace("_", " ")))
     _add_legend(np.ravel(axes)[0])
     return axes
 
@@ -132,8 +141,12 @@ def scaling(study: Any, quantity: str | None = None, *, axes: Any = None) -> Any
     return axes
 
 
-def _sampled_at(result: Any, beta: float | None) -> tuple[Any, str]:
-    """The index of the nearest beta, and a title that says whether it is in equilibrium."""
+def _nearest_beta(result: Any, beta: float | None) -> tuple[Any, str]:
+    """Give the index of the result's beta nearest to `beta`, and a title for its plot.
+
+    None takes the largest beta. The title names it, and says so if it is out of equilibrium. A
+    result that was not sampled with overlaps raises an InputError.
+    """
     if result.equilibration is None:
         raise InputError("This needs an average by Monte Carlo with overlaps=True.")
     wanted = np.max(result.beta) if beta is None else check_number("beta", beta)
@@ -156,7 +169,7 @@ def overlap_distribution(
     Returns:
         The axes.
     """
-    (index, title), ax, q = _sampled_at(result, beta), ax or subplots(), result.q
+    (index, title), ax, q = _nearest_beta(result, beta), ax or subplots(), result.q
     width = np.median(np.diff(q))
     mean, error = (x["overlap_distribution"][index] / width for x in (result.mean, result.error))
     colour = ax.plot(q, mean, label=title if label is None else f"{label}, {title}")[0].get_color()
@@ -179,14 +192,15 @@ def equilibration(result: Any, beta: float | None = None, *, axes: Any = None) -
     Returns:
         The axes.
     """
-    (index, title), evidence = _sampled_at(result, beta), result.equilibration
-    axes = panels(len(_HISTORIES)) if axes is None else axes
-    for ax, names in zip(np.ravel(axes), _HISTORIES, strict=False):
-        for name in (x for x in names if x in evidence.mean):
-            # An earlier state exists from the third bin on, and a very short run has empty bins.
-            shown = slice(np.sum(evidence.sweeps == 0) + 2 * name.startswith("two_time"), None)
-            mean, error = (x[name][index][shown] for x in (evidence.mean, evidence.error))
-            ax.errorbar(evidence.sweeps[shown], mean, error, fmt=".-", label=name.replace("_", " "))
+    (index, title), history = _nearest_beta(result, beta), result.equilibration
+    axes = panels(len(_PANEL_CURVES)) if axes is None else axes
+    for ax, names in zip(np.ravel(axes), _PANEL_CURVES, strict=False):
+        for name in (x for x in names if x in history.mean):
+            # Skip the empty bins of a very short run. A two-time overlap needs an earlier state,
+            # which exists only from the third bin on.
+            shown = slice(np.sum(history.sweeps == 0) + 2 * name.startswith("two_time"), None)
+            mean, error = (x[name][index][shown] for x in (history.mean, history.error))
+            ax.errorbar(history.sweeps[shown], mean, error, fmt=".-", label=name.replace("_", " "))
         ax.set(xscale="log", xlabel="sweeps", title=title)
         ax.legend()
     return axes

@@ -13,14 +13,17 @@ from jaxloop.graphs.layout import lattice_places
 from jaxloop.loops.geometry import spanning_tree
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.seeds import Seed
-from jaxloop.plot.canvas import plain, subplots
+from jaxloop.plot.canvas import escape_dollars, subplots
 from jaxloop.solution import Solution
 
-_MAX_NAMES = 40
+_MAX_TICK_LABELS = 40
 
 
 def _positions(network: Graph) -> Float[np.ndarray, "N 2"]:
-    """The places of a lattice, with the layers of a cubic one shifted; otherwise a circle."""
+    """Give each spin's position in a drawing: its lattice site, or else a point on a circle.
+
+    The layers of a cubic lattice are shifted against each other. A ring is drawn as a circle.
+    """
     places = lattice_places(network)
     if places is None or (places.ndim == 1 and network.n_edges >= network.n_spins):
         angles = 2 * np.pi * np.arange(network.n_spins) / network.n_spins
@@ -130,9 +133,9 @@ def couplings(model: Ising, ax: Any = None) -> Any:
     ax.figure.colorbar(
         ax.imshow(matrix + matrix.T, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=ax, label="J"
     )
-    if network.labels is not None and network.n_spins <= _MAX_NAMES:
-        ax.set_xticks(range(network.n_spins), map(plain, network.labels), rotation=90)
-        ax.set_yticks(range(network.n_spins), map(plain, network.labels))
+    if network.labels is not None and network.n_spins <= _MAX_TICK_LABELS:
+        ax.set_xticks(range(network.n_spins), map(escape_dollars, network.labels), rotation=90)
+        ax.set_yticks(range(network.n_spins), map(escape_dollars, network.labels))
     return ax
 
 
