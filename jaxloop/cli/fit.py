@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from jaxloop.cli import flags, inputs, output
-from jaxloop.errors import InputError, import_extra
+from jaxloop.errors import InputError
 from jaxloop.inverse.fit import EBIC, HELD_OUT, fit
 from jaxloop.inverse.instant import FORMULAS
 from jaxloop.inverse.result import Fit
@@ -14,6 +14,7 @@ from jaxloop.io.models import read
 from jaxloop.io.observations import read_samples
 from jaxloop.io.writing import write
 from jaxloop.model import single_model
+from jaxloop.plot.canvas import subplots
 from jaxloop.text.tables import format_table
 
 _COUPLINGS_SHOWN = 10
@@ -118,15 +119,13 @@ def run_command(arguments: argparse.Namespace) -> None:
         lines = [f"{arguments.file}: {samples!r}", *_summary_lines(result, fields)]
         output.print_lines([*lines, "", repr(check)] if check else lines)
     if arguments.plot:
-        pyplot = import_extra("matplotlib.pyplot", "plot")
         rows = 2 if check else 1
-        figure, grid = pyplot.subplots(rows, 2, figsize=(10, 4.2 * rows), layout="constrained")
-        axes = grid.ravel()
+        axes = subplots(rows, 2, size=(10, 4.2 * rows)).ravel()
         if check:
             check.plot(axes[2:])
         result.plot_moments(axes[0])
         result.plot_couplings(axes[1])
-        output.save_plot(figure, arguments.plot)
+        output.save_plot(axes[0].figure, arguments.plot)
 
 
 def _summary_lines(result: Fit, fields: dict) -> list[str]:

@@ -56,17 +56,18 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument(_flag_name(name), **settings)
 
 
+def _given_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Collect the methods' options that the user set by flags, by name."""
+    return {name: x for name in _METHOD_FLAGS if (x := getattr(arguments, name)) is not None}
+
+
 def build_method(arguments: argparse.Namespace) -> Method:
     """Build the method that --method names, with the options that the other flags give.
 
     A flag that does not apply to this method raises an InputError.
     """
     method: Any = as_method(arguments.method)
-    given = {
-        name: getattr(arguments, name)
-        for name in _METHOD_FLAGS
-        if getattr(arguments, name) is not None
-    }
+    given = _given_options(arguments)
     for name in given.keys() - options_of(method).keys():
         applicable = [other for other, cls in sorted(METHODS.items()) if name in options_of(cls())]
         raise InputError(
@@ -87,9 +88,8 @@ def asks_for_zero_temperature(arguments: argparse.Namespace) -> bool:
 
 def ground_state_method(arguments: argparse.Namespace) -> str:
     """Give the name of the method for T = 0, and refuse any method's flag but --max-sweeps."""
-    for name in _METHOD_FLAGS.keys() - {"max_sweeps"}:
-        if getattr(arguments, name) is not None:
-            raise InputError(f"{_flag_name(name)} does not apply at T = 0.")
+    for name in _given_options(arguments).keys() - {"max_sweeps"}:
+        raise InputError(f"{_flag_name(name)} does not apply at T = 0.")
     return arguments.method
 
 

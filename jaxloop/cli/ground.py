@@ -105,11 +105,6 @@ def _state_rows(opened: Opened, states: dict[str, Any]) -> list[list[Any]]:
     return rows
 
 
-def _format_cell(value: np.generic) -> str:
-    """Format a flag as "yes" or "NO", and a number with 14 significant digits."""
-    return ("yes" if value else "NO") if isinstance(value, np.bool_) else f"{value:.14g}"
-
-
 def _summary_lines(
     opened: Opened, found: GroundState, totals: dict[str, Any], states: dict[str, Any]
 ) -> list[str]:
@@ -123,7 +118,7 @@ def _summary_lines(
     unknown = {"hits", "runs"} if not np.any(found.runs) else set()
     unknown |= {"count", "entropy"} if np.isnan(found.count).all() else set()
     cells = {
-        name: list(map(_format_cell, np.ravel(x)))
+        name: [output.format_cell(value, 14) for value in np.ravel(x)]
         for name, x in totals.items()
         if name not in unknown
     }

@@ -8,8 +8,11 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from jaxloop.errors import InputError, import_extra
 from jaxloop.paths import as_path, write_atomically
+from jaxloop.text.tables import format_table
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = ()) -> None:
@@ -62,6 +65,18 @@ def _json_ready(value: Any) -> Any:
 def print_json(fields: dict[str, Any]) -> None:
     """Print `fields` as one line of strict JSON, in which a value that is not finite is null."""
     print(json.dumps(_json_ready(fields), allow_nan=False))
+
+
+def format_cell(value: np.generic, digits: int) -> str:
+    """Format a flag as "yes" or "NO", an integer in full, and a float to significant `digits`."""
+    if isinstance(value, np.bool_):
+        return "yes" if value else "NO"
+    return str(value) if isinstance(value, np.integer) else f"{value:.{digits}g}"
+
+
+def format_columns(columns: dict[str, list[str]]) -> str:
+    """Lay out a text table from a dict of its columns, whose keys are the headings."""
+    return format_table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def print_lines(lines: Iterable[str]) -> None:

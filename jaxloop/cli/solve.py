@@ -1,7 +1,6 @@
 """Solve a model file."""
 
 import argparse
-import dataclasses
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from jaxloop.graphs.graph import spin_names
 from jaxloop.io.models import Opened
 from jaxloop.io.writing import write
 from jaxloop.solution import Solution
-from jaxloop.text.tables import format_table
 
 _TOTALS = ["log_z", "log_z_error", "free_energy", "energy", "energy_error", "entropy"]
 _DIAGNOSTICS = [
@@ -50,9 +48,7 @@ def run_command(arguments: argparse.Namespace) -> None:
         model, beta, method, stability=arguments.stability, time_limit=arguments.time_limit
     )
     if arguments.json:
-        values = {
-            field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)
-        }
+        values = vars(solution)
         fields = {name: x for name, x in values.items() if x is not None and name != "messages"}
         fields |= {"method": solution.method.name, "beta": beta} | inputs.file_format_fields(opened)
         fields |= {"labels": spin_names(model.graph), "edges": model.graph.edges}
@@ -64,13 +60,6 @@ def run_command(arguments: argparse.Namespace) -> None:
     for task, path in (("PR", arguments.pr), ("MAR", arguments.mar)):
         if path:
             write(solution, path, format=task)
-
-
-def _format_cell(value: np.generic, digits: int) -> str:
-    """Format a flag as "yes" or "NO", an integer in full, and a float to significant `digits`."""
-    if isinstance(value, np.bool_):
-        return "yes" if value else "NO"
-    return str(value) if isinstance(value, np.integer) else f"{value:.{digits}g}"
 
 
 def _binary_results(opened: Opened, solution: Solution) -> dict[str, np.ndarray]:
@@ -102,13 +91,13 @@ def _summary_lines(opened: Opened, beta: np.ndarray, solution: Solution) -> list
         columns["objective"] = binary["objective"]
     digits = {name: 3 if name in _DIAGNOSTICS or name.endswith("error") else 10 for name in columns}
     cells = {
-        name: [_format_cell(x, digits[name]) for x in values.ravel()]
+        name: [output.format_cell(x, digits[name]) for x in values.ravel()]
         for name, values in columns.items()
     }
     for name in ("magnetization_error", "correlation_error"):
         if (errors := getattr(solution, name)) is not None:
             rms = np.sqrt(np.square(errors).sum(axis=-1) / max(1, errors.shape[-1]))
-            cells[f"rms_{name[0]}_error"] = [_format_cell(x, 3) for x in np.ravel(rms)]
+            cells[f"rms_{name[0]}_error"] = [output.format_cell(x, 3) for x in np.ravel(rms)]
     cells |= {name: cells.pop(name) for name in _DIAGNOSTICS if name in cells}
     lines = [f"Method: {solution.method.name}, {solution.method!r}", ""]
     if shape:
@@ -118,12 +107,7 @@ def _summary_lines(opened: Opened, beta: np.ndarray, solution: Solution) -> list
                     ",".join(map(str, k[: len(model.batch_shape)])) for k in np.ndindex(shape)
                 ]
             } | cells
-        return [
-            *lines,
-            format_table(list(cells), list(zip(*cells.values(), strict=True))),
-            "",
-            "--json gives the moments.",
-        ]
+        return [*lines, output.format_columns(cells), "", "--json gives the moments."]
     lines += [f"{name:<20}{values[0]}" for name, values in cells.items()]
     spins = {"spin": [str(name) for name in spin_names(model.graph)[:_SPINS_SHOWN]]}
     spins["magnetization"] = [f"{m:.6f}" for m in solution.magnetization[:_SPINS_SHOWN]]
@@ -131,6 +115,6 @@ def _summary_lines(opened: Opened, beta: np.ndarray, solution: Solution) -> list
         spins["error"] = [f"{x:.2g}" for x in solution.magnetization_error[:_SPINS_SHOWN]]
     if binary:
         spins["P(x = 1)"] = [f"{p:.6f}" for p in binary["probability"][:_SPINS_SHOWN]]
-    lines += ["", format_table(list(spins), list(zip(*spins.values(), strict=True)))]
+    lines += ["", output.format_columns(spins)]
     more = f"... {model.graph.n_spins} spins in all. " if model.graph.n_spins > _SPINS_SHOWN else ""
     return [*lines, f"{more}--json gives all moments."]
