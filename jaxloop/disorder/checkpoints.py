@@ -30,6 +30,11 @@ class Checkpoint:
         sums.save(self.path)
 
 
+def on_any_process(flag: bool) -> bool:
+    """Tell whether `flag` is true on at least one JAX process. All processes must call this."""
+    return flag if jax.process_count() == 1 else bool(process_allgather(np.array(flag)).any())
+
+
 @contextlib.contextmanager
 def open_checkpoint(given: PathLike | Checkpoint | None) -> Iterator[Checkpoint | None]:
     """Reserve a checkpoint for this job. One that is a `Checkpoint` already is its maker's care."""
@@ -41,9 +46,7 @@ def open_checkpoint(given: PathLike | Checkpoint | None) -> Iterator[Checkpoint 
         if jax.process_index() == 0
         else contextlib.nullcontext(True) as is_free
     ):
-        if jax.process_count() > 1:
-            is_free = bool(process_allgather(np.array(is_free)).all())
-        if not is_free:
+        if on_any_process(not is_free):
             raise StorageError(
                 f"Another job is using the checkpoint {given}. It is untouched. "
                 "Wait for that job, or give each job a path of its own."

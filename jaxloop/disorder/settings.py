@@ -64,10 +64,6 @@ def describe_order(first: Ising, side: int | None) -> dict[str, Json]:
     }
 
 
-def versions() -> dict[str, str]:
-    return {"jaxloop": __version__, "jax": jax.__version__, "numpy": np.__version__}
-
-
 def record_of(study: Study, job: Job, keep_samples: bool) -> dict[str, Any]:
     """Build what an average stores about itself, as plain data."""
     description = job.describe()
@@ -83,7 +79,7 @@ def record_of(study: Study, job: Job, keep_samples: bool) -> dict[str, Any]:
             "keep_samples": bool(keep_samples),
         },
         "fingerprints": ensemble_fingerprints(study) | dict(description.fingerprints),
-        "versions": versions(),
+        "versions": {"jaxloop": __version__, "jax": jax.__version__, "numpy": np.__version__},
         "noise": "independent",
         "sees_padding": False,
         **description.notes,

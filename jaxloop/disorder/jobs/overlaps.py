@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
 from jaxloop.disorder import settings
+from jaxloop.disorder.checkpoints import on_any_process
 from jaxloop.disorder.chunks import (
     SAMPLES_PER_PACKED_BLOCK,
     count_workers,
@@ -65,11 +65,8 @@ class OverlapJob:
         return Description(self._first_route.method, self.stability, notes=notes)
 
     def chunk_limit(self) -> int:
-        sampler, graph, devices = (
-            self._first_route.kernel,
-            self.study.first.graph,
-            self.study.devices,
-        )
+        sampler = self._first_route.kernel
+        graph, devices = self.study.first.graph, self.study.devices
         assert isinstance(sampler, Sampler)
         filling = sampler.units_that_fill(graph) * count_workers(devices)
         drawn = host_limit(graph, len(devices)) // self._per_unit
@@ -90,10 +87,8 @@ class OverlapJob:
 
     def _next_units(self, sums: RunningSums, limit: int) -> tuple[range, int]:
         """The units of the next chunk, and how many make one call."""
-        n_workers, last = (
-            count_workers(self.study.devices) * jax.process_count(),
-            self.study.n_samples - 1,
-        )
+        n_workers = count_workers(self.study.devices) * jax.process_count()
+        last = self.study.n_samples - 1
         size = limit * jax.process_count()
         if sums.noise == "grouped":  # samples are added in order, and so by whole deals
             first = sums.count // SAMPLES_PER_PACKED_BLOCK * WORD
@@ -148,7 +143,8 @@ class OverlapJob:
         label, due = f"{n_sweeps} sweeps", -math.inf
         while chunk.time < n_sweeps:
             chunk.advance()
-            if every is not None and chunk.time < n_sweeps and _anywhere(time.monotonic() >= due):
+            is_unfinished = chunk.time < n_sweeps
+            if every is not None and is_unfinished and on_any_process(time.monotonic() >= due):
                 shown = _shown(shown, dataclasses.replace(sums, running=chunk.snapshot()))
                 due = time.monotonic() + min(every, _SNAPSHOT_SECONDS)
             yield Progress(shown, sums.count + n_new * chunk.time // n_sweeps, label)
@@ -178,7 +174,3 @@ def _count_runs(sums: RunningSums) -> int:
 def _shown(earlier: RunningSums, latest: RunningSums) -> RunningSums:
     """Longer runs replace the shorter ones only when they have caught up, so nothing is lost."""
     return latest if latest.count >= earlier.count else dataclasses.replace(earlier, longer=latest)
-
-
-def _anywhere(flag: bool) -> bool:
-    return flag if jax.process_count() == 1 else bool(process_allgather(np.array(flag)).any())

@@ -50,6 +50,11 @@ def _resampled(quantity: str, size: int, averages: Averages) -> Float[np.ndarray
     return np.where(np.isfinite(np.ravel(averages.mean[quantity])), values, np.nan)
 
 
+def flagged_share(averages: Averages) -> Float[np.ndarray, " T"]:
+    """Add up the shares of unconverged, unphysical and unstable samples at each beta."""
+    return np.ravel(averages.unconverged + averages.unphysical + np.nan_to_num(averages.unstable))
+
+
 def curves_of(quantity: str, by_size: dict[int, Averages]) -> Curves:
     """Beta = 0 is left out, and so is a temperature's second mention."""
     sizes = sorted(by_size)
@@ -57,10 +62,7 @@ def curves_of(quantity: str, by_size: dict[int, Averages]) -> Curves:
     beta, columns = beta[beta > 0][::-1], columns[beta > 0][::-1]
     resamples = np.stack([_resampled(quantity, size, by_size[size]) for size in sizes], axis=1)
     resamples = straightened(quantity, resamples[..., columns])
-    shares = [
-        np.ravel(x.unconverged + x.unphysical + np.nan_to_num(x.unstable))[columns]
-        for x in by_size.values()
-    ]
+    shares = [flagged_share(averages)[columns] for averages in by_size.values()]
     errors = np.maximum(resamples[1:].std(axis=0), _ROUNDING)
     is_flagged = np.max(shares, axis=0) > _MOST_FLAGGED
     return Curves(quantity, np.array(sizes, float), -np.log(beta), resamples, errors, is_flagged)

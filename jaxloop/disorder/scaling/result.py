@@ -8,9 +8,9 @@ import numpy as np
 from jaxloop import plot
 from jaxloop.disorder.averages import Averages, averages_of, columns_of, sums_of, write_columns
 from jaxloop.disorder.order import GLASS, LENGTHS, RATIOS
-from jaxloop.disorder.scaling.curves import curves_of
+from jaxloop.disorder.scaling.curves import curves_of, flagged_share
 from jaxloop.disorder.scaling.doubts import doubts_about
-from jaxloop.disorder.scaling.storage import SumsBySize, load_sums, save_sums
+from jaxloop.disorder.scaling.storage import load_sums, save_sums
 from jaxloop.disorder.scaling.transition import BIAS, Transition, describe, find_transition
 from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
 from jaxloop.paths import PathLike
@@ -53,10 +53,7 @@ class Scaling:
         Args:
             path: The file, which is replaced atomically.
         """
-        save_sums(path, self._stored())
-
-    def _stored(self) -> SumsBySize:
-        return {size: sums_of(averages) for size, averages in self.averages.items()}
+        save_sums(path, {size: sums_of(averages) for size, averages in self.averages.items()})
 
     def _available(self) -> list[str]:
         return [x for x in RATIOS if all(x in each.mean for each in self.averages.values())]
@@ -77,10 +74,8 @@ class Scaling:
 
     def _find(self, quantity: str, window: tuple[float, float] | None) -> Transition:
         if (quantity, window) not in self._found:
-            curves, doubts = (
-                curves_of(quantity, self.averages),
-                doubts_about(quantity, self.averages),
-            )
+            curves = curves_of(quantity, self.averages)
+            doubts = doubts_about(quantity, self.averages)
             self._found[quantity, window] = find_transition(curves, window, doubts)
         return self._found[quantity, window]
 
@@ -167,8 +162,7 @@ class Scaling:
         for averages in self.averages.values():
             unit = averages.side if quantity in LENGTHS else 1
             mean, error = (np.ravel(x[quantity]) / unit for x in (averages.mean, averages.error))
-            shares = averages.unconverged + averages.unphysical + np.nan_to_num(averages.unstable)
-            marks = np.where(np.ravel(shares) > 0, "x", " ")
+            marks = np.where(flagged_share(averages) > 0, "x", " ")
             if (evidence := averages.equilibration) is not None:
                 marks = np.where(np.ravel(evidence.passed), marks, "!")
             columns.append(
