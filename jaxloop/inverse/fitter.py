@@ -15,7 +15,6 @@ from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.optimizers import expectation, persistent, screening
 from jaxloop.inverse.optimizers.descent import FEW_PARAMETERS, Limits, Optimum, descend
-from jaxloop.inverse.optimizers.persistent import check_optimizer
 from jaxloop.methods import METHODS, as_method
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.auto.default import choose_route
@@ -186,11 +185,8 @@ class Fitter:
         for stage in range(_MAX_STAGES):
             if stage < 2:
                 J = np.abs(start[:, n_spins:])
-                datasets = datasets._replace(
-                    tree=objective.on_device(
-                        np.where(J.any(axis=1, keepdims=True), J, datasets.tree)
-                    )
-                )
+                tree = np.where(J.any(axis=1, keepdims=True), J, datasets.tree)
+                datasets = datasets._replace(tree=objective.on_device(tree))
             datasets = datasets._replace(lasso=lasso + objective.on_device(pinned))
             outcome = descend(
                 constants, datasets, np.where(pinned, 0, start), self.optimizer, limits, monitor
@@ -229,7 +225,7 @@ def checked_fitter(
         method if isinstance(method, str) and method in FORMULAS else None,
     )
     if fitter.is_sampled and optimizer is not None:
-        check_optimizer(optimizer)
+        persistent.check_optimizer(optimizer)
     if isinstance(method, Auto) and tol is None:
         # The gradient is the error of the moments. A sampled fit holds its RMS to tol / 2.
         tol = 2 * method.target if fitter.is_sampled else min(fitter.tolerance, method.target)
@@ -249,6 +245,5 @@ def _better(old: Optimum, new: Optimum) -> Optimum:
     def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         return np.where(stays, earlier.T, later.T).T
 
-    return jax.tree.map(pick, *(x._replace(trace=stays, cause=stays) for x in (old, new)))._replace(
-        cause=""
-    )
+    both = (x._replace(trace=stays, cause=stays) for x in (old, new))
+    return jax.tree.map(pick, *both)._replace(cause="")

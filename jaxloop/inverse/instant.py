@@ -74,9 +74,8 @@ def _inverse(covariance: Matrix) -> tuple[Matrix, Array]:
         jnp.finfo(inverse.dtype).eps * len(inverse) ** 0.5 * (jnp.diag(inverse) / spread**2).max()
     )
     is_regular = is_positive & (rounding < _LARGEST_ROUNDING)
-    return jnp.where(
-        is_regular, (inverse + inverse.T) / 2 / jnp.outer(spread, spread), 0
-    ), is_regular
+    K = (inverse + inverse.T) / 2 / jnp.outer(spread, spread)
+    return jnp.where(is_regular, K, 0), is_regular
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -85,10 +84,8 @@ def _solve(method: str, m: Array, c: Array, l2: Array, coupled: Array) -> tuple[
 
     def one(m: Array, c: Matrix, l2: Array) -> tuple[Array, ...]:
         # As if each spin were flipped at random now and then, which couples none of them.
-        m, c = (
-            m / jnp.sqrt(1 + l2),
-            jnp.where(jnp.eye(len(m), dtype=bool), 1, (c + c.T) / 2 / (1 + l2)),
-        )
+        m = m / jnp.sqrt(1 + l2)
+        c = jnp.where(jnp.eye(len(m), dtype=bool), 1, (c + c.T) / 2 / (1 + l2))
         K, is_regular = _inverse(c - jnp.outer(m, m))
         edge = 1 - jnp.finfo(m.dtype).eps
         K, m = jnp.where(coupled, K, 0), jnp.clip(m, -edge, edge)

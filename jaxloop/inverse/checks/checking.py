@@ -122,9 +122,8 @@ def _states(model: Ising, n_samples: int, seed: int) -> tuple[np.ndarray, np.nda
     """With their probabilities."""
     n_spins = model.graph.n_spins
     if n_spins > _MAX_ENUMERATED:
-        return np.asarray(sample(model, 1.0, n_samples, seed=seed)), np.full(
-            n_samples, 1 / n_samples
-        )
+        drawn = np.asarray(sample(model, 1.0, n_samples, seed=seed))
+        return drawn, np.full(n_samples, 1 / n_samples)
     states = 2.0 * (np.arange(2**n_spins)[:, None] >> np.arange(n_spins) & 1) - 1
     logs = features(model.graph.edges, states) @ np.concatenate([model.h, model.J])
     weights = np.exp(logs - logs.max())

@@ -66,10 +66,8 @@ def _sampled_hessian(
         spins, weights = data.rows(index)
     else:
         model = Ising(graph, parameters[graph.n_spins :], parameters[: graph.n_spins])
-        spins, weights = (
-            np.asarray(sample(model, 1.0, count, method=method)),
-            np.full(count, 1 / count),
-        )
+        spins = np.asarray(sample(model, 1.0, count, method=method))
+        weights = np.full(count, 1 / count)
     second, mean = 0, 0
     for rows in chunks(len(spins), free.sum() // 4):
         found = _features(graph, spins[rows].astype(float), free)

@@ -8,7 +8,7 @@ import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.datasets.dataset import Dataset, is_dense, row_moments
+from jaxloop.inverse.datasets.dataset import Dataset, is_dense
 from jaxloop.numerics.seeds import random_stream
 
 _MAX_CELLS = 2**24  # in the completions of one data set
@@ -119,10 +119,6 @@ class DrawnGaps:
         return [
             chains.advance(x, sweeps) for chains, x in zip(self._chains, parameters, strict=True)
         ]
-
-    def moments(self, parameters: np.ndarray) -> Float[np.ndarray, "D N+E"]:
-        drawn = zip(self._draw(parameters), self._weights, strict=True)
-        return np.array([row_moments(self._data.graph, *each) for each in drawn])
 
     def data(self, parameters: np.ndarray, snapshots: int = 1) -> Dataset:
         spins = np.concatenate([self._draw(parameters) for _ in range(snapshots)], axis=1)

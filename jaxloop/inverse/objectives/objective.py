@@ -112,13 +112,6 @@ def to_coordinates(constants: FitConstants, dataset: PerDataset, parameters: Vec
     return (parameters + _centring(constants, dataset, parameters)) * dataset.scale
 
 
-def at_parameters(problem: Problem, parameters: Vector, tree: Array) -> Problem:
-    h, J = jnp.split(parameters, [len(problem.h)])
-    return dataclasses.replace(
-        problem, h=h, J=J, tree=tree if problem.tree is None else problem.tree
-    )
-
-
 def data_loss(
     constants: FitConstants, dataset: PerDataset, parameters: Vector
 ) -> tuple[Array, Array]:
@@ -127,9 +120,10 @@ def data_loss(
         assert dataset.weights is not None
         spins: Any = dataset.spins if constants.spins is None else constants.spins
         return pseudo_loss(constants.edges, parameters, spins, dataset.weights), jnp.array(True)
-    log_z, (converged, *_) = log_z_problem(
-        at_parameters(constants.problem, parameters, dataset.tree)
-    )
+    problem = constants.problem
+    h, J = jnp.split(parameters, [len(problem.h)])
+    tree = dataset.tree if problem.tree is None else problem.tree
+    log_z, (converged, *_) = log_z_problem(dataclasses.replace(problem, h=h, J=J, tree=tree))
     return log_z - (parameters * dataset.target).sum(), converged
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
+from optax.tree_utils import tree_where
 
 from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Evaluation, FitConstants, PerDataset, Vector
@@ -58,10 +59,6 @@ class _DescentState(NamedTuple):
     done: Bool[Array, ""]
 
 
-def _select(flag: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
-
-
 def _lbfgs(x: Vector) -> Any:
     return optax.scale_by_lbfgs(_MEMORY if len(x) <= FEW_PARAMETERS else _SHORT_MEMORY)
 
@@ -88,7 +85,7 @@ def _lbfgs_step(dataset: PerDataset, state: _DescentState, seen: Evaluation) -> 
         scaled = jnp.where((dataset.lasso > 0) & (scaled * seen.slope <= 0), 0, scaled)
     descends = (scaled @ seen.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
     afresh = (seen.slope / jnp.maximum(1, jnp.linalg.norm(seen.slope)), lbfgs.init(move))
-    scaled, memory = _select(descends, (scaled, memory), afresh)
+    scaled, memory = tree_where(descends, (scaled, memory), afresh)
     # Without a memory the step is a guess, and many parameters have stiff directions.
     scaled *= jnp.where(memory.count > 1, 1, 1 if len(move) <= FEW_PARAMETERS else _FIRST_STEP)
     direction = -scaled / jnp.maximum(1, jnp.abs(scaled / dataset.scale).max())
@@ -96,7 +93,7 @@ def _lbfgs_step(dataset: PerDataset, state: _DescentState, seen: Evaluation) -> 
         x=state.trial, here=seen, direction=direction, memory=memory, rejections=jnp.int32(0)
     )
     refused = state._replace(direction=0.3 * state.direction, rejections=state.rejections + 1)
-    return _select(accepted, moved, refused)
+    return tree_where(accepted, moved, refused)
 
 
 def _optax_step(
@@ -108,15 +105,14 @@ def _optax_step(
 ) -> _DescentState:
     def loss(x: Vector) -> Array:
         parameters = objective.to_parameters(constants, dataset, x)
-        return objective.data_loss(constants, dataset, parameters)[0] + objective.penalty_value(
-            dataset, parameters
-        )
+        unpenalized = objective.data_loss(constants, dataset, parameters)[0]
+        return unpenalized + objective.penalty_value(dataset, parameters)
 
     direction, memory = optax.with_extra_args_support(optimizer).update(
         seen.slope, state.memory, state.trial, value=seen.loss, grad=seen.slope, value_fn=loss
     )
     moved = state._replace(x=state.trial, here=seen, direction=direction, memory=memory)
-    return _select(seen.sound, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
+    return tree_where(seen.sound, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -142,12 +138,12 @@ def _step(
             (jnp.abs(couplings) > limit).any() | (new.here.loss < -0.01) | (stuck & ~seen.sound)
         )
         better = ~ran_away & (new.here.error < state.best.error)
-        best_x, best = _select(better, (new.x, new.here), (state.best_x, state.best))
+        best_x, best = tree_where(better, (new.x, new.here), (state.best_x, state.best))
         waited = jnp.where(better, 0, state.waited + 1)
         polished = (best.error <= goal) | ((best.error <= tol) & (waited >= _PATIENCE))
         trial = objective.within_orthant(dataset, new.x, new.here.slope, new.x + new.direction)
         new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
-        return _select(state.done, state, new._replace(done=ran_away | stuck | polished))
+        return tree_where(state.done, state, new._replace(done=ran_away | stuck | polished))
 
     rows = 1 if datasets.weights is None else datasets.weights.shape[1]
     footprint = (
@@ -163,11 +159,8 @@ def _begin(
     optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array
 ) -> _DescentState:
     def begin(dataset: PerDataset, parameters: Vector) -> _DescentState:
-        x, no, count = (
-            objective.to_coordinates(constants, dataset, parameters),
-            jnp.array(False),
-            jnp.int32(0),
-        )
+        x = objective.to_coordinates(constants, dataset, parameters)
+        no, count = jnp.array(False), jnp.int32(0)
         never = jnp.array(jnp.inf, x.dtype)
         unseen = Evaluation(never, 0 * x, 0 * x, never, x * jnp.nan, no)
         return _DescentState(

@@ -1,7 +1,6 @@
 """Maximum likelihood by stochastic gradients from persistent, tempered Monte Carlo chains."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import ceil_div, map_in_groups, tuning
 from jaxloop.numerics.hashing import digest
 from jaxloop.numerics.seeds import concrete_seed
 from jaxloop.sampling.driver import ChainState, Driver
@@ -252,13 +251,11 @@ def descend_with_chains(
         datasets = datasets._replace(scale=objective.on_device(np.sqrt(np.hstack(raised))))
     whitenings = whitening_of(whole, penalty) if optimizer is None else None
     # The couplings change as the fit goes on, so the ladder is that of a cold model.
-    sizes = (
-        method.rungs or count_rungs_blindly(data.graph.n_spins, 1),
-        _CHAINS_PER_COPY * int(method.chains),
-    )
+    n_rungs = method.rungs or count_rungs_blindly(data.graph.n_spins, 1)
+    n_chains = _CHAINS_PER_COPY * int(method.chains)
     x = coordinates_of(constants, datasets, objective.on_device(start))
-    states = _begin(*sizes, optimizer, np.uint32(seed), constants, datasets, x)
-    n_steps = _steps_in_a_call(math.prod(sizes) * start.size)
+    states = _begin(n_rungs, n_chains, optimizer, np.uint32(seed), constants, datasets, x)
+    n_steps = _steps_in_a_call(n_rungs * n_chains * start.size)
 
     def burst(
         states: _SampledDescentState, pace: float, is_averaged: bool
@@ -277,14 +274,14 @@ def descend_with_chains(
     def latest(states: _SampledDescentState) -> np.ndarray:
         return np.asarray(parameters_of(constants, datasets, states.x), float)
 
-    for _ in range(-(-method.burn_in // (2 * _BURST))):
+    for _ in range(ceil_div(method.burn_in, 2 * _BURST)):
         states = states if monitor.must_stop() else burst(states, 0, False)[0]
     trace, length, steps_left = [], _FIRST_ROUND, limits.max_iter
     while True:
         bursts, targets = max(2, min(length, steps_left) // _BURST), []
         for phase in np.arange(bursts) / bursts:
             if gaps:
-                target = gaps.moments(np.nan_to_num(latest(states), posinf=0, neginf=0))
+                target = gaps.data(np.nan_to_num(latest(states), posinf=0, neginf=0)).moments
                 datasets = datasets._replace(target=objective.on_device(target))
             targets += [datasets.target] if phase >= _AVERAGED_FROM else []
             pace = min(1, 1.5 - 1.3 * phase) if optimizer is None else 1

@@ -33,10 +33,8 @@ def _select(
 ) -> _Candidate:
     """For one set."""
     n_spins, size = data.graph.n_spins, data.size[0]
-    trial, shares = (
-        rough_fitter(None, data, seed),
-        np.maximum(seen_shares(data)[0, n_spins:], 1e-12),
-    )
+    trial = rough_fitter(None, data, seed)
+    shares = np.maximum(seen_shares(data)[0, n_spins:], 1e-12)
     penalty = penalty._replace(l2=np.maximum(penalty.l2, data.resolution))
     spread = np.sqrt(np.maximum(1 - data.moments[0, :n_spins] ** 2, 0))[data.graph.edges].prod(-1)
     # Completed cells carry no evidence of their own, but multiply that of the seen ones.
