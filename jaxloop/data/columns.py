@@ -1,4 +1,4 @@
-"""Columns chosen by name or by index."""
+"""Choose columns of a table by name or by index."""
 
 import dataclasses
 import difflib
@@ -14,7 +14,11 @@ _RANGE = re.compile(r"(\d*):(\d*)")
 
 
 def find_column(column: Any, names: Sequence[Hashable] | None, width: int) -> int:
-    """An integer is an index. Text is a name, or else an index in digits, as flags give it."""
+    """Give the index, from 0, of a column that is given by name or by index, among `width`.
+
+    Text is a name, or else an index in digits, as the command line gives it. A negative index
+    counts from the end.
+    """
     texts = [str(name) for name in names or ()]
     if isinstance(column, str):
         if texts.count(column) > 1:
@@ -30,6 +34,7 @@ def find_column(column: Any, names: Sequence[Hashable] | None, width: int) -> in
 
 
 def _find_columns(columns: Any, names: Sequence[Hashable] | None, width: int) -> list[int]:
+    """List the indices of `columns`: a name, an index, a slice, "2:5", or a list of those."""
     found: list[int] = []
     is_many = isinstance(columns, Iterable) and not isinstance(columns, str)
     for column in columns if is_many else [columns]:
@@ -43,7 +48,10 @@ def _find_columns(columns: Any, names: Sequence[Hashable] | None, width: int) ->
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """Which columns of a table are spins, and which counts the rows."""
+    """The caller's choice of which columns of a table are spins, and which holds the row counts.
+
+    `read_samples` explains the fields.
+    """
 
     counts: Any = None
     columns: Any = None
@@ -52,13 +60,17 @@ class Selection:
 
     @property
     def takes_all(self) -> bool:
+        """Whether the table is taken as it is, with nothing chosen, dropped or transposed."""
         chooses = self.counts is not None or self.columns is not None or np.size(self.drop)
         return not (chooses or self.transpose)
 
     def apply(
         self, names: Sequence[Hashable] | None, width: int, has_row_names: bool
     ) -> tuple[list[int], int | None]:
-        """The indices of the spins' columns, and that of the counts."""
+        """Give the indices of the columns of spins, and that of the column of counts or None.
+
+        With `has_row_names`, the first column is left out unless it is asked for.
+        """
         counts = None if self.counts is None else find_column(self.counts, names, width)
         unwanted = {counts, *_find_columns(self.drop, names, width)}
         wanted = list(range(has_row_names, width))

@@ -1,10 +1,10 @@
-"""Observations as programs give them: arrays, data frames and dimod's sample sets."""
+"""Convert arrays, data frames and dimod's sample sets to `Samples`."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxloop.data.coding import RARER_WORDS, UNKNOWN, Coding, spelling
+from jaxloop.data.coding import RARER_WORDS, UNKNOWN, Coding, normalized
 from jaxloop.data.columns import Selection
 from jaxloop.data.samples import Samples, labelled, warn_about_lost_counts
 from jaxloop.data.table import CellTable, check_shape, checked_spins, samples_from_table
@@ -12,7 +12,8 @@ from jaxloop.errors import InputError
 from jaxloop.text.values import to_number
 
 
-def cells_of(array: Any) -> np.ndarray:
+def _as_cell_array(array: Any) -> np.ndarray:
+    """Convert array-like data to a NumPy array, with NaN for masked cells. Refuse ragged rows."""
     if isinstance(array, np.ma.MaskedArray):
         is_numeric = array.dtype.kind in "biuf"
         return np.ma.filled(array.astype(float if is_numeric else object), np.nan)
@@ -25,7 +26,11 @@ def cells_of(array: Any) -> np.ndarray:
 
 
 def _column_values(column: Any, coding: Coding) -> np.ndarray:
-    """Two levels that are no known words map to -1 and +1: in category order, else sorted."""
+    """Convert a pandas column to floats: 1, 0 or -1, NaN if missing, and UNKNOWN if invalid.
+
+    Two levels that are not the usual marks become 0 (down) and 1 (up): in the order of the
+    categories, or else sorted.
+    """
     cells = column.astype(object).where(column.notna(), "").map(str).tolist()
     values = coding.values(np.array(cells, object))
     is_category = column.dtype.name == "category"
@@ -34,25 +39,27 @@ def _column_values(column: Any, coding: Coding) -> np.ndarray:
     meanings = {coding.value(level) for level in levels}
     if len(levels) != 2 or meanings in ({0, 1}, {-1, 1}):
         return values
-    foreign = [coding.value(x) not in (-1, 0, 1) or spelling(x) in RARER_WORDS for x in levels]
+    unusual = [coding.value(x) not in (-1, 0, 1) or normalized(x) in RARER_WORDS for x in levels]
     is_text = all(to_number(level) is None for level in levels)
-    if any(foreign) if is_category else all(foreign) and is_text:
+    if any(unusual) if is_category else all(unusual) and is_text:
         return np.array([levels.index(cell) if cell in levels else np.nan for cell in cells])
     return values
 
 
 def _from_frame(frame: Any) -> Samples:
+    """Convert a pandas data frame to `Samples` of +-1, with its column names."""
     check_shape(frame.shape)
     coding, names = Coding(), list(frame.columns)
     values = np.array([_column_values(column, coding) for _, column in frame.items()], float).T
     # Each column has its own coding.
     values = np.where((values == -1) & ~(values == 0).any(axis=0), 0, values)
-    is_sound = not (values == UNKNOWN).any() and not (values == -1).any()
-    table = CellTable(values if is_sound else np.asarray(frame, object), names)
+    is_valid = not (values == UNKNOWN).any() and not (values == -1).any()
+    table = CellTable(values if is_valid else np.asarray(frame, object), names)
     return labelled(checked_spins(values, table, list(range(len(names))), coding), names)
 
 
 def from_sample_set(data: Any, coding: Coding, selection: Selection) -> Samples:
+    """Convert a dimod `SampleSet` to `Samples`, with its numbers of occurrences as the counts."""
     if selection.counts is not None or selection.transpose:
         raise InputError("A SampleSet has its own counts and rows. Leave out counts and transpose.")
     table = CellTable(np.asarray(data.record.sample), list(data.variables))
@@ -61,6 +68,7 @@ def from_sample_set(data: Any, coding: Coding, selection: Selection) -> Samples:
 
 
 def as_samples(data: Any) -> Samples:
+    """Convert an array, a data frame or a dimod `SampleSet` to validated `Samples` of +-1."""
     if hasattr(data, "iloc") and data.ndim == 2:
         return _from_frame(data)
     if hasattr(data, "record") and hasattr(data, "variables"):
@@ -69,5 +77,5 @@ def as_samples(data: Any) -> Samples:
     if isinstance(data, Samples):
         warn_about_lost_counts(data)
         names, counts = data.names, data.counts
-    samples = samples_from_table(CellTable(cells_of(data), names), Coding(), Selection())
+    samples = samples_from_table(CellTable(_as_cell_array(data), names), Coding(), Selection())
     return labelled(np.asarray(samples), names, counts)

@@ -27,6 +27,7 @@ class Moments:
     n_samples: float | None = None
 
     def __post_init__(self) -> None:
+        """Convert both moments to float arrays, and refuse values outside [-1, 1]."""
         for name in ("magnetization", "correlation"):
             try:
                 values = np.array(getattr(self, name), float)

@@ -36,12 +36,14 @@ class Samples(np.ndarray):
     _has_lost_counts = False
 
     def __array_finalize__(self, source: Any) -> None:
+        """Record whether this new view comes from samples with counts, which it does not get."""
         # NumPy does not tell how the rows of a new view lie in the old one.
         self._has_lost_counts = isinstance(source, Samples) and (
             source.counts is not None or source._has_lost_counts
         )
 
     def __getitem__(self, index: Any) -> Any:
+        """Index the array, and keep the names and counts where they still fit the result."""
         part = np.asarray(self)[index]
         if not np.ndim(part) >= self.ndim >= 2:
             return part
@@ -58,23 +60,32 @@ class Samples(np.ndarray):
         return labelled(part, names, self.counts[rows[:, 0]])
 
     def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False) -> Any:
+        """Wrap a ufunc's result: as `Samples` if there are counts and the shape is kept.
+
+        Any other result is a plain array or a scalar.
+        """
         is_alike = self.counts is not None and array.shape == self.shape
-        return self._like(array) if is_alike else np.asarray(array)[()]
+        return self._with_own_labels(array) if is_alike else np.asarray(array)[()]
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        """Run a NumPy function, and carry the counts over to its result where that is possible.
+
+        Joining rows and cell-by-cell functions keep them. Those that rearrange cause a warning.
+        """
         result = super().__array_function__(function, types, arguments, options)
         joins_rows = function is np.vstack or (
             function is np.concatenate and (*arguments[1:], options.get("axis", 0))[0] in (0, -2)
         )
         if joins_rows:
-            return _joined(arguments[0], result)
+            return _with_joined_counts(arguments[0], result)
         if self.counts is not None and function in _CELL_BY_CELL and np.shape(result) == self.shape:
-            return self._like(result)
+            return self._with_own_labels(result)
         if self.counts is not None and function in _REARRANGING:
             warn(f"np.{function.__name__} drops the counts of the rows. {_KEEP_COUNTS}")
         return result
 
-    def _like(self, array: np.ndarray) -> "Samples":
+    def _with_own_labels(self, array: np.ndarray) -> "Samples":
+        """View `array` as `Samples` with the names and counts of these samples."""
         return labelled(np.asarray(array), self.names, self.counts)
 
     def copy(self, order: Any = "C") -> "Samples":
@@ -86,7 +97,7 @@ class Samples(np.ndarray):
         Returns:
             The copy, whose cells can be changed.
         """
-        copied = self._like(np.asarray(self).copy(order))
+        copied = self._with_own_labels(np.asarray(self).copy(order))
         copied.flags.writeable = True
         return copied
 
@@ -100,7 +111,7 @@ class Samples(np.ndarray):
         Returns:
             The converted samples.
         """
-        return self._like(np.asarray(self).astype(*arguments, **options))
+        return self._with_own_labels(np.asarray(self).astype(*arguments, **options))
 
     def __copy__(self) -> "Samples":
         return self.copy("K")
@@ -109,10 +120,12 @@ class Samples(np.ndarray):
         return self.copy("K")
 
     def __reduce__(self) -> Any:
+        """Add the names and counts to the array's state for pickling."""
         rebuild, arguments, state = super().__reduce__()  # type: ignore[misc,str-unpack]
         return rebuild, arguments, {"array": state, "names": self.names, "counts": self.counts}
 
     def __setstate__(self, state: Any) -> None:
+        """Restore the array, its names and its counts from a pickle."""
         if isinstance(state, dict):  # earlier pickles hold the array alone
             self.names, self.counts, state = state["names"], state["counts"], state["array"]
         super().__setstate__(state)
@@ -122,7 +135,11 @@ class Samples(np.ndarray):
         return f"Samples(shape {self.shape}, {np.isnan(self).sum()} missing cells{counted})"
 
 
-def _joined(parts: Sequence[Any], result: np.ndarray) -> np.ndarray:
+def _with_joined_counts(parts: Sequence[Any], result: np.ndarray) -> np.ndarray:
+    """Attach the joined counts and shared names of `parts` to `result`, their stacked rows.
+
+    A part without counts counts each row once. If none has any, `result` is returned as it is.
+    """
     names = {part.names for part in parts if getattr(part, "names", None)}
     if len(names) > 1:
         warn("These samples name their columns differently, and were joined by position.")
@@ -138,6 +155,7 @@ def _joined(parts: Sequence[Any], result: np.ndarray) -> np.ndarray:
 
 
 def warn_about_lost_counts(samples: Samples) -> None:
+    """Warn if these samples come from samples with counts, but an operation dropped the counts."""
     if samples._has_lost_counts and samples.counts is None:
         warn(f"These samples have lost the counts of their rows on the way. {_KEEP_COUNTS}")
 
@@ -145,6 +163,10 @@ def warn_about_lost_counts(samples: Samples) -> None:
 def labelled(
     spins: np.ndarray, names: Sequence[Hashable] | None, counts: np.ndarray | None = None
 ) -> Samples:
+    """View an array of spins as `Samples` with these column names and row counts.
+
+    With counts the view is read-only, so that no shuffle can part the rows from them.
+    """
     samples = spins.view(Samples)
     samples.names = None if names is None else checked_labels(names, spins.shape[-1])
     samples.counts = None if counts is None else counts.copy()

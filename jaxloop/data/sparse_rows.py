@@ -8,7 +8,10 @@ from jaxtyping import Float
 
 
 class SparseRows:
-    """The stored entries are +1, and all others -1. Indexing gives dense rows."""
+    """A sparse table of observed spins, whose stored entries are +1 and all others -1.
+
+    Indexing gives dense rows.
+    """
 
     names = counts = None
     ndim = 2
@@ -20,11 +23,12 @@ class SparseRows:
         return self.shape[0]
 
     def __getitem__(self, rows: Any) -> Float[np.ndarray, "rows N"]:
+        """Give the chosen rows as a dense array of +-1."""
         return 2.0 * self.active[rows].toarray() - 1
 
 
 def sparse_rows(matrix: Any) -> SparseRows | None:
-    """None unless it is a table of 0 and 1."""
+    """Wrap a scipy sparse matrix of 0 and 1 as `SparseRows`, or give None for any other."""
     if matrix.ndim != 2 or 0 in matrix.shape:
         return None
     active = scipy.sparse.csr_array(matrix, copy=True)

@@ -1,4 +1,4 @@
-"""From a table of cells to samples, or to a message about the cell that is none."""
+"""Convert a table of cells to samples, or explain which cell is invalid."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -7,33 +7,37 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxloop.data.coding import Coding, spelling
+from jaxloop.data.coding import Coding, normalized
 from jaxloop.data.columns import Selection
 from jaxloop.data.samples import Samples, labelled
 from jaxloop.errors import InputError, warn
 from jaxloop.text.values import shown, to_number
 
-# Spins written without a separator.
-RUN = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
+# Spins written without a separator, such as 0110 or +--+.
+BITSTRING = re.compile(r"\d[\d?]+|\?[\d?]+|[-+?]{2,}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 _GROUPED_BY_POINTS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
-_WIDE, _MANY_COLUMNS = 5, 20
+_WIDE_RATIO, _MANY_COLUMNS = 5, 20
 
 
 class CellTable(NamedTuple):
+    """A table of raw cells, with its column names and what error messages need to locate a cell."""
+
     cells: np.ndarray  # of shape (..., rows, columns), as they were given
     names: Sequence[Hashable] | None = None
     has_row_names: bool = False  # in the first column
-    lines: Sequence[int] | None = None  # of the rows, in a text
+    lines: Sequence[int] | None = None  # the line number of each row, if it was read from a file
     is_file: bool = False
     is_transposed: bool = False
 
     def transposed(self) -> "CellTable":
+        """Give the table with rows and columns swapped. Its row names become the column names."""
         names = self.cells[:, 0].tolist() if self.has_row_names else None
         cells = np.swapaxes(self.cells[..., self.has_row_names :], -1, -2)
         return self._replace(cells=cells, names=names, has_row_names=False, is_transposed=True)
 
-    def place(self, *index: int) -> str:
+    def locate(self, *index: int) -> str:
+        """Describe the cell at `index` for an error message: its value, its row and its column."""
         *batch, row, column = index
         cell = self.cells[index]
         cell = shown(cell.item() if isinstance(cell, np.generic) else cell)
@@ -47,16 +51,21 @@ class CellTable(NamedTuple):
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
+    """Raise an InputError unless the shape has at least two axes, and none of them is empty."""
     if len(shape) < 2 or 0 in shape:
         raise InputError(f"Samples have the shape (n, N), one row each; got {shape}.")
 
 
 def _advice(table: CellTable, kept: list[int], bad: np.ndarray, coding: Coding) -> str:
-    """The option that would most likely mend it."""
+    """Give a sentence that suggests the option most likely to fix the cells that are not binary.
+
+    `kept` holds the indices of the columns of spins, and `bad` marks the invalid cells in them.
+    """
     if coding.has_levels:
         return "It is neither of the levels. Mark missing cells with missing= (--missing)"
     cells = table.cells[..., kept]
-    seen = {spelling(x) for x in set(map(str, cells.ravel()[: 2**20])) if coding.value(x) > -2}
+    # Only NaN fails the comparison with -2, so these are the distinct cells that are not missing.
+    seen = {normalized(x) for x in set(map(str, cells.ravel()[: 2**20])) if coding.value(x) > -2}
     if len(seen) == 2:
         a, b = sorted(f"{x:g}" if isinstance(x, float) else repr(x) for x in seen)
         return f"Say what means -1 and what +1, as in levels=({a}, {b}) (--levels) of read_samples"
@@ -82,11 +91,15 @@ def _advice(table: CellTable, kept: list[int], bad: np.ndarray, coding: Coding) 
 def checked_spins(
     values: Float[np.ndarray, "... n N"], table: CellTable, kept: list[int], coding: Coding
 ) -> Float[np.ndarray, "... n N"]:
-    """`values` are those of the columns `kept`: -1, 0, 1, NaN, or anything else for a bad cell."""
+    """Convert cell values to spins +-1, with NaN for missing ones, and refuse invalid cells.
+
+    `values` are those of the table's columns `kept`: -1, 0, 1, NaN, or anything else for an invalid
+    cell. 0 becomes -1, and data that hold both raise an InputError.
+    """
 
     def place(flags: np.ndarray) -> str:
         *index, column = np.argwhere(flags)[0].tolist()
-        return table.place(*index, kept[column])
+        return table.locate(*index, kept[column])
 
     bad = ~np.isin(values, (-1, 0, 1)) & ~np.isnan(values)
     if bad.any():
@@ -101,19 +114,20 @@ def checked_spins(
     return np.where(values == 0, -1.0, values)
 
 
-def _counts(table: CellTable, column: int) -> Float[np.ndarray, " n"]:
+def _parse_counts(table: CellTable, column: int) -> Float[np.ndarray, " n"]:
+    """Parse the column that says how often each row was observed, and refuse invalid counts."""
     if table.cells.ndim > 2:
         raise InputError("counts= needs one table, and this is a batch. Give fit its weights=.")
     texts = [str(cell) for cell in table.cells[:, column]]
     # 1.040 among whole numbers is a thousand and forty.
-    pointed = {bool(_GROUPED_BY_POINTS.fullmatch(x)) for x in texts if not x.isdecimal()}
+    with_points = {bool(_GROUPED_BY_POINTS.fullmatch(x)) for x in texts if not x.isdecimal()}
     grouped = (
-        _GROUPED_BY_POINTS if pointed == {True} and any(map(str.isdecimal, texts)) else _GROUPED
+        _GROUPED_BY_POINTS if with_points == {True} and any(map(str.isdecimal, texts)) else _GROUPED
     )
     counts = np.array([None if grouped.fullmatch(x) else to_number(x) for x in texts], float)
     if not (counts >= 0).all():
         raise InputError(
-            f"The cell {table.place(int(np.argmin(counts >= 0)), column)} is no count. Counts are "
+            f"The cell {table.locate(int(np.argmin(counts >= 0)), column)} is no count. Counts are "
             "numbers from 0 up, without grouped digits; counts= (--counts) is an index from 0."
         )
     if not counts.any():
@@ -123,23 +137,30 @@ def _counts(table: CellTable, column: int) -> Float[np.ndarray, " n"]:
     return counts
 
 
-def _split_runs(table: CellTable, column: int) -> CellTable | None:
-    """A histogram may give each state as one word, such as 0110."""
-    runs = table.cells[..., column].tolist()
-    if table.lines is None or not all(RUN.fullmatch(x) and len(x) == len(runs[0]) for x in runs):
+def _split_bitstrings(table: CellTable, column: int) -> CellTable | None:
+    """Split a column of states such as "0110" into a table with one column for each spin.
+
+    A histogram may give its states that way. For any other column, or a table that was not read
+    from lines of text, the result is None.
+    """
+    states = table.cells[..., column].tolist()
+    if table.lines is None or not all(
+        BITSTRING.fullmatch(x) and len(x) == len(states[0]) for x in states
+    ):
         return None
-    return table._replace(cells=np.array([list(run) for run in runs], object), names=None)
+    return table._replace(cells=np.array([list(state) for state in states], object), names=None)
 
 
 def samples_from_table(table: CellTable, coding: Coding, selection: Selection) -> Samples:
+    """Convert a table of raw cells to `Samples`, with the selected columns, names and counts."""
     check_shape(table.cells.shape)
     if table.names is not None and len(table.names) != table.cells.shape[-1]:
         raise InputError(f"Got {len(table.names)} names for {table.cells.shape[-1]} columns.")
     table = table.transposed() if selection.transpose else table
-    kept, counted = selection.apply(table.names, table.cells.shape[-1], table.has_row_names)
-    counts = None if counted is None else _counts(table, counted)
-    if len(kept) == 1 and not coding.has_levels and (runs := _split_runs(table, kept[0])):
-        table, kept = runs, list(range(runs.cells.shape[-1]))
+    kept, counts_column = selection.apply(table.names, table.cells.shape[-1], table.has_row_names)
+    counts = None if counts_column is None else _parse_counts(table, counts_column)
+    if len(kept) == 1 and not coding.has_levels and (split := _split_bitstrings(table, kept[0])):
+        table, kept = split, list(range(split.cells.shape[-1]))
     is_whole = kept == list(range(table.cells.shape[-1]))
     values = coding.values(table.cells if is_whole else table.cells[..., kept])
     names = None if table.names is None else [table.names[k] for k in kept]
@@ -147,8 +168,12 @@ def samples_from_table(table: CellTable, coding: Coding, selection: Selection) -
 
 
 def warn_if_wide(shape: tuple[int, ...], remedy: str) -> None:
+    """Warn that data of this shape may be transposed, if they have far more spins than rows.
+
+    `remedy` tells the user how to transpose them.
+    """
     n_rows, n_spins = shape[-2:]
-    if n_rows > 1 and n_spins >= max(_WIDE * n_rows, _MANY_COLUMNS):
+    if n_rows > 1 and n_spins >= max(_WIDE_RATIO * n_rows, _MANY_COLUMNS):
         warn(
             f"The data have {n_rows} observations of {n_spins} spins. If each row is a spin and "
             f"each column an observation, transpose them: {remedy}."

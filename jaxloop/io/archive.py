@@ -22,7 +22,10 @@ MAX_UNPACKED = 2**34
 
 @contextlib.contextmanager
 def damage_reported() -> Iterator[None]:
-    """Turn whatever a damaged binary file causes into one clear error."""
+    """Turn the exceptions that a damaged file causes in its parser into one clear InputError.
+
+    It serves as a context manager or as a decorator.
+    """
     try:
         yield
     except InputError:
@@ -39,7 +42,10 @@ def damage_reported() -> Iterator[None]:
 
 @damage_reported()
 def load_array(content: bytes) -> np.ndarray:
-    """An .npy file. Its declared size is checked against its content before any allocation."""
+    """Parse the bytes of an .npy file into an array, and refuse pickled objects.
+
+    The declared size is checked against the content before any allocation.
+    """
     stream, npy = io.BytesIO(content), np.lib.format
     short = npy.read_magic(stream) == (1, 0)
     shape, fortran, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
@@ -53,6 +59,7 @@ def load_array(content: bytes) -> np.ndarray:
 
 @damage_reported()
 def load_arrays(content: bytes) -> dict[str, np.ndarray]:
+    """Parse the bytes of an .npz file into a dict of its arrays, by name."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = archive.infolist()
         if not all(member.filename.endswith(".npy") for member in members):
@@ -63,17 +70,22 @@ def load_arrays(content: bytes) -> dict[str, np.ndarray]:
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """The arrays of one part of a file."""
+    """Put `prefix` before the name of each array, to mark them as one part of a file."""
     return {prefix + name: array for name, array in arrays.items()}
 
 
 def unprefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Select the arrays whose names start with `prefix`, and remove it from their names."""
     return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
 
 
 def save_archive(
     path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
+    """Write `arrays` and a JSON `header` atomically to an .npz file.
+
+    The header also records the `kind` of file and its format `version`, for `load_archive`.
+    """
     stamp = {"format": kind, "version": version, "written_by": __version__, "arrays": list(arrays)}
     text = np.frombuffer(json.dumps(stamp | dict(header)).encode(), np.uint8)
     content = io.BytesIO()
@@ -83,7 +95,10 @@ def save_archive(
 
 @damage_reported()
 def load_archive(content: bytes, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays of a file of this kind, in any version up to `version`."""
+    """Parse the bytes that `save_archive` wrote, and return the header and the arrays.
+
+    A file of another `kind`, or of a format newer than `version`, raises an InputError.
+    """
     arrays = load_arrays(content)
     header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
     if header.get("format") != kind:

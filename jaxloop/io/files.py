@@ -1,4 +1,4 @@
-"""Reading bytes and text, and writing tables."""
+"""Read the bytes and the text of files, and write text and CSV."""
 
 import codecs
 import contextlib
@@ -10,10 +10,10 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 
 from jaxloop.errors import InputError, check_integer, warn
-from jaxloop.io.compression import MAX_BYTES, unpacked
+from jaxloop.io.compression import MAX_BYTES, decompress
 from jaxloop.paths import PathLike, as_path, write_atomically
 
-_MARKS = [
+_BOMS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,17 +26,20 @@ _NOT_PLAIN_TEXT = re.compile(r"\s*([=+\-@'.\d]|(true|false)\s*$)|[\t\r\n]", re.I
 
 @contextlib.contextmanager
 def reading(path: PathLike, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
-    """The unpacked content of a file. Errors raised while it is parsed get the file's name."""
+    """Read a file, and yield its decompressed bytes to a `with` block that parses them.
+
+    An InputError from the block gets the file's name. The garbage collector is paused meanwhile.
+    """
     check_integer("max_bytes", max_bytes, 1)
     try:
         content = as_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    # Millions of rows would set off the cycle collector again and again, for nothing.
+    # Parsing millions of rows would trigger the garbage collector many times, with nothing to free.
     collecting = gc.isenabled()
     gc.disable()
     try:
-        yield unpacked(content, max_bytes)
+        yield decompress(content, max_bytes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     finally:
@@ -45,8 +48,12 @@ def reading(path: PathLike, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page had to be guessed."""
-    name = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    """Decode a file's bytes, and return the text and whether its encoding had to be guessed.
+
+    Without `encoding`, Unicode is detected, and the guess for anything else is Windows-1252. Line
+    ends and accents are normalized, and invisible marks are removed.
+    """
+    name = encoding or next((name for mark, name in _BOMS if content.startswith(mark)), None)
     head = content[:4096]
     if name is None and 4 * head.count(0) > len(head):
         name = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -70,6 +77,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def warn_about_code_page(path: PathLike, names: object) -> None:
+    """Warn that a file was read as Windows-1252 on a guess, unless its `names` are all ASCII."""
     if not repr(names).isascii():
         warn(
             f"{path} is not UTF-8, so its names were read as Windows-1252. "
@@ -77,22 +85,28 @@ def warn_about_code_page(path: PathLike, names: object) -> None:
         )
 
 
-def as_text_cell(value: object) -> object:
-    """An apostrophe keeps a name from being run or converted by a spreadsheet."""
+def escape_cell(value: object) -> object:
+    """Prefix an apostrophe to a string that a spreadsheet would run as a formula or convert.
+
+    Any other value is returned as it is.
+    """
     return f"'{value}" if isinstance(value, str) and _NOT_PLAIN_TEXT.match(value) else value
 
 
-def from_text_cell(cell: str) -> str:
+def unescape_cell(cell: str) -> str:
+    """Remove the leading apostrophe that `escape_cell` adds to protect a name in a spreadsheet."""
     return cell[1:] if cell[:1] == "'" and _NOT_PLAIN_TEXT.match(cell[1:]) else cell
 
 
 def format_csv(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
+    """Format rows as CSV text, with strings escaped so that spreadsheets keep them as text."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerows([as_text_cell(value) for value in row] for row in rows)
+    writer.writerows([escape_cell(value) for value in row] for row in rows)
     return text.getvalue()
 
 
 def write_text(path: PathLike, text: str) -> None:
-    # Excel reads UTF-8 only behind a byte-order mark.
+    """Write text atomically as UTF-8, with a byte-order mark unless it is all ASCII."""
+    # Excel recognizes UTF-8 only by a byte-order mark.
     write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))

@@ -10,14 +10,20 @@ from jaxloop.errors import InputError
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.terms import Terms
 
-# What a computation in float32 leaves of the symmetry, as a share of the entries.
+# The asymmetry that a computation in float32 can leave, relative to the entries.
 _FLOAT32_NOISE = 1e-5
-# A gap above this is judged by its own entry, so that one huge penalty excuses nothing.
+# An asymmetry above this is compared with its own entry, not with the largest one. Otherwise one
+# huge penalty term would hide every real asymmetry.
 _SMALL_GAP = 1e-3
 
 
 def terms_of_matrix(matrix: Any, labels: Sequence[Hashable] | None, options: ReadOptions) -> Terms:
-    """A symmetric matrix holds each coupling twice, and a triangular one once. All of Q counts."""
+    """Convert a square matrix, dense or sparse, to `Terms`, with the linear ones on its diagonal.
+
+    A symmetric matrix holds each coupling twice, and a triangular one once. Any other is refused,
+    unless the options say what to do: `qubo` and repeats="sum" add the two triangles, and
+    repeats="mean" averages them.
+    """
     shape = np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0] or matrix.dtype.kind not in "biuf":
         raise InputError(f"A coupling matrix is square and real; got {matrix.dtype} {shape}.")
@@ -39,8 +45,12 @@ def terms_of_matrix(matrix: Any, labels: Sequence[Hashable] | None, options: Rea
     return Terms(np.stack(listed.coords, axis=1), listed.data, names)
 
 
-def _last_digit(values: np.ndarray) -> float:
-    """The unit to which the values were rounded, if that is fine enough to pass for noise."""
+def _rounding_unit(values: np.ndarray) -> float:
+    """Find the decimal unit, such as 0.001, to which all values were rounded, or else give 0.
+
+    Only units from 1e-5 to 0.01 count, and only up to 1% of the largest value. A coarser rounding
+    is too large to pass for noise.
+    """
     largest = np.abs(values).max()
     for decimals in range(6) if largest < 1e9 else ():
         scaled = values * 10**decimals
@@ -51,12 +61,16 @@ def _last_digit(values: np.ndarray) -> float:
 
 
 def _check_symmetry(entries: Any, gaps: Any, names: Sequence[Hashable]) -> None:
+    """Raise an InputError unless the sparse matrix `entries` is symmetric up to rounding.
+
+    `gaps` is its upper triangle minus its transposed lower one, as a COO array.
+    """
     if not gaps.nnz:
         return
     gap, largest = np.abs(gaps.data), np.abs(entries.data).max()
     rounding = np.maximum(
         _FLOAT32_NOISE * np.abs(entries[gaps.row, gaps.col]),
-        max(min(_FLOAT32_NOISE * largest, _SMALL_GAP), 1.001 * _last_digit(entries.data)),
+        max(min(_FLOAT32_NOISE * largest, _SMALL_GAP), 1.001 * _rounding_unit(entries.data)),
     )
     if (gap <= rounding).all():
         return

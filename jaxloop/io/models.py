@@ -34,24 +34,27 @@ from jaxloop.io.tables.cells import (
     split_rows,
     without_margin,
 )
-from jaxloop.io.tables.edge_list import find_edges, parse_edge_list, warn_about_doubts
+from jaxloop.io.tables.edge_list import parse_edge_list, split_edge_table, warn_about_suspect_rows
 from jaxloop.io.tables.matrix_table import find_layout, is_matrix, parse_matrix
 from jaxloop.io.terms import UNMARKED, Meaning, Terms, model_from_terms
 from jaxloop.model import Ising
 from jaxloop.paths import PathLike, as_path
 
-# What the suffixes of unmarked files hint at.
+# What the suffix suggests about a file that does not declare its format.
 _SUFFIX_HINTS = {".coo": "dimod COO", ".qubo": "QUBO"}
 
 
 class Opened(NamedTuple):
+    """A model that was read from a file, with the file's format and how it was interpreted."""
+
     model: Ising
     format: str
-    meaning: Meaning | None = None  # None for formats that leave no choice
-    evidence: Path | None = None
+    meaning: Meaning | None = None  # None for formats that fix their own sign and variables
+    evidence: Path | None = None  # the UAI evidence file that was applied
 
     @property
     def is_binary(self) -> bool:
+        """Whether the file's variables were read as 0/1, and not as spins."""
         return self.meaning is not None and self.meaning.binary
 
 
@@ -132,6 +135,10 @@ def read(
 
 
 def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool = True) -> Opened:
+    """Read a model file of any format, and return the model with how the file was interpreted.
+
+    `evidence` is a UAI evidence file. True takes PATH.evid if it exists, and False none.
+    """
     with reading(path, options.max_bytes) as content:
         refuse_foreign_bytes(content)
         if is_matlab(content):
@@ -141,17 +148,17 @@ def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool =
             )
         if is_workbook(content):
             rows, comments = read_sheet(content, options.key, options.max_bytes)
-            opened = _from_table(rows, comments, as_path(path), options)
+            opened = _open_table(rows, comments, as_path(path), options)
         elif options.key is not None:
             raise InputError("key= (--key) names a sheet, and this is no .xlsx file.")
         elif options.format == "jaxloop" or content.startswith(ZIP_MARK):
             opened = Opened(read_native(content), "jaxloop")
         elif content.startswith(NPY_MARK):
             terms = terms_of_matrix(load_array(content), None, options)
-            opened = _from_terms("matrix", terms, UNMARKED, options)
+            opened = _open_terms("matrix", terms, UNMARKED, options)
         else:
             text, guessed = decode(content, options.encoding)
-            opened = _from_text(text, as_path(path), options, evidence)
+            opened = _open_text(text, as_path(path), options, evidence)
             if guessed:
                 warn_about_code_page(path, spin_names(opened.model.graph))
         _check_options_apply(opened, options, evidence)
@@ -159,6 +166,7 @@ def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool =
 
 
 def _check_options_apply(opened: Opened, options: ReadOptions, evidence: PathLike | bool) -> None:
+    """Raise an InputError if an option was given that does not apply to the file's format."""
     kind = opened.format
     if opened.meaning is None and (options.convention == "plus" or options.qubo or options.vartype):
         raise InputError(
@@ -172,7 +180,11 @@ def _check_options_apply(opened: Opened, options: ReadOptions, evidence: PathLik
         options.choose_problem(1, "problem")
 
 
-def _from_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions) -> Opened:
+def _open_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions) -> Opened:
+    """Build the model from a file's terms, and return it with its format `kind` and its meaning.
+
+    `declared` is the sign and the kind of variables that the file declares. Options override it.
+    """
     meaning = options.meaning(declared)
     if declared is UNMARKED and options.vartype and not (options.states_sign or options.qubo):
         warn(
@@ -182,9 +194,10 @@ def _from_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions
     return Opened(model_from_terms(terms, meaning), kind, meaning)
 
 
-def _from_text(text: str, path: Path, options: ReadOptions, evidence: PathLike | bool) -> Opened:
+def _open_text(text: str, path: Path, options: ReadOptions, evidence: PathLike | bool) -> Opened:
+    """Detect the format of a text file, unless the options name it, and parse the model in it."""
     if options.format in ("dimod", "bqpjson") or (not options.format and JSON_START.match(text)):
-        return _from_terms(*parse_json(text, options), options)
+        return _open_terms(*parse_json(text, options), options)
     lines, comments = split_comments(text)
     declared = declared_format(lines, comments)
     kind = options.format or declared
@@ -195,7 +208,7 @@ def _from_text(text: str, path: Path, options: ReadOptions, evidence: PathLike |
     if kind == "fg":
         return Opened(model_from_factors(*parse_fg(Tokens(lines), options), {}), kind)
     if kind == "uai":
-        return _from_uai(lines, _evidence_file(path, evidence), options)
+        return _open_uai(lines, _evidence_file(path, evidence), options)
     if kind == "coo":
         terms, meaning = parse_coo(lines, comments, options)
     elif kind == "qubo":
@@ -205,14 +218,18 @@ def _from_text(text: str, path: Path, options: ReadOptions, evidence: PathLike |
     elif kind == "mtx":
         terms, meaning = parse_matrix_market(lines, comments, options), UNMARKED
         _warn_about_remarks(comments, path, options)
-        return _from_terms(kind, terms, meaning, options)
+        return _open_terms(kind, terms, meaning, options)
     else:
-        return _from_table(split_rows(lines), [] if declared else comments, path, options)
+        return _open_table(split_rows(lines), [] if declared else comments, path, options)
     skipped.warn_about_constants(comments)
-    return _from_terms(kind, terms, meaning, options)
+    return _open_terms(kind, terms, meaning, options)
 
 
 def _evidence_file(path: Path, evidence: PathLike | bool) -> Path | None:
+    """Give the path of the evidence file for the UAI model at `path`, or None if there is none.
+
+    `evidence` is that path, or False for none, or True to look for an .evid file beside the model.
+    """
     if not isinstance(evidence, bool):
         return as_path(evidence)
     names = [f"{path.name}.evid"]
@@ -223,7 +240,8 @@ def _evidence_file(path: Path, evidence: PathLike | bool) -> Path | None:
     return next((x for x in map(path.with_name, names) if evidence and x.is_file()), None)
 
 
-def _from_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> Opened:
+def _open_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> Opened:
+    """Parse a UAI model, and clamp the spins that the file `evidence` fixes, if there is one."""
     factors, spins = uai.parse_uai(Tokens(split_c_comments(lines)[0]), options)
     observed = {}
     if evidence is not None:
@@ -234,25 +252,33 @@ def _from_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> Open
     return Opened(model_from_factors(factors, spins, observed), "uai", evidence=evidence)
 
 
-def _from_table(rows: list[TableRow], comments: Lines, path: Path, options: ReadOptions) -> Opened:
+def _open_table(rows: list[TableRow], comments: Lines, path: Path, options: ReadOptions) -> Opened:
+    """Parse rows of cells as a coupling matrix or an edge list, whichever they appear to be.
+
+    The options may say which. Titles and comments that could matter cause warnings.
+    """
     rows = without_margin(rows)
     could_be_matrix = options.format == "matrix" or not (options.format or options.columns)
     layout = find_layout(rows) if could_be_matrix else None
     if layout and (options.format == "matrix" or is_matrix(layout)):
         kind, terms, titles = "matrix", parse_matrix(layout, options), layout.titles
     else:
-        table = find_edges(rows, comments, options)
+        table = split_edge_table(rows, comments, options)
         kind, terms, titles = "edges", parse_edge_list(table, options), table.titles
         if terms.labels:
-            warn_about_doubts(table, terms.labels)
-            skipped.warn_about_marked_names(comments if isinstance(terms.labels[0], str) else [], 3)
+            warn_about_suspect_rows(table, terms.labels)
+            skipped.warn_about_hidden_rows(comments if isinstance(terms.labels[0], str) else [], 3)
     remarks = comments + [(row.line, skipped.text_of(row)) for row in titles]
     _warn_about_remarks(remarks, path, options)
-    return _from_terms(kind, terms, UNMARKED, options)
+    return _open_terms(kind, terms, UNMARKED, options)
 
 
 def _warn_about_remarks(remarks: Lines, path: Path, options: ReadOptions) -> None:
-    """A file that declares nothing may still hint that it is no model of spins in our sign."""
+    """Warn if a file's comments, titles or suffix suggest that it was read in the wrong way.
+
+    A file that declares nothing may still hint at 0/1 variables, another sign, an offset or a
+    scale. `remarks` are its comments and titles, with their line numbers.
+    """
     hints = [(f"Line {line} of {path}", text) for line, text in remarks]
     if not (options.states_sign or options.format):
         suffixes = [x for x in path.suffixes if x in _SUFFIX_HINTS]

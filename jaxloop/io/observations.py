@@ -1,4 +1,4 @@
-"""Files of observed spins."""
+"""Read files of observed spins."""
 
 import dataclasses
 import math
@@ -105,6 +105,10 @@ def read_samples(
 
 
 def _list_arrays(content: bytes, key: str | None, max_bytes: int) -> matlab.Arrays:
+    """Map the name of each array in an .npz, .npy or .mat file to its shape and its loader.
+
+    The one array of an .npy file is named `key`, or else "samples".
+    """
     if content.startswith(ZIP_MARK):
         arrays = load_arrays(content)
     elif content.startswith(NPY_MARK):
@@ -118,6 +122,11 @@ def _list_arrays(content: bytes, key: str | None, max_bytes: int) -> matlab.Arra
 def _from_arrays(
     arrays: matlab.Arrays, key: str | None, coding: Coding, selection: Selection
 ) -> Samples:
+    """Choose the table of spins among a file's arrays, and convert it to `Samples`.
+
+    It is the array `key`, or else the only table, or else "samples". An array "names" beside it
+    names the columns, and `selection.counts` may name an array of counts.
+    """
     shapes = {name: shape for name, (shape, _) in arrays.items() if name.split(".")[-1] != "names"}
     tables = [name for name, shape in shapes.items() if len(shape) > 1]
     # MATLAB gives scalars and vectors two axes too.
@@ -149,6 +158,7 @@ def _from_arrays(
 
 @damage_reported()
 def _from_json(text: str, coding: Coding, selection: Selection) -> Samples:
+    """Read `Samples` from the JSON text of a dimod `SampleSet`."""
     document = load_json(text)
     if not isinstance(document, dict) or document.get("type") != "SampleSet":
         raise InputError("This JSON file holds no dimod SampleSet. Export the samples as CSV.")
@@ -159,6 +169,10 @@ def _from_json(text: str, coding: Coding, selection: Selection) -> Samples:
 def _from_text(
     text: str, header: bool | None, coding: Coding, selection: Selection
 ) -> Samples | Moments:
+    """Parse the text of a data file into `Samples`, or into `Moments` if it lists frequencies.
+
+    `header` says whether the first row holds names. With None, the content decides.
+    """
     if JSON_START.match(text):
         return _from_json(text, coding, selection)
     lines, comments = split_comments(text, of_model=False)
@@ -167,7 +181,7 @@ def _from_text(
             "This is a Matrix Market file, which is read as a model only. For samples, "
             "pass scipy.io.mmread(path).toarray() to fit."
         )
-    moments = None if coding.has_levels else _frequencies(lines)
+    moments = None if coding.has_levels else _parse_frequencies(lines)
     if moments is not None and not selection.takes_all:
         raise InputError("A file of frequencies has no columns to choose, count or transpose.")
     if moments is not None:
@@ -175,8 +189,12 @@ def _from_text(
     return samples_from_rows(split_rows(lines), comments, header, coding, selection)
 
 
-def _frequencies(lines: Lines) -> Moments | None:
-    """The format of ACE: one number a line, in the 0/1 basis."""
+def _parse_frequencies(lines: Lines) -> Moments | None:
+    """Parse a file of frequencies into `Moments`, or give None if the lines are no such file.
+
+    This is the format of ACE (adaptive cluster expansion): one number a line, first the N
+    frequencies of the 0/1 variables and then those of the pairs i < j.
+    """
     cells = [line.strip() for _, line in lines]
     if any(to_number(cell) is None for cell in cells[:_ROWS_INSPECTED]):
         return None

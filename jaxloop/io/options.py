@@ -1,4 +1,4 @@
-"""What the readers of model files share."""
+"""The options that the readers of model files share."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _TERMS_PER_SPIN = 10
 
 
 class Default(str):
-    """The value of an option that was left out. It yields to what a file declares."""
+    """A string that marks an option as left at its default, so that the file may override it."""
 
 
 PHYSICS, ERROR = Default("physics"), Default("error")
@@ -30,6 +30,8 @@ PHYSICS, ERROR = Default("physics"), Default("error")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ReadOptions:
+    """The validated options for reading a model file. `jaxloop.read` explains the fields."""
+
     convention: str = PHYSICS
     format: str | None = None
     qubo: str | None = None
@@ -44,6 +46,7 @@ class ReadOptions:
     max_bytes: int = MAX_BYTES
 
     def __post_init__(self) -> None:
+        """Raise an InputError if an option is invalid, or contradicts another."""
         check_choice("convention", self.convention, CONVENTIONS)
         check_choice("repeats", self.repeats, REPEATS)
         check_integer("max_spins", self.max_spins, 1, MAX_SIZE)
@@ -71,19 +74,21 @@ class ReadOptions:
 
     @property
     def sign(self) -> int:
-        """With which the numbers enter the energy."""
+        """The sign of a file's numbers in the energy: -1 for "physics", and +1 for "plus"."""
         return 1 if self.convention == "plus" else -1
 
     @property
     def sign_of_qubo(self) -> int:
+        """The sign of x'Qx in the energy: +1 for qubo="min", and otherwise -1."""
         return 1 if self.qubo == "min" else -1
 
     @property
     def states_sign(self) -> bool:
+        """Whether the caller gave `convention` explicitly, instead of leaving the default."""
         return not isinstance(self.convention, Default)
 
     def meaning(self, declared: Meaning) -> Meaning:
-        """What the file declares, unless an option says otherwise."""
+        """Give the sign and kind of variables to use: the file's, unless options override them."""
         if self.qubo:
             return Meaning(binary=True, sign=self.sign_of_qubo)
         return Meaning(
@@ -92,11 +97,18 @@ class ReadOptions:
         )
 
     def repeats_or(self, rule: str) -> str:
-        """`rule` is what the format does with a pair that is listed twice."""
+        """Give the rule for pairs listed twice: the caller's `repeats`, or else `rule`.
+
+        `rule` is what the file's format does with such pairs.
+        """
         return rule if isinstance(self.repeats, Default) else self.repeats
 
     def choose_problem(self, count: int, what: str) -> int:
-        """The index of the one that is wanted."""
+        """Give the index, from 0, of the problem that `problem` picks among a file's `count`.
+
+        A choice that is out of range, or missing among several, raises an InputError. `what` names
+        the problems in its message.
+        """
         if (self.problem is None and count > 1) or (self.problem or 1) > count:
             raise InputError(
                 f"It holds {count} {what}. Choose one with problem= (--problem), from 1 to {count}."
@@ -105,5 +117,5 @@ class ReadOptions:
 
     @property
     def max_terms(self) -> int:
-        """The limit on declared edges or factors."""
+        """The largest number of edges or factors that a file may declare."""
         return _TERMS_PER_SPIN * max(self.max_spins, MAX_SPINS)

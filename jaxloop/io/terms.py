@@ -12,7 +12,11 @@ from jaxloop.model import Ising, merge_terms
 
 
 class Terms(NamedTuple):
-    """f = offset + the sum of value v_i v_j over the pairs, where (i, i) stands for value v_i."""
+    """A quadratic function f of variables v, as a list of linear and quadratic terms.
+
+    f = offset + the sum of value v_i v_j over the pairs, where (i, i) stands for value v_i. The
+    pairs are indices into `labels`, which names all the variables.
+    """
 
     pairs: Int[np.ndarray, "P 2"]
     values: Float[np.ndarray, " P"]
@@ -21,23 +25,31 @@ class Terms(NamedTuple):
 
     @property
     def is_linear(self) -> np.ndarray:
+        """A boolean mask of the linear terms, which are those whose pair is (i, i)."""
         return self.pairs[:, 0] == self.pairs[:, 1]
 
 
 class Meaning(NamedTuple):
+    """How a function f in `Terms` becomes an energy: the kind of its variables, and its sign."""
+
     binary: bool  # whether v is x = (1 + s) / 2, and not s
     sign: int  # the energy is sign * f
 
 
+# For a file that declares nothing: spins, with the physics sign.
 UNMARKED = Meaning(binary=False, sign=-1)
 
 
 def model_from_terms(terms: Terms, meaning: Meaning) -> Ising:
+    """Build the Ising model whose energy is `meaning.sign` times the function in `terms`.
+
+    If `meaning.binary`, its 0/1 variables are converted to spins by x = (1 + s) / 2.
+    """
     n_spins, linear = len(terms.labels), terms.is_linear
     if not n_spins:
         raise InputError("The model has no variables.")
     edges, J = terms.pairs[~linear], terms.values[~linear]
-    # Ising refuses what overflows here.
+    # An overflow needs no warning here, since `Ising` refuses values that are not finite.
     with np.errstate(over="ignore", invalid="ignore"):
         h: np.ndarray = np.bincount(terms.pairs[linear, 0], terms.values[linear], n_spins)
         offset = terms.offset
@@ -50,14 +62,22 @@ def model_from_terms(terms: Terms, meaning: Meaning) -> Ising:
 
 
 def binary_terms(model: Ising, graph: Graph) -> tuple[np.ndarray, np.ndarray, float]:
-    """The energy in x = (1 + s) / 2: a value for each variable and each edge, and the constant."""
+    """Rewrite the model's energy in the 0/1 variables x = (1 + s) / 2.
+
+    Returns the coefficient of each variable, that of each edge, and the constant.
+    """
     h, J = np.asarray(model.h, float), np.asarray(model.J, float)
     linear = 2 * np.bincount(graph.edges.ravel(), J.repeat(2), graph.n_spins) - 2 * h
     return linear, 0.0 - 4 * J, float(model.offset) + float(h.sum() - J.sum())
 
 
 def settle_repeats(terms: Terms, lines: Sequence[int], repeats: str) -> Terms:
-    """Leave each pair once, in either direction."""
+    """Give the terms with each pair listed once, where (i, j) and (j, i) are the same pair.
+
+    `repeats` says what becomes of a repeated pair: "sum" and "mean" merge its values, "once" keeps
+    one if they are equal, and otherwise it is an InputError. `lines` holds the line number of each
+    term, for that message.
+    """
     pairs, values = terms.pairs, terms.values
     keys = pair_keys(pairs, len(terms.labels))
     repeat = first_repeat(keys)
@@ -83,8 +103,12 @@ def settle_repeats(terms: Terms, lines: Sequence[int], repeats: str) -> Terms:
     )
 
 
-def settle_symmetric_q(terms: Terms, lines: Sequence[int], repeats: str) -> Terms:
-    """The terms of x'Qx, where an entry whose mirror image is not listed stands for both."""
+def symmetric_q_terms(terms: Terms, lines: Sequence[int], repeats: str) -> Terms:
+    """Convert the listed entries of a symmetric matrix Q to the terms of x'Qx, each pair once.
+
+    An entry (i, j) whose mirror image (j, i) is not listed stands for both, so it is doubled.
+    `lines` and `repeats` are as in `settle_repeats`.
+    """
     i, j = terms.pairs.T
     n_spins = len(terms.labels)
     keys = i * n_spins + j

@@ -13,7 +13,7 @@ from jaxloop.io.formats.native import write_native
 from jaxloop.io.formats.qbsolv import format_qubo
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.tables.cells import split_comments, split_rows
-from jaxloop.io.tables.edge_list import find_edges, format_edge_list, parse_edge_list
+from jaxloop.io.tables.edge_list import format_edge_list, parse_edge_list, split_edge_table
 from jaxloop.model import Ising, check_model, single_model
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.paths import PathLike, as_path
@@ -21,7 +21,8 @@ from jaxloop.solution import Solution
 
 _DELIMITERS = {".txt": " ", ".edges": " ", ".dat": " ", ".csv": ",", ".tsv": "\t"}
 _SUFFIXES = {".uai": "uai", ".fg": "fg", ".qubo": "qubo"} | dict.fromkeys(_DELIMITERS, "edges")
-_NUMBERED: dict[str, Callable[[Ising, Graph, list[int]], str]] = {
+# The formats that know spins only by number, with the function that formats each.
+_NUMBERED_FORMATS: dict[str, Callable[[Ising, Graph, list[int]], str]] = {
     "uai": lambda model, graph, labels: uai.format_uai(model, graph),
     "fg": format_fg,
     "qubo": format_qubo,
@@ -64,7 +65,7 @@ def write(
         check_choice("result format", task, ["PR", "MAR"])
         return write_text(path, uai.format_result(model, task))
     kind = format or _SUFFIXES.get(suffix, "jaxloop")
-    check_choice("format", kind, ["jaxloop", "edges", *_NUMBERED])
+    check_choice("format", kind, ["jaxloop", "edges", *_NUMBERED_FORMATS])
     if convention != "physics" and kind != "edges":
         raise InputError(f"A {kind} file fixes its own signs. Leave out the convention.")
     if kind == "qubo" and format is None and not _fits_qubo(check_model(model)):
@@ -74,40 +75,51 @@ def write(
         return write_native(check_model(model), path)
     model, graph = single_model(model, f"The {kind} format")
     if kind == "edges":
-        return write_text(path, _edge_list(model, graph, sign, _DELIMITERS.get(suffix, " ")))
+        return write_text(path, _edge_list_text(model, graph, sign, _DELIMITERS.get(suffix, " ")))
     if kind == "qubo" and _has_clamps(model):
         raise InputError("A .qubo file cannot hold clamps. Write a .npz or .uai file.")
-    labels = _rising_labels(graph) if kind != "uai" else None
+    labels = _ascending_integer_labels(graph) if kind != "uai" else None
     labels = labels or list(range(graph.n_spins))
     if labels != list(spin_names(graph)):
         warn(
             f"The {kind} format numbers the spins from 0 in place of their labels; .npz keeps them."
         )
-    return write_text(path, _NUMBERED[kind](model, graph, labels))
+    return write_text(path, _NUMBERED_FORMATS[kind](model, graph, labels))
 
 
-def _rising_labels(graph: Graph) -> list[int] | None:
+def _ascending_integer_labels(graph: Graph) -> list[int] | None:
+    """Give the spins' labels if they are integers >= 0 in ascending order, or else None."""
     labels = [x for x in spin_names(graph) if isinstance(x, int) and x >= 0]
     return labels if labels == sorted(labels) and len(labels) == graph.n_spins else None
 
 
 def _has_clamps(model: Ising) -> bool:
+    """Tell whether any spin of the model is clamped."""
     return model.clamped is not None and bool(np.any(model.clamped))
 
 
 def _fits_qubo(model: Ising) -> bool:
+    """Tell whether a .qubo file can hold the model.
+
+    That needs a single model without clamps, whose labels are ascending integers >= 0.
+    """
     if model.batch_shape or not isinstance(model.graph, Graph):
         return False
-    return not _has_clamps(model) and _rising_labels(model.graph) is not None
+    return not _has_clamps(model) and _ascending_integer_labels(model.graph) is not None
 
 
-def _edge_list(model: Ising, graph: Graph, sign: int, delimiter: str) -> str:
+def _edge_list_text(model: Ising, graph: Graph, sign: int, delimiter: str) -> str:
+    """Format the model as an edge list, and refuse it if that would lose something.
+
+    An edge list holds no offset or clamps, and some labels would be read back as others. `sign` is
+    -1 for the physics convention and +1 for "plus".
+    """
     if model.offset != 0 or _has_clamps(model):
         raise InputError("An edge list cannot hold an offset or clamps. Write a .npz or .uai file.")
     text = format_edge_list(model, graph, sign, delimiter)
     if graph.labels is not None:
         try:
-            table = find_edges(split_rows(split_comments(text)[0]), [], ReadOptions())
+            table = split_edge_table(split_rows(split_comments(text)[0]), [], ReadOptions())
             kept = parse_edge_list(table, ReadOptions()).labels
         except InputError:
             kept = ()

@@ -1,1 +1,1 @@
-"""Plain text that several layers read or show."""
+"""Helpers for reading and showing plain text, which several layers share."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """The first column is aligned left, and the others right."""
+    """Format a header and rows as a text table, the first column aligned left and others right."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = (
         [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in (header, *rows)

@@ -1,4 +1,4 @@
-"""One cell of text as a number, and any value as a short text."""
+"""Parse cells of text as numbers, and format values as short texts."""
 
 import math
 
@@ -7,7 +7,10 @@ _PLAIN_NUMBER = "0123456789+-.eE"
 
 
 def to_number(cell: str) -> float | None:
-    """A finite number with a decimal point or comma and an E or D exponent, or None."""
+    """Parse a cell as a finite float, or give None if it is not one.
+
+    It may have a decimal point or comma, and an E or D exponent.
+    """
     try:
         value = float(cell.translate(_SPELLINGS) if cell.strip(_PLAIN_NUMBER) else cell)
     except ValueError:
@@ -16,7 +19,10 @@ def to_number(cell: str) -> float | None:
 
 
 def to_integer(cell: str) -> int | None:
-    """Also 3.0 and 3e+00, as numpy.savetxt writes them."""
+    """Parse a cell as an integer, or give None if it is not a whole number.
+
+    3.0 and 3e+00 count too, since numpy.savetxt writes integers that way.
+    """
     if cell.isdecimal() and len(cell) < 100:
         return int(cell)
     value = to_number(cell)
@@ -24,12 +30,16 @@ def to_integer(cell: str) -> int | None:
 
 
 def shown(cell: object) -> str:
+    """Give the repr of a value for use in a message, cut to about 40 characters."""
     text = repr(cell)
     return text if len(text) <= 42 else f"{text[:40]}..."
 
 
 def with_error(mean: float, error: float) -> str:
-    """-1.2345(67): two digits of the error, in units of the last digit."""
+    """Format a mean with two digits of its error in brackets, as in -1.2345(67).
+
+    The error is in units of the last digit. If it is negligible or not finite, it is left out.
+    """
     if not (math.isfinite(mean) and math.isfinite(error) and error > 1e-7 * max(1, abs(mean))):
         return f"{round(mean, 7) + 0.0:.7g}"
     digits = max(0, 1 - math.floor(math.log10(error)))

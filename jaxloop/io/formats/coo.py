@@ -3,7 +3,7 @@
 import re
 
 from jaxloop.errors import InputError
-from jaxloop.io.formats.entries import over_mentioned, read_entries
+from jaxloop.io.formats.entries import read_entries, terms_from_entries
 from jaxloop.io.options import VARTYPES, ReadOptions
 from jaxloop.io.tables.cells import Lines
 from jaxloop.io.terms import Meaning, Terms, settle_repeats
@@ -13,6 +13,7 @@ HEADER = re.compile(r'[\s"]*#.*?vartype\s*[:=]\s*(?:Vartype\.)?([-\w.]+)', re.IG
 
 
 def parse_coo(lines: Lines, comments: Lines, options: ReadOptions) -> tuple[Terms, Meaning]:
+    """Parse dimod's COO text, and return its terms and their meaning (variables and sign)."""
     declared = {match[1].upper() for _, text in comments if (match := HEADER.match(text))}
     if not (options.vartype or options.qubo) and (len(declared) != 1 or declared - {*VARTYPES}):
         found = " and ".join(map(shown, sorted(declared))) or "none"
@@ -22,6 +23,6 @@ def parse_coo(lines: Lines, comments: Lines, options: ReadOptions) -> tuple[Term
         )
     entries = read_entries(lines, range(2**63), options)
     terms = settle_repeats(
-        over_mentioned(entries, options), entries.lines, options.repeats_or("sum")
+        terms_from_entries(entries, options), entries.lines, options.repeats_or("sum")
     )
     return terms, Meaning(binary=declared == {"BINARY"}, sign=1)

@@ -13,13 +13,18 @@ from jaxloop.text.values import shown, to_integer
 
 
 class Entries(NamedTuple):
+    """The parsed lines "i j value" of a file, with the line number of each."""
+
     pairs: Int[np.ndarray, "P 2"]  # numbered as in the file
     values: Float[np.ndarray, " P"]
     lines: list[int]
 
 
 def read_counts(line: tuple[int, str], names: list[str], options: ReadOptions) -> list[int]:
-    """The first count is that of the variables."""
+    """Parse a numbered line that declares sizes into one integer for each of `names`.
+
+    The first is the number of variables, which `max_spins` limits. `max_terms` limits the others.
+    """
     tokens = Tokens([line])
     if len(tokens.cells) != len(names):
         raise InputError(
@@ -30,6 +35,7 @@ def read_counts(line: tuple[int, str], names: list[str], options: ReadOptions) -
 
 
 def check_count(declared: int, found: int, what: str, line: int) -> None:
+    """Raise an InputError if the number of `what` declared at `line` is not the number found."""
     if declared != found:
         raise InputError(
             f"Line {line} declares {declared} {what}, but {found} follow. "
@@ -40,7 +46,10 @@ def check_count(declared: int, found: int, what: str, line: int) -> None:
 def read_entries(
     lines: Lines, allowed: range, options: ReadOptions, valued: bool = True
 ) -> Entries:
-    """Without `valued`, a line is "i j", and its value 1."""
+    """Parse lines "i j value", where i and j must lie in the range `allowed`.
+
+    If `valued` is False, a line is "i j", and its value is 1.
+    """
     rows = [trimmed(row.cells) for row in split_rows(lines)] if lines else []
     numbers = [number for number, _ in lines]
     index = {cell: to_integer(cell) for cell in {cell for cells in rows for cell in cells[:2]}}
@@ -49,9 +58,9 @@ def read_entries(
         if len(cells) != 2 + valued:
             form = "i j value" if valued else "i j"
             raise InputError(f"Line {number}, {shown(text)}, is not of the form '{form}'.")
-        if outside and (odd := outside.intersection(cells[:2])):
+        if outside and (invalid := outside.intersection(cells[:2])):
             raise InputError(
-                f"Line {number}: {shown(min(odd))} is no variable. "
+                f"Line {number}: {shown(min(invalid))} is no variable. "
                 f"They are numbered from {allowed.start} to {allowed.stop - 1}."
             )
     pairs = np.array([index[cell] for cells in rows for cell in cells[:2]], np.int64)
@@ -59,8 +68,11 @@ def read_entries(
     return Entries(pairs.reshape(-1, 2), to_numbers(values, numbers, options.decimal), numbers)
 
 
-def over_mentioned(entries: Entries, options: ReadOptions) -> Terms:
-    """The variables are those that occur, in the order of their numbers."""
+def terms_from_entries(entries: Entries, options: ReadOptions) -> Terms:
+    """Convert entries to `Terms` over only the variables that occur in them.
+
+    Their numbers in the file become the labels, in ascending order.
+    """
     labels, pairs = np.unique(entries.pairs.ravel(), return_inverse=True)
     check_limit(len(labels), options.max_spins, "the number of variables", max([1, *entries.lines]))
     return Terms(pairs.reshape(-1, 2), entries.values, labels.tolist())

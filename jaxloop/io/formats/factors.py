@@ -1,4 +1,4 @@
-"""Between Ising models and tables of weights. State 0 is spin -1, and state 1 is spin +1."""
+"""Convert between Ising models and factor tables. State 0 is spin -1, and state 1 is spin +1."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -14,11 +14,14 @@ _LARGEST_EXPONENT = 700
 
 
 class Factor(NamedTuple):
+    """A factor of a graphical model: the spins in its scope, and a weight for each joint state."""
+
     scope: tuple[int, ...]
     table: Float[np.ndarray, " states"]  # the last spin of the scope runs fastest
 
 
 def check_arity(size: int, number: int, line: int) -> None:
+    """Raise an InputError if the factor `number` has more than two variables (`size`)."""
     if size > 2:
         raise InputError(
             f"Line {line}: factor {number} couples {size} variables. This is no Ising model, "
@@ -27,6 +30,7 @@ def check_arity(size: int, number: int, line: int) -> None:
 
 
 def check_states(states: int, variable: int, line: int) -> None:
+    """Raise an InputError unless the variable has exactly two states."""
     if states != 2:
         raise InputError(
             f"Line {line}: variable {variable} has {states} states. This is no Ising model, "
@@ -37,9 +41,13 @@ def check_states(states: int, variable: int, line: int) -> None:
 def model_from_factors(
     factors: Sequence[Factor], names: Sequence[int], evidence: Mapping[int, int]
 ) -> Ising:
-    """The model with the same Z at beta = 1. Zeros that fix a spin become clamps."""
+    """Build the Ising model whose weights at beta = 1 are the product of the factors.
+
+    It thus has the same Z. `names` label the spins, and `evidence` maps spins to their observed
+    states, 0 or 1. Evidence, and zeros that fix a spin, become clamps.
+    """
     n_spins = len(names)
-    # Every factor becomes a 2x2 table, on a spare spin where its scope is shorter.
+    # Every factor becomes a 2x2 table, and a dummy spin pads a scope of fewer than two.
     scopes = np.array([(*f.scope, n_spins, n_spins)[:2] for f in factors], int).reshape(-1, 2)
     tables = np.array(
         [f.table if len(f.table) == 4 else f.table.repeat(4 // len(f.table)) for f in factors]
@@ -72,7 +80,12 @@ def model_from_factors(
 def _propagate_zeros(
     numbers: np.ndarray, scopes: np.ndarray, tables: np.ndarray, allowed: np.ndarray
 ) -> None:
-    """Rule out the states that zeros forbid. No zero may then be left within reach."""
+    """Rule out the spin states that zero weights forbid, by updating `allowed` in place.
+
+    `allowed[spin, state]` says what is still possible. `numbers`, `scopes` and `tables` are the
+    indices, spin pairs and 2x2 tables of the factors that hold a zero. It is an InputError if no
+    state is left, or if a zero remains between two free spins.
+    """
     while True:
         reachable = allowed[scopes[:, 0], :, None] & allowed[scopes[:, 1], None, :]
         possible = reachable & (tables > 0)
@@ -96,7 +109,10 @@ def _propagate_zeros(
 
 
 def factors_of(model: Ising, graph: Graph) -> Iterator[Factor]:
-    """The tables at beta = 1. A clamp is a zero, and the offset is shared by the spins."""
+    """Yield the model's factors at beta = 1: one for each spin, then one for each edge.
+
+    A clamp becomes a zero weight, and the offset is divided among the spins.
+    """
     spins = np.array([-1.0, 1.0])
     unary = np.asarray(model.h, float)[:, None] * spins - float(model.offset) / graph.n_spins
     pair = np.asarray(model.J, float)[:, None] * np.outer(spins, spins).ravel()

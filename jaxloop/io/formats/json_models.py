@@ -10,7 +10,7 @@ import numpy as np
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import checked_labels
 from jaxloop.io.archive import damage_reported
-from jaxloop.io.formats.native import as_label
+from jaxloop.io.formats.native import label_from_json
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.terms import Meaning, Terms, settle_repeats
 from jaxloop.text.values import shown
@@ -19,6 +19,7 @@ JSON_START = re.compile(r"""\s*(\{\s*["'(}\d]|\[\s*[\[{])""")
 
 
 def load_json(text: str) -> Any:
+    """Parse JSON text, and raise an InputError if it is invalid."""
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -26,6 +27,10 @@ def load_json(text: str) -> Any:
 
 
 def _numbers(values: Any, name: str, whole: bool = False) -> np.ndarray:
+    """Convert the JSON list in the field `name` to an array, and refuse all but finite numbers.
+
+    With `whole`, they must be integers.
+    """
     kinds = {int} if whole else {int, float}
     if not isinstance(values, list) or not set(map(type, values)) <= kinds:
         wanted = "whole numbers" if whole else "numbers"
@@ -39,6 +44,7 @@ def _numbers(values: Any, name: str, whole: bool = False) -> np.ndarray:
 def _terms(
     pairs: np.ndarray, values: np.ndarray, labels: Sequence[Hashable], offset: float, limit: int
 ) -> Terms:
+    """Build `Terms` with repeated pairs added up, and refuse more than `limit` variables."""
     if len(labels) > limit:
         raise InputError(
             f"Its {len(labels):,} variables are above the limit of {limit:,}. "
@@ -49,19 +55,24 @@ def _terms(
 
 
 def _is_binary(document: dict[str, Any], name: str, spin: str, binary: str) -> bool:
+    """Tell whether the document's field `name` declares 0/1 variables, and not spins.
+
+    `spin` and `binary` are the format's words for the two. Any other raises an InputError.
+    """
     if document[name] not in (spin, binary):
         raise InputError(f"{name!r} must be {spin} or {binary}; got {shown(document[name])}.")
     return document[name] == binary
 
 
-def _dimod(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meaning]:
+def _parse_dimod(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meaning]:
+    """Parse a serialized dimod BinaryQuadraticModel into its terms and their meaning."""
     version = document["version"]["bqm_schema"]
     if version[:2] not in ("2.", "3.") or document.get("use_bytes"):
         raise InputError(
             f"This dimod model has the schema {version}, or holds bytes. "
             "Write it again with json.dump(bqm.to_serializable(), file)."
         )
-    labels = [as_label(label) for label in document["variable_labels"]]
+    labels = [label_from_json(label) for label in document["variable_labels"]]
     linear, quadratic = (_numbers(document[x], x) for x in ("linear_biases", "quadratic_biases"))
     head, tail = (_numbers(document[x], x, True) for x in ("quadratic_head", "quadratic_tail"))
     sizes = {len(labels), len(linear), document.get("num_variables", len(labels))}
@@ -77,8 +88,11 @@ def _dimod(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meani
     return terms, Meaning(_is_binary(document, "variable_type", "SPIN", "BINARY"), sign=1)
 
 
-def _bqpjson(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meaning]:
-    """The energy is scale * (offset + the terms)."""
+def _parse_bqpjson(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Meaning]:
+    """Parse a bqpjson document into its terms and their meaning (variables and sign).
+
+    Its energy is scale * (offset + the terms), so the scale is multiplied into the result.
+    """
     if not document["version"].startswith("1."):
         raise InputError(f"This is bqpjson {document['version']}; version 1 can be read.")
     labels = _numbers(document["variable_ids"], "variable_ids", True).tolist()
@@ -102,7 +116,7 @@ def _bqpjson(document: dict[str, Any], options: ReadOptions) -> tuple[Terms, Mea
 
 @damage_reported()
 def parse_json(text: str, options: ReadOptions) -> tuple[str, Terms, Meaning]:
-    """Also gives the name of the format."""
+    """Parse a dimod or bqpjson model, and return the format's name, the terms and their meaning."""
     document = load_json(text)
     fields = document if isinstance(document, dict) else {}
     kind = options.format
@@ -116,6 +130,6 @@ def parse_json(text: str, options: ReadOptions) -> tuple[str, Terms, Meaning]:
             f"This JSON file holds {what}, and no model of dimod (BinaryQuadraticModel) or bqpjson."
         )
     try:
-        return kind, *(_dimod if kind == "dimod" else _bqpjson)(fields, options)
+        return kind, *(_parse_dimod if kind == "dimod" else _parse_bqpjson)(fields, options)
     except KeyError as error:
         raise InputError(f"This {kind} file lacks the field {error}.") from None

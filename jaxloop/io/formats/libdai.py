@@ -11,6 +11,10 @@ from jaxloop.model import Ising
 
 
 def parse_fg(tokens: Tokens, options: ReadOptions) -> tuple[list[Factor], list[int]]:
+    """Parse a libDAI .fg file, and return its factors and the sorted labels of its variables.
+
+    The factors' scopes are indices into those labels.
+    """
     scopes: list[list[int]] = []
     positions: dict[tuple[int, int], int] = {}
     for number in range(tokens.integer("the number of factors", options.max_terms)):
@@ -45,6 +49,7 @@ def parse_fg(tokens: Tokens, options: ReadOptions) -> tuple[list[Factor], list[i
 
 
 def format_fg(model: Ising, graph: Graph, labels: list[int]) -> str:
+    """Format a model at beta = 1 as a libDAI .fg file, whose variables are numbered by `labels`."""
     blocks = [str(graph.n_spins + graph.n_edges)]
     for scope, table in factors_of(model, graph):
         # A pair's table is symmetric, so the order of its variables does not matter.

@@ -1,4 +1,4 @@
-"""The format that a text declares."""
+"""Detect the format that a text file declares."""
 
 from jaxloop.io.formats import coo, matrix_market, qbsolv, uai
 from jaxloop.io.tables.cells import Lines, Tokens, is_c_comment
@@ -7,11 +7,14 @@ _LINES_INSPECTED = 100
 
 
 def declared_format(lines: Lines, comments: Lines) -> str | None:
-    """By a banner or a keyword; .fg and OR-Library by the counts that they start with."""
+    """Detect a text's format: "mtx", "qubo", "uai", "coo", "fg" or "orlib", or else None.
+
+    Most have a banner or a keyword. "fg" and "orlib" are known by the counts that they start with.
+    """
     if any(matrix_market.BANNER.match(text) for _, text in comments):
         return "mtx"
     first = next((line for line in lines if not is_c_comment(line[1])), lines[0])
-    if any(qbsolv.PROGRAM.match(text) for _, text in [first, *lines[:_LINES_INSPECTED]]):
+    if any(qbsolv.PROGRAM_LINE.match(text) for _, text in [first, *lines[:_LINES_INSPECTED]]):
         return "qubo"
     if "".join(Tokens([first]).cells[:1]).upper() in uai.KEYWORDS:
         return "uai"

@@ -14,26 +14,32 @@ import scipy.sparse
 
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.archive import damage_reported
-from jaxloop.io.compression import check_unpacked
+from jaxloop.io.compression import check_unpacked_size
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
+_HEADER_BYTES, _MATRIX, _COMPRESSED = 128, 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _SPARSE, _COMPLEX = 5, 0x800
 
-# Each array is loaded only if it is chosen.
+# Each array's shape and loader, by name. Only the chosen arrays are loaded.
 Arrays = dict[str, tuple[tuple[int, ...], Callable[[], np.ndarray]]]
 
 
 def _is_hdf5(content: bytes) -> bool:
+    """Tell whether the bytes are an HDF5 file, as MATLAB files of version 7.3 are."""
     return _HDF5_MARK in (content[:8], content[512:520])
 
 
 def is_matlab(content: bytes) -> bool:
-    return _is_hdf5(content) or content[124:_HEADER] in (b"\0\1IM", b"\1\0MI")
+    """Tell whether the bytes are a MATLAB file of version 5 or later, or any HDF5 file."""
+    return _is_hdf5(content) or content[124:_HEADER_BYTES] in (b"\0\1IM", b"\1\0MI")
 
 
 def _elements(data: memoryview, order: str, padded: bool = True) -> list[tuple[int, memoryview]]:
+    """Split the bytes of a version 5 MATLAB file into data elements, each as (type code, data).
+
+    `order` is the byte order, "<" or ">". With `padded`, elements are aligned to 8 bytes.
+    """
     elements, start = [], 0
     while start < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, start)
@@ -47,7 +53,10 @@ def _elements(data: memoryview, order: str, padded: bool = True) -> list[tuple[i
 
 
 def _check_matrix(data: memoryview, order: str, max_bytes: int) -> None:
-    """scipy trusts the types and sizes that it finds, and crashes the process on wrong ones."""
+    """Raise an error if a MATLAB array, or one nested in it, has invalid types or sizes.
+
+    scipy trusts what it finds, and crashes the process on wrong ones. `order` is the byte order.
+    """
     parts = _elements(data, order)
     if not parts:
         return
@@ -64,22 +73,22 @@ def _check_matrix(data: memoryview, order: str, max_bytes: int) -> None:
         if len(shape) < 2 or min(shape) < 0:
             raise ValueError("an array has no shape")
         if group != _SPARSE and math.prod(shape) > len(data):
-            check_unpacked(8 * math.prod(shape), min(max_bytes, 2**20))
+            check_unpacked_size(8 * math.prod(shape), min(max_bytes, 2**20))
     for kind, part in parts:
         if kind == _MATRIX:
             _check_matrix(part, order, max_bytes)
 
 
-def _checked(content: bytes, max_bytes: int) -> bytes:
-    """The same file without compression."""
-    order = "<" if content[126:_HEADER] == b"IM" else ">"
-    pieces, size = [content[:_HEADER]], 0
-    for kind, data in _elements(memoryview(content)[_HEADER:], order, padded=False):
+def _decompress_and_check(content: bytes, max_bytes: int) -> bytes:
+    """Validate each array of a version 5 MATLAB file, and return the file without compression."""
+    order = "<" if content[126:_HEADER_BYTES] == b"IM" else ">"
+    pieces, size = [content[:_HEADER_BYTES]], 0
+    for kind, data in _elements(memoryview(content)[_HEADER_BYTES:], order, padded=False):
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
             inner = stream.decompress(data, max_bytes - size + 1)
             size += len(inner)
-            check_unpacked(size, max_bytes)
+            check_unpacked_size(size, max_bytes)
             if not stream.eof:
                 raise ValueError("a compressed array is cut off")
             ((kind, data),) = _elements(memoryview(inner), order)
@@ -88,20 +97,26 @@ def _checked(content: bytes, max_bytes: int) -> bytes:
     return b"".join(pieces)
 
 
-def _dense(matrix: Any, max_bytes: int) -> np.ndarray:
-    check_unpacked(math.prod(matrix.shape), max_bytes)
+def _checked_dense(matrix: Any, max_bytes: int) -> np.ndarray:
+    """Convert a sparse matrix to a dense array, after checking its size and its indices."""
+    check_unpacked_size(math.prod(matrix.shape), max_bytes)
     matrix.check_format(full_check=True)
     return matrix.toarray()
 
 
-def _collect(name: str, value: Any, max_bytes: int, arrays: Arrays) -> None:
+def _collect_arrays(name: str, value: Any, max_bytes: int, arrays: Arrays) -> None:
+    """Add a variable from scipy's loadmat to `arrays`, as its shape and a function that loads it.
+
+    A struct adds its fields as "struct.field". Only numeric arrays and texts called "names" are
+    kept.
+    """
     if scipy.sparse.issparse(value):
-        arrays[name] = value.shape, lambda: _dense(value.tocsc(), max_bytes)
+        arrays[name] = value.shape, lambda: _checked_dense(value.tocsc(), max_bytes)
     elif not isinstance(value, np.ndarray):
         return
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
-            _collect(f"{name}.{field}", value[field].item(), max_bytes, arrays)
+            _collect_arrays(f"{name}.{field}", value[field].item(), max_bytes, arrays)
     elif value.dtype.kind in "biufc":
         arrays[name] = value.shape, lambda: value
     elif value.dtype.kind in "UO" and name.rpartition(".")[2] == "names":
@@ -109,49 +124,57 @@ def _collect(name: str, value: Any, max_bytes: int, arrays: Arrays) -> None:
         arrays[name] = texts.shape, lambda: texts
 
 
-def _version_5(content: bytes, max_bytes: int) -> Arrays:
+def _list_version_5_arrays(content: bytes, max_bytes: int) -> Arrays:
+    """Map the name of each array in a MATLAB file before version 7.3 to its shape and loader."""
     arrays: Arrays = {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            variables = scipy.io.loadmat(io.BytesIO(_checked(content, max_bytes)))
+            variables = scipy.io.loadmat(io.BytesIO(_decompress_and_check(content, max_bytes)))
     except (struct.error, scipy.io.matlab.MatReadError, UnboundLocalError) as error:
         raise ValueError(error) from None
     for name, value in variables.items():
         if not name.startswith("__"):
-            _collect(name, value, max_bytes, arrays)
+            _collect_arrays(name, value, max_bytes, arrays)
     return arrays
 
 
-def _values(dataset: Any, max_bytes: int) -> np.ndarray:
+def _read_dataset(dataset: Any, max_bytes: int) -> np.ndarray:
+    """Read an HDF5 dataset as an array, and refuse one that is too large or lies in other files."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"The array {dataset.name} lies in other files, which are not opened.")
-    check_unpacked(max(dataset.nbytes, math.prod(dataset.chunks or ())), max_bytes)
+    check_unpacked_size(max(dataset.nbytes, math.prod(dataset.chunks or ())), max_bytes)
     return dataset[()]
 
 
-def _version_7_3(content: bytes, max_bytes: int) -> Arrays:
-    """MATLAB stores its arrays with the axes reversed, and text as numbers."""
+def _list_hdf5_arrays(content: bytes, max_bytes: int) -> Arrays:
+    """Map the name of each array in an HDF5 or MATLAB 7.3 file to its shape and loader.
+
+    MATLAB stores arrays with their axes reversed, and text as numbers. The loaders undo both.
+    """
     h5py = import_extra("h5py", "matlab")
     file = h5py.File(io.BytesIO(content), "r")
     arrays: Arrays = {}
     from_matlab = content.startswith(b"MATLAB")
 
     def sparse(group: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """Load the HDF5 group of a MATLAB sparse matrix as a dense array."""
         parts: list[Any] = [
-            _values(group[x], max_bytes) if x in group else [] for x in ("data", "ir", "jc")
+            _read_dataset(group[x], max_bytes) if x in group else [] for x in ("data", "ir", "jc")
         ]
-        return _dense(scipy.sparse.csc_array(tuple(parts), shape), max_bytes)
+        return _checked_dense(scipy.sparse.csc_array(tuple(parts), shape), max_bytes)
 
     def texts(item: Any) -> np.ndarray:
-        values = _values(item, max_bytes)
+        """Load an HDF5 dataset of names as an array of strings."""
+        values = _read_dataset(item, max_bytes)
         if not from_matlab:
             return np.array([x.decode() if isinstance(x, bytes) else x for x in values.ravel()])
         is_cell = values.dtype.hasobject
-        rows = [_values(file[x], max_bytes) for x in values.ravel()] if is_cell else values.T
+        rows = [_read_dataset(file[x], max_bytes) for x in values.ravel()] if is_cell else values.T
         return np.array([row.astype("<u2").tobytes().decode("utf-16-le").strip() for row in rows])
 
     def collect(path: str, item: Any) -> None:
+        """Add an HDF5 item to `arrays`, if it is a numeric array or holds the names."""
         name, parent = path.replace("/", "."), item.parent.attrs
         if path.startswith("#") or "MATLAB_sparse" in parent or "MATLAB_empty" in item.attrs:
             return
@@ -165,7 +188,7 @@ def _version_7_3(content: bytes, max_bytes: int) -> Arrays:
         elif item.dtype.kind in "biuf" and item.attrs.get("MATLAB_class") != b"char":
             axes = range(item.ndim)[:: -1 if from_matlab else 1]
             shape = tuple(item.shape[k] for k in axes)
-            arrays[name] = shape, lambda: _values(item, max_bytes).transpose(axes)
+            arrays[name] = shape, lambda: _read_dataset(item, max_bytes).transpose(axes)
 
     file.visititems(collect)
     return arrays
@@ -173,5 +196,8 @@ def _version_7_3(content: bytes, max_bytes: int) -> Arrays:
 
 @damage_reported()
 def list_arrays(content: bytes, max_bytes: int) -> Arrays:
-    """The shape and the loader of each numeric array, and of "names". A field is "struct.field"."""
-    return (_version_7_3 if _is_hdf5(content) else _version_5)(content, max_bytes)
+    """Map the name of each array in a MATLAB file to its shape and a function that loads it.
+
+    Numeric arrays are listed, and texts called "names". A struct's field is named "struct.field".
+    """
+    return (_list_hdf5_arrays if _is_hdf5(content) else _list_version_5_arrays)(content, max_bytes)

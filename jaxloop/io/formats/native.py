@@ -15,6 +15,7 @@ KIND, VERSION = "jaxloop model", 1
 
 
 def _check_label(label: Hashable) -> None:
+    """Raise an InputError unless the label is None, text, a number, or a nested tuple of those."""
     if isinstance(label, tuple):
         for part in label:
             _check_label(part)
@@ -22,11 +23,13 @@ def _check_label(label: Hashable) -> None:
         raise InputError(f"The label {label!r} cannot be stored. Use text, numbers or tuples.")
 
 
-def as_label(stored: Any) -> Any:
-    return tuple(map(as_label, stored)) if isinstance(stored, list) else stored
+def label_from_json(stored: Any) -> Any:
+    """Restore a label that was read from JSON, by turning its lists back into tuples."""
+    return tuple(map(label_from_json, stored)) if isinstance(stored, list) else stored
 
 
 def write_native(model: Ising, path: PathLike) -> None:
+    """Write a model to a file in jaxloop's own .npz format."""
     graph = model.graph
     members = graph.members if isinstance(graph, GraphStack) else [graph]
     _check_label(tuple(member.labels for member in members))
@@ -44,10 +47,11 @@ def write_native(model: Ising, path: PathLike) -> None:
 
 @damage_reported()
 def read_native(content: bytes) -> Ising:
+    """Parse the bytes of a file in jaxloop's own .npz format into a model."""
     header, arrays = load_archive(content, KIND, VERSION)
     stops = np.cumsum([entry["n_edges"] for entry in header["graphs"]])
     members = [
-        Graph(entry["n_spins"], edges, as_label(entry["labels"]))
+        Graph(entry["n_spins"], edges, label_from_json(entry["labels"]))
         for entry, edges in zip(
             header["graphs"], np.split(arrays["edges"], stops[:-1]), strict=True
         )

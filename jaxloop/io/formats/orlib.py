@@ -3,10 +3,14 @@
 from jaxloop.io.formats.entries import check_count, read_counts, read_entries
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.tables.cells import Lines
-from jaxloop.io.terms import Meaning, Terms, settle_symmetric_q
+from jaxloop.io.terms import Meaning, Terms, symmetric_q_terms
 
 
 def parse_orlib(lines: Lines, options: ReadOptions) -> tuple[Terms, Meaning]:
+    """Parse the chosen problem of an OR-Library file, and return its terms and their meaning.
+
+    The variables are 0/1, and x'Qx is to be maximised, so the energy is minus the terms.
+    """
     (count,) = read_counts(lines[0], ["OR-Library problems"], ReadOptions())
     problems, start = [], 1
     while start < len(lines):
@@ -20,4 +24,4 @@ def parse_orlib(lines: Lines, options: ReadOptions) -> tuple[Terms, Meaning]:
     labels = range(1, size + 1)
     entries = read_entries(body, labels, options)
     terms = Terms(entries.pairs - 1, entries.values, labels)
-    return settle_symmetric_q(terms, entries.lines, options.repeats), Meaning(binary=True, sign=-1)
+    return symmetric_q_terms(terms, entries.lines, options.repeats), Meaning(binary=True, sign=-1)

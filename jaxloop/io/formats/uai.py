@@ -18,6 +18,7 @@ KEYWORDS = ("MARKOV", "BAYES")
 
 
 def parse_uai(tokens: Tokens, options: ReadOptions) -> tuple[list[Factor], range]:
+    """Parse a UAI model of binary variables, and return its factors and the range of its spins."""
     if tokens.cells[tokens.take(1, "the header")[0]].upper() not in KEYWORDS:
         raise InputError(f"Line {tokens.line}: a UAI model starts with MARKOV or BAYES.")
     n_spins = tokens.integer("the number of variables", options.max_spins)
@@ -50,32 +51,39 @@ def parse_uai(tokens: Tokens, options: ReadOptions) -> tuple[list[Factor], range
     return factors, range(n_spins)
 
 
-def _evidence_set(tokens: Tokens) -> list[tuple[int, int, int]]:
-    """Each variable with its state and its line."""
+def _take_evidence_set(tokens: Tokens) -> list[tuple[int, int, int]]:
+    """Consume one set of evidence, and list each observation as (variable, state, line number)."""
     return [
         (tokens.integer("the evidence"), tokens.integer("the evidence"), tokens.line)
         for _ in range(tokens.integer("the number of observed variables"))
     ]
 
 
-def _evidence_sets(lines: Lines) -> list[list[tuple[int, int, int]]]:
-    """The format of 2010 puts the number of sets first; later ones hold one set and no number."""
+def _parse_evidence_sets(lines: Lines) -> list[list[tuple[int, int, int]]]:
+    """Parse all sets in a UAI evidence file, each as a list of (variable, state, line number).
+
+    The format of 2010 puts the number of sets first. Later ones hold one set and no such number.
+    """
     tokens, single = Tokens(lines), Tokens(lines)
     # The same numbers may fit both formats, but in one set no line ends within a pair.
     whole_pairs = tokens.lines[1::2] == tokens.lines[2::2]
     if not whole_pairs or to_integer(tokens.cells[0]) != len(tokens.cells) // 2:
         with contextlib.suppress(InputError):
             count = tokens.integer("the number of evidence sets")
-            sets = [_evidence_set(tokens) for _ in range(count)]
+            sets = [_take_evidence_set(tokens) for _ in range(count)]
             tokens.finish()
             return sets
-    sets = [_evidence_set(single)]
+    sets = [_take_evidence_set(single)]
     single.finish()
     return sets
 
 
 def parse_evidence(lines: Lines, n_spins: int, options: ReadOptions) -> dict[int, int]:
-    sets = _evidence_sets(lines) if lines else [[]]
+    """Parse a UAI evidence file into a map from each observed spin to its state, 0 or 1.
+
+    Among several sets of evidence, `options.problem` chooses one.
+    """
+    sets = _parse_evidence_sets(lines) if lines else [[]]
     evidence: dict[int, int] = {}
     for spin, state, line in sets[options.choose_problem(len(sets), "sets of evidence")]:
         if spin >= n_spins or state > 1 or evidence.setdefault(spin, state) != state:
@@ -87,6 +95,7 @@ def parse_evidence(lines: Lines, n_spins: int, options: ReadOptions) -> dict[int
 
 
 def format_uai(model: Ising, graph: Graph) -> str:
+    """Format a model at beta = 1 as the text of a UAI MARKOV file."""
     factors = list(factors_of(model, graph))
     lines = ["MARKOV", str(graph.n_spins), " ".join("2" * graph.n_spins), str(len(factors))]
     lines += [" ".join(map(str, (len(scope), *scope))) for scope, _ in factors]
@@ -95,7 +104,10 @@ def format_uai(model: Ising, graph: Graph) -> str:
 
 
 def format_result(solution: Solution, task: str) -> str:
-    """PR holds log10 Z, and MAR the probabilities of both states of each variable."""
+    """Format the solution of one instance as a UAI result file for the task "PR" or "MAR".
+
+    PR holds log10 Z, and MAR the probabilities of both states of each variable.
+    """
     if np.ndim(solution.log_z):
         raise InputError(f"A {task} file holds one result. Solve one model at one beta.")
     if task == "PR":

@@ -1,4 +1,4 @@
-"""A sheet of an .xlsx workbook as rows of cells."""
+"""Read a sheet of an .xlsx workbook as rows of cells."""
 
 import io
 import warnings
@@ -8,35 +8,39 @@ from typing import Any
 
 from jaxloop.errors import InputError, import_extra
 from jaxloop.io.archive import ZIP_MARK, damage_reported
-from jaxloop.io.compression import check_unpacked
+from jaxloop.io.compression import check_unpacked_size
 from jaxloop.io.tables.cells import Lines, TableRow, is_comment, trimmed, without_margin
 
-# What an empty cell or row counts towards the limit, which its own bytes would not reach.
+# The bytes that each cell and row count towards max_bytes. Empty ones take memory, but no space
+# in the file.
 _CELL_BYTES, _ROW_BYTES = 8, 128
 
 
 @damage_reported()
 def is_workbook(content: bytes) -> bool:
+    """Tell whether the bytes are an .xlsx workbook."""
     if not content.startswith(ZIP_MARK):
         return False
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return "xl/workbook.xml" in archive.namelist()
 
 
-def _rows(sheet: Any, max_bytes: int) -> Iterator[tuple[Any, ...]]:
+def _iter_rows(sheet: Any, max_bytes: int) -> Iterator[tuple[Any, ...]]:
+    """Yield a sheet's rows, and raise an InputError if their estimated size exceeds `max_bytes`."""
     sheet.reset_dimensions()  # some programs declare wrong ones
     size = 0
     for row in sheet.iter_rows():
         size += _ROW_BYTES + _CELL_BYTES * len(row)
-        check_unpacked(size, max_bytes)
+        check_unpacked_size(size, max_bytes)
         yield row
 
 
 def _choose_sheet(book: Any, key: str | None, max_bytes: int) -> str:
+    """Give the title of the sheet to read: `key`, or if that is None, the only one with data."""
     filled = [
         sheet.title
         for sheet in book.worksheets
-        if any(cell.value is not None for row in _rows(sheet, max_bytes) for cell in row)
+        if any(cell.value is not None for row in _iter_rows(sheet, max_bytes) for cell in row)
     ]
     if not filled:
         raise InputError("The workbook holds no data.")
@@ -46,6 +50,10 @@ def _choose_sheet(book: Any, key: str | None, max_bytes: int) -> str:
 
 
 def _text(stored: Any, written: Any) -> str:
+    """Give a cell's value as text, and refuse a formula that has no stored result.
+
+    `stored` is the cell as loaded with the results of formulas, and `written` with the formulas.
+    """
     if stored.value is None and written.data_type == "f" and stored.data_type not in ("s", "str"):
         raise InputError(
             f"The formula in cell {written.coordinate} has no stored result. "
@@ -56,10 +64,13 @@ def _text(stored: Any, written: Any) -> str:
 
 @damage_reported()
 def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[TableRow], Lines]:
-    """The rows, all of one length, and the comments. A formula gives its stored result."""
+    """Read a sheet of an .xlsx file, and return its rows, all of one length, and its comments.
+
+    `key` names the sheet, and None takes the only one with data. A formula gives its stored result.
+    """
     openpyxl = import_extra("openpyxl", "excel")
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_unpacked(sum(member.file_size for member in archive.infolist()), max_bytes)
+        check_unpacked_size(sum(member.file_size for member in archive.infolist()), max_bytes)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         books = [
@@ -67,7 +78,7 @@ def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[Ta
             for results in (True, False)
         ]
         name = _choose_sheet(books[1], key, max_bytes)
-        pairs = zip(*(_rows(book[name], max_bytes) for book in books), strict=True)
+        pairs = zip(*(_iter_rows(book[name], max_bytes) for book in books), strict=True)
         table = [TableRow(k, trimmed(list(map(_text, *pair)))) for k, pair in enumerate(pairs, 1)]
     filled = [row for row in table if any(row.cells)]
     # A column may be named "#" or "%", so only a cell that stands alone is a comment.
@@ -76,6 +87,6 @@ def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[Ta
     if not rows:
         raise InputError(f"The sheet {name!r} holds no data.")
     width = max(len(row.cells) for row in rows)
-    check_unpacked(_CELL_BYTES * width * len(rows), max_bytes)
+    check_unpacked_size(_CELL_BYTES * width * len(rows), max_bytes)
     padded = [TableRow(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     return without_margin(padded), list(comments.items())

@@ -1,4 +1,4 @@
-"""Text as rows of cells, and cells as numbers, in the forms that people save them."""
+"""Split text into rows of cells, and parse cells as numbers, in the forms that people save."""
 
 import csv
 import math
@@ -19,27 +19,38 @@ _TRAILING_COMMENT = re.compile(r"(?<=\s)(#|%|//)|(?<=\d)#")
 _BLANK = string.whitespace + '\xa0,;"'
 _SPACED_NUMBERS = re.compile(r"\d\s+[-+\u2212]?[\d.]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_GROUPED_DIGITS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _C_COMMENT = re.compile(r'[\s"]*[cC]')
 # A time of day or a remark may hold spaced numbers, and still be one cell.
 _PROSE = re.compile(r"\d:\d|[^\W\d_]{3}\s.*\d\s+\d")
 _LINES_INSPECTED = 50
 
-Lines = list[tuple[int, str]]
+Lines = list[tuple[int, str]]  # each line with its number in the file, from 1
 
 
 class TableRow(NamedTuple):
+    """One row of a table: its line number in the file, from 1, and its cells as text."""
+
     line: int
     cells: list[str]
 
 
 def is_comment(line: str, of_model: bool = True) -> bool:
+    """Tell whether a whole line is a comment: it starts with #, or if `of_model` also % or //.
+
+    `of_model` is True for a model file, and False for a file of samples. A spreadsheet's error
+    value, such as #N/A, is no comment.
+    """
     start = line.lstrip(' \t"')
     return start.startswith(("#", "%", "//") if of_model else "#") and not _ERROR_VALUE.match(start)
 
 
 def _without_comment(line: str, of_model: bool) -> str:
-    """In a table of samples, only a row without words may end in a comment: a name may hold a #."""
+    """Remove a trailing comment from a line. A line that is all comment gives "".
+
+    In a file of samples (`of_model` is False), only a row without letters may end in a comment,
+    since a name may hold a #.
+    """
     if is_comment(line, of_model):
         return ""
     mark = _TRAILING_COMMENT.search(line)
@@ -51,7 +62,11 @@ def _without_comment(line: str, of_model: bool) -> str:
 
 
 def split_comments(text: str, of_model: bool = True) -> tuple[Lines, Lines]:
-    """The numbered lines that are neither blank nor comments, and those that are comments."""
+    """Split a text into its data lines and its comment lines, each as (line number, text).
+
+    Blank lines and trailing comments are dropped, and a text without data raises an InputError.
+    `of_model` is False for a file of samples, whose comment lines start only with #.
+    """
     kept = whole = text.split("\n")
     comments = []
     if any(mark in text for mark in ("#", "%", "//")):
@@ -64,17 +79,18 @@ def split_comments(text: str, of_model: bool = True) -> tuple[Lines, Lines]:
 
 
 def is_c_comment(line: str) -> bool:
-    """As in DIMACS, qbsolv and UAI files, where no other line starts with a c."""
+    """Tell whether a line starts with the letter c, as comments do in DIMACS, qbsolv and UAI."""
     return _C_COMMENT.match(line) is not None
 
 
 def split_c_comments(lines: Lines) -> tuple[Lines, Lines]:
+    """Split numbered lines into the data lines, and the comments that start with the letter c."""
     comments = [line for line in lines if is_c_comment(line[1])]
     return [line for line in lines if not is_c_comment(line[1])], comments
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Spreadsheets fill short rows with empty cells."""
+    """Drop the empty cells with which spreadsheets pad the end of a row. One cell is kept."""
     stop = len(cells)
     while stop > 1 and not cells[stop - 1]:
         stop -= 1
@@ -82,7 +98,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def without_margin(rows: list[TableRow]) -> list[TableRow]:
-    """A table need not start in a sheet's first column."""
+    """Drop the empty columns on the left, since a table need not start in a sheet's first one."""
     if any(row.cells[0] for row in rows):
         return rows
     margin = min(next((k for k, cell in enumerate(cells) if cell), 0) for _, cells in rows)
@@ -90,12 +106,15 @@ def without_margin(rows: list[TableRow]) -> list[TableRow]:
 
 
 def counts_up(cells: Sequence[str]) -> bool:
-    """0, 1, 2, ... or 1, 2, ..."""
+    """Tell whether the cells are the consecutive integers 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(all(x == str(k) for k, x in enumerate(cells, first)) for first in (0, 1))
 
 
-def _separator(lines: Lines) -> str | None:
-    """Judged by the last lines, since titles and headers are free text. None is white space."""
+def _guess_separator(lines: Lines) -> str | None:
+    """Guess the character that separates the cells of a table. None means white space.
+
+    Only the last lines are inspected, since titles and headers are free text.
+    """
     sample = [re.sub(r'"[^"]*"', "", line) for _, line in lines[-_LINES_INSPECTED:]]
     sample = sample[len(sample) // 2 :]
     for mark in ";|\t,":
@@ -109,7 +128,8 @@ def _separator(lines: Lines) -> str | None:
 
 
 def split_rows(lines: Lines) -> list[TableRow]:
-    separator = _separator(lines)
+    """Split each numbered line into cells, with a guessed separator and with quotes respected."""
+    separator = _guess_separator(lines)
 
     def split(number: int, line: str) -> list[str]:
         if '"' not in line:
@@ -131,18 +151,22 @@ def split_rows(lines: Lines) -> list[TableRow]:
 def to_numbers(
     cells: Sequence[str], lines: Sequence[int], decimal: str | None
 ) -> Float[np.ndarray, " n"]:
-    """`decimal` is the decimal mark. Without it, commas that might group digits are refused."""
+    """Parse cells as a float array, or raise an InputError at the first that is no finite number.
+
+    `lines` holds each cell's line number, for messages. `decimal` is the decimal mark. If it is
+    None, commas that might group digits are refused.
+    """
     joined = " ".join(cells)
     if decimal == ",":
         cells = [
             cell.replace(".", "")
-            if "," in cell or _GROUPED.fullmatch(cell.replace(".", ","))
+            if "," in cell or _GROUPED_DIGITS.fullmatch(cell.replace(".", ","))
             else cell
             for cell in cells
         ]
     elif "," in joined:
         with_comma = [k for k, cell in enumerate(cells) if "," in cell]
-        grouped = all(_GROUPED.fullmatch(cells[k]) for k in with_comma)
+        grouped = all(_GROUPED_DIGITS.fullmatch(cells[k]) for k in with_comma)
         if decimal == "." and grouped:
             cells = [cell.replace(",", "") for cell in cells]
         elif decimal == "." or grouped or "." in joined:
@@ -159,9 +183,10 @@ def to_numbers(
 
 
 class Tokens:
-    """A file in which only the order of the numbers counts, and not their lines."""
+    """A cursor over the tokens of a file in which only their order counts, not the line breaks."""
 
     def __init__(self, lines: Lines, one_per_line: bool = False) -> None:
+        """Split the lines into tokens. With `one_per_line`, a comma is always a decimal mark."""
         # Commas are decimal marks if anything else separates two numbers.
         decimal_commas = any(";" in line or _SPACED_NUMBERS.search(line) for _, line in lines)
         decimal_commas |= one_per_line
@@ -176,10 +201,14 @@ class Tokens:
 
     @property
     def line(self) -> int:
-        """The line of the last token taken."""
+        """The line number of the last token that was taken."""
         return self.lines[self.position - 1]
 
     def take(self, count: int, what: str) -> range:
+        """Consume the next `count` tokens, and return their positions in `cells`.
+
+        If the file ends first, an InputError names `what` was being read.
+        """
         if self.position + count > len(self.cells):
             raise InputError(
                 f"The file ends at line {self.lines[-1] if self.lines else 1}, within {what}. "
@@ -189,6 +218,10 @@ class Tokens:
         return range(self.position - count, self.position)
 
     def integer(self, what: str, limit: float = math.inf) -> int:
+        """Consume the next token, and return it as an integer from 0 to `limit`.
+
+        Anything else raises an InputError that names `what` was being read.
+        """
         cell = self.cells[self.take(1, what)[0]]
         value = to_integer(cell)
         if value is None or value < 0:
@@ -197,10 +230,12 @@ class Tokens:
         return value
 
     def numbers(self, positions: Sequence[int], decimal: str | None) -> Float[np.ndarray, " n"]:
+        """Parse the tokens at `positions` as floats, with the decimal mark `decimal`."""
         cells, lines = ([x[k] for k in positions] for x in (self.cells, self.lines))
         return to_numbers(cells, lines, decimal)  # type: ignore[arg-type]
 
     def finish(self) -> None:
+        """Raise an InputError if any token has not been consumed."""
         if self.position < len(self.cells):
             raise InputError(
                 f"Line {self.lines[self.position]}: {shown(self.cells[self.position])} follows "
@@ -209,6 +244,7 @@ class Tokens:
 
 
 def check_limit(value: int, limit: float, what: str, line: int) -> None:
+    """Raise an InputError if `value`, a size that a file gives at `line`, exceeds `limit`."""
     if value > limit:
         raise InputError(
             f"Line {line}: {what} is {shown(value)}, above the limit of {limit:,}. "

@@ -10,12 +10,12 @@ from jaxtyping import Int
 
 from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, spin_names
-from jaxloop.io.files import format_csv, from_text_cell
+from jaxloop.io.files import format_csv, unescape_cell
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.tables.cells import Lines, TableRow, check_limit, counts_up, to_numbers, trimmed
-from jaxloop.io.tables.edge_columns import edge_cells, names_edge_columns
+from jaxloop.io.tables.edge_columns import edge_cells, is_edge_header
 from jaxloop.io.tables.skipped import warn_about_titles
-from jaxloop.io.terms import Terms, settle_repeats, settle_symmetric_q
+from jaxloop.io.terms import Terms, settle_repeats, symmetric_q_terms
 from jaxloop.model import Ising
 from jaxloop.text.values import shown, to_integer, to_number
 
@@ -24,12 +24,18 @@ _DAMAGED_VALUE = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|none|[#(\d].*)", 
 
 
 class EdgeTable(NamedTuple):
+    """The rows of an edge list, split into titles, the declared sizes, and the edges."""
+
     titles: list[TableRow]  # the last may name the columns
-    declared: list[int]  # by a line "n" or "n m"
+    declared: list[int]  # the numbers of spins and edges from a line "n" or "n m", or empty
     body: list[TableRow]
 
 
 def parse_edge_list(table: EdgeTable, options: ReadOptions) -> Terms:
+    """Convert the rows of an edge list to `Terms`, and check them against the declared sizes.
+
+    Repeated pairs are treated as the options say.
+    """
     titles, declared, body = table
     body = edge_cells(titles[-1] if titles else None, body, options.columns)
     lines = [row.line for row in body]
@@ -41,17 +47,22 @@ def parse_edge_list(table: EdgeTable, options: ReadOptions) -> Terms:
             f"The header declares {declared[1]} edges, but {len(body)} follow, up to line "
             f"{lines[-1]}. The file is truncated, or its header is wrong."
         )
-    settle = settle_symmetric_q if options.qubo else settle_repeats
-    return settle(terms, lines, options.repeats)
+    resolve = symmetric_q_terms if options.qubo else settle_repeats
+    return resolve(terms, lines, options.repeats)
 
 
-def warn_about_doubts(table: EdgeTable, labels: Sequence[Hashable]) -> None:
-    warn_about_titles(row for row in table.titles if not _numbers_the_columns(row.cells))
+def warn_about_suspect_rows(table: EdgeTable, labels: Sequence[Hashable]) -> None:
+    """Warn about signs that an edge list was misread.
+
+    Those are a title that looks like data, a first edge "0 1 2" that may be a header, and two
+    `labels` that differ only in case or form.
+    """
+    warn_about_titles(row for row in table.titles if not _is_numbered_header(row.cells))
     first, *others = [row.cells for row in table.body[:100]] or [[]]
-    is_bare = not (table.titles or table.declared)
+    has_no_header = not (table.titles or table.declared)
     values = {cells[-1] for cells in others}
     stands_out = all("." in x for x in values) or (len(others) > 2 and values <= {"1", "-1"})
-    if is_bare and first == ["0", "1", "2"] and others and stands_out:
+    if has_no_header and first == ["0", "1", "2"] and others and stands_out:
         warn(
             f"Line {table.body[0].line} was read as the edge (0, 1) with J = 2, but could be a "
             "data frame's column numbers. If so remove it; if not, write 2.0."
@@ -67,7 +78,11 @@ def warn_about_doubts(table: EdgeTable, labels: Sequence[Hashable]) -> None:
             )
 
 
-def find_edges(rows: list[TableRow], comments: Lines, options: ReadOptions) -> EdgeTable:
+def split_edge_table(rows: list[TableRow], comments: Lines, options: ReadOptions) -> EdgeTable:
+    """Split the rows of an edge list into its titles, the sizes that it declares, and its edges.
+
+    Without titles, a comment just above the first edge may name the columns.
+    """
     rows = [row if row.cells[-1] else TableRow(row.line, trimmed(row.cells)) for row in rows]
     titles: list[TableRow] = []
     declared: list[int] = []
@@ -90,19 +105,26 @@ def find_edges(rows: list[TableRow], comments: Lines, options: ReadOptions) -> E
 
 
 def _commented_header(comments: Lines, first_line: int) -> list[TableRow]:
-    """numpy.savetxt writes the names of the columns as a comment."""
+    """Find a header of i, j and J in the comment just above `first_line`, as numpy.savetxt writes.
+
+    Returns a list of that one row, or an empty list.
+    """
     above = [TableRow(k, re.findall(r"\w+", text)) for k, text in comments if k == first_line - 1]
-    return [row for row in above if len(row.cells) == 3 and names_edge_columns(row.cells, True)]
+    return [row for row in above if len(row.cells) == 3 and is_edge_header(row.cells, True)]
 
 
-def _numbers_the_columns(cells: list[str]) -> bool:
+def _is_numbered_header(cells: list[str]) -> bool:
+    """Tell whether a row is a data frame's default header: an empty cell, then 0, 1, 2, ..."""
     return len(cells) > 3 and not cells[0] and counts_up(cells[1:])
 
 
 def _is_edge(rows: list[TableRow], index: int) -> bool:
-    """A damaged first edge must not pass for a title."""
+    """Tell whether the row `index` is an edge, as opposed to a title or a header.
+
+    A damaged edge counts too, so that it causes an error and is not skipped as a title.
+    """
     cells, last = rows[index].cells, rows[-1].cells
-    if _numbers_the_columns(cells) or cells[1:2] in (["="], [":"]):
+    if _is_numbered_header(cells) or cells[1:2] in (["="], [":"]):
         return False
     if to_number(cells[0]) is not None:
         return True
@@ -120,15 +142,20 @@ def _is_edge(rows: list[TableRow], index: int) -> bool:
 
 
 def _follows_column_names(rows: list[TableRow], index: int) -> bool:
+    """Tell whether the row `index` is a data row just below a header that names i, j and J."""
     above, cells = rows[index - 1].cells, rows[index].cells
     fits = index > 0 and len(above) >= max(3, len(rows[-1].cells)) and len(above) >= len(cells) > 1
-    return fits and names_edge_columns(above, fully=True) and not names_edge_columns(cells)
+    return fits and is_edge_header(above, fully=True) and not is_edge_header(cells)
 
 
 def _number_spins(
     body: list[TableRow], declared: list[int], options: ReadOptions
 ) -> tuple[Sequence[Hashable], Int[np.ndarray, "P 2"]]:
-    """Integer labels are sorted, and names keep the order in which they appear."""
+    """Number the spins of an edge list from 0, and return their labels and each row's index pair.
+
+    Integer labels are sorted, and names keep the order in which they appear. `declared` holds the
+    sizes from a line "n" or "n m", which can add spins that no row mentions.
+    """
     cells = [cell for row in body for cell in row.cells[:2]]
     label_of: dict[str, int | str] = {}
     for cell in dict.fromkeys(cells):
@@ -138,19 +165,19 @@ def _number_spins(
                 f"Line {body[cells.index(cell) // 2].line}: {shown(cell)} is no spin. "
                 "The columns are 'i j J', with whole numbers or names for i and j."
             )
-        label_of[cell] = from_text_cell(cell) if number is None else number
+        label_of[cell] = unescape_cell(cell) if number is None else number
     labels: Sequence[Hashable] = list(dict.fromkeys(label_of.values()))
     numbers = sorted(label for label in labels if isinstance(label, int))
     if len(numbers) == len(labels):
         labels = numbers
     elif numbers:
-        odd = next(cell for cell, label in label_of.items() if isinstance(label, str))
+        name = next(cell for cell, label in label_of.items() if isinstance(label, str))
         raise InputError(
-            f"Line {body[cells.index(odd) // 2].line}: {shown(odd)} is a name, but other spins "
+            f"Line {body[cells.index(name) // 2].line}: {shown(name)} is a name, but other spins "
             "are numbers. Use only numbers or only names."
         )
     if declared and declared[0] != len(labels):
-        # Spins that no line mentions: "n m" headers count from 1, unless a 0 says otherwise.
+        # Add the spins that no line mentions. Under "n m" they count from 1, unless a 0 occurs.
         first = int(0 not in numbers[:1] and (len(declared) == 2 or declared[0] in numbers[-1:]))
         labels = range(first, first + declared[0])
         outside = next(
@@ -174,7 +201,11 @@ def _number_spins(
 
 
 def format_edge_list(model: Ising, graph: Graph, sign: int, delimiter: str) -> str:
-    """Every spin gets a field line, so that lone spins are kept; the header exposes truncation."""
+    """Format a model as an edge list: a line "n m", then lines "i i h", then lines "i j J".
+
+    `sign` is -1 for the physics convention and +1 for "plus". Every spin gets a field line, so that
+    isolated spins are kept, and the first line lets a reader detect truncation.
+    """
     names = spin_names(graph)
     pairs = [(spin, spin) for spin in range(graph.n_spins)] + graph.edges.tolist()
     values = -sign * np.concatenate([np.asarray(model.h, float), np.asarray(model.J, float)])

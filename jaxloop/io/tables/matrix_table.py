@@ -1,4 +1,4 @@
-"""A matrix among rows of cells: below titles and names, beside row names, and with blanks."""
+"""Find and parse a matrix in rows of cells, which may have titles, names and blank entries."""
 
 import re
 from collections.abc import Hashable
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxloop.errors import InputError, warn
-from jaxloop.io.files import from_text_cell
+from jaxloop.io.files import unescape_cell
 from jaxloop.io.matrix import terms_of_matrix
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.tables.cells import TableRow, check_limit, counts_up, to_numbers, trimmed
-from jaxloop.io.tables.edge_columns import names_edge_columns
+from jaxloop.io.tables.edge_columns import is_edge_header
 from jaxloop.io.tables.skipped import warn_about_titles
 from jaxloop.io.terms import Terms
 from jaxloop.text.values import shown, to_integer, to_number
@@ -22,6 +22,8 @@ _ROWS_INSPECTED = 50
 
 
 class MatrixLayout(NamedTuple):
+    """A table split into the parts of a matrix: titles, column names, row names and entries."""
+
     titles: list[TableRow]
     names: list[str] | None
     row_names: list[str] | None
@@ -30,19 +32,22 @@ class MatrixLayout(NamedTuple):
 
 
 def _is_blank(cell: str) -> bool:
+    """Tell whether a cell is empty, or a placeholder such as NA or a dash."""
     return cell.lower() in _BLANKS
 
 
 def _is_text(cell: str) -> bool:
+    """Tell whether a cell is neither a number nor blank."""
     return to_number(cell) is None and not _is_blank(cell)
 
 
 def _width(rows: list[TableRow]) -> int:
+    """Give the most cells in any of the first and last rows, not counting empty ones at the end."""
     return max(len(trimmed(row.cells)) for row in rows[:_ROWS_INSPECTED] + rows[-_ROWS_INSPECTED:])
 
 
 def _is_heading(rows: list[TableRow], index: int) -> bool:
-    """Words, or the size of the matrix that follows."""
+    """Tell whether the row `index` precedes the matrix: it holds words, or the matrix's size."""
     cells, following = trimmed(rows[index].cells), len(rows) - index - 1
     if following > 2 and len(cells) <= 2 and set(cells) == {str(following)}:
         return following > 3 or any("." in row.cells[0].rstrip(".0") for row in rows[index + 1 :])
@@ -56,7 +61,10 @@ def _is_heading(rows: list[TableRow], index: int) -> bool:
 
 
 def _has_numbers_for_names(first: TableRow, rest: list[TableRow]) -> bool:
-    """Whether the first row is a header, as a data frame with numbered columns writes it."""
+    """Tell whether the row `first` is a header of numbers, as a data frame writes it, not data.
+
+    `rest` are the rows below it. If it could be either, this raises an InputError.
+    """
     cells, size = trimmed(first.cells), len(rest)
     names = cells[-size:]
     if size < 2 or len(cells) - size not in (0, 1) or len(set(names)) < size:
@@ -64,15 +72,15 @@ def _has_numbers_for_names(first: TableRow, rest: list[TableRow]) -> bool:
     if len(cells) == size == _width(rest):
         fractions = any(to_integer(cell) is None for row in rest for cell in row.cells[:2])
         return counts_up(names) and (size > 3 or fractions)
-    beside = [row.cells[0] for row in rest]
+    first_column = [row.cells[0] for row in rest]
     if len(cells) == size or _is_text(cells[0]):
-        return size > 2 and (counts_up(names) or set(names) == set(beside))
-    if cells[0] or not all(beside):
+        return size > 2 and (counts_up(names) or set(names) == set(first_column))
+    if cells[0] or not all(first_column):
         return False
-    if set(names) != set(beside):
-        return counts_up(names) or any(map(_is_text, beside))
+    if set(names) != set(first_column):
+        return counts_up(names) or any(map(_is_text, first_column))
     # Only the first row of a small matrix may count 1, 2, 3 by chance.
-    if any(map(_is_text, beside)) or (counts_up(names) and (size > 4 or names[0] == "0")):
+    if any(map(_is_text, first_column)) or (counts_up(names) and (size > 4 or names[0] == "0")):
         return True
     # A symmetric matrix whose first cell is empty also repeats its first row as a column.
     whole = all(to_integer(name) is not None for name in names)
@@ -86,25 +94,30 @@ def _has_numbers_for_names(first: TableRow, rest: list[TableRow]) -> bool:
 
 
 def _has_row_names(header: list[str], body: list[TableRow]) -> bool:
-    size, beside = len(body), [row.cells[0] for row in body]
-    if len(set(beside)) < size or not all(beside) or len(body[0].cells) <= size:
+    """Guess whether the first column of `body` holds row names, and not entries of the matrix."""
+    size, first_column = len(body), [row.cells[0] for row in body]
+    if len(set(first_column)) < size or not all(first_column) or len(body[0].cells) <= size:
         return False
     if any(_is_text(cell) for row in body[:2] for cell in row.cells[1:3]) and size < 4:
         return False
-    if all(map(_is_text, beside)) or set(beside) == set(header[-size:]):
+    if all(map(_is_text, first_column)) or set(first_column) == set(header[-size:]):
         return size > 2 or len(header) in (2, 3)
     if len(header) == size + 1 and not header[0]:
         return True
     if size == 2:  # two edges have this shape too
         return len(header) == 2 and all(re.fullmatch(r"[VX]\d", name) for name in header)
-    return len(header) == size < _width(body) or (counts_up(beside) and size > 3)
+    return len(header) == size < _width(body) or (counts_up(first_column) and size > 3)
 
 
 def find_layout(rows: list[TableRow]) -> MatrixLayout:
+    """Split rows into titles, column names, row names and entries, as if they held a matrix.
+
+    `is_matrix` then judges whether they do.
+    """
     last = min(len(rows) - 1, _MAX_TITLES)
     start = next((k for k in range(last) if not _is_heading(rows, k)), last)
     is_named = start and len(trimmed(rows[start - 1].cells)) == len(rows) - start == _width(rows)
-    if not (is_named and _named_in_full(rows[start - 1], rows)):
+    if not (is_named and _names_every_column(rows[start - 1], rows)):
         start += _has_numbers_for_names(rows[start], rows[start + 1 :])
     body, size = rows[start:], len(rows) - start
     header = trimmed(rows[start - 1].cells) if start else []
@@ -118,48 +131,57 @@ def find_layout(rows: list[TableRow]) -> MatrixLayout:
     return MatrixLayout(rows[: start - bool(names)], names, row_names, body, width)
 
 
-def _named_in_full(header: TableRow, rows: list[TableRow]) -> bool:
-    """A title may happen to have as many words as the matrix has columns."""
+def _names_every_column(header: TableRow, rows: list[TableRow]) -> bool:
+    """Tell whether `header` has as many cells as the last row, with no gap among its names.
+
+    This rules out a title that happens to have as many words as the matrix has columns.
+    """
     return len(header.cells) == len(rows[-1].cells) and all(trimmed(header.cells))
 
 
-def _is_one_matrix(entries: np.ndarray) -> bool:
+def _could_be_couplings(entries: np.ndarray) -> bool:
+    """Tell whether a square array is triangular, or symmetric within about 5%."""
     triangular = not (np.tril(entries, -1).any() and np.triu(entries, 1).any())
     return triangular or np.allclose(entries, entries.T, rtol=0.05, atol=0.01)
 
 
 def is_matrix(layout: MatrixLayout) -> bool:
-    """Whether a matrix is likelier than an edge list."""
+    """Tell whether a table is more likely a matrix than an edge list.
+
+    A 3x3 table that could be either raises an InputError.
+    """
     body, width = layout.body, layout.width
     header = layout.names or (trimmed(layout.titles[-1].cells) if layout.titles else [])
-    seen = [row.cells[:width] for row in body[:_ROWS_INSPECTED]]
-    texts = sum(_is_text(cell) for cells in seen for cell in cells)
-    if len(body) + 1 == width > 4 and texts == sum(_is_text(cells[-1]) for cells in seen):
-        return not names_edge_columns(header)  # with a further column
-    if 2 * texts >= len(seen) + (len(seen) > 1) or width < 2:
+    inspected = [row.cells[:width] for row in body[:_ROWS_INSPECTED]]
+    texts = sum(_is_text(cell) for cells in inspected for cell in cells)
+    if len(body) + 1 == width > 4 and texts == sum(_is_text(cells[-1]) for cells in inspected):
+        return not is_edge_header(header)  # with a further column
+    if 2 * texts >= len(inspected) + (len(inspected) > 1) or width < 2:
         return False
     if width == 2:
         return len(body) == 2
-    ends = [to_integer(cell) for cells in seen for cell in cells[:2]]
+    ends = [to_integer(cell) for cells in inspected for cell in cells[:2]]
     starts_with_spins = all(end is not None and end >= 0 for end in ends)
-    if width != len(body) or any(len(cells) < width for cells in seen):
-        binary = all(to_number(cell) in (-1, 0, 1) for cells in seen for cell in cells)
+    if width != len(body) or any(len(cells) < width for cells in inspected):
+        binary = all(to_number(cell) in (-1, 0, 1) for cells in inspected for cell in cells)
         could_be_edges = starts_with_spins and len(body) > width + 1 and not binary
-        has_edge_header = names_edge_columns(header) or seen[0] == ["", "0", "1", "2"]
-        is_wide = min(len(trimmed(cells)) for cells in seen[:2]) > 3
+        has_edge_header = is_edge_header(header) or inspected[0] == ["", "0", "1", "2"]
+        is_wide = min(len(trimmed(cells)) for cells in inspected[:2]) > 3
         return is_wide and not (has_edge_header or could_be_edges)
     if width > _ROWS_INSPECTED:
         return True
-    is_sound = _is_one_matrix(np.array([[to_number(x) or 0 for x in cells] for cells in seen]))
+    is_valid = _could_be_couplings(
+        np.array([[to_number(x) or 0 for x in cells] for cells in inspected])
+    )
     # Spins may be named I, J or w as well, but then their matrix is symmetric.
-    if (names_edge_columns(header) and not is_sound) or (width == 3 and texts):
+    if (is_edge_header(header) and not is_valid) or (width == 3 and texts):
         return False
     if width > 3 or not starts_with_spins:
         return True
-    beside = layout.row_names or []
-    if any(map(_is_text, beside)) or (is_sound and beside and set(beside) == set(header)):
+    row_names = layout.row_names or []
+    if any(map(_is_text, row_names)) or (is_valid and row_names and set(row_names) == set(header)):
         return True
-    if not is_sound:
+    if not is_valid:
         return False
     raise InputError(
         f"Lines {body[0].line} to {body[2].line} could be three edges or a 3x3 matrix. "
@@ -168,6 +190,7 @@ def is_matrix(layout: MatrixLayout) -> bool:
 
 
 def _check_square(layout: MatrixLayout) -> None:
+    """Raise an InputError, with the likely cause, unless the table of entries is square."""
     size = len(layout.body)
     for line, cells in layout.body:
         count = len(cells) if len(cells) < size else max(size, len(trimmed(cells)))
@@ -186,7 +209,7 @@ def _check_square(layout: MatrixLayout) -> None:
 
 
 def _in_column_order(layout: MatrixLayout) -> list[TableRow]:
-    """The rows may be sorted in another way than the columns."""
+    """Give the rows of the matrix, reordered by their names to match the order of the columns."""
     names, row_names = layout.names, layout.row_names
     if not names or not row_names or names == row_names:
         return layout.body
@@ -204,7 +227,11 @@ def _in_column_order(layout: MatrixLayout) -> list[TableRow]:
 
 
 def _check_blanks(blank: np.ndarray, body: list[TableRow], is_named: bool) -> None:
-    """The diagonal may be blank. So may a whole triangle, if names show where the diagonal is."""
+    """Raise an InputError if the mask `blank` shows a blank cell where the matrix needs a value.
+
+    The diagonal may be blank. So may a whole triangle, if the spins are named (`is_named`), since
+    the names show where the diagonal is.
+    """
     stray, size = blank & ~np.eye(len(blank), dtype=bool), len(blank)
     triangle = np.tri(size, k=-1, dtype=bool)
     if is_named and ((stray == triangle).all() or (stray == triangle.T).all()):
@@ -219,6 +246,10 @@ def _check_blanks(blank: np.ndarray, body: list[TableRow], is_named: bool) -> No
 
 
 def parse_matrix(layout: MatrixLayout, options: ReadOptions) -> Terms:
+    """Convert the cells of a square matrix to `Terms`, with its names as the spins' labels.
+
+    Where blank cells are allowed, they count as 0.
+    """
     _check_square(layout)
     body, size = _in_column_order(layout), len(layout.body)
     check_limit(size, options.max_spins, "the number of spins", body[-1].line)
@@ -231,7 +262,7 @@ def parse_matrix(layout: MatrixLayout, options: ReadOptions) -> Terms:
     lines = np.repeat([row.line for row in body], size).tolist()
     values = to_numbers(cells, lines, options.decimal).reshape(size, size)
     labels: list[Hashable] = [
-        from_text_cell(x) if to_integer(x) is None else to_integer(x) for x in names or []
+        unescape_cell(x) if to_integer(x) is None else to_integer(x) for x in names or []
     ]
     terms = terms_of_matrix(values, labels or None, options)
     if names and names[-1].lower() in ("total", "sum", "all"):
