@@ -1,4 +1,4 @@
-"""Variable elimination with one table for each bucket: for graphs that no sweep suits."""
+"""Variable elimination with one table for each bucket: for graphs whose frontier is too wide."""
 
 import dataclasses
 import functools
@@ -15,20 +15,25 @@ from jaxloop.graphs.elimination import Order
 from jaxloop.graphs.graph import Graph
 from jaxloop.numerics.ising import log_add
 
-# The steps of some spins, and a table over their states, of shape (states, W).
+# Some spins, named by their steps in the order, and a table of shape (states, W) over them.
 Factor = tuple[tuple[int, ...], Any]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Buckets:
-    """Spins are named by their step in the order, so a table's first axis goes next."""
+    """The static plan of bucket elimination: the spins in their order, and the ends of each edge.
+
+    Ends are named by their step in the order, lower first, so a table's first axis is always the
+    next of its spins to be summed out.
+    """
 
     spins: tuple[int, ...]
     edges: tuple[tuple[int, int], ...]
 
 
 def plan_buckets(graph: Graph, order: Order) -> Buckets:
+    """Build the plan for bucket elimination in this order, with each edge as two steps of it."""
     steps = np.sort(np.argsort(order.spins)[graph.edges], axis=1)
     return Buckets(tuple(order.spins.tolist()), tuple(map(tuple, steps.tolist())))
 
@@ -36,12 +41,13 @@ def plan_buckets(graph: Graph, order: Order) -> Buckets:
 def bucket_log_z(
     plan: Buckets, B: Float[Array, "N W"], K: Float[Array, "E W"]
 ) -> Float[Array, " W"]:
+    """Compute the exact ln Z of each instance by bucket elimination, unrolled over the spins."""
     waiting: list[list[Factor]] = [[] for _ in plan.spins]
     products = jnp.array([1, -1, -1, 1], B.dtype)[:, None]
     scope: tuple[int, ...]
     for scope, table in zip(plan.edges, jnp.unstack(K[:, None] * products), strict=True):
         waiting[scope[0]].append((scope, table))
-    # The spin's own field is kept apart, so that a huge one does not swallow the rest.
+    # The spin's own field is kept apart, so that a huge one does not round the rest away.
     sizes = lax.stop_gradient(jnp.abs(B))
     ups, downs = jnp.unstack(B - sizes), jnp.unstack(-B - sizes)
     shifts = [sizes.sum(axis=0)]
@@ -61,7 +67,11 @@ def bucket_log_z(
 
 
 def combine_tables(first: Factor, second: Factor, operation: Any = operator.add) -> Factor:
-    """Neighbouring axes that broadcast alike are merged, to keep the rank low."""
+    """Combine two factors entry by entry into one over all their spins, by default as a sum.
+
+    A factor is (its spins in ascending order, a table over their states). Adjacent axes that
+    broadcast alike are merged, to keep the rank low.
+    """
     scope = tuple(sorted({*first[0], *second[0]}))
     runs: list[list[int]] = []
     for spin in scope:

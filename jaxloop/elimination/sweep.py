@@ -21,14 +21,19 @@ _STORED_ENTRIES = 2**23
 
 
 class Sweep(NamedTuple):
-    """Each spin on the frontier owns one bit of the table's index."""
+    """The plan for summing out the spins one by one from a single table, with a row for each step.
+
+    The table is over the states of the frontier: the remaining spins with an eliminated neighbour.
+    Each of them holds one slot, which is a bit of the table's index.
+    """
 
     spin: Int[Table, " N"]
     bit: Int[Table, " N"]  # 2^slot of the spin, or 0 if the table does not depend on it
-    edge: Int[Table, "N width"]  # its edge to the owner of each slot, or E
+    edge: Int[Table, "N width"]  # its edge to the spin in each slot, or E if none
 
 
 def plan_sweep(graph: Graph, order: Order) -> Sweep:
+    """Build the plan for elimination with one table, in which each frontier spin has a bit."""
     matrix, width = adjacency(graph), max(order.width, 1)
     others, numbers, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     bit = np.zeros(graph.n_spins, np.int32)
@@ -49,21 +54,29 @@ def plan_sweep(graph: Graph, order: Order) -> Sweep:
 
 
 def sweep_footprint(order: Order) -> int:
+    """Estimate how many floats a sweep in this order needs for one instance, with its gradient."""
     n_spins = len(order.spins)
     tables = 4 * n_spins if order.entries <= _STORED_ENTRIES else 2 * math.isqrt(n_spins) + 8
     return tables * 2**order.width + 4 * n_spins * (order.width + 2)
 
 
 def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Float[Array, " W"]:
+    """Compute the exact ln Z of each instance by summing out the spins one by one from one table.
+
+    Large sweeps run in about sqrt(N) checkpointed stages, to limit the memory of the gradient.
+    """
     (n_spins, width), lanes = plan.edge.shape, B.shape[-1]
 
     def eliminate(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """Sum out one spin. Give the new table of log weights, and the constant taken out of it."""
         bit, field, couplings = step
-        pull, spin = pull_of(couplings), spin_at(bit, table)
-        # The spin's own field is kept apart, so that a huge one does not swallow the rest.
+        local_field, spin = pull_of(couplings), spin_at(bit, table)
+        # The spin's own field is kept apart, so that a huge one does not round the rest away.
         size, top = lax.stop_gradient((jnp.abs(field), table.max(axis=0)))
-        own = materialize(table - top + (spin * pull + (spin * field - size)))
-        other = materialize(flip_bit(table, bit) - top + (-spin * pull + (-spin * field - size)))
+        own = materialize(table - top + (spin * local_field + (spin * field - size)))
+        other = materialize(
+            flip_bit(table, bit) - top + (-spin * local_field + (-spin * field - size))
+        )
         return log_add(own, other), size + top
 
     steps = (
@@ -89,5 +102,5 @@ def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> 
         return lax.scan(jax.checkpoint(eliminate), table, steps)
 
     table, shifts = lax.scan(stage, table, jax.tree.map(in_stages, steps))
-    # Each padding step sums a free spin.
+    # Each padding step has summed out a free spin, which added ln 2.
     return table[0] + shifts.sum(axis=(0, 1)) - padding * math.log(2)

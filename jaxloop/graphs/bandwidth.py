@@ -7,13 +7,18 @@ _ROUNDS = 12
 
 
 def bandwidth(pairs: Int[np.ndarray, "L 2"], position: Int[np.ndarray, " n"]) -> int:
+    """Give the largest distance between the two vertices of a pair, in the order `position`."""
     return int(np.abs(position[pairs[:, 0]] - position[pairs[:, 1]]).max(initial=0))
 
 
 def narrowed(
     pairs: Int[np.ndarray, "L 2"], position: Int[np.ndarray, " n"], enough: int
 ) -> Int[np.ndarray, " n"]:
-    """Move each vertex between its extreme neighbours, until the bandwidth is `enough` or less."""
+    """Reorder the vertices to reduce the bandwidth, and give each one's best position found.
+
+    Each round moves every vertex towards the middle of its extreme neighbours. The search ends
+    after a few rounds, or once the bandwidth is `enough` or less.
+    """
     near, far = np.concatenate([pairs, pairs[:, ::-1]]).T
     best, least = position, bandwidth(pairs, position)
     for _ in range(_ROUNDS):

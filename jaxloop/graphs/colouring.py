@@ -1,4 +1,4 @@
-"""Sweeps that update, at each step, spins that share no edge."""
+"""Graph colourings, and the tables for sweeps that update spins of one colour at each step."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,11 @@ _STEPS_IN_A_STACK = 16  # more would cost steps, and fewer would cost padding
 
 
 class Steps(NamedTuple):
-    """The steps of one degree class. Padding points at the spare spin N and the spare edge E."""
+    """The tables for updating one group of spins in S steps, each of n spins that share no edge.
+
+    They hold each step's spins, and the D neighbours and edges of each. Padding points at the spare
+    spin N and the spare edge E.
+    """
 
     spin: Int[Table, "S n"]
     neighbour: Int[Table, "S D n"]
@@ -36,7 +40,7 @@ Colouring = tuple[Steps, ...]
 
 
 def _greedy_colours(graph: Graph, order: np.ndarray) -> Int[np.ndarray, " N"]:
-    """Each spin in turn takes the smallest colour that none of its neighbours has yet."""
+    """Colour the spins in this order, each with the smallest colour that no neighbour has yet."""
     neighbours, colours = neighbour_lists(graph), [-1] * graph.n_spins
     for spin in order.tolist():
         taken = {colours[other] for other in neighbours[spin]}
@@ -44,7 +48,11 @@ def _greedy_colours(graph: Graph, order: np.ndarray) -> Int[np.ndarray, " N"]:
     return np.array(colours)
 
 
-def _colours(graph: Graph) -> Int[np.ndarray, " N"]:
+def _breadth_first_colours(graph: Graph) -> Int[np.ndarray, " N"]:
+    """Colour the spins greedily in breadth-first order, so that neighbours differ.
+
+    In this order, a bipartite graph gets two colours.
+    """
     # In breadth-first order, greedy colouring gives a bipartite graph two colours.
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)[::-1]
     return _greedy_colours(graph, order)
@@ -52,7 +60,10 @@ def _colours(graph: Graph) -> Int[np.ndarray, " N"]:
 
 @per_graph
 def two_colours(graph: Graph) -> Int[np.ndarray, " N"] | None:
-    """The sides of a bipartite graph, with 0 for the first spin of each component. Else None."""
+    """Give the side, 0 or 1, of each spin of a bipartite graph, or None if it is not bipartite.
+
+    The first spin of each component is on side 0.
+    """
     side = None if 4 * graph.n_edges > graph.n_spins**2 else satisfying_state(-adjacency(graph))
     if side is None:
         return None
@@ -61,41 +72,55 @@ def two_colours(graph: Graph) -> Int[np.ndarray, " N"] | None:
 
 
 def plain_colours(graph: Graph) -> Int[np.ndarray, " N"]:
-    """The colours that the manual states for single-spin dynamics. They must never change."""
+    """Colour the spins by side if the graph is bipartite, and else greedily by spin number.
+
+    The manual states these colours for single-spin dynamics, so they must never change.
+    """
     sides = two_colours(graph)
     return _greedy_colours(graph, np.arange(graph.n_spins)) if sides is None else sides
 
 
 @per_graph
 def colour(graph: Graph) -> Colouring:
-    """Steps that visit one degree class after another."""
-    return _in_groups(graph, _colours(graph), degree_classes(degrees(graph)))
+    """Build the steps of a sweep that updates one degree class after another, each by colour."""
+    return _steps_by_group(graph, _breadth_first_colours(graph), degree_classes(degrees(graph)))
 
 
 def colour_by_colour(graph: Graph) -> Colouring:
-    """Steps that finish each of the `plain_colours` before they begin the next."""
+    """Build the steps of a sweep that finishes each of the `plain_colours` before the next."""
     colours, groups = plain_colours(graph), degree_classes(degrees(graph))
     if len(groups) > 1:
         groups = [spins[colours[spins] == k] for k in range(colours.max() + 1) for spins in groups]
-    return _in_groups(graph, colours, [spins for spins in groups if spins.size])
+    return _steps_by_group(graph, colours, [spins for spins in groups if spins.size])
 
 
-def _in_groups(graph: Graph, colours: np.ndarray, groups: list[np.ndarray]) -> Colouring:
+def _steps_by_group(graph: Graph, colours: np.ndarray, groups: list[np.ndarray]) -> Colouring:
+    """Build the update steps for each group of spins, given the colour of every spin.
+
+    A step holds spins of one colour. Each group gets the step size that makes it cheapest.
+    """
     degree, colouring = degrees(graph), []
     for spins in groups:
         sizes, height = np.unique(colours[spins], return_counts=True)[1], degree[spins].max() or 1
         costs = {n: (-(-sizes // n)).sum() * (n * height + _STEP_COST) for n in sorted(set(sizes))}
-        visits = _visits(spins, colours[spins], min(costs, key=costs.__getitem__), graph.n_spins)
-        colouring.append(_steps(graph, graph, visits, height))
+        visits = _rows_of_one_colour(
+            spins, colours[spins], min(costs, key=costs.__getitem__), graph.n_spins
+        )
+        colouring.append(_step_tables(graph, graph, visits, height))
     return tuple(colouring)
 
 
 def colour_stack(stack: GraphStack, plain: bool = False) -> list[Colouring]:
-    """One shape for all members. The order of a member's updates does not depend on the others."""
+    """Build the steps of a sweep for each graph of a stack, all padded to one shape.
+
+    `plain` selects the `plain_colours`. The order of a member's updates does not depend on the
+    other members.
+    """
     spins, size = np.arange(stack.n_spins), max(4, stack.n_spins // _STEPS_IN_A_STACK)
-    colours = map(plain_colours if plain else _colours, stack.members)
+    colours = map(plain_colours if plain else _breadth_first_colours, stack.members)
     visits = [
-        _visits(spins, np.pad(x, (0, len(spins) - len(x))), size, len(spins)) for x in colours
+        _rows_of_one_colour(spins, np.pad(x, (0, len(spins) - len(x))), size, len(spins))
+        for x in colours
     ]
     # Four colours always fit, so that similar stacks compile once.
     usual, needed = -(-len(spins) // size) + 3, max(map(len, visits))
@@ -103,18 +128,24 @@ def colour_stack(stack: GraphStack, plain: bool = False) -> list[Colouring]:
     height = round_up(max(degrees(member).max() for member in stack.members), steps=2)
     padded = (np.pad(x, ((0, count - len(x)), (0, 0)), constant_values=len(spins)) for x in visits)
     pairs = zip(stack.members, padded, strict=True)
-    return [(_steps(member, stack, visits, height),) for member, visits in pairs]
+    return [(_step_tables(member, stack, visits, height),) for member, visits in pairs]
 
 
-def _visits(spins: np.ndarray, colours: np.ndarray, size: int, spare: int) -> np.ndarray:
-    """Rows of `size` spins of one colour each."""
+def _rows_of_one_colour(
+    spins: np.ndarray, colours: np.ndarray, size: int, spare: int
+) -> np.ndarray:
+    """Cut `spins` into rows of `size` spins of one colour each, padded with the index `spare`."""
     groups = [spins[colours == value] for value in np.unique(colours)]
     padded = [np.pad(group, (0, -len(group) % size), constant_values=spare) for group in groups]
     return np.concatenate(padded).reshape(-1, size)
 
 
-def _steps(graph: Graph, frame: Graph | GraphStack, visits: np.ndarray, height: int) -> Steps:
-    """`frame` has the sizes at which the spare spin and edge lie."""
+def _step_tables(graph: Graph, frame: Graph | GraphStack, visits: np.ndarray, height: int) -> Steps:
+    """Build the tables of neighbours and edges for `visits`, which has a row of spins per step.
+
+    Each spin gets `height` slots. Padding points at `frame.n_spins` and `frame.n_edges`, where
+    `frame` is the graph itself or its stack.
+    """
     matrix, degree = adjacency(graph), np.append(degrees(graph), 0)
     spin, rank = np.minimum(visits, graph.n_spins)[:, None], np.arange(height)[:, None]
     arc = np.where(rank < degree[spin], matrix.indptr[spin] + rank, -1)

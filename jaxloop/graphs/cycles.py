@@ -1,4 +1,4 @@
-"""The short cycles of a graph: the regions of GBP."""
+"""The short cycles of a graph, which are the regions of generalized belief propagation."""
 
 import numpy as np
 from jaxtyping import Int
@@ -10,17 +10,17 @@ MAX_WEDGES = 2**24
 
 
 def count_wedges(graph: Graph) -> int:
-    """The number of paths of two edges, which is what the search for cycles costs."""
+    """Count the paths of two edges ("wedges"), which set the cost of the search for cycles."""
     degree = degrees(graph).astype(np.int64)
     return int((degree * (degree - 1) // 2).sum())
 
 
 @per_graph
 def short_cycles(graph: Graph) -> tuple[Int[np.ndarray, "3 T"], Int[np.ndarray, "4 Q"]]:
-    """The spins around each triangle and each plaquette.
+    """Find the triangles and the plaquettes of a graph, as one column of spins around each.
 
-    A plaquette is a 4-cycle without a chord whose opposite corners have no third common
-    neighbour. Two regions then share at most an edge, whatever the numbering of the spins.
+    A plaquette is a 4-cycle without a chord whose opposite corners have no third common neighbour.
+    Two regions then share at most an edge, whatever the numbering of the spins.
     """
     if count_wedges(graph) > MAX_WEDGES:
         raise InputError(
@@ -43,7 +43,7 @@ def short_cycles(graph: Graph) -> tuple[Int[np.ndarray, "3 T"], Int[np.ndarray, 
 
 
 def _wedges(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each spin between each pair of its neighbours, in ascending order of that spin."""
+    """List all paths of two edges as arrays (lower end, centre, higher end), sorted by centre."""
     matrix = adjacency(graph)
     centre = np.repeat(np.arange(graph.n_spins, dtype=np.int32), degrees(graph))
     arcs = np.arange(len(centre))

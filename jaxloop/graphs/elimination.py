@@ -12,28 +12,34 @@ from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per
 
 # Searches give up here, so that a hopeless graph is recognised quickly.
 WIDTH_SEARCHED = 30
-MOST_TRIES = 12  # of the greedy orders
-_NARROW_ENOUGH = 4  # for a sweep, so that no search follows
-_SIZE_FOR_MIN_FILL = 2000
-_SIZE_FOR_GREEDY = 50_000
+MOST_TRIES = 12  # greedy searches, each with its own random tie-breaking
+_NARROW_ENOUGH = 4  # if a quick order has at most this width, no search follows
+_MAX_SPINS_FOR_MIN_FILL = 2000
+_MAX_SPINS_FOR_GREEDY = 50_000
 # Compiling one bucket takes about as long as summing this many table entries.
 _ENTRIES_PER_COMPILED_STEP = 2**21
 
 
 class Order(NamedTuple):
+    """An order in which to sum out the spins, with the size of the tables that it needs."""
+
     spins: Int[np.ndarray, " N"]
     width: int  # the most spins that one table depends on
-    entries: float  # the sizes of all tables together
+    entries: float  # the number of entries in all tables together
     # True: one table over the whole frontier, in a loop. False: one table for each bucket.
     sweep: bool
 
     @property
     def cost(self) -> float:
+        """The estimated time of elimination in this order, in table entries, with compilation."""
         return self.entries + (not self.sweep) * len(self.spins) * _ENTRIES_PER_COMPILED_STEP
 
 
 def quick_orders(graph: Graph) -> list[Order]:
-    """Sweeps that take no search: by number, and breadth first."""
+    """List three elimination orders that need no search, each as a sweep with one table.
+
+    They go by spin number, by reverse Cuthill-McKee, and by Cuthill-McKee (breadth first).
+    """
     cuthill = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)
     sweeps: list[np.ndarray] = [np.arange(graph.n_spins), cuthill, cuthill[::-1]]
     return [as_sweep(graph, spins) for spins in sweeps]
@@ -41,10 +47,14 @@ def quick_orders(graph: Graph) -> list[Order]:
 
 @per_graph
 def candidate_orders(graph: Graph, most_tries: int) -> list[Order]:
+    """List elimination orders: the quick ones, and those of up to `most_tries` greedy searches.
+
+    There is no search if a quick order is narrow already, or if the graph is too dense or large.
+    """
     orders = quick_orders(graph)
     narrowest = min(order.width for order in orders)
     hopeless = graph.n_edges > WIDTH_SEARCHED * graph.n_spins
-    if narrowest <= _NARROW_ENOUGH or hopeless or graph.n_spins > _SIZE_FOR_GREEDY:
+    if narrowest <= _NARROW_ENOUGH or hopeless or graph.n_spins > _MAX_SPINS_FOR_GREEDY:
         return orders
     neighbours, rng = neighbour_lists(graph), np.random.default_rng(0)
     tries = min(1 if narrowest <= 10 else max(1, 4000 // graph.n_spins), most_tries)
@@ -54,7 +64,7 @@ def candidate_orders(graph: Graph, most_tries: int) -> list[Order]:
 
 
 def best_order(graph: Graph, max_width: int) -> Order:
-    """The cheapest order within `max_width`, or the narrowest one if none is."""
+    """Give the cheapest elimination order found within `max_width`, or else the narrowest."""
     orders = candidate_orders(graph, MOST_TRIES)
     allowed = [order for order in orders if order.width <= max_width]
     return min(allowed, key=lambda o: o.cost) if allowed else min(orders, key=lambda o: o.width)
@@ -62,19 +72,27 @@ def best_order(graph: Graph, max_width: int) -> Order:
 
 @per_graph
 def has_width(graph: Graph, width: int) -> bool:
-    """Whether an order of this width is found. Unlike `best_order`, it searches narrow graphs."""
+    """Tell whether an elimination order of at most this width can be found.
+
+    Unlike `best_order`, it also searches when a quick order is narrow, but not narrow enough.
+    """
     narrowest = best_order(graph, width).width
-    if narrowest <= width or narrowest > _NARROW_ENOUGH or graph.n_spins > _SIZE_FOR_GREEDY:
+    if narrowest <= width or narrowest > _NARROW_ENOUGH or graph.n_spins > _MAX_SPINS_FOR_GREEDY:
         return narrowest <= width
     orders = _greedy_orders(graph, neighbour_lists(graph), [0.0] * graph.n_spins)
     return any(order.width <= width for order in orders)
 
 
 def _greedy_orders(graph: Graph, neighbours: list[list[int]], ties: list[float]) -> Iterator[Order]:
-    frontier = _smallest_frontier(neighbours, ties, degrees(graph))
+    """Yield up to three greedy elimination orders, leaving out searches that grow too wide.
+
+    They are the smallest-frontier sweep, the min-fill (on large graphs, min-degree) order with
+    buckets, and that order rearranged as a sweep. `ties` holds a number per spin that breaks ties.
+    """
+    frontier = _smallest_frontier_order(neighbours, ties, degrees(graph))
     if frontier is not None:
         yield as_sweep(graph, np.array(frontier))
-    buckets = _least_fill(neighbours, ties, by_fill=graph.n_spins <= _SIZE_FOR_MIN_FILL)
+    buckets = _min_fill_buckets(neighbours, ties, by_fill=graph.n_spins <= _MAX_SPINS_FOR_MIN_FILL)
     if buckets is not None:
         sizes = np.array([len(scope) for scope in buckets.values()])
         yield Order(np.array(list(buckets)), int(sizes.max()), float((2.0**sizes).sum()), False)
@@ -82,7 +100,11 @@ def _greedy_orders(graph: Graph, neighbours: list[list[int]], ties: list[float])
 
 
 def as_sweep(graph: Graph, spins: np.ndarray) -> Order:
-    """A spin is on the frontier from its first neighbour's elimination until its own."""
+    """Give the `Order` that sums out `spins` in turn with one table over the whole frontier.
+
+    A spin is on the frontier from its first neighbour's elimination until its own. The width is the
+    largest size of the frontier.
+    """
     time = np.argsort(spins)
     entered = time.copy()
     np.minimum.at(entered, graph.edges.ravel(), time[graph.edges[:, ::-1].ravel()])
@@ -90,33 +112,42 @@ def as_sweep(graph: Graph, spins: np.ndarray) -> Order:
     return Order(spins, width, graph.n_spins * 2.0 ** min(width, 200), True)
 
 
-def _smallest_frontier(
+def _smallest_frontier_order(
     neighbours: list[list[int]], ties: list[float], degree: np.ndarray
 ) -> list[int] | None:
-    """Always take the spin that enlarges the frontier least, the oldest on it first."""
-    unseen = degree.tolist()
+    """Order the spins for elimination, always taking the one that enlarges the frontier least.
+
+    The frontier is the remaining spins with an eliminated neighbour. Among equals, the oldest on it
+    goes first. The result is None if the frontier outgrows `WIDTH_SEARCHED`.
+    """
+    n_unseen_neighbours = degree.tolist()
     order: list[int] = []
     seen: set[int] = set()
     frontier: dict[int, None] = {}
     starts = iter(np.lexsort((np.array(ties), degree)).tolist())
 
-    def see(spin: int) -> None:
+    def mark_seen(spin: int) -> None:
         seen.add(spin)
         for other in neighbours[spin]:
-            unseen[other] -= 1
+            n_unseen_neighbours[other] -= 1
 
     while len(order) < len(neighbours):
-        closed = (s for f in frontier for s in neighbours[f] if s not in seen and not unseen[s])
+        closed = (
+            s
+            for f in frontier
+            for s in neighbours[f]
+            if s not in seen and not n_unseen_neighbours[s]
+        )
         spin = next(closed, None)
         if spin is None:
-            spin = min(frontier, key=unseen.__getitem__, default=None)
+            spin = min(frontier, key=n_unseen_neighbours.__getitem__, default=None)
         if spin is None:
             spin = next(s for s in starts if s not in seen)
         order.append(spin)
         frontier.pop(spin, None)
         for other in [spin, *neighbours[spin]]:
             if other not in seen:
-                see(other)
+                mark_seen(other)
                 if other != spin:
                     frontier[other] = None
         if len(frontier) > WIDTH_SEARCHED:
@@ -124,13 +155,18 @@ def _smallest_frontier(
     return order
 
 
-def _least_fill(
+def _min_fill_buckets(
     neighbours: list[list[int]], ties: list[float], by_fill: bool
 ) -> dict[int, set[int]] | None:
-    """Each spin's neighbours at its elimination, in the min-fill or min-degree order."""
+    """Eliminate the spins greedily, and map each, in that order, to its neighbours at that time.
+
+    The heuristic is min-fill if `by_fill`, and else min-degree. The result is None if the width
+    would exceed `WIDTH_SEARCHED`.
+    """
     linked = [set(row) for row in neighbours]
 
     def score(spin: int) -> tuple[float, int, float, int]:
+        """Give the spin's key in the heap. The lowest key is eliminated first."""
         around = linked[spin]
         fill: float = len(around)
         if len(around) > WIDTH_SEARCHED:
@@ -163,7 +199,11 @@ def _least_fill(
 
 
 def _postorder(buckets: dict[int, set[int]]) -> list[int]:
-    """The same buckets depth first, large subtrees first, so that few tables wait at a time."""
+    """List the spins in a postorder of their elimination tree, large subtrees first.
+
+    `buckets` maps each spin to its neighbours at its elimination. The new order has the same
+    buckets, but few of their tables wait at a time.
+    """
     time = {spin: step for step, spin in enumerate(buckets)}
     children: dict[int, list[int]] = {spin: [] for spin in [-1, *buckets]}
     size = dict.fromkeys(children, 1)

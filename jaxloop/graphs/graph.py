@@ -109,6 +109,10 @@ class GraphStack:
 
 
 def _checked_edges(edges: Any, n_spins: int) -> Int[np.ndarray, "E 2"]:
+    """Check a user's edges, and give them as a read-only int32 array of shape (E, 2).
+
+    A wrong shape or type, an index out of range, a self-loop or a repeat raises InputError.
+    """
     try:
         pairs = np.asarray(edges if hasattr(edges, "shape") else list(edges))
     except (TypeError, ValueError):
@@ -147,6 +151,7 @@ def _checked_edges(edges: Any, n_spins: int) -> Int[np.ndarray, "E 2"]:
 
 
 def checked_labels(labels: Iterable[Hashable], n_spins: int) -> tuple[Hashable, ...]:
+    """Check that there is one distinct, hashable label per spin, and give them as a tuple."""
     names = tuple(name.item() if isinstance(name, np.generic) else name for name in labels)
     if len(names) != n_spins:
         raise InputError(f"Got {len(names)} labels for {n_spins} spins. Give one for each spin.")
@@ -159,23 +164,25 @@ def checked_labels(labels: Iterable[Hashable], n_spins: int) -> tuple[Hashable, 
 
 
 def spin_names(graph: Graph | GraphStack) -> Sequence[Hashable]:
+    """Give the labels of the spins, or their indices if the graph has no labels."""
     return range(graph.n_spins) if graph.labels is None else graph.labels
 
 
 def single_graph(graph: object, purpose: str) -> Graph:
+    """Return `graph` if it is one `Graph`, or else raise an InputError that names `purpose`."""
     if not isinstance(graph, Graph):
         raise InputError(f"{purpose} needs one jl.Graph, got {type(graph).__name__}.")
     return graph
 
 
 def pair_keys(pairs: Int[np.ndarray, "P 2"], n_spins: int) -> Int[np.ndarray, " P"]:
-    """One integer for each unordered pair."""
+    """Encode each pair of spins as one integer, which is the same for (i, j) and (j, i)."""
     first, second = pairs[:, 0].astype(np.int64), pairs[:, 1].astype(np.int64)
     return np.minimum(first, second) * n_spins + np.maximum(first, second)
 
 
 def first_repeat(keys: Int[np.ndarray, " P"]) -> tuple[int, int] | None:
-    """The positions of the first key that occurs twice."""
+    """Find the first key that repeats an earlier one: (earlier position, its position), or None."""
     ordered = np.sort(keys)
     if not (ordered[1:] == ordered[:-1]).any():
         return None
@@ -188,7 +195,7 @@ Builder = TypeVar("Builder", bound=Callable[..., Any])
 
 
 def per_graph(build: Builder) -> Builder:
-    """Cache build(graph, *hashables) for as long as the graph lives."""
+    """Decorate build(graph, *hashables) so that its results are cached while the graph lives."""
     cache: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
     @functools.wraps(build)
@@ -203,12 +210,13 @@ def per_graph(build: Builder) -> Builder:
 
 @per_graph
 def degrees(graph: Graph) -> Int[np.ndarray, " N"]:
+    """Count the neighbours of each spin."""
     return np.bincount(graph.edges.ravel(), minlength=graph.n_spins)
 
 
 @per_graph
 def adjacency(graph: Graph) -> scipy.sparse.csr_array:
-    """The symmetric matrix that holds 1 + the index of each edge."""
+    """Build the sparse, symmetric adjacency matrix, whose entries are 1 + the edge's index."""
     rows, columns = graph.edges.T.ravel(), graph.edges.T[::-1].ravel()
     numbers = np.tile(np.arange(1, graph.n_edges + 1, dtype=np.int32), 2)
     return scipy.sparse.csr_array((numbers, (rows, columns)), shape=(graph.n_spins,) * 2)
@@ -216,23 +224,24 @@ def adjacency(graph: Graph) -> scipy.sparse.csr_array:
 
 @per_graph
 def components(graph: Graph) -> Int[np.ndarray, " N"]:
-    """The connected component of each spin, numbered from 0."""
+    """Give the connected component of each spin, numbered from 0."""
     return scipy.sparse.csgraph.connected_components(adjacency(graph), directed=False)[1]
 
 
 def count_loops(graph: Graph) -> int:
-    """The number of edges outside a spanning forest."""
+    """Count the graph's independent loops, which are the edges outside a spanning forest."""
     return graph.n_edges - graph.n_spins + int(components(graph).max()) + 1
 
 
 def find_edges(graph: Graph, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The index of the edge between each pair of spins, or -1."""
+    """Give the index of the edge between each pair of spins in `first` and `second`, or -1."""
     if first.size == 0:
         return np.zeros(first.shape, np.int32)
     return np.asarray(adjacency(graph)[first.ravel(), second.ravel()]).reshape(first.shape) - 1
 
 
 def neighbour_lists(graph: Graph) -> list[list[int]]:
+    """List the neighbours of each spin, as plain Python lists."""
     matrix = adjacency(graph)
     flat, starts = matrix.indices.tolist(), matrix.indptr.tolist()
     return [flat[starts[spin] : starts[spin + 1]] for spin in range(graph.n_spins)]

@@ -83,7 +83,7 @@ def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
     cells = np.arange(math.prod(shape))
     links = [np.stack([cells, cells], axis=1)]
     links += [_shifted_pairs(shape, step, periodic) for step in [(0, 1), (1, 0)]]
-    return Graph(2 * len(cells), _simple(2 * np.concatenate(links) + [1, 0], 2 * len(cells)))
+    return Graph(2 * len(cells), _simple_edges(2 * np.concatenate(links) + [1, 0], 2 * len(cells)))
 
 
 def complete(n_spins: int) -> Graph:
@@ -100,21 +100,28 @@ def complete(n_spins: int) -> Graph:
 
 
 def unit_steps(n_axes: int) -> list[Sequence[int]]:
+    """List the unit vector along each axis of a lattice, the last axis first."""
     return list(np.eye(n_axes, dtype=int)[::-1].tolist())
 
 
 def lattice_edges(
     shape: tuple[int, ...], steps: Sequence[Sequence[int]], periodic: Periodic
 ) -> Int[np.ndarray, "E 2"]:
+    """Give the edges that join each site of a lattice to the sites at the offsets `steps`.
+
+    They are sorted by their first spin, and hold no self-loops or repeats.
+    """
     pairs = np.concatenate([_shifted_pairs(shape, step, periodic) for step in steps])
-    return _simple(pairs, math.prod(shape))
+    return _simple_edges(pairs, math.prod(shape))
 
 
 def _hypercubic(shape: tuple[int, ...], periodic: Periodic) -> Graph:
+    """Make the nearest-neighbour lattice with these side lengths, in any dimension."""
     return Graph(math.prod(shape), lattice_edges(shape, unit_steps(len(shape)), periodic))
 
 
 def side_lengths(size: Sides, n_axes: int) -> tuple[int, ...]:
+    """Check a user's lattice size, one side or all, and give it as `n_axes` side lengths."""
     sides = list(size) if isinstance(size, Sequence) or np.ndim(size) else [size] * n_axes  # type: ignore[arg-type]
     if len(sides) != n_axes:
         raise InputError(f"Give one side length or {n_axes} of them, got {size!r}.")
@@ -126,6 +133,10 @@ def side_lengths(size: Sides, n_axes: int) -> tuple[int, ...]:
 def _shifted_pairs(
     shape: tuple[int, ...], step: Sequence[int], periodic: Periodic
 ) -> Int[np.ndarray, "P 2"]:
+    """Pair the index of each lattice site with that of the site at the offset `step`.
+
+    Pairs wrap around periodic axes, and are left out where they would cross an open boundary.
+    """
     if np.shape(periodic) not in [(), (len(shape),)] or np.asarray(periodic).dtype.kind not in "bi":
         raise InputError(f"periodic must be one flag or {len(shape)} of them, got {periodic!r}.")
     sites = np.arange(math.prod(shape)).reshape(shape)
@@ -138,8 +149,11 @@ def _shifted_pairs(
     return np.stack([sites[inside].ravel(), targets[inside].ravel()], axis=1)
 
 
-def _simple(pairs: Int[np.ndarray, "P 2"], n_spins: int) -> Int[np.ndarray, "E 2"]:
-    """Drop the self-loops and double edges that short periodic sides make."""
+def _simple_edges(pairs: Int[np.ndarray, "P 2"], n_spins: int) -> Int[np.ndarray, "E 2"]:
+    """Drop self-loops and repeats from these pairs, and sort the rest by their first spin.
+
+    Short periodic sides make such pairs.
+    """
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
     return pairs[np.sort(np.unique(pair_keys(pairs, n_spins), return_index=True)[1])]

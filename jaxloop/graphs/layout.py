@@ -13,7 +13,10 @@ from jaxloop.graphs.lattices import lattice_edges, unit_steps
 
 @per_graph
 def open_grid(graph: Graph) -> Int[np.ndarray, "rows cols"] | None:
-    """The spin at each place, if the graph is an open square lattice in any numbering."""
+    """Give the spin at each (row, col) if the graph is an open square lattice, and else None.
+
+    The spins may be numbered in any order.
+    """
     degree = degrees(graph)
     if degree.max() > 4 or components(graph).max() > 0:
         return None
@@ -34,16 +37,17 @@ def open_grid(graph: Graph) -> Int[np.ndarray, "rows cols"] | None:
         places = np.full(shape, -1)
         places[row, col] = np.arange(graph.n_spins)
         full = graph.n_edges == 2 * graph.n_spins - sum(shape)
-        if full and places.min() >= 0 and _holds_lattice(graph, places):
+        if full and places.min() >= 0 and _has_lattice_edges(graph, places):
             return places if places[0, :2].sum() <= places[:2, 0].sum() else places.T
     return None
 
 
 @per_graph
 def lattice_places(graph: Graph) -> np.ndarray | None:
-    """The spin at each place of a 1D, 2D or 3D lattice that spans the graph, if one is found.
+    """Arrange all spins as a 1D, 2D or 3D array in which adjacent entries share an edge.
 
-    Further edges, such as periodic ones, are allowed when spins are numbered row by row.
+    The result is None if no such lattice is found. Further edges, such as periodic ones, are
+    allowed when spins are numbered row by row.
     """
     n_spins, matrix = graph.n_spins, adjacency(graph)
     strides = [int(s) for s in matrix.indices[: matrix.indptr[1]] if s > 1 and n_spins % s == 0]
@@ -55,32 +59,38 @@ def lattice_places(graph: Graph) -> np.ndarray | None:
     shapes += [(n_spins // row, row) for row in sorted(strides, reverse=True)] + [(n_spins,)]
     for shape in shapes:
         places = np.arange(n_spins).reshape(shape)
-        if _holds_lattice(graph, places):
+        if _has_lattice_edges(graph, places):
             return places
     return open_grid(graph)
 
 
 def snake(places: np.ndarray) -> Int[np.ndarray, " N"]:
-    """The spins along the path that turns round at the end of each row."""
+    """List a lattice's spins along the path that turns round at the end of each row."""
     if places.ndim == 1:
         return places
     return np.concatenate([snake(layer)[:: (-1) ** k] for k, layer in enumerate(places)])
 
 
-def _holds_lattice(graph: Graph, places: np.ndarray) -> bool:
+def _has_lattice_edges(graph: Graph, places: np.ndarray) -> bool:
+    """Tell whether the graph has an edge between all spins that are adjacent in `places`."""
     wanted = places.ravel()[lattice_edges(places.shape, unit_steps(places.ndim), False)]
     return bool((find_edges(graph, wanted[:, 0], wanted[:, 1]) >= 0).all())
 
 
 class Lattice(NamedTuple):
-    places: Int[np.ndarray, "*sides"]
-    periodic: tuple[bool, ...]
-    steps: Int[np.ndarray, "links axes"]  # from a place to its neighbours, each also reversed
+    """The geometry of a graph that was recognised as a 2D or 3D lattice."""
+
+    places: Int[np.ndarray, "*sides"]  # the spin at each site
+    periodic: tuple[bool, ...]  # for each axis
+    steps: Int[np.ndarray, "links axes"]  # the offsets of a site's neighbours, in both directions
 
 
 @per_graph
 def find_lattice(graph: Graph) -> Lattice | None:
-    """A lattice in 2D or 3D whose edges go at most one place along each axis, or wrap around."""
+    """Recognise a graph as a 2D or 3D lattice and give its geometry, or None if it is not one.
+
+    Every edge must go at most one place along each axis, or wrap around. Diagonals are allowed.
+    """
     places = lattice_places(graph)
     if places is None or places.ndim == 1:
         return None

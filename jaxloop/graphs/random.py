@@ -74,6 +74,7 @@ def erdos_renyi(n_spins: int, mean_degree: float, seed: GraphSeed = 0) -> Graph:
 
 
 def _generator(seed: GraphSeed) -> np.random.Generator:
+    """Make a NumPy generator from an integer or a JAX key. A generator is returned as it is."""
     return (
         seed
         if isinstance(seed, np.random.Generator)
@@ -82,10 +83,14 @@ def _generator(seed: GraphSeed) -> np.random.Generator:
 
 
 def _swap_out_defects(pairs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Remove self-loops and repeats from these pairs by random edge swaps, which keep all degrees.
+
+    Some may remain, so the caller must check the returned pairs.
+    """
     edges = [tuple(pair) for pair in np.sort(pairs, axis=1).tolist()]
     count = Counter(edges)
     for index in range(len(edges)):
-        # A few small pairings cannot be mended; the caller then draws again.
+        # A few small pairings cannot be repaired; the caller then draws again.
         for _ in range(1000):
             a, b = edges[index]
             if a != b and count[a, b] == 1:

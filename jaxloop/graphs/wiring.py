@@ -12,6 +12,7 @@ from jaxloop.numerics.arrays import Table
 
 # Up to this many rows are gathered one by one, which XLA fuses into a single pass.
 UNROLLED_ROWS = 8
+# A degree class may have this many slots per message, plus a few free ones, before it is split.
 _MAX_PADDING = 1.35
 _FREE_SLOTS = 64
 
@@ -19,9 +20,10 @@ AnyPlan = TypeVar("AnyPlan")
 
 
 class Wiring(NamedTuple):
-    """Messages have shape (2, E + 1, W): entry [side, e] arrives at the spin ends[side, e].
+    """The index tables that gather the messages on a graph's edges at their spins.
 
-    The extra edge has no coupling, so its messages are neutral. Padding points at it.
+    Messages have shape (2, E + 1, W): entry [side, e] arrives at the spin ends[side, e]. The extra
+    edge has no coupling, so its messages are neutral. Padding points at it.
     """
 
     ends: Int[Table, "2 E+1"]
@@ -34,43 +36,60 @@ class Wiring(NamedTuple):
 
 
 def degree_classes(degree: Int[np.ndarray, " N"]) -> list[np.ndarray]:
-    """Group spins of similar degree, so that a hub does not pad everyone else."""
+    """Group the spins by similar degree, and give each group's spins, highest degrees first.
+
+    A table is padded to the highest degree in its group, so a hub does not pad all other spins.
+    """
     counts = np.bincount(degree)
     class_of = np.zeros(len(counts), int)
-    index = top = size = used = 0
+    index = highest = size = used = 0
     for value in np.flatnonzero(counts)[::-1]:
         size, used = size + counts[value], used + counts[value] * value
-        if size * top > _MAX_PADDING * used + _FREE_SLOTS and 3 * value <= 2 * top:
-            index, top, size, used = index + 1, 0, counts[value], counts[value] * value
-        top = max(top, value)
+        if size * highest > _MAX_PADDING * used + _FREE_SLOTS and 3 * value <= 2 * highest:
+            index, highest, size, used = index + 1, 0, counts[value], counts[value] * value
+        highest = max(highest, value)
         class_of[value] = index
     return [np.flatnonzero(class_of[degree] == k) for k in range(index + 1)]
 
 
 @per_graph
 def wire(graph: Graph | GraphStack) -> Wiring:
+    """Build the tables that gather the messages arriving at each spin.
+
+    For a stack, each table has a first axis over its graphs.
+    """
     if isinstance(graph, Graph):
         degree = degrees(graph)
         classes = [(spins, max(1, degree[spins].max())) for spins in degree_classes(degree)]
-        return _wire(graph, graph.n_spins, graph.n_edges, classes)
+        return _wire_padded(graph, graph.n_spins, graph.n_edges, classes)
     height = round_up(max(degrees(member).max() for member in graph.members), steps=2)
     classes = [(np.arange(graph.n_spins), height)]
-    return stack_plans(_wire(m, graph.n_spins, graph.n_edges, classes) for m in graph.members)
+    return stack_plans(
+        _wire_padded(m, graph.n_spins, graph.n_edges, classes) for m in graph.members
+    )
 
 
 def round_up(size: int, steps: int) -> int:
-    """Round up to one of `steps` sizes in each octave, so that similar stacks compile once."""
-    unit = max(1, (1 << int(size).bit_length()) // (2 * steps))
-    return max(1, -(-int(size) // unit) * unit)
+    """Round `size` up to one of `steps` evenly spaced sizes per doubling, and to at least 1.
+
+    Tables of similar sizes then get equal shapes, and share a compiled program.
+    """
+    spacing = max(1, (1 << int(size).bit_length()) // (2 * steps))
+    return max(1, -(-int(size) // spacing) * spacing)
 
 
 def stack_plans(plans: Iterable[AnyPlan]) -> AnyPlan:
+    """Stack equally shaped pytrees of host tables along a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *plans)
 
 
-def _wire(
+def _wire_padded(
     graph: Graph, n_spins: int, n_edges: int, classes: list[tuple[np.ndarray, Any]]
 ) -> Wiring:
+    """Build the message-gathering tables of one graph, padded to `n_spins` and `n_edges`.
+
+    `classes` lists, for each degree class, its spins and the number of slots that each spin gets.
+    """
     ends = np.zeros((2, n_edges + 1), np.int32)
     ends[:, : graph.n_edges] = graph.edges.T
     order = np.argsort(graph.edges.T.ravel(), kind="stable")

@@ -18,7 +18,7 @@ Table = np.ndarray | Array
 
 
 def take(values: Table, index: Table) -> Array:
-    """values[index] for indices known to be in range, without the checks."""
+    """Give values[index] along the first axis, without checking that the indices are in range."""
     if not values.size:
         return jnp.zeros((*np.shape(index), *values.shape[1:]), values.dtype)
     # Indexing gives the same gather, but takes several times as long to trace.
@@ -29,16 +29,20 @@ def take(values: Table, index: Table) -> Array:
 
 
 def put(array: Array, index: Table, rows: Any, combine: str = "set") -> Array:
-    """array.at[index].set(rows), or its "add", "min" or "max", for indices known to be in range."""
+    """Give array.at[index].set(rows), without checking that the indices are in range.
+
+    `combine` may name "add", "min" or "max" in place of "set".
+    """
     update = getattr(array.at[index], combine)
     return update(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def tiled(values: Array, count: int, axis: int) -> Array:
-    """A broadcast along a new, short axis, whose gradient is a sum of slices.
+    """Repeat `values` `count` times along a new, short axis at position `axis`.
 
-    That of a plain broadcast is a reduction, which on a CPU is slow, and can crash jaxlib 0.10.
+    Its gradient is a sum of slices. That of a plain broadcast is a reduction, which on a CPU is
+    slow, and can crash jaxlib 0.10.
     """
     single = lax.expand_dims(values, [axis])
     return jnp.broadcast_to(single, (*values.shape[:axis], count, *values.shape[axis:]))
@@ -46,19 +50,21 @@ def tiled(values: Array, count: int, axis: int) -> Array:
 
 @tiled.defjvp
 def _tiled_jvp(count: int, axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Give the repeated values and their tangent, built so that its transpose adds slices."""
     copies = [lax.expand_dims(tangents[0], [axis])] * count
     return tiled(primals[0], count, axis), lax.concatenate(copies, axis)
 
 
 def summed(values: Array, axis: int) -> Array:
-    """The sum over a short axis, without a reduction."""
+    """Sum over a short axis by adding its slices, which avoids XLA's slow reduction."""
     return functools.reduce(lax.add, jnp.unstack(values, axis=axis))
 
 
 def materialize(values: Array) -> Array:
-    """`values`, written to memory. On a CPU, XLA would recompute them for each use in a gather.
+    """Return `values` unchanged, but make XLA on a CPU write them to memory.
 
-    It drops optimization barriers before it fuses, but no fusion crosses a scatter.
+    It would otherwise recompute them for each use in a gather. XLA drops optimization barriers
+    before it fuses, but no fusion crosses a scatter, so this one adds zero.
     """
     if jax.default_backend() != "cpu" or not values.size:
         return values
@@ -66,38 +72,42 @@ def materialize(values: Array) -> Array:
 
 
 def over_rows(reduce: Any, values: Array, **options: Any) -> Array:
-    """Reduce every axis but the lanes."""
+    """Apply a reduction, such as jnp.sum, over all axes but the last: one value per lane."""
     return reduce(values, axis=tuple(range(values.ndim - 1)), **options)
 
 
 def blank_like(results: Any) -> Any:
-    """What stands for results that were not computed: NaN, False or 0."""
+    """Make a pytree like `results` that holds only NaN, False or 0, for results not computed."""
     return jax.tree.map(
         lambda x: np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype), results
     )
 
 
 def float_dtype() -> np.dtype:
-    """float64 under JAX's x64 setting, and float32 otherwise."""
+    """Give the working float type: float64 under JAX's x64 setting, and float32 otherwise."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def precision(is_double: bool) -> Any:
-    """A context that sets JAX's x64 setting for the calling thread alone."""
+    """Give a context manager that turns JAX's x64 setting on or off for this thread alone."""
     return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](is_double)
 
 
 def is_traced(tree: Any) -> bool:
+    """Tell whether any leaf of a pytree is a JAX tracer, as under jit, grad or vmap."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_tracing() -> bool:
-    """Whether a caller's `jit` is recording, so that even concrete inputs give traced results."""
+    """Tell whether a caller's `jit` is tracing, so that concrete inputs give traced results."""
     return is_traced(jnp.zeros(()) + 0)
 
 
 def real_array(name: str, value: Any) -> Table:
-    """`value` in the working precision. Concrete values are checked to be finite."""
+    """Convert a user's value to an array of the working float type, or raise InputError.
+
+    It must be real and, unless traced, finite. `name` is the argument's name in error messages.
+    """
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError):
@@ -116,6 +126,7 @@ def real_array(name: str, value: Any) -> Table:
 
 
 def checked_beta(beta: ArrayLike) -> Any:
+    """Convert a user's beta to a float array. Unless traced, it must be finite and not negative."""
     values = real_array("beta", beta)
     if not is_traced(values) and (np.asarray(values) < 0).any():
         raise InputError(

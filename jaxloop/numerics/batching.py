@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Int
 
 
 class Tuning(NamedTuple):
+    """The sizes and choices that suit one kind of device, a CPU or an accelerator."""
+
     block_floats: int  # working memory of one block
     window_floats: int  # messages that the fixed-point loop sweeps at a time
     group_floats: int  # samples are vmapped together until their inputs reach this size
@@ -28,20 +30,25 @@ _ACCELERATOR = Tuning(
 
 
 def tuning() -> Tuning:
+    """Give the sizes and choices for JAX's default device: those of a CPU, or of an accelerator."""
     return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
 
 
 def ceil_div(a: int, b: int) -> int:
+    """Divide a by b, and round up."""
     return -(-a // b)
 
 
 def even_split(count: int, limit: int) -> int:
-    """The size of the fewest equal parts of at most `limit` that cover `count`."""
+    """Give the part size that cuts `count` into the fewest equal parts of at most `limit`."""
     return ceil_div(count, ceil_div(count, max(1, limit)))
 
 
 def pad_leading(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
-    """Repeat the last entry up to `size`: padding is then as well-behaved as the data."""
+    """Pad an axis at its end to `size` entries, by repeating its last entry.
+
+    The padding is then as well-behaved as the data.
+    """
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, size - array.shape[axis])
     return jnp.pad(array, widths, mode="edge") if widths[axis][1] else array
@@ -89,16 +96,25 @@ def map_in_groups(
 
 @jax.custom_batching.custom_vmap
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under vmap, a condition on a batched flag would run both its branches."""
+    """Return `flag`, or under vmap one unbatched flag that tells whether it is set for any member.
+
+    A `lax.cond` on a batched flag would always run both its branches.
+    """
     return flag
 
 
 @any_lane.def_vmap
 def _any_lane_batched(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+    """Reduce a vmapped flag by `any`, and tell vmap that the result is not batched."""
     return any_lane(flag.any()), False
 
 
 def _lane_count(n_instances: int, footprint: int) -> int:
+    """Choose how many lanes a block has, given that one instance needs `footprint` floats.
+
+    The instances are split evenly into blocks that fit in memory. Unless the lanes are very few,
+    they are padded to a multiple of the device's vector width.
+    """
     limits = tuning()
     room = max(1, limits.block_floats // footprint)
     if room < limits.vector or 3 * n_instances < limits.vector:
@@ -115,12 +131,12 @@ def map_blocks(
     footprint: int,
     branches: bool = False,
 ) -> Any:
-    """Apply kernel(one sample's data, its instances) to a whole batch.
+    """Apply kernel(one sample's data, a block of its instances) to a whole batch, block by block.
 
-    Leaves of `per_sample` are (S, ...). Leaves of `per_instance` and of the result are
-    (S, T, ...), and the kernel sees them as (..., W). `footprint` is the number of floats
-    that the kernel needs for one instance. If it `branches` much on its data, a CPU compiles and
-    runs it faster without vmap.
+    Leaves of `per_sample` are (S, ...). Leaves of `per_instance` and of the result are (S, T, ...),
+    and the kernel sees them as (..., W). `footprint` is the number of floats that the kernel needs
+    for one instance. If it `branches` much on its data, a CPU compiles and runs it faster without
+    vmap.
     """
     leaves = jax.tree.leaves(per_instance)
     n_samples, n_instances = leaves[0].shape[:2]

@@ -9,10 +9,10 @@ from jaxloop.numerics.arrays import take
 
 
 def flip_bit(table: Float[Array, "states ..."], bit: Array) -> Float[Array, "states ..."]:
-    """Swap the entries that differ in one bit.
+    """Give table[state ^ bit] for each state, which flips the spin that has the bit mask `bit`.
 
-    The swap is its own inverse and transpose. Stated as a linear solve, its derivative is
-    the same gather, where autodiff would give a much slower scatter.
+    The swap is its own inverse and transpose. Stated as a linear solve, its derivative is the same
+    gather, where autodiff would give a much slower scatter.
     """
 
     def swap(x: Array) -> Array:
@@ -22,18 +22,28 @@ def flip_bit(table: Float[Array, "states ..."], bit: Array) -> Float[Array, "sta
 
 
 def spin_values(n_bits: int, dtype: np.dtype) -> Float[Array, "states n_bits"]:
+    """List all 2^n_bits states as rows of +1 and -1.
+
+    Spin k is -1 if bit k of the row's index is set.
+    """
     states = jnp.arange(2**n_bits, dtype=jnp.int32)[:, None]
     return (1 - 2 * ((states >> jnp.arange(n_bits, dtype=jnp.int32)) & 1)).astype(dtype)
 
 
 def spin_at(bit: Array, like: Float[Array, "states ..."]) -> Float[Array, "states 1"]:
-    """The value in each state of the spin that owns `bit`."""
+    """Give the value of the spin with the bit mask `bit` in each state (row) of the table `like`.
+
+    It is -1 where that bit of the row's index is set, and +1 elsewhere.
+    """
     is_up = jnp.arange(len(like), dtype=jnp.int32) & bit == 0
     return jnp.where(is_up, 1, -1)[:, None].astype(like.dtype)
 
 
 def pull_of(couplings: Float[Array, "n_bits W"]) -> Float[Array, "states W"]:
-    """sum_k couplings_k s_k in each state, from two tables of half the bits."""
+    """Compute the local field sum_k couplings[k] s_k in each of the 2^n_bits states s.
+
+    It adds two tables that each cover half of the bits.
+    """
     low_bits = len(couplings) // 2
     fast, slow = (
         jnp.matmul(spin_values(len(part), part.dtype), part, precision="highest")

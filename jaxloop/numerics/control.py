@@ -3,6 +3,7 @@
 On an accelerator the host waits for each test of a `while_loop`, and a vmapped one keeps all its
 members running for the slowest. These loops avoid both by taking some steps too many, so a step
 must do no harm once the test has failed. On a CPU they are plain `while_loop`s.
+A burst is the steps between two tests, and a member is one entry of a batched loop.
 """
 
 from collections.abc import Callable
@@ -24,12 +25,16 @@ _NARROWING = 8  # each stage is this much narrower than the one before
 _NARROW_STAGES = 2  # each compiles the step again
 
 
-def _repeated(step: Step, count: int, state: State) -> State:
+def _repeat_step(step: Step, count: int, state: State) -> State:
+    """Apply `step` to the state `count` times, and give the last state."""
     return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, x: step(x), state)
 
 
 def counted_loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
-    """step(k, state) for k < `count`. If that is traced, an accelerator tests once in a burst."""
+    """Run state = step(k, state) for k from 0 to `count` - 1, and give the last state.
+
+    If `count` is traced, an accelerator tests for the end only once every `BURST` steps.
+    """
     if isinstance(count, int):
         return step(0, state) if count == 1 else lax.fori_loop(0, count, step, state)
     if not tuning().is_accelerator:
@@ -43,33 +48,42 @@ def counted_loop(count: Any, step: Callable[[Any, State], State], state: State) 
 
 
 def bounded_while(goes_on: Test, step: Step, state: State, most: int) -> State:
-    """A loop of at most `most` steps. An accelerator takes them all, and tests nothing."""
+    """Run a while loop that is known to need at most `most` steps, and give the last state.
+
+    An accelerator takes all `most` steps, and never tests `goes_on`.
+    """
     if tuning().is_accelerator:
-        return _repeated(step, most, state)
+        return _repeat_step(step, most, state)
     return lax.while_loop(goes_on, step, state)
 
 
 def expected_while(goes_on: Test, step: Step, state: State, usual: int) -> State:
-    """A loop that seldom needs over `usual` steps. An accelerator tests only after those."""
+    """Run a while loop that seldom needs over `usual` steps, and give the last state.
+
+    An accelerator takes those steps before it first tests `goes_on`.
+    """
     if tuning().is_accelerator:
-        state = _repeated(step, usual, state)
+        state = _repeat_step(step, usual, state)
     return lax.while_loop(goes_on, step, state)
 
 
 def burst_while(goes_on: Test, step: Step, state: State, burst: int) -> State:
-    """A loop that an accelerator tests after every `burst` steps."""
+    """Run a while loop whose condition an accelerator tests only every `burst` steps."""
     count = burst if tuning().is_accelerator else 1
-    return lax.while_loop(goes_on, lambda x: _repeated(step, count, x), state)
+    return lax.while_loop(goes_on, lambda x: _repeat_step(step, count, x), state)
 
 
 def narrower_widths(width: int, least: int) -> list[int]:
-    """The widths to which an accelerator gathers the members of a loop that are still busy."""
+    """List the shrinking batch sizes into which an accelerator gathers a loop's unfinished members.
+
+    All are below `width` and at least `least`. On a CPU the list is empty.
+    """
     stages = range(1, 1 + _NARROW_STAGES * tuning().is_accelerator)
     widths = [ceil_div(width, _NARROWING**stage) for stage in stages]
     return [each for each in widths if each >= least]
 
 
-def narrow_down(
+def finish_in_smaller_arrays(
     busy: Callable[[Any, State], Bool[Array, " n"]],
     advance: Callable[[Any, State, int], State],
     own: Any,
@@ -77,10 +91,11 @@ def narrow_down(
     widths: list[int],
     axis: int,
 ) -> State:
-    """Finish a loop of which at most widths[0] members are busy, in ever narrower arrays.
+    """Finish a batched loop by gathering its unfinished members into ever smaller arrays.
 
-    advance(own, state, n) runs until at most n are busy. The members lie along `axis` in each leaf
-    of `own` and `state`.
+    At most widths[0] members may be `busy` at the start. advance(own, state, n) runs until at most
+    n are. `own` holds the members' constants, and the members lie along `axis` in each leaf of
+    `own` and `state`. The result is the final state of all members.
     """
     if not widths:
         return state
@@ -88,12 +103,17 @@ def narrow_down(
     chosen = jnp.argsort(~busy(own, state), stable=True)[:width]
     index = (chosen,) if axis == 0 else (..., chosen)
     own, part = jax.tree.map(lambda x: x[index], (own, state))
-    part = narrow_down(busy, advance, own, advance(own, part, max(later, default=0)), later, axis)
+    part = finish_in_smaller_arrays(
+        busy, advance, own, advance(own, part, max(later, default=0)), later, axis
+    )
     return jax.tree.map(lambda x, new: x.at[index].set(new, unique_indices=True), state, part)
 
 
-def _without_closure(function: Callable[[State], Any], state: State) -> tuple[Callable, list]:
-    """function(state) as a function of (the arrays that it closes over, state), and those."""
+def _closure_as_argument(function: Callable[[State], Any], state: State) -> tuple[Callable, list]:
+    """Make the arrays that `function` closes over an argument; give (new function, those arrays).
+
+    new(arrays, state) equals function(state).
+    """
     traced, shape = jax.make_jaxpr(function, return_shape=True)(state)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
 
@@ -106,10 +126,15 @@ def _without_closure(function: Callable[[State], Any], state: State) -> tuple[Ca
 
 
 def retiring_while(goes_on: Test, step: Step, state: State, burst: int) -> State:
-    """`burst_while`, whose members under vmap leave the arrays as they finish."""
+    """Run a while loop that, under vmap on an accelerator, drops finished members from its arrays.
+
+    An accelerator tests `goes_on` every `burst` steps. On a CPU this is a plain `while_loop`.
+    """
     if not tuning().is_accelerator:
         return lax.while_loop(goes_on, step, state)
-    (test, test_arrays), (move, move_arrays) = (_without_closure(f, state) for f in (goes_on, step))
+    (test, test_arrays), (move, move_arrays) = (
+        _closure_as_argument(f, state) for f in (goes_on, step)
+    )
 
     @jax.custom_batching.custom_vmap
     def loop(arrays: Any, state: State) -> State:
@@ -117,6 +142,8 @@ def retiring_while(goes_on: Test, step: Step, state: State, burst: int) -> State
 
     @loop.def_vmap
     def batched_loop(size: int, is_batched: Any, arrays: Any, state: State) -> tuple[State, Any]:
+        """Run the vmapped loop, and gather the members still busy into ever smaller arrays."""
+
         def whole(own: Any) -> Any:
             return jax.tree.map(lambda shared, x: shared if x is None else x, arrays, own)
 
@@ -135,7 +162,7 @@ def retiring_while(goes_on: Test, step: Step, state: State, burst: int) -> State
         own = jax.tree.map(lambda x, is_own: x if is_own else None, arrays, is_batched[0])
         state, widths = jax.tree.map(spread, state, is_batched[1]), narrower_widths(size, least=2)
         state = advance(own, state, max(widths, default=0))
-        state = narrow_down(busy, advance, own, state, widths, axis=0)
+        state = finish_in_smaller_arrays(busy, advance, own, state, widths, axis=0)
         return state, jax.tree.map(lambda _: True, state)
 
     return loop((test_arrays, move_arrays), state)

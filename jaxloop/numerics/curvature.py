@@ -1,4 +1,4 @@
-"""Derivatives for methods whose moments come from environments or from samples."""
+"""Custom derivatives for methods that compute moments directly, without autodiff of ln Z."""
 
 import functools
 from collections.abc import Callable
@@ -18,30 +18,33 @@ Curvature = Callable[..., Point]
 def with_curvature(
     curvature: Curvature, axis: int, tables: Any, point: Point, moments: Point
 ) -> Point:
-    """`moments`, whose next two derivatives at `point` are given by `curvature`. The third is NaN.
+    """Return `moments` unchanged, with first and second derivatives that `curvature` computes.
 
-    The spins and the edges lie along `axis`.
+    These are derivatives with respect to `point`, which is (B, K). The third derivative is NaN. The
+    spins and the edges lie along `axis`.
     """
     return moments
 
 
-def _halves(vector: Array, like: Point, axis: int) -> Point:
+def _split_point(vector: Array, like: Point, axis: int) -> Point:
+    """Split a vector along `axis` into (values on spins, values on edges), as in `like`."""
     fields, couplings = jnp.split(vector, [like[0].shape[axis]], axis)
     return fields, couplings
 
 
-def _symmetric_map(
+def _apply_curvature(
     curvature: Curvature, axis: int, primals: Any, matrix: Callable[[Array], Array], *vectors: Array
 ) -> Array:
-    """`curvature` as a linear function of the last of `vectors`, which each hold a whole point.
+    """Compute the derivative of the moments along `vectors`, as a transposable linear map.
 
+    Each vector holds values on the spins and then on the edges, and the map is linear in the last.
     A derivative of ln Z is its own transpose. Declared as a symmetric solve, `curvature` serves
     reverse mode too, however it is computed. `matrix` is only used by a further derivative.
     """
     tables, point, moments, others = lax.stop_gradient((*primals, vectors[:-1]))
 
     def apply(_: Any, last: Array) -> Array:
-        directions = (_halves(vector, primals[1], axis) for vector in (*others, last))
+        directions = (_split_point(vector, primals[1], axis) for vector in (*others, last))
         change = jnp.concatenate(curvature(tables, point, moments, *directions), axis)
         # An instance whose result is not used gets a zero direction, and must not add a NaN.
         for vector in (*others, last):
@@ -55,44 +58,59 @@ def _symmetric_map(
 def _with_curvature_jvp(
     curvature: Curvature, axis: int, primals: Any, tangents: Any
 ) -> tuple[Point, Point]:
+    """Give the moments and their tangent from `curvature`, in a form with one more derivative."""
     direction = jnp.concatenate(tangents[1], axis)
-    change = _symmetric_map(curvature, axis, primals, lambda vector: vector, direction)
-    # This solve returns its input. As the point moves, it gains what the Hessian gains.
-    bent = lax.custom_linear_solve(
-        lambda vector: vector - _bend(curvature, axis, primals, vector),
+    change = _apply_curvature(curvature, axis, primals, lambda vector: vector, direction)
+    # This solve returns its input, but its derivative is the change of Hessian @ direction.
+    with_change = lax.custom_linear_solve(
+        lambda vector: vector - _hessian_change(curvature, axis, primals, vector),
         direction,
         lambda _, vector: vector,
         symmetric=True,
     )
-    change += bent - direction
-    return with_curvature(curvature, axis, *primals), _halves(change, primals[1], axis)
+    change += with_change - direction
+    return with_curvature(curvature, axis, *primals), _split_point(change, primals[1], axis)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _bend(curvature: Curvature, axis: int, primals: Any, vector: Array) -> Array:
-    """Zero, with the derivative of the Hessian times `vector` as the point moves."""
+def _hessian_change(curvature: Curvature, axis: int, primals: Any, vector: Array) -> Array:
+    """Return zeros whose derivative with respect to the point is that of Hessian(ln Z) @ vector.
+
+    Adding it lets JAX differentiate a Hessian product that is otherwise treated as a constant.
+    """
     return 0 * vector * jnp.concatenate(primals[1], axis)  # so vmap batches it like its derivative
 
 
-@_bend.defjvp
-def _bend_jvp(curvature: Curvature, axis: int, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+@_hessian_change.defjvp
+def _hessian_change_jvp(
+    curvature: Curvature, axis: int, inputs: Any, tangents: Any
+) -> tuple[Array, Array]:
+    """Give zeros, and as their tangent the third derivative of ln Z along two directions.
+
+    These are the vector that the Hessian multiplies, and the tangent of the point.
+    """
     primals, vector = inputs
 
     def unknown(x: Array) -> Array:
+        """Make any further derivative NaN."""
         return jnp.where(x == 0, x, jnp.nan) * jnp.concatenate(primals[1], axis)
 
     move = jnp.concatenate(tangents[0][1], axis)
-    change = _symmetric_map(curvature, axis, primals, unknown, vector, move)
-    return _bend(curvature, axis, primals, vector), change
+    change = _apply_curvature(curvature, axis, primals, unknown, vector, move)
+    return _hessian_change(curvature, axis, primals, vector), change
 
 
 @jax.custom_jvp
 def with_gradient(value: Array, point: tuple[Array, Array], slope: tuple[Array, Array]) -> Array:
-    """`value`, whose derivative at `point` is known to be `slope`."""
+    """Return `value` unchanged, with `slope` declared as its gradient with respect to `point`.
+
+    Both are pairs (values on the spins, values on the edges), which lie along the last axis.
+    """
     return value
 
 
 @with_gradient.defjvp
 def _with_gradient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Give the value, and as its tangent the declared gradient dotted with the point's tangent."""
     slope, change = primals[2], tangents[1]
     return with_gradient(*primals), (slope[0] * change[0]).sum(-1) + (slope[1] * change[1]).sum(-1)

@@ -12,12 +12,13 @@ from jaxloop.numerics.arrays import Table, take
 _MANY_STATES, _DENSE_SHARE = 8, 1 / 32
 
 
-def _of_sample(
+def _sample_energies(
     edges: Int[Table, "E 2"],
     J: Float[Array, " E"],
     h: Float[Array, " N"],
     spins: Float[Array, "n N"],
 ) -> Float[Array, " n"]:
+    """Compute the energy -sum J s s - sum h s of each of n states, for one sample's J and h."""
     (i, j), n_spins = edges.T, len(h)
     if len(spins) >= _MANY_STATES and len(J) > _DENSE_SHARE * n_spins**2:
         upper = jnp.zeros((n_spins, n_spins), J.dtype).at[i, j].add(J)
@@ -35,11 +36,17 @@ def energies(
     offset: Float[Array, "*batch"],
     spins: Float[Table, "*states N"],
 ) -> Float[Array, "*states"]:
-    """The first axes of `spins` broadcast to the batch. A stack has `edges` for each sample."""
+    """Compute the energy, offset - sum J s s - sum h s, of each state in `spins`.
+
+    The first axes of `spins` broadcast against the batch. A stack of graphs has `edges` for each
+    sample, and `is_edge` marks those that are not padding. It is None for a single graph.
+    """
     batch, size = offset.shape, math.prod(offset.shape)
     shape = batch + spins.shape[len(batch) : -1]
     states = jnp.broadcast_to(spins, (*shape, h.shape[-1]))
     states = states.reshape(size, math.prod(shape[len(batch) :]), h.shape[-1])
     J, h = (x.reshape(size, x.shape[-1]) for x in (J if is_edge is None else J * is_edge, h))
-    values = jax.vmap(_of_sample, (None if is_edge is None else 0, 0, 0, 0))(edges, J, h, states)
+    values = jax.vmap(_sample_energies, (None if is_edge is None else 0, 0, 0, 0))(
+        edges, J, h, states
+    )
     return (values + offset.reshape(size, 1)).reshape(shape)

@@ -1,4 +1,4 @@
-"""Numbers without a pattern, from a hash that compiles and runs faster than JAX's keys."""
+"""Pseudo-random numbers from a hash that compiles and runs faster than JAX's keys."""
 
 import math
 from typing import Any
@@ -13,6 +13,7 @@ FIRST_FACTOR, SECOND_FACTOR = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 
 
 def scramble(x: Any) -> UInt32[Array, "*shape"]:
+    """Hash each integer to a pseudo-random uint32."""
     x = jnp.asarray(x).astype(jnp.uint32)
     x = (x ^ (x >> 16)) * FIRST_FACTOR
     x = (x ^ (x >> 15)) * SECOND_FACTOR
@@ -20,13 +21,16 @@ def scramble(x: Any) -> UInt32[Array, "*shape"]:
 
 
 def scrambled(shape: tuple[int, ...], seed: int, dtype: Any) -> Float[Array, "*shape"]:
-    """Fixed numbers in (0, 1), for a seed below 16."""
+    """Make an array of pseudo-random floats in (0, 1), fixed by its shape and a seed below 16."""
     word = scramble(lax.iota(jnp.uint32, math.prod(shape)) + np.uint32(1 + (seed << 28)))
     return ((word >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23
 
 
 def digest(numbers: Any, *arrays: Float[Array, "... n"]) -> UInt32[Array, "..."]:
-    """Mix the last axis of each array, as float32, into `numbers`. Padding by 0 is ignored."""
+    """Hash the last axis of each array, as float32, into `numbers`, and give the uint32 hashes.
+
+    Zeros are ignored, so padding does not change a hash.
+    """
     for values in arrays:
         bits = lax.bitcast_convert_type(lax.stop_gradient(values).astype(jnp.float32), jnp.uint32)
         mixed = scramble(bits + FIRST_FACTOR * (lax.iota(jnp.uint32, bits.shape[-1]) + 1))

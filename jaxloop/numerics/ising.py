@@ -15,16 +15,17 @@ Values = Float[Array, "*shape"]
 
 
 def sign(x: Values) -> Values:
-    """+1 or -1, with zero on the positive side."""
+    """Give +1 where x >= 0, and -1 elsewhere."""
     return jnp.where(x >= 0, jnp.ones_like(x), -1)
 
 
 def magnitude(x: Values) -> Values:
-    """|x|, with slope +1 at zero."""
+    """Give |x|, with a derivative of +1 at zero."""
     return jnp.where(x >= 0, x, -x)
 
 
 def log_2cosh(x: Values) -> Values:
+    """Compute ln(2 cosh x), the ln Z of one spin in the field x, without overflow."""
     size = magnitude(x)
     return size + jnp.log(1 + jnp.exp(-2 * size))
 
@@ -32,10 +33,10 @@ def log_2cosh(x: Values) -> Values:
 def log_z_range(
     B: Float[Array, "... N"], K: Float[Array, "... E"], with_aligned: bool = True
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Bounds on ln Z that cost four sums.
+    """Give cheap, rigorous (lower, upper) bounds on ln Z.
 
-    Below are the entropy of all states and, `with_aligned`, the weight of all spins up or down.
-    Above, all states satisfy every term.
+    The lower bound is N ln 2 or, `with_aligned` and if larger, the log weight of all spins up or
+    all down. The upper bound lets every state satisfy every term.
     """
     entropy = B.shape[-1] * math.log(2)
     upper = entropy + jnp.abs(B).sum(axis=-1) + jnp.abs(K).sum(axis=-1)
@@ -45,7 +46,10 @@ def log_z_range(
 
 @jax.custom_jvp
 def _log1p_of_unit(x: Values) -> Values:
-    """ln(1 + x) on [0, 1]. In float64, XLA's CPU logarithm is much slower than this series."""
+    """Compute ln(1 + x) for x in [0, 1].
+
+    In float64 it sums a series, since XLA's CPU logarithm is much slower.
+    """
     if jnp.finfo(x.dtype).bits < 64:
         return jnp.log(1 + x)
     z, total = x / (2 + x), jnp.zeros_like(x)
@@ -58,25 +62,35 @@ _log1p_of_unit.defjvps(lambda change, _, x: change / (1 + x))
 
 
 def log_add(a: Values, b: Values) -> Values:
-    """ln(e^a + e^b). Unlike jnp.logaddexp, its slope does not lose digits as a and b grow."""
+    """Compute ln(e^a + e^b) without overflow.
+
+    Unlike that of jnp.logaddexp, its derivative does not lose digits as a and b grow.
+    """
     return jnp.where(a >= b, a, b) + _log1p_of_unit(jnp.exp(-magnitude(a - b)))
 
 
 @jax.custom_jvp
 def _tanh(x: Values) -> Values:
-    """Its slope keeps its digits where 1 - tanh^2 would cancel, as in a cold specific heat."""
+    """Compute tanh(x), with a derivative that stays accurate for large |x|.
+
+    There 1 - tanh^2 would cancel, as in the specific heat at low temperature.
+    """
     return jnp.tanh(x)
 
 
 @_tanh.defjvp
 def _tanh_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
+    """Give tanh(x) and its tangent, with sech^2(x) computed from exp(-2|x|) for accuracy."""
     small = jnp.exp(-2 * magnitude(primals[0]))
     return _tanh(*primals), 4 * small / (1 + small) ** 2 * tangents[0]
 
 
 @jax.custom_jvp
 def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
-    """The pair (u, c) with sum_s exp(field s + coupling s t) = exp(u t + c)."""
+    """Sum out a spin s coupled to t, and give (the field u that t gains, the constant c of ln Z).
+
+    They satisfy sum_s exp(field s + coupling s t) = exp(u t + c).
+    """
     strength, size = magnitude(coupling), magnitude(field)
     low, high = (
         jnp.where(size < strength, size, strength),
@@ -93,7 +107,11 @@ def sum_out(coupling: Values, field: Values) -> tuple[Values, Values]:
 def _sum_out_jvp(
     primals: Any, tangents: Any
 ) -> tuple[tuple[Values, Values], tuple[Values, Values]]:
-    """c +- u = ln 2cosh(field +- coupling). Its slope compiles much faster than the branches'."""
+    """Give the field u and constant c from summing out a spin, and their tangents.
+
+    It differentiates c +- u = ln 2cosh(field +- coupling), which compiles much faster than
+    differentiating the branches of `sum_out`.
+    """
     (coupling, field), (d_coupling, d_field) = primals, tangents
     up = _tanh(field + coupling) / 2 * (d_field + d_coupling)
     down = _tanh(field - coupling) / 2 * (d_field - d_coupling)
@@ -101,24 +119,30 @@ def _sum_out_jvp(
 
 
 def message(coupling: Values, field: Values) -> Values:
-    """atanh(tanh(coupling) tanh(field)): the field that a spin passes along an edge."""
+    """Compute atanh(tanh(coupling) tanh(field)), the field that a spin passes along an edge."""
     return sum_out(coupling, field)[0]
 
 
 def log_pair(coupling: Values, first: Values, second: Values) -> Values:
-    """ln Z of two coupled spins in the fields `first` and `second`."""
+    """Compute ln Z of two coupled spins in the fields `first` and `second`."""
     passed, constant = sum_out(coupling, first)
     return constant + log_2cosh(second + passed)
 
 
 def decimate(left: Values, field: Values, right: Values) -> tuple[Values, Values, Values]:
-    """Sum out a spin between two others: their new coupling, and the field that each gains."""
+    """Sum out a spin in `field` that has the couplings `left` and `right` to two others.
+
+    The result is (their new coupling, the field that the left one gains, that of the right one).
+    """
     up, down = message(right, field + left), message(right, field - left)
     on_left = message(left, field + right) + message(left, field - right)
     return (up - down) / 2, on_left / 2, (up + down) / 2
 
 
 def checked_log(weight: Values) -> Values:
-    """The log of a sum of probabilities, or NaN where underflow may have dropped a term."""
+    """Give ln(weight), or NaN where the weight is so small that underflow may have dropped a term.
+
+    `weight` is a sum of probabilities.
+    """
     floor = 1e4 * float(jnp.finfo(weight.dtype).tiny) ** 0.5
     return jnp.log(weight * jnp.where(weight > floor, jnp.ones_like(weight), jnp.nan))

@@ -15,33 +15,39 @@ Values = tuple[Float[Array, "rows ... W"], ...]
 
 
 class Part(NamedTuple):
-    rows: tuple[Int[Array, "..."], ...]  # that it reads of each array
-    value: Callable[..., Float[Array, " W"]]  # of those rows
+    """One term of a long sum: the rows that it reads, and the function that computes it."""
+
+    rows: tuple[Int[Array, "..."], ...]  # the indices of the rows that it reads, for each array
+    value: Callable[..., Float[Array, " W"]]  # computes the term from those rows
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sum_of_parts(
     part: Callable[[Any, Array], Part], tables: Any, count: Int[Array, ""], values: Values
 ) -> Float[Array, " W"]:
-    """The sum of part(tables, k) for k below `count`, which may be traced.
+    """Sum `count` terms one after another in each lane, so that a gradient needs the memory of one.
 
-    Derivatives beyond the first must be taken in forward mode.
+    part(tables, k) says which rows of `values` term k reads, and how to compute it from them.
+    `count` may be traced. Derivatives beyond the first must be taken in forward mode.
     """
 
     def add(number: Array, total: Array) -> Array:
         rows, function = part(tables, number)
         return total + function(*map(take, values, rows))
 
-    return lax.fori_loop(jnp.int32(0), count, add, _nothing(values))
+    return lax.fori_loop(jnp.int32(0), count, add, _zero_per_lane(values))
 
 
-def _nothing(values: Values) -> Float[Array, " W"]:
+def _zero_per_lane(values: Values) -> Float[Array, " W"]:
+    """Make one zero for each lane of these arrays, as the start of a sum."""
     return jnp.zeros(values[0].shape[-1], values[0].dtype)
 
 
 def _with_slopes(
     part: Callable[[Any, Array], Part], tables: Any, count: Array, values: Values
 ) -> tuple[Array, Values]:
+    """Compute the sum of all parts and its gradient with respect to `values`, part by part."""
+
     def add(number: Array, sums: tuple[Array, Values]) -> tuple[Array, Values]:
         rows, function = part(tables, number)
         value, pull_back = jax.vjp(function, *map(take, values, rows))
@@ -49,12 +55,13 @@ def _with_slopes(
         added = (total.at[at].add(slope, mode="promise_in_bounds") for total, at, slope in slopes)
         return sums[0] + value, tuple(added)
 
-    start = (_nothing(values), tuple(map(jnp.zeros_like, values)))
+    start = (_zero_per_lane(values), tuple(map(jnp.zeros_like, values)))
     return lax.fori_loop(jnp.int32(0), count, add, start)
 
 
 @sum_of_parts.defjvp
 def _sum_of_parts_jvp(part: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Give the sum of all parts and its tangent, from a gradient that is added up part by part."""
     value, slopes = _with_slopes(part, *primals)
     changes = (over_rows(jnp.sum, x * y) for x, y in zip(slopes, tangents[2], strict=True))
     return value, functools.reduce(jnp.add, changes)

@@ -13,11 +13,11 @@ from jaxloop.numerics.hashing import scramble
 
 Seed = int | Array
 
-_LARGEST = 2**31 - 1  # larger seeds would give different streams with and without x64
+_LARGEST_SEED = 2**31 - 1  # larger seeds would give different streams with and without x64
 
 
 def _key_words(seed: Any) -> Any | None:
-    """The 32-bit words of a JAX key, new or legacy. None for anything else."""
+    """Give the 32-bit words of a JAX key, new or legacy, or None if `seed` is not a key."""
     if not isinstance(seed, jax.Array | np.ndarray):
         return None
     if not jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
@@ -28,9 +28,12 @@ def _key_words(seed: Any) -> Any | None:
 
 
 def as_seed(seed: Any, name: str = "seed") -> Seed:
-    """Reduce a user's seed to an integer below 2^31, which is traced only if `seed` is."""
+    """Check a user's integer or JAX key, and reduce it to an integer below 2^31.
+
+    The result is traced only if `seed` is. `name` is the argument's name in error messages.
+    """
     if isinstance(seed, int):
-        return check_integer(name, seed, 0, _LARGEST)
+        return check_integer(name, seed, 0, _LARGEST_SEED)
     with jax.ensure_compile_time_eval():
         if (words := _key_words(seed)) is not None:
             mixed = jnp.uint32(len(words))
@@ -41,12 +44,12 @@ def as_seed(seed: Any, name: str = "seed") -> Seed:
     if not (is_integer and hasattr(seed, "__index__")) or np.ndim(seed):
         raise InputError(f"{name} must be an integer or a JAX key, got {seed!r}.")
     if is_traced(seed):
-        return seed.astype(jnp.uint32) & _LARGEST
-    return check_integer(name, seed, 0, _LARGEST)
+        return seed.astype(jnp.uint32) & _LARGEST_SEED
+    return check_integer(name, seed, 0, _LARGEST_SEED)
 
 
 def concrete_seed(seed: Any) -> int:
-    """`as_seed`, for what is drawn on the host."""
+    """Reduce a user's integer or JAX key to a Python int, or raise InputError if it is traced."""
     number = as_seed(seed)
     if not isinstance(number, int):
         raise InputError(
@@ -57,15 +60,21 @@ def concrete_seed(seed: Any) -> int:
 
 
 def seed_array(seed: Seed) -> Any:
-    """A seed from `as_seed` as data for a compiled program."""
+    """Convert a checked seed to a uint32 scalar, so that a compiled program takes it as data."""
     return np.uint32(seed) if isinstance(seed, int) else seed
 
 
 def random_stream(seed: Any, purpose: str) -> np.random.Generator:
-    """Unlike default_rng(seed), this is independent of data that a user drew with the same seed."""
+    """Make a NumPy generator from a seed and the name of its purpose.
+
+    Unlike default_rng(seed), it is independent of data that a user drew with the same seed.
+    """
     return np.random.default_rng([concrete_seed(seed), *purpose.encode()])
 
 
 def random_key(seed: Any) -> Array:
-    """Of a fixed kind: under vmap, the numbers of "rbg" would depend on the whole batch."""
+    """Make a threefry JAX key from an integer seed, whatever JAX's default generator is.
+
+    Under vmap, the numbers of an "rbg" key would depend on the whole batch.
+    """
     return jax.random.key(seed, impl="threefry2x32")

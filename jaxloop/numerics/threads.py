@@ -12,7 +12,10 @@ from jaxloop.numerics.arrays import float_dtype, precision
 
 
 def count_cores() -> int:
-    """Those that a batch can be split over. A device other than one CPU fills itself."""
+    """Count the CPU cores that a batch can be split over.
+
+    The count is 1 on an accelerator or with several devices, where threads would not help.
+    """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -20,6 +23,10 @@ def count_cores() -> int:
 
 
 def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: int) -> list[Any]:
+    """Run `job` on each input in a pool of threads, and list the finished results in order.
+
+    Each thread uses the caller's x64 setting.
+    """
     is_double = float_dtype() == jnp.float64
 
     def run(item: Any) -> Any:

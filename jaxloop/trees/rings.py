@@ -1,4 +1,4 @@
-"""The ring that each loop closes on the tree, stored end to end in one padded array."""
+"""The cycle ("ring") that each non-tree edge closes, and products of transfer matrices on it."""
 
 from typing import NamedTuple
 
@@ -16,20 +16,29 @@ STRETCH = 8
 
 
 class Rings(NamedTuple):
-    """Each entry is a node with the edge to the next one. A ring's last edge is its loop."""
+    """The rings (cycles) that the non-tree edges close on a tree, end to end in arrays of length C.
+
+    Each entry is a node with the edge to the next one. A ring's last edge is its loop, the non-tree
+    edge.
+    """
 
     node: Int[Array, " C"]
     # The lower node of the entry's tree edge; 0, which has no coupling, for a loop or padding.
     child: Int[Array, " C"]
-    loop: Int[Array, " C"]
-    first: Bool[Array, " C"]
-    last: Bool[Array, " C"]
+    loop: Int[Array, " C"]  # the ring that the entry belongs to
+    first: Bool[Array, " C"]  # whether it begins a ring, or is padding
+    last: Bool[Array, " C"]  # whether it ends a ring, or is padding
     used: Bool[Array, " C"]
     closing: Int[Array, " L"]  # the last entry of each ring
-    fits: Bool[Array, ""]
+    fits: Bool[Array, ""]  # whether C entries hold all rings
 
 
 def lay_out_rings(rooted: Rooted, capacity: int) -> Rings:
+    """List the nodes of the cycle that each non-tree edge closes, end to end in `capacity` entries.
+
+    A ring climbs from the edge's first end to the common ancestor, and descends to its second end.
+    The result's `fits` tells whether there was room for all.
+    """
     ends = rooted.loop_ends
     top = common_ancestor(rooted.parent, ends[0], ends[1])
     climb = take(rooted.depth, ends) - take(rooted.depth, top)
@@ -51,7 +60,10 @@ def lay_out_rings(rooted: Rooted, capacity: int) -> Rings:
 
 
 class Transfer(NamedTuple):
-    """exp(log_scale) times the 2x2 matrix [[a, b], [c, d]]; index 0 is spin +1."""
+    """A batch of 2x2 transfer matrices, each exp(log_scale) * [[a, b], [c, d]].
+
+    Index 0 is spin +1.
+    """
 
     a: Float[Array, "*entries W"]
     b: Float[Array, "*entries W"]
@@ -60,6 +72,7 @@ class Transfer(NamedTuple):
     log_scale: Float[Array, "*entries W"]
 
     def then(self, other: "Transfer") -> "Transfer":
+        """Give the matrix product self @ other, rescaled so that a, b, c and d sum to 1."""
         a, b = self.a * other.a + self.b * other.c, self.a * other.b + self.b * other.d
         c, d = self.c * other.a + self.d * other.c, self.c * other.b + self.d * other.d
         scale = lax.stop_gradient((a + d) + (b + c))
@@ -67,19 +80,21 @@ class Transfer(NamedTuple):
         return Transfer(a / scale, b / scale, c / scale, d / scale, log_scale)
 
     def transposed(self) -> "Transfer":
+        """Give the transpose of each 2x2 matrix."""
         return self._replace(b=self.c, c=self.b)
 
-    def unless(self, flags: Array) -> "Transfer":
-        """The identity where `flags` holds."""
+    def identity_where(self, flags: Array) -> "Transfer":
+        """Replace the matrices by the identity where `flags` is True."""
         pairs = zip(self, (1, 0, 0, 1, 0), strict=True)
         return Transfer(*(jnp.where(flags[..., None], one, x) for x, one in pairs))
 
     def rolled(self, shift: int | Array) -> "Transfer":
+        """Move each matrix `shift` places further along the first axis, cyclically."""
         return Transfer(*(jnp.roll(x, shift, axis=0) for x in self))
 
 
 def transfer(field: Array, coupling: Array) -> Transfer:
-    """exp(field s + coupling s t), with s on the rows."""
+    """Build the 2x2 transfer matrices exp(field s + coupling s t), with s on the rows."""
     size, strength = lax.stop_gradient((magnitude(field), magnitude(coupling)))
     up, down = jnp.exp(field - size), jnp.exp(-field - size)
     same, opposite = jnp.exp(coupling - strength), jnp.exp(-coupling - strength)
@@ -87,36 +102,43 @@ def transfer(field: Array, coupling: Array) -> Transfer:
 
 
 def products_before(factors: Transfer, first: Bool[Array, " C"]) -> Transfer:
-    """For each entry, the product of the earlier entries of its ring."""
+    """Multiply, for each entry, the transfer matrices of all earlier entries of its ring.
+
+    `first` marks the entries at which a ring begins. Their product is the identity.
+    """
 
     def by_stretch(x: Array) -> Array:
         return x.reshape(-1, STRETCH, *x.shape[1:]).swapaxes(0, 1)
 
     def extend(state: tuple[Transfer, Array], entry: tuple[Transfer, Array]) -> tuple:
-        before, begun = state[0].unless(entry[1]), state[1] | entry[1]
+        before, begun = state[0].identity_where(entry[1]), state[1] | entry[1]
         return (before.then(entry[0]), begun), (before, begun)
 
     def double(state: tuple[Transfer, Array], shift: Array) -> tuple:
         product, begun = state
         return (
-            product.rolled(shift).unless(begun).then(product),
+            product.rolled(shift).identity_where(begun).then(product),
             begun | jnp.roll(begun, shift),
         ), None
 
     entries = jax.tree.map(by_stretch, (factors, first))
     none = jnp.zeros_like(entries[1][0])
-    identity = Transfer(*(x[0] for x in entries[0])).unless(~none)
+    identity = Transfer(*(x[0] for x in entries[0])).identity_where(~none)
     within: Transfer
     begun: Array
     whole, (within, begun) = lax.scan(extend, (identity, none), entries)
     shifts = 2 ** jnp.arange((len(none) - 1).bit_length(), dtype=jnp.int32)
     carried = lax.scan(double, whole, shifts)[0][0].rolled(1)
-    products = Transfer(*(x[None] for x in carried)).unless(begun).then(within)
+    products = Transfer(*(x[None] for x in carried)).identity_where(begun).then(within)
     return Transfer(*(x.swapaxes(0, 1).reshape(-1, x.shape[-1]) for x in products))
 
 
 def products_around(factors: Transfer, rings: Rings) -> tuple[Transfer, Transfer]:
-    """The products before and after each entry. Mirrored, the second is a first: one pass."""
+    """Multiply the transfer matrices before each entry of its ring, and those after it.
+
+    The result is (before, after), and neither includes the entry itself. Reversed and transposed,
+    the products after are products before, so one pass gives both.
+    """
     size = len(rings.first)
     both = Transfer(
         *(jnp.concatenate([x, y[::-1]]) for x, y in zip(factors, factors.transposed(), strict=True))

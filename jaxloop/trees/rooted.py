@@ -13,21 +13,27 @@ from jaxloop.trees.scaffold import Scaffold
 
 
 class Rooted(NamedTuple):
-    """Nodes are in preorder: 0 is the scaffold's root, and a parent precedes its children."""
+    """A rooted spanning tree, with the edges that it leaves out (its "loops").
+
+    Nodes are in preorder: 0 is the scaffold's root, and a parent precedes its children.
+    """
 
     parent: Int[Array, " N+1"]
     depth: Int[Array, " N+1"]
     edge: Int[Array, " N+1"]  # the scaffold's edge to the parent; F for the root
     spin: Int[Array, " N+1"]  # N for the root
     node: Int[Array, " N"]  # the inverse of `spin`
-    # The gauge in which every coupling of the tree is ferromagnetic.
+    # The spins to flip for the tree's gauge, in which all its couplings are ferromagnetic.
     flipped: Bool[Array, " N+1"]
     loops: Int[Array, " L"]  # the scaffold's edges outside the tree, ascending
-    loop_ends: Int[Array, "2 L"]
+    loop_ends: Int[Array, "2 L"]  # the two nodes of each of those edges
 
 
 def running_count(flags: Array) -> Array:
-    """A cumulative sum by doubling, which compiles several times faster than jnp.cumsum."""
+    """Compute the inclusive cumulative sum of flags or integers, as int32.
+
+    It works by doubling, which compiles several times faster than jnp.cumsum.
+    """
     size = len(flags)
 
     def double(count: Array, shift: Array) -> tuple[Array, None]:
@@ -40,6 +46,11 @@ def running_count(flags: Array) -> Array:
 def root_tree(
     scaffold: Scaffold, in_tree: Bool[Array, " F"], antiferromagnetic: Bool[Array, " E"]
 ) -> Rooted:
+    """Root the spanning tree that `in_tree` marks, and number its nodes in preorder.
+
+    An Euler tour gives each node's parent and depth, and the spin flips that make all couplings of
+    the tree ferromagnetic.
+    """
     n_spins, n_edges = len(scaffold.first_arc) - 1, len(in_tree)
     negative = in_tree & jnp.pad(antiferromagnetic, (0, n_edges - len(antiferromagnetic)))
     # The tour crosses the tree's edges, and passes by the others.
@@ -49,11 +60,13 @@ def root_tree(
     times, flips = jnp.unstack(ahead.reshape(2, n_edges, 2), axis=2)
     times = 2 * n_spins - times
 
-    # The tour takes each edge down before it takes it up. Sorted, the loops follow the tree.
+    # The tour takes each edge down before it takes it up. Sorting by the first crossing puts the
+    # tree's edges in preorder, and the loops after them.
     edges, is_turned = jnp.arange(n_edges, dtype=jnp.int32), in_tree & (times[1] < times[0])
     entry = jnp.where(in_tree, jnp.minimum(times[0], times[1]), 2 * n_spins + edges)
     entry, edges = lax.sort((entry, edges), num_keys=1, is_stable=False)
-    # An edge that is still to be passed twice drops out of the parity.
+    # The parity of the negative edges still to be crossed is that of the path to the root, since
+    # all other edges are crossed twice or not at all.
     flipped = jnp.where(is_turned, flips[0], flips[1]) & 1
     upper, lower = jnp.where(is_turned, scaffold.ends[::-1], scaffold.ends)
     rows = take(jnp.stack([upper, lower, flipped], axis=1), edges)
@@ -79,7 +92,10 @@ def root_tree(
 def _sums_to_the_end(
     successor: Int[Array, " n"], start: Table, values: Int[Array, "n k"]
 ) -> Int[Array, "n k"]:
-    """The sum from each element of one cycle until the cycle is back at `start`, by doubling."""
+    """Sum `values` along a cyclic linked list, from each element until just before `start`.
+
+    `successor` gives the next element of each. The sums are found by pointer doubling.
+    """
     size = len(successor)
     state = jnp.concatenate([jnp.where(successor == start, size, successor)[:, None], values], 1)
     state = jnp.pad(state, ((0, 1), (0, 0))).at[size, 0].set(size)  # the end, which adds nothing
@@ -92,12 +108,16 @@ def _sums_to_the_end(
 
 
 def common_ancestor(parent: Array, first: Array, second: Array) -> Array:
-    """The lowest common ancestors: in preorder, the least parent over the range (low, high]."""
+    """Find the lowest common ancestor of each node of `first` and that of `second`.
+
+    Nodes are in preorder, so it is the least parent over the range (lower node, higher node].
+    """
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
     size = len(parent)
     level = 31 - lax.clz(high - low)
 
     def widen(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        """Answer the ranges whose length has the top bit k, and double the span of the minima."""
         least, found = state
         span = jnp.left_shift(1, k).astype(jnp.int32)
         here = jnp.minimum(
@@ -112,7 +132,7 @@ def common_ancestor(parent: Array, first: Array, second: Array) -> Array:
 
 
 def ancestor_at(parent: Array, nodes: Array, steps: Array) -> Array:
-    """The node `steps` levels above each of `nodes`."""
+    """Find the ancestor `steps` levels above each of `nodes`, by binary lifting."""
 
     def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         jump, nodes, steps = state

@@ -11,28 +11,37 @@ from jaxloop.numerics.arrays import Table
 
 
 class Scaffold(NamedTuple):
-    """The graph plus a root, node 0, with a bridge of zero coupling to each component.
+    """The tables of a graph plus a root, node 0, with a bridge of zero coupling to each component.
 
-    Spin i is node i + 1. Every spanning forest is then one tree of N edges, and the number of
-    loops is static. Bridges follow the real edges; a stack is padded with loops on the root.
+    Spin i is node i + 1. Every spanning forest is then one tree of N edges, and the number of loops
+    is static. Of the F edges, the real ones come first and then the bridges. A stack is padded with
+    self-loops on the root.
     """
 
     ends: Int[Table, "2 F"]
     # For each arc (side * F + edge), the next one that leaves the same node, in a cycle.
     following: Int[Table, "2 F"]
-    first_arc: Int[Table, " N+1"]  # of each node
+    first_arc: Int[Table, " N+1"]  # the first arc that leaves each node
 
 
 @per_graph
 def scaffold(graph: Graph | GraphStack) -> Scaffold:
+    """Build the host tables from which the device makes spanning trees of a graph or stack.
+
+    They describe the graph with an extra root node that is joined to each component.
+    """
     if isinstance(graph, Graph):
-        return _scaffold(graph, graph.n_spins, graph.n_spins + count_loops(graph))
+        return _padded_scaffold(graph, graph.n_spins, graph.n_spins + count_loops(graph))
     loops = round_up(max(count_loops(member) for member in graph.members), steps=4)
     size = max(graph.n_edges, graph.n_spins + loops)
-    return stack_plans(_scaffold(member, graph.n_spins, size) for member in graph.members)
+    return stack_plans(_padded_scaffold(member, graph.n_spins, size) for member in graph.members)
 
 
-def _scaffold(graph: Graph, n_spins: int, size: int) -> Scaffold:
+def _padded_scaffold(graph: Graph, n_spins: int, size: int) -> Scaffold:
+    """Build the tables of one graph plus a root joined to each component, padded to `size` edges.
+
+    Spins that pad the graph to `n_spins` are joined to the root too.
+    """
     firsts = np.unique(components(graph), return_index=True)[1]
     bridged = np.concatenate([firsts, np.arange(graph.n_spins, n_spins)])
     ends = np.zeros((2, size), np.int32)

@@ -1,6 +1,6 @@
 """Tree averages of products over a few spins, at a cost linear in their number.
 
-The tree is reduced to the T given nodes and the T - 1 nodes where their paths meet.
+The tree is reduced to the T given nodes and T - 1 "joins": the nodes where their paths meet.
 """
 
 from collections.abc import Callable
@@ -14,30 +14,30 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.numerics.arrays import summed, take, tiled
 from jaxloop.trees.contract import Fields
-from jaxloop.trees.paths import Channels, odds, path_channels
+from jaxloop.trees.paths import Channels, path_channels, spin_probabilities
 from jaxloop.trees.rooted import Rooted, common_ancestor
 
 
 class Weights(NamedTuple):
-    """The reduced trees' parameters, lanes last."""
+    """The probabilities that define the distribution on n reduced trees, with the lanes last."""
 
     branches: Float[Array, "T-1 2 n 3 W"]  # the channels of a join's two children
-    top: Float[Array, "n 2 W"]  # the marginal of the last join
+    top: Float[Array, "n 2 W"]  # (P(+1), P(-1)) of the last join, which is the highest
 
 
 # The children of each join: 0 .. T-1 are the given nodes, and T + m is join m.
 Joins = Int[Array, "T-1 2 n"]
 
 
-def pick(options: Array, index: Int[Array, "... n"]) -> Array:
-    """options[index[..., c], c], for each column c."""
+def take_per_column(options: Array, index: Int[Array, "... n"]) -> Array:
+    """Give options[index[..., c], c] for each column c, so that each column picks its own rows."""
     n_columns = index.shape[-1]
     flat = options.reshape(-1, *options.shape[2:])
     return take(flat, index * n_columns + jnp.arange(n_columns, dtype=jnp.int32))
 
 
-def sort_rows(keys: Int[Array, "T n"]) -> tuple[Int[Array, "T n"], Int[Array, "T n"]]:
-    """Each column in ascending order, and the rows that its entries came from."""
+def sort_columns(keys: Int[Array, "T n"]) -> tuple[Int[Array, "T n"], Int[Array, "T n"]]:
+    """Sort each column in ascending order. Give the sorted keys, and the original row of each."""
     rows = lax.broadcasted_iota(jnp.int32, keys.shape, 0)
     return lax.sort_key_val(keys, rows, dimension=0) if len(keys) > 1 else (keys, rows)
 
@@ -45,24 +45,30 @@ def sort_rows(keys: Int[Array, "T n"]) -> tuple[Int[Array, "T n"], Int[Array, "T
 def _plan_joins(
     terminals: Int[Array, "T n"], order: Int[Array, "T n"], meets: Int[Array, "T-1 n"]
 ) -> tuple[Joins, Array, Array]:
-    """The joins, the nodes of their children, and their own nodes.
+    """Build the binary tree that joins the T given nodes of each column at their common ancestors.
 
-    Neighbours in preorder are joined, the deepest meeting first.
+    `order` sorts the `terminals` into preorder, and `meets` holds the common ancestor of each two
+    that are then adjacent. These are joined, the deepest ancestor first. The result is (the two
+    children of each join, the tree's nodes at those children, the tree's node at each join).
     """
-    heights, gaps = sort_rows(-meets)
+    heights, gaps = sort_columns(-meets)
 
     def join(owner: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Merge the subtrees on both sides of a gap. `owner` is each terminal's subtree."""
         gap, number = step
-        pair = pick(owner, jnp.stack([gap, gap + 1]))
+        pair = take_per_column(owner, jnp.stack([gap, gap + 1]))
         return jnp.where((owner == pair[0]) | (owner == pair[1]), number, owner), pair
 
     numbers = len(terminals) + jnp.arange(len(gaps), dtype=jnp.int32)
     joins = lax.scan(join, order, (gaps, numbers))[1]
-    return joins, pick(jnp.concatenate([terminals, -heights]), joins), -heights
+    return joins, take_per_column(jnp.concatenate([terminals, -heights]), joins), -heights
 
 
-def _on_all(function: Callable[..., Array], *arguments: list[Array]) -> list[Array]:
-    """function(*arrays) for each set of equally shaped arrays, from one call on them all."""
+def _apply_in_one_call(function: Callable[..., Array], *arguments: list[Array]) -> list[Array]:
+    """Apply an elementwise function to several sets of arrays in one call, and list the results.
+
+    Result k is function(arguments[0][k], arguments[1][k], ...), whose arrays have one shape.
+    """
     whole = function(*(jnp.concatenate([x.ravel() for x in parts]) for parts in arguments))
     pieces = lax.split(whole, [x.size for x in arguments[0]])
     return [y.reshape(*x.shape, *y.shape[1:]) for x, y in zip(arguments[0], pieces, strict=True)]
@@ -71,21 +77,27 @@ def _on_all(function: Callable[..., Array], *arguments: list[Array]) -> list[Arr
 def reduce_tree(
     rooted: Rooted, edges: Channels, fields: Fields, groups: list[Int[Array, "T n"]]
 ) -> tuple[list[Joins], list[Weights]]:
-    """Reduce the tree to each column of each group, with one pass over the tree for all."""
-    ordered, orders = zip(*map(sort_rows, groups), strict=True)
+    """Reduce the tree to small sets of nodes and their common ancestors, summing out the rest.
+
+    Each column of each group is one set, and `edges` holds the conditional of each node given its
+    parent. The result is two lists with an entry per group: the shapes of the reduced trees, and
+    their probabilities. One pass over the tree serves all groups.
+    """
+    ordered, orders = zip(*map(sort_columns, groups), strict=True)
     neighbours = [x[:-1] for x in ordered], [x[1:] for x in ordered]
-    meets = _on_all(partial(common_ancestor, rooted.parent), *neighbours)
+    meets = _apply_in_one_call(partial(common_ancestor, rooted.parent), *neighbours)
     joins, children, tops = map(list, zip(*map(_plan_joins, groups, orders, meets), strict=True))
     above = [jnp.stack([x, x], axis=1) for x in tops]
-    branches = _on_all(partial(path_channels, rooted, edges), children, above)
-    marginals = jnp.stack(odds(fields.total), axis=1)
+    branches = _apply_in_one_call(partial(path_channels, rooted, edges), children, above)
+    marginals = jnp.stack(spin_probabilities(fields.total), axis=1)
     return joins, [Weights(x, take(marginals, y[-1])) for x, y in zip(branches, tops, strict=True)]
 
 
 def joint_table(joins: Joins, weights: Weights) -> Float[Array, "states n W"]:
-    """The probability of each state of a few given nodes. Bit t of a state is set if node t is -1.
+    """Compute the joint probability of each state of the given nodes of each reduced tree.
 
-    From the top down, the table's axis for a join is replaced by axes for its two children.
+    Bit t of a state is set if node t is -1. From the top down, the table's axis for a join is
+    replaced by axes for its two children.
     """
     n_given = len(joins) + 1
     drawn, copy = jnp.split(jnp.moveaxis(weights.branches, 3, 2), [2], axis=2)
@@ -106,17 +118,21 @@ def joint_table(joins: Joins, weights: Weights) -> Float[Array, "states n W"]:
         held = jnp.concatenate([held[:-1], joins[number]])
     states = jnp.arange(2**n_given, dtype=jnp.int32)[:, None]
     index = sum(((states >> node) & 1) << place for place, node in enumerate(held[::-1]))
-    return pick(table.reshape(-1, *table.shape[-2:]), jnp.asarray(index))
+    return take_per_column(table.reshape(-1, *table.shape[-2:]), jnp.asarray(index))
 
 
 def average_product(
     joins: Joins, weights: Weights, factors: Float[Array, "T n 2 P W"]
 ) -> tuple[Float[Array, "n P W"], Float[Array, "n W"]]:
-    """<prod_t f_t(s_t)> for P choices of f_t = (at +1, at -1), as (value, log of its scale)."""
+    """Compute the average of prod_t f_t(s_t) over the given nodes of each reduced tree.
+
+    `factors` holds P choices of (f_t(+1), f_t(-1)). The result is (value, log scale), and the
+    average is value * exp(log scale).
+    """
 
     def join(values: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         number, pair, branches = inputs
-        below = pick(values, pair)
+        below = take_per_column(values, pair)
         drawn, copy = branches[..., :2, None, :] * below, branches[..., 2:, None, :]
         left, right = drawn + drawn[:, :, ::-1] + copy * below
         both = left * right
