@@ -64,10 +64,11 @@ def zeros_like_result(function: Callable[..., Any], *arguments: Any, dtype: Any 
     return jax.tree.map(lambda x: jnp.zeros(x.shape, dtype or x.dtype), shapes)
 
 
-def by_chain(lanes: Lanes, values: Tree) -> Tree:
+def by_chain(values: Tree, n_chains: int) -> Tree:
     """Split the last axis into temperatures and chains."""
-    n = lanes.n_chains
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // n, n), values)
+    return jax.tree.map(
+        lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // n_chains, n_chains), values
+    )
 
 
 def log_weights(lanes: Lanes, seen: Round) -> Float[Array, "S T*C"]:
@@ -172,7 +173,7 @@ class Halves:
 
     def _means(self, lanes: Lanes, sums: Means, count: Array) -> Means:
         means = jax.tree.map(lambda x: x / count, sums._replace(probed=None))
-        means = by_chain(lanes, means._replace(balance=sums.balance))
+        means = by_chain(means._replace(balance=sums.balance), lanes.n_chains)
         return means._replace(probed=self.average(sums.probed, count))
 
     def end(
@@ -182,7 +183,7 @@ class Halves:
         n_rounds = segment.rounds_between(segment.start, segment.stop)
         means = self._means(lanes, sums, n_rounds.astype(jnp.float32))
         # About ln Z of each rung minus that of the one before. Medians ignore a stuck chain.
-        lower, upper = jnp.median(by_chain(lanes, gains), axis=-1)
+        lower, upper = jnp.median(by_chain(gains, lanes.n_chains), axis=-1)
         balance = upper - jnp.clip((upper - lower) / 2, 0, _LARGEST_LEAD)
         # Both halves share the centres of their totals, and each half has one balance.
         centres = Centres(

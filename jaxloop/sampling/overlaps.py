@@ -185,7 +185,7 @@ class Overlaps:
 
     def _means(self, lanes: Lanes, carry: tuple, count: Any) -> dict[str, Array]:
         means = {name: x / count for name, x in carry[0].items()} | {"log_weight": carry[1]}
-        return jax.tree.map(lambda x: x.mean(axis=-1), by_chain(lanes, means))
+        return jax.tree.map(lambda x: x.mean(axis=-1), by_chain(means, lanes.n_chains))
 
     def end(
         self, lanes: Lanes, segment: Segment, record: OrderRecord, carry: tuple, spins: Spins

@@ -62,7 +62,7 @@ class Schedule(NamedTuple):
         """The end of the stage that begins at `time`, or `time` itself if there is none."""
         return self.stage_ends[(self.stage_ends[:-1] <= time).sum()]
 
-    def segment_at(self, time: Array, work: float, pauses: Any = ()) -> Segment:
+    def segment_at(self, time: Array, work: float, pauses: Any) -> Segment:
         """`work` is that of one sweep. A segment also ends at each of the `pauses`."""
         ends = jnp.asarray(self.stage_ends)
         stage = (ends <= time).sum(dtype=jnp.int32)

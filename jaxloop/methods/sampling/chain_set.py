@@ -19,7 +19,7 @@ from jaxloop.sampling.kernels.packed import PackedKernel
 from jaxloop.sampling.kernels.real import split_fields
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import open_stream, site_time_hash
-from jaxloop.sampling.observers import Draws, Halves, Measurements, Observer
+from jaxloop.sampling.observers import Draws, Halves, Measurements, Observer, by_chain
 from jaxloop.sampling.schedules import Schedule, Segment
 from jaxloop.sampling.statistics import Measured, product_of_means
 
@@ -56,7 +56,6 @@ class ChainSet:
         self.requested = jnp.where(beta > 0, shares, shares.min())
         self.kernel = self.kernel_with(K)
         self.stream = open_stream(schedule.seed, numbers.sum(dtype=jnp.uint32), design.n_lanes)
-        self.lanes = (len(self.requested), design.n_chains)
         self.reach = _REACH_WITH_A_TARGET if design.has_target else 1
         self.in_field = (self.B != 0).any(axis=1)
         self.excess = jax.vmap(split_fields, (None, 0, 0))(layout, self.B, self.K)[1]
@@ -112,8 +111,10 @@ class ChainSet:
         if self.design.has_target:
             estimate, is_done = self._judge(estimate, error)
         if self.design.n_draws:
-            states = self.by_chain(self._draws().states(state.records["draws"]))
-            states = states.transpose(2, 0, 3, 1).reshape(1, self.lanes[0], -1, self.B.shape[1])
+            states = by_chain(self._draws().states(state.records["draws"]), self.design.n_chains)
+            states = states.transpose(2, 0, 3, 1).reshape(
+                1, len(self.requested), -1, self.B.shape[1]
+            )
             estimate.extras["samples"] = states
         return self._with_infinite_temperature(estimate), is_done
 
@@ -143,9 +144,6 @@ class ChainSet:
         )
         return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
 
-    def by_chain(self, values: Any) -> Any:
-        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *self.lanes), values)
-
     def probe(self, spins: Spins) -> Any:
         """What one measurement adds to the sums of the moments."""
         if self.design.totals_only and not self.design.has_fields:
@@ -154,7 +152,9 @@ class ChainSet:
         return self.kernel.observe(spins, (scale, scale), edges=not self.design.totals_only)
 
     def average(self, sums: Any, count: Array) -> dict[str, Array]:
-        m, c = (None, None) if sums is None else self.by_chain(self.kernel.moments(sums, count))
+        if sums is None:
+            return {}
+        m, c = by_chain(self.kernel.moments(sums, count), self.design.n_chains)
         means = {"m": m if self.design.has_fields else None, "c": c}
         return {name: values for name, values in means.items() if values is not None}
 
@@ -271,6 +271,6 @@ class ChainSet:
     def _random_states(self) -> Int8[Array, "T draws N"]:
         count = self.design.n_draws * self.design.n_chains
         stream = open_stream(~self.schedule.seed, self.stream.first[0], count)
-        times = jnp.arange(self.lanes[0], dtype=jnp.uint32)[:, None]
+        times = jnp.arange(len(self.requested), dtype=jnp.uint32)[:, None]
         bits = stream.bits(site_time_hash(jnp.arange(self.B.shape[1], dtype=jnp.uint32), times))
         return jnp.where(bits >> 31 == 1, 1, -1).astype(jnp.int8).swapaxes(1, 2)

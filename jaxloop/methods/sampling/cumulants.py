@@ -11,6 +11,7 @@ from jaxloop.numerics.arrays import take
 from jaxloop.sampling import statistics
 from jaxloop.sampling.driver import ChainState
 from jaxloop.sampling.kernels.base import Spins
+from jaxloop.sampling.observers import by_chain
 
 
 class CumulantChainSet(ChainSet):
@@ -32,7 +33,7 @@ class CumulantChainSet(ChainSet):
     def probe(self, spins: Spins) -> Any:
         bonds = take(spins, self.layout.ends[0]) * take(spins, self.layout.ends[1])
         seen = jnp.concatenate([take(spins, self.layout.row), bonds]).astype(jnp.float32)
-        seen = self.by_chain(seen) - self.centre
+        seen = by_chain(seen, self.design.n_chains) - self.centre
         projected = functools.reduce(jnp.multiply, [(seen * x).sum(axis=0) for x in self.along])
         sums = {"seen": seen, "along": projected[None], "both": seen * projected}
         return sums, super().probe(spins) if self.design.has_target else None
