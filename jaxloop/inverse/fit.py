@@ -28,8 +28,8 @@ from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import Seed, concrete_seed
 
 HELD_OUT, EBIC = "cv", "ebic"
-_MANY_SAMPLED = 100_000  # couplings
-_SHARE_FOR_SELECTION = 2 / 3  # of a time limit, so that the fit itself gets some
+_MANY_COUPLINGS = 100_000  # beyond this, the default warns that Monte Carlo is slow
+_SHARE_FOR_SELECTION = 2 / 3  # of a time limit; the rest is left for the final fit
 
 
 def fit(
@@ -130,7 +130,7 @@ def fit(
     if (
         is_default
         and fitter.is_sampled
-        and data.graph.n_edges > _MANY_SAMPLED
+        and data.graph.n_edges > _MANY_COUPLINGS
         and data.spins is not None
     ):
         warn(
@@ -138,15 +138,15 @@ def fit(
             "minutes. method='pseudolikelihood' with l1='cv' or 'ebic' is far quicker."
         )
 
-    note, proposed = "", None
+    note, proposing_l1 = "", None
     with Monitor(progress, time_limit) as monitor:
         selecting = monitor.portion(_SHARE_FOR_SELECTION)
         if rules.get("l1") == EBIC:
             gamma = 0.25 if gamma is None else check_number("gamma", gamma)
-            penalty, proposed = select_couplings(data, penalty, gamma, fitter.seed, selecting)
+            penalty, proposing_l1 = select_couplings(data, penalty, gamma, fitter.seed, selecting)
             note = f"The EBIC with gamma={gamma:g} selected the couplings."
         elif rules:
-            held_out = _held_out(validation, data)
+            held_out = _load_validation(validation, data)
             penalty = select_penalty(data, held_out, fitter, penalty, [*rules], selecting)
             note = f"Held-out rows chose {describe_penalty(penalty, [*rules])}."
         elif l1 is None and l2 is None and is_default:
@@ -155,18 +155,22 @@ def fit(
             note += f" The weights are no counts, and are worth {data.size.min():.0f} rows."
         if monitor.was_cut_short:
             note = "The choice of the penalty was not finished."
-        outcome = fitter.fit_parameters(data, penalty, monitor)
+        optimum = fitter.fit_parameters(data, penalty, monitor)
         if l2 is None and not fitter.is_approximate and not monitor.was_cut_short:
-            penalty, outcome = refit_huge_couplings(data, fitter, penalty, outcome, monitor)
+            penalty, optimum = refit_huge_couplings(data, fitter, penalty, optimum, monitor)
     if monitor.was_cut_short:
         cause = (
             f"The time limit of {time_limit:g} s cut it short. Raise it, or try a faster method."
         )
-        outcome = outcome._replace(converged=np.zeros_like(outcome.converged), cause=cause)
-    return conclude_fit(data, fitter, penalty, outcome, note, proposed)
+        optimum = optimum._replace(converged=np.zeros_like(optimum.converged), cause=cause)
+    return conclude_fit(data, fitter, penalty, optimum, note, proposing_l1)
 
 
 def _check_rules(rules: dict[str, str], validation: Any, gamma: float | None) -> None:
+    """Raise an `InputError` unless the rules that choose a penalty fit the other options.
+
+    `rules` maps "l1" or "l2" to the string that was given in place of a number, such as "cv".
+    """
     for name, rule in rules.items():
         if rule != HELD_OUT and (name, rule) != ("l1", EBIC):
             choices = "a finite number or 'cv'" + (" or 'ebic'" if name == "l1" else "")
@@ -177,7 +181,8 @@ def _check_rules(rules: dict[str, str], validation: Any, gamma: float | None) ->
         raise InputError("gamma belongs to the EBIC. Set l1='ebic'.")
 
 
-def _held_out(validation: Any, data: Dataset) -> Dataset | None:
+def _load_validation(validation: Any, data: Dataset) -> Dataset | None:
+    """Load the user's validation samples as a `Dataset` on the graph of `data`, or give None."""
     if validation is None:
         return None
     held_out = make_dataset(load_data(validation), data.graph, None)

@@ -1,4 +1,4 @@
-"""From a data set to parameters: warm start, stages, and the rounds for missing cells."""
+"""`Fitter`, which finds a start for a fit and runs the optimizer that suits its method and data."""
 
 import dataclasses
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxloop.errors import InputError, check_integer, check_number
 from jaxloop.graphs.graph import Graph
-from jaxloop.inverse.datasets.dataset import Dataset, below_noise, pair_cells
+from jaxloop.inverse.datasets.dataset import Dataset, negligible_gradient, pair_probabilities
 from jaxloop.inverse.datasets.missing import can_be_listed
 from jaxloop.inverse.instant import FORMULAS, invert_data
 from jaxloop.inverse.objectives import objective
@@ -33,10 +33,11 @@ from jaxloop.request import checked_request
 
 PSEUDOLIKELIHOOD = "pseudolikelihood"
 _MAX_STEPS, _MAX_STAGES = 2000, 4
-_TRIAL_TOL, _TRIAL_STEPS = 1e-3, 300
-# The pseudolikelihood visits every completion in every step, so it affords fewer of them.
+_ROUGH_TOL, _ROUGH_STEPS = 1e-3, 300
+# The pseudolikelihood visits every completion of the missing cells in every step, so it may list
+# only this share of the usual number.
 _LISTED_SHARE = 1 / 8
-# A coupling this close to zero, with at most this slope, lies on CL's kink.
+# CL's ln Z has a kink at J = 0. A coupling this close to zero, with at most this slope, lies on it.
 _KINK, _KINK_SLOPE = 5e-3, 2e-2
 
 
@@ -58,28 +59,36 @@ def choose_method(method: str | Method, graph: Graph, seed: int) -> BuiltIn | No
 
 @dataclasses.dataclass(frozen=True)
 class Fitter:
-    method: BuiltIn | None
+    """The checked options of a fit, with the steps that take data to fitted parameters."""
+
+    method: BuiltIn | None  # for ln Z; None for the pseudolikelihood or a formula
     optimizer: Any
     tol: float | None
     max_iter: int | None
     seed: int
-    formula: str | None = None  # of an inversion in closed form
+    formula: str | None = None  # "nmf", "tap" or "bethe", for an inversion in closed form
 
     @property
     def name(self) -> str:
+        """The name of the formula or of the method for ln Z, or else "pseudolikelihood"."""
         return self.formula or (PSEUDOLIKELIHOOD if self.method is None else self.method.name)
 
     @property
     def is_approximate(self) -> bool:
-        """Whether the objective may be unbounded although the data are not degenerate."""
+        """Whether ln Z comes from an approximation other than the MPS or Monte Carlo.
+
+        The objective may then be unbounded although the data are not degenerate.
+        """
         return not isinstance(self.method, Exact | BoundaryMPS | MonteCarlo | None)
 
     @property
     def is_sampled(self) -> bool:
+        """Whether the model's moments, and so the gradient, come from Monte Carlo."""
         return isinstance(self.method, MonteCarlo)
 
     @property
     def tolerance(self) -> float:
+        """The gradient at convergence: `tol`, or the default for the method and the precision."""
         default = 1e-6 if float_dtype() == np.float64 else 1e-4
         return self.tol or (persistent.DEFAULT_TOL if self.is_sampled else default)
 
@@ -90,7 +99,13 @@ class Fitter:
         monitor: Monitor,
         start: np.ndarray | None = None,
     ) -> Optimum:
-        """A `start` is a point on a path, where speed matters more than the last digits."""
+        """Fit h and J to each data set under the given penalty.
+
+        Without a `start`, it begins at independent spins, and a likelihood of rows is warm-started
+        by a rough fit of the pseudolikelihood. A `start`, of shape (D, N + E), is the previous
+        point on a path of penalties. Speed matters more there than the last digits, so the descent
+        stops right at the tolerance.
+        """
         if self.formula:
             return invert_data(data, self.formula, penalty.l2)
         if self.method is None and data.spins is None:
@@ -105,12 +120,12 @@ class Fitter:
         )
         data = data.merged()
         if self.method is not None and data.spins is not None:
-            # The pseudolikelihood meets each coupling twice.
-            tame = penalty._replace(
+            # The pseudolikelihood counts each coupling twice, so its penalty is doubled.
+            doubled = penalty._replace(
                 l1=2 * penalty.l1, l2=np.maximum(2 * penalty.l2, data.resolution)
             )
             warm_up = rough_fitter(None, data, self.seed)
-            start = warm_up._fit_from(data, tame, start, monitor, is_rough=True).parameters
+            start = warm_up._fit_from(data, doubled, start, monitor, is_rough=True).parameters
         return self._fit_from(data, penalty, start, monitor)
 
     def _fit_from(
@@ -121,9 +136,14 @@ class Fitter:
         monitor: Monitor,
         is_rough: bool = False,
     ) -> Optimum:
+        """Minimise the objective from `start`, by Monte Carlo, by EM or by a plain descent.
+
+        EM (expectation maximisation) is for data with missing cells. With `is_rough`, a descent
+        stops as soon as it meets the tolerance.
+        """
         start = start if penalty.free is None else np.where(penalty.free, start, 0)
         steps = self.max_iter or (persistent.DEFAULT_STEPS if self.is_sampled else _MAX_STEPS)
-        enough = below_noise(data) if start.shape[1] > FEW_PARAMETERS else 0
+        enough = negligible_gradient(data) if start.shape[1] > FEW_PARAMETERS else 0
         coupling = self._coupling_limit(data, start)
         limits = Limits(self.tolerance, steps, coupling, np.inf if is_rough else enough)
         if isinstance(self.method, MonteCarlo):
@@ -131,30 +151,34 @@ class Fitter:
                 data, self.method, penalty, start, self.optimizer, limits, monitor
             )
 
-        def maximize(whole: Dataset, start: np.ndarray, jitters: bool) -> Optimum:
-            noise = max(limits.tol, below_noise(data) / 2)
-            goal = limits._replace(tol=noise, enough=noise) if jitters else limits
-            return self._maximize(whole, penalty, start, goal, monitor)
+        def maximize(complete: Dataset, start: np.ndarray, is_noisy: bool) -> Optimum:
+            noise = max(limits.tol, negligible_gradient(data) / 2)
+            goal = limits._replace(tol=noise, enough=noise) if is_noisy else limits
+            return self._fit_complete_data(complete, penalty, start, goal, monitor)
 
         if not data.incomplete:
             return maximize(data, start, False)
         is_warm_up = is_rough and self.method is None
         if not is_warm_up and can_be_listed(data, _LISTED_SHARE if self.method is None else 1):
-            return expectation.with_listed_gaps(data, start, maximize, self.tolerance, monitor)
-        return expectation.with_drawn_gaps(data, start, maximize, self.seed, is_warm_up, monitor)
+            return expectation.em_by_listing(data, start, maximize, self.tolerance, monitor)
+        return expectation.em_by_sampling(data, start, maximize, self.seed, is_warm_up, monitor)
 
     def _coupling_limit(self, data: Dataset, start: np.ndarray) -> np.ndarray:
-        """Well above what the warm start, or any pair taken alone, suggests."""
+        """Give, for each data set, the |J| beyond which its fit counts as having run away.
+
+        It is well above what `start`, or any pair of spins taken alone, suggests. It is infinite
+        unless the method is approximate.
+        """
         if not self.is_approximate:
             return np.full(len(start), np.inf)
         logs = np.log(
-            np.maximum(pair_cells(data.graph, data.moments), data.resolution[:, None] / 2)
+            np.maximum(pair_probabilities(data.graph, data.moments), data.resolution[:, None] / 2)
         )
-        alone = (logs[0] - logs[1] - logs[2] + logs[3]) / 4
-        hints = np.concatenate([alone, start[:, data.graph.n_spins :]], axis=1)
+        of_isolated_pairs = (logs[0] - logs[1] - logs[2] + logs[3]) / 4
+        hints = np.concatenate([of_isolated_pairs, start[:, data.graph.n_spins :]], axis=1)
         return 0.5 + 1.5 * np.abs(hints).max(axis=1, initial=0)
 
-    def _maximize(
+    def _fit_complete_data(
         self,
         data: Dataset,
         penalty: Penalty,
@@ -162,16 +186,17 @@ class Fitter:
         limits: Limits,
         monitor: Monitor,
     ) -> Optimum:
+        """Build the objective of data without missing cells, and descend on it from `start`."""
         constants, datasets = objective.build_objective(
             data, self.method, penalty, self.optimizer is None
         )
-        if self.method is None and self.optimizer is None and screening.is_worth_it(penalty, data):
+        if self.method is None and self.optimizer is None and screening.pays_off(penalty, data):
             return screening.descend_screened(constants, datasets, start, limits, monitor)
         if not isinstance(self.method, OnTree):
             return descend(constants, datasets, start, self.optimizer, limits, monitor)
-        return self._in_stages(constants, datasets, start, limits, monitor)
+        return self._descend_in_stages(constants, datasets, start, limits, monitor)
 
-    def _in_stages(
+    def _descend_in_stages(
         self,
         constants: Any,
         datasets: Any,
@@ -179,8 +204,12 @@ class Fitter:
         limits: Limits,
         monitor: Monitor,
     ) -> Optimum:
-        """The tree is fixed within a stage, and chosen again from the couplings after it."""
-        n_spins, lasso, kept, traces = datasets.centre.shape[1], datasets.lasso, None, []
+        """Run a few descents in a row for a method on a spanning tree, and give the best result.
+
+        The tree is fixed within a stage. It is chosen from the couplings of `start`, and once more
+        from those of the first stage. If CL then stalls, later stages hold its tiny couplings at 0.
+        """
+        n_spins, lasso, best, traces = datasets.centre.shape[1], datasets.lasso, None, []
         pinned = np.zeros(start.shape, bool)
         for stage in range(_MAX_STAGES):
             if stage < 2:
@@ -188,30 +217,30 @@ class Fitter:
                 tree = np.where(J.any(axis=1, keepdims=True), J, datasets.tree)
                 datasets = datasets._replace(tree=objective.on_device(tree))
             datasets = datasets._replace(lasso=lasso + objective.on_device(pinned))
-            outcome = descend(
+            optimum = descend(
                 constants, datasets, np.where(pinned, 0, start), self.optimizer, limits, monitor
             )
-            traces.append(outcome.trace)
-            slope = np.where(pinned, np.abs(outcome.moments - np.asarray(datasets.target)), 0)
-            outcome = outcome._replace(
-                converged=outcome.converged & (slope.max(axis=1) <= _KINK_SLOPE)
+            traces.append(optimum.trace)
+            slope = np.where(pinned, np.abs(optimum.moments - np.asarray(datasets.target)), 0)
+            optimum = optimum._replace(
+                converged=optimum.converged & (slope.max(axis=1) <= _KINK_SLOPE)
             )
-            kept = outcome if kept is None else _better(kept, outcome)
-            start = outcome.parameters
-            if (stage and (kept.converged | kept.ran_away).all()) or monitor.must_stop():
+            best = optimum if best is None else _merge_stages(best, optimum)
+            start = optimum.parameters
+            if (stage and (best.converged | best.ran_away).all()) or monitor.must_stop():
                 break
             # CL's optimum may lie on its kink at J = 0, where no gradient vanishes.
             if stage and isinstance(self.method, CorrelatedLoops):
-                stalled = ~(outcome.converged | outcome.ran_away)
+                stalled = ~(optimum.converged | optimum.ran_away)
                 pinned[:, n_spins:] |= stalled[:, None] & (np.abs(start[:, n_spins:]) < _KINK)
-        assert kept is not None
-        return kept._replace(trace=np.concatenate(traces))
+        assert best is not None
+        return best._replace(trace=np.concatenate(traces))
 
 
 def checked_fitter(
     method: str | Method, graph: Graph, optimizer: Any, tol: Any, max_iter: Any, seed: int
 ) -> Fitter:
-    """Check the options of `fit`, and choose its method."""
+    """Check the options of `fit`, choose its method, and return both as a `Fitter`."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must come from optax, such as optax.adam(0.01); got {optimizer!r}."
@@ -234,16 +263,20 @@ def checked_fitter(
 
 
 def rough_fitter(method: BuiltIn | None, data: Dataset, seed: int) -> Fitter:
-    """For fits that are only compared, or only a start."""
-    return Fitter(method, None, min(_TRIAL_TOL, below_noise(data)), _TRIAL_STEPS, seed)
+    """Make a `Fitter` with a loose tolerance and few steps, for warm starts and trial fits."""
+    return Fitter(method, None, min(_ROUGH_TOL, negligible_gradient(data)), _ROUGH_STEPS, seed)
 
 
-def _better(old: Optimum, new: Optimum) -> Optimum:
-    """For each data set the later stage, unless only the earlier converged or both ran away."""
-    stays = (old.converged & ~new.converged) | (old.ran_away & new.ran_away)
+def _merge_stages(old: Optimum, new: Optimum) -> Optimum:
+    """Merge the results of an earlier and a later stage, by choosing one for each data set.
+
+    The later is taken, unless only the earlier converged or both ran away. The result's `trace` is
+    only a placeholder.
+    """
+    keeps_old = (old.converged & ~new.converged) | (old.ran_away & new.ran_away)
 
     def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        return np.where(stays, earlier.T, later.T).T
+        return np.where(keeps_old, earlier.T, later.T).T
 
-    both = (x._replace(trace=stays, cause=stays) for x in (old, new))
+    both = (x._replace(trace=keeps_old, cause=keeps_old) for x in (old, new))
     return jax.tree.map(pick, *both)._replace(cause="")

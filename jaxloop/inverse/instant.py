@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_choice, check_number, warn
 from jaxloop.graphs.graph import Graph, single_graph
-from jaxloop.inverse.datasets.dataset import Dataset, chunks
+from jaxloop.inverse.datasets.dataset import Dataset, row_slices
 from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
 
 Matrix = Float[Array, "N N"]
-_LARGEST_ROUNDING = 0.02  # of K, beyond which the covariance counts as singular
+_LARGEST_ROUNDING = 0.02  # a larger rounding error of K means that the covariance is singular
 
 
 class Inversion(NamedTuple):
@@ -33,20 +33,33 @@ class Inversion(NamedTuple):
     valid: Bool[Array, "*batch"]
 
 
-# Each formula gives J, what a pair takes off the field of its first spin, and where both exist.
 def _naive(K: Matrix, m: Array) -> tuple[Matrix, Matrix, Array]:
+    """Give the naive mean-field couplings, J = -K, for the inverse covariance K and means m.
+
+    It returns three matrices, as all formulas do: J; the amount that spin j takes off the field
+    atanh(m_i) of spin i; and whether the pair has a solution, which here it always has.
+    """
     return -K, -K * m, jnp.ones(K.shape, bool)
 
 
 def _tap(K: Matrix, m: Array) -> tuple[Matrix, Matrix, Array]:
-    """K_ij = -J - 2 J^2 m_i m_j."""
+    """Solve the TAP equation K_ij = -J - 2 J^2 m_i m_j for the coupling of each pair.
+
+    K is the inverse covariance, and m the means. It returns three matrices: J; the amount that spin
+    j takes off the field atanh(m_i) of spin i; and whether the pair has a solution.
+    """
     discriminant = 1 - 8 * K * jnp.outer(m, m)
     J = -2 * K / (1 + jnp.sqrt(jnp.where(discriminant > 0, discriminant, 1)))
     return J, J * m - m[:, None] * J**2 * (1 - m**2), discriminant > 0
 
 
 def _bethe(K: Matrix, m: Array) -> tuple[Matrix, Matrix, Array]:
-    """K_ij = -c / (v_i v_j - c^2), for the variances v and the pair's covariance c."""
+    """Give the couplings of the Bethe approximation, for the inverse covariance K and means m.
+
+    It solves K_ij = -c / (v_i v_j - c^2) for each pair's covariance c, where v are the variances.
+    It returns three matrices: J; the amount that spin j takes off the field atanh(m_i) of spin i;
+    and whether the pair has a solution.
+    """
     variances = jnp.outer(1 - m**2, 1 - m**2)
     c = -2 * K * variances / (1 + jnp.sqrt(1 + 4 * K**2 * variances))
     signs = [(s, t) for s in (1, -1) for t in (1, -1)]
@@ -60,43 +73,52 @@ def _bethe(K: Matrix, m: Array) -> tuple[Matrix, Matrix, Array]:
 FORMULAS = {"nmf": _naive, "tap": _tap, "bethe": _bethe}
 
 
-def _inverse(covariance: Matrix) -> tuple[Matrix, Array]:
-    """And whether there is one. No NaN may reach the derivatives of the other sets."""
+def _inverse_covariance(covariance: Matrix) -> tuple[Matrix, Array]:
+    """Invert a covariance matrix, and tell whether it is positive definite beyond rounding.
+
+    If it is not, the result is 0, since no NaN may reach the derivatives of the other data sets.
+    """
     identity = jnp.eye(len(covariance), dtype=covariance.dtype)
     variance = jnp.diag(covariance)
-    spread = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    correlation = covariance / jnp.outer(spread, spread)
+    std = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    correlation = covariance / jnp.outer(std, std)
     pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(correlation)))
     is_positive = (variance > 0).all() & (pivots > 0).all()
     factor = jnp.linalg.cholesky(jnp.where(is_positive, correlation, identity))
     inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
     rounding = (
-        jnp.finfo(inverse.dtype).eps * len(inverse) ** 0.5 * (jnp.diag(inverse) / spread**2).max()
+        jnp.finfo(inverse.dtype).eps * len(inverse) ** 0.5 * (jnp.diag(inverse) / std**2).max()
     )
     is_regular = is_positive & (rounding < _LARGEST_ROUNDING)
-    K = (inverse + inverse.T) / 2 / jnp.outer(spread, spread)
+    K = (inverse + inverse.T) / 2 / jnp.outer(std, std)
     return jnp.where(is_regular, K, 0), is_regular
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(method: str, m: Array, c: Array, l2: Array, coupled: Array) -> tuple[Array, ...]:
-    """h, J, the pairs with a solution, and the regular sets. Other pairs have the naive value."""
+def _apply_formula(method: str, m: Array, c: Array, l2: Array, coupled: Array) -> tuple[Array, ...]:
+    """Compute h and J by the formula `method` from the means m and the matrix c of pair moments.
+
+    It returns h, the matrix J, whether each pair has a solution, and whether each data set has a
+    regular covariance. Pairs without a solution get the naive mean-field value, and those outside
+    the mask `coupled` get 0.
+    """
 
     def one(m: Array, c: Matrix, l2: Array) -> tuple[Array, ...]:
-        # As if each spin were flipped at random now and then, which couples none of them.
+        # l2 shrinks the moments as independent random flips would, which add no coupling.
         m = m / jnp.sqrt(1 + l2)
         c = jnp.where(jnp.eye(len(m), dtype=bool), 1, (c + c.T) / 2 / (1 + l2))
-        K, is_regular = _inverse(c - jnp.outer(m, m))
-        edge = 1 - jnp.finfo(m.dtype).eps
-        K, m = jnp.where(coupled, K, 0), jnp.clip(m, -edge, edge)
+        K, is_regular = _inverse_covariance(c - jnp.outer(m, m))
+        largest_m = 1 - jnp.finfo(m.dtype).eps
+        K, m = jnp.where(coupled, K, 0), jnp.clip(m, -largest_m, largest_m)
         *terms, solved = FORMULAS[method](K, m)
-        J, taken = (jnp.where(solved, a, b) for a, b in zip(terms, _naive(K, m), strict=False))
-        return jnp.arctanh(m) - taken.sum(axis=1), J, solved, is_regular
+        J, shifts = (jnp.where(solved, a, b) for a, b in zip(terms, _naive(K, m), strict=False))
+        return jnp.arctanh(m) - shifts.sum(axis=1), J, solved, is_regular
 
     return jnp.vectorize(one, signature="(n),(n,n),()->(n),(n,n),(n,n),()")(m, c, l2)
 
 
-def _coupled(graph: Graph | None, n_spins: int) -> Bool[np.ndarray, "N N"]:
+def _coupling_mask(graph: Graph | None, n_spins: int) -> Bool[np.ndarray, "N N"]:
+    """Give the symmetric mask of the pairs that may have a coupling: the edges, or all pairs."""
     if graph is None:
         return ~np.eye(n_spins, dtype=bool)
     coupled = np.zeros((n_spins, n_spins), bool)
@@ -104,7 +126,8 @@ def _coupled(graph: Graph | None, n_spins: int) -> Bool[np.ndarray, "N N"]:
     return coupled | coupled.T
 
 
-def _describe(method: str, solved: np.ndarray, is_regular: np.ndarray) -> str:
+def _describe_failure(method: str, solved: np.ndarray, is_regular: np.ndarray) -> str:
+    """Say in a sentence why the formula `method` found no solution, or give "" if it did."""
     if not is_regular.all():
         return (
             "The covariance matrix is singular or not positive, as with a constant or repeated "
@@ -162,10 +185,10 @@ def invert(
         if (np.abs(first + second) - c).max() > 1.001 or (np.abs(first - second) + c).max() > 1.001:
             raise InputError("No distribution of spins +-1 has these moments. Give raw moments.")
     strength = l2 if is_traced(l2) else check_number("l2", l2)
-    coupled = _coupled(graph, m.shape[-1])
-    h, J, solved, is_regular = _solve(method, m, c, jnp.asarray(strength, m.dtype), coupled)
+    coupled = _coupling_mask(graph, m.shape[-1])
+    h, J, solved, is_regular = _apply_formula(method, m, c, jnp.asarray(strength, m.dtype), coupled)
     if not is_traced((h, J)) and (
-        cause := _describe(method, *jax.device_get((solved, is_regular)))
+        cause := _describe_failure(method, *jax.device_get((solved, is_regular)))
     ):
         warn(f"{cause} What it leaves open is NaN. Raise l2, or use jl.fit.")
     solved &= is_regular[..., None, None]
@@ -173,8 +196,11 @@ def invert(
     return Inversion(h, J, solved.all(axis=(-2, -1)))
 
 
-def _all_pairs(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
-    """With gaps, each covariance comes from the rows that show both spins, or is NaN."""
+def _pair_moment_matrix(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
+    """Give the matrix of <s_i s_j> of data set `index`, for all pairs and not only the edges.
+
+    With missing cells, each covariance comes from the rows that show both spins, or is NaN.
+    """
     graph, (m, c) = data.graph, np.split(data.moments[index], [data.graph.n_spins])
     if data.all_pairs is not None:
         return data.all_pairs[index]
@@ -185,7 +211,7 @@ def _all_pairs(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
     if data.spins is None:
         raise InputError("An inversion needs the correlation of all pairs, as an (N, N) matrix.")
     (spins, weights), products, shares = data.rows(index), 0, 0
-    for rows in chunks(*spins.shape):
+    for rows in row_slices(*spins.shape):
         deviation = spins[rows] - m
         seen, deviation = 1.0 - np.isnan(deviation), np.nan_to_num(deviation)
         products = products + (weights[rows] * deviation.T) @ deviation
@@ -196,17 +222,21 @@ def _all_pairs(data: Dataset, index: int) -> Float[np.ndarray, "N N"]:
 
 
 def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Optimum:
+    """Fit each data set by the closed formula `method`, and return the result as an `Optimum`.
+
+    Where the formula has no solution, `converged` is False and `cause` says why.
+    """
     graph, count = data.graph, len(data.size)
-    pairs = [_all_pairs(data, k) for k in range(count)]
+    pairs = [_pair_moment_matrix(data, k) for k in range(count)]
     has_unseen = np.isnan(pairs).any()
     inputs: Any = (
         np.asarray(x, float_dtype()) for x in (data.moments[:, : graph.n_spins], pairs, l2)
     )
     h, J, solved, is_regular = jax.device_get(
-        _solve(method, *inputs, _coupled(graph, graph.n_spins))
+        _apply_formula(method, *inputs, _coupling_mask(graph, graph.n_spins))
     )
     parameters = np.hstack([h, J[:, graph.edges[:, 0], graph.edges[:, 1]]], dtype=float)
-    cause = _describe(method, solved, is_regular)
+    cause = _describe_failure(method, solved, is_regular)
     if has_unseen:
         cause = f"Some columns are never seen together, and {method} needs every covariance."
     if cause:
@@ -214,5 +244,5 @@ def invert_data(data: Dataset, method: str, l2: np.ndarray) -> Optimum:
             " They hold the naive value." if is_regular.all() else " Its couplings are left at 0."
         )
         cause += " Use the pseudolikelihood" + ("." if has_unseen else ", or raise l2.")
-    converged, no = solved.all(axis=(1, 2)) & is_regular, np.zeros(count, bool)
-    return Optimum(parameters, None, converged, no, np.zeros((0, 2, count)), cause)
+    converged, ran_away = solved.all(axis=(1, 2)) & is_regular, np.zeros(count, bool)
+    return Optimum(parameters, None, converged, ran_away, np.zeros((0, 2, count)), cause)

@@ -14,7 +14,13 @@ from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse.checks import likelihood, uncertainty
 from jaxloop.inverse.checks.checking import FitCheck, check_fit
-from jaxloop.inverse.datasets.dataset import Dataset, load_data, make_dataset, of_rows, seen_shares
+from jaxloop.inverse.datasets.dataset import (
+    Dataset,
+    load_data,
+    make_dataset,
+    rows_dataset,
+    seen_shares,
+)
 from jaxloop.inverse.datasets.degeneracy import describe_degeneracy
 from jaxloop.inverse.datasets.missing import expected_data
 from jaxloop.inverse.fitter import Fitter
@@ -54,7 +60,7 @@ class MomentValues(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The course of a `Fit`, with an entry for each step; for Monte Carlo, for each 100 steps.
+    """The loss and gradient of a `Fit` at each step; for Monte Carlo, at every 100th step.
 
     Attributes:
         loss: The penalized objective, of shape batch + (entries,). It is NaN for Monte Carlo, which
@@ -84,34 +90,38 @@ class Fit:
         names: The N names of the spins, or else their indices.
     """
 
-    _note = ""
+    _note = ""  # older pickles lack it
 
     def __init__(
-        self, data: Dataset, fitter: Fitter, penalty: Penalty, outcome: Optimum, note: str = ""
+        self, data: Dataset, fitter: Fitter, penalty: Penalty, optimum: Optimum, note: str = ""
     ) -> None:
         self._note = note
-        self._data, self._route, self._penalty, self._outcome = data, fitter, penalty, outcome
-        self.model: Ising = likelihood.as_model(data.graph, outcome.parameters, data.batch)
+        # Pickles store the fitter as `_route`, and the optimum as `_outcome`.
+        self._data, self._route, self._penalty, self._outcome = data, fitter, penalty, optimum
+        self.model: Ising = likelihood.as_model(data.graph, optimum.parameters, data.batch)
         self.method: str = fitter.name
-        self.converged: Bool[np.ndarray, "*batch"] = self._shaped(outcome.converged)
-        self.ran_away: Bool[np.ndarray, "*batch"] = self._shaped(outcome.ran_away)
-        self.l1: Float[np.ndarray, "*batch"] = self._shaped(penalty.l1)
-        self.l2: Float[np.ndarray, "*batch"] = self._shaped(penalty.l2)
-        self.trace: Trace = Trace(*(self._shaped(x.T) for x in outcome.trace.swapaxes(0, 1)))
+        self.converged: Bool[np.ndarray, "*batch"] = self._as_batch(optimum.converged)
+        self.ran_away: Bool[np.ndarray, "*batch"] = self._as_batch(optimum.ran_away)
+        self.l1: Float[np.ndarray, "*batch"] = self._as_batch(penalty.l1)
+        self.l2: Float[np.ndarray, "*batch"] = self._as_batch(penalty.l2)
+        self.trace: Trace = Trace(*(self._as_batch(x.T) for x in optimum.trace.swapaxes(0, 1)))
         self.names: Sequence[Hashable] = tuple(spin_names(data.graph))
 
-    def _shaped(self, values: np.ndarray) -> Any:
+    def _as_batch(self, values: np.ndarray) -> Any:
+        """Reshape the first axis, which has an entry for each data set, to the batch shape."""
         return values.reshape(self._data.batch + values.shape[1:])[()]
 
-    def _split(self, vectors: np.ndarray) -> list[np.ndarray]:
-        return np.split(self._shaped(vectors), [self._data.graph.n_spins], axis=-1)
+    def _split_spins_and_edges(self, vectors: np.ndarray) -> list[np.ndarray]:
+        """Split vectors of shape (D, N + E) into parts for spins and edges, in the batch shape."""
+        return np.split(self._as_batch(vectors), [self._data.graph.n_spins], axis=-1)
 
     @property
     def message(self) -> str:
         """How the fit ended, with advice if it failed, and how its penalty was chosen."""
         return f"{self._ending()} {self._note}".strip()
 
-    def _ending(self) -> str:
+    def _describe_convergence(self) -> str:
+        """Say in words whether the fit converged, and if not, why and what to try."""
         total, failed = np.size(self.converged), np.size(self.converged) - np.sum(self.converged)
         which = "The fit" if total == 1 else f"{failed} of {total} fits"
         if not failed:
@@ -134,7 +144,7 @@ class Fit:
     def data_moments(self) -> MomentValues:
         """The data's moments. Missing cells count with their expectation under the model."""
         data = expected_data(self._data, self._outcome.parameters, self._route.seed)
-        return MomentValues(*self._split(data.moments))
+        return MomentValues(*self._split_spins_and_edges(data.moments))
 
     @functools.cached_property
     def model_moments(self) -> MomentValues:
@@ -143,7 +153,7 @@ class Fit:
         After a pseudolikelihood fit or a formula they are from the default method of `solve`.
         """
         if self._outcome.moments is not None:
-            return MomentValues(*self._split(self._outcome.moments))
+            return MomentValues(*self._split_spins_and_edges(self._outcome.moments))
         solution = solve(self.model)
         return MomentValues(np.asarray(solution.magnetization), np.asarray(solution.correlation))
 
@@ -158,7 +168,7 @@ class Fit:
         n_spins = self._data.graph.n_spins
         h, J = 2 * self._outcome.parameters[:, :n_spins], self._outcome.parameters[:, n_spins:]
         np.subtract.at(h.T, self._data.graph.edges, 2 * J.T[:, None])
-        return Parameters(self._shaped(h), self._shaped(4 * J))
+        return Parameters(self._as_batch(h), self._as_batch(4 * J))
 
     def log_likelihood(
         self,
@@ -179,10 +189,14 @@ class Fit:
         Returns:
             A `LogLikelihood`, whose `value` has the shape batch.
         """
-        data = self._other_data(samples, weights)
+        data = self._data_to_compare(samples, weights)
         return likelihood.log_likelihood(data, self._outcome.parameters, self._data.batch, method)
 
-    def _other_data(self, samples: Any, weights: ArrayLike | None) -> Dataset:
+    def _data_to_compare(self, samples: Any, weights: ArrayLike | None) -> Dataset:
+        """Give the `Dataset` to test the fit on: new samples, or else the fitted data.
+
+        New `weights` replace those of the fit. It raises if the batch shapes do not match.
+        """
         data = self._data
         if samples is not None:
             data = make_dataset(load_data(samples), data.graph, weights)
@@ -192,7 +206,7 @@ class Fit:
             spins: Any = data.spins[0]
             if len(data.spins) > 1:
                 spins = np.reshape(np.asarray(data.spins), (*data.batch, *spins.shape))
-            data = of_rows(spins, data.graph, weights, data.counts)
+            data = rows_dataset(spins, data.graph, weights, data.counts)
         if data.batch not in ((), self._data.batch):
             raise InputError(
                 f"The data have the batch shape {data.batch}, and the fit {self._data.batch}."
@@ -207,7 +221,7 @@ class Fit:
         n_samples: int = 100_000,
         seed: Seed = 0,
     ) -> FitCheck:
-        """Compare a single model with data in what it was not fitted to.
+        """Compare a single model with data, in statistics that it was not fitted to.
 
         These are the distribution of the number of spins at +1, and the triple correlations.
 
@@ -221,7 +235,7 @@ class Fit:
         Returns:
             A `FitCheck`, whose `plot()` shows both.
         """
-        data = self._other_data(samples, weights)
+        data = self._data_to_compare(samples, weights)
         model = single_model(self.model, "check")[0]
         count, seed = check_integer("n_samples", n_samples, 1), concrete_seed(seed)
         return check_fit(data, self._outcome.parameters, likelihood.pruned(model), count, seed)
@@ -248,7 +262,7 @@ class Fit:
             positive.
         """
         inputs = (self._data, self._route, self._penalty, self._outcome.parameters)
-        return Parameters(*self._split(uncertainty.standard_errors(*inputs)))
+        return Parameters(*self._split_spins_and_edges(uncertainty.standard_errors(*inputs)))
 
     def bootstrap(
         self, n_resamples: int = 100, seed: Seed = 0, *, progress: bool | None = None
@@ -277,7 +291,7 @@ class Fit:
                 f"No resample can show what the data lack, so the spread is too small for {causes}."
             )
         repeats, rng = data.repeats(0), random_stream(seed, "bootstrap")
-        # Observations are drawn alike, and keep their importance.
+        # Each observation is drawn with the same probability, and keeps its importance weight.
         weights = rng.multinomial(round(repeats.sum()), repeats / repeats.sum(), count)
         weights = weights * data.rows(0)[1] / np.maximum(repeats, 1)
         if not weights.any(axis=1).all():
@@ -347,13 +361,19 @@ def conclude_fit(
     data: Dataset,
     fitter: Fitter,
     penalty: Penalty,
-    outcome: Optimum,
+    optimum: Optimum,
     note: str = "",
     proposing_l1: np.ndarray | None = None,
 ) -> Fit:
-    result = Fit(data, fitter, penalty, outcome, note)
+    """Build the `Fit` that the user gets, and warn if any data set did not converge.
+
+    `note` says how the penalty was chosen. `proposing_l1` is the strength that proposed the
+    couplings which the EBIC selected. It is shown as `Fit.l1`, although the final fit has no L1
+    penalty.
+    """
+    result = Fit(data, fitter, penalty, optimum, note)
     if proposing_l1 is not None:
         result.l1 = proposing_l1.reshape(data.batch)[()]
-    if not outcome.converged.all():
+    if not optimum.converged.all():
         warn(result.message)
     return result

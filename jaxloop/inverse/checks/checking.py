@@ -1,4 +1,4 @@
-"""A fitted model against data, in what it was not fitted to."""
+"""Compare a fitted model with data, in statistics that it was not fitted to."""
 
 import dataclasses
 import itertools
@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxloop.analysis.sampling import sample
 from jaxloop.errors import InputError
-from jaxloop.inverse.datasets.dataset import Dataset, chunks, features, seen_shares
+from jaxloop.inverse.datasets.dataset import Dataset, features, row_slices, seen_shares
 from jaxloop.inverse.datasets.missing import expected_data
 from jaxloop.model import Ising
 from jaxloop.numerics.seeds import random_stream
@@ -21,7 +21,7 @@ _MAX_TRIPLES, _MAX_ENUMERATED = 5000, 16
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FitCheck:
-    """A model and data in what a pairwise fit does not match by construction.
+    """A comparison of a model with data, in statistics that a pairwise fit need not match.
 
     `Fit.check` returns it. A triple's correlation is `<(s_i - m_i)(s_j - m_j)(s_k - m_k)>`.
 
@@ -79,6 +79,7 @@ class FitCheck:
 
 
 def _choose_triples(n_spins: int, seed: int) -> Int[np.ndarray, "T 3"]:
+    """List the triples of spins to compare: all, or a random `_MAX_TRIPLES` if there are more."""
     if math.comb(n_spins, 3) <= _MAX_TRIPLES:
         return np.array(list(itertools.combinations(range(n_spins), 3)), int).reshape(-1, 3)
     rng = random_stream(seed, "triples")
@@ -87,10 +88,13 @@ def _choose_triples(n_spins: int, seed: int) -> Int[np.ndarray, "T 3"]:
     return distinct[np.sort(rng.permutation(len(distinct))[:_MAX_TRIPLES])]
 
 
-def _measure(spins: Any, weights: np.ndarray, triples: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The means, the activity, and the correlation of each triple."""
+def _row_statistics(spins: Any, weights: np.ndarray, triples: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Compute the means, the activity and the connected triple correlations of weighted rows.
+
+    The activity is the distribution of the number of spins at +1, of shape (N + 1,).
+    """
     n_rows, n_spins = spins.shape
-    parts = list(chunks(n_rows, max(n_spins, len(triples))))
+    parts = list(row_slices(n_rows, max(n_spins, len(triples))))
     means = sum(weights[rows] @ spins[rows] for rows in parts)
     activity, sums = np.zeros(n_spins + 1), np.zeros(len(triples))
     for rows in parts:
@@ -105,8 +109,12 @@ def _measure(spins: Any, weights: np.ndarray, triples: np.ndarray) -> tuple[np.n
 def _triple_variances(
     spins: Any, weights: np.ndarray, means: np.ndarray, triples: np.ndarray
 ) -> Float[np.ndarray, " T"]:
-    """For one row. The means are estimates too, which adds a term for each pair."""
-    parts, (i, j, k) = list(chunks(len(weights), max(len(means), len(triples)))), triples.T
+    """Estimate the sampling variance of each triple's connected correlation, per observation.
+
+    Divide it by the size of the data to get the squared error. The means are estimates too, which
+    adds a term for each pair of the triple.
+    """
+    parts, (i, j, k) = list(row_slices(len(weights), max(len(means), len(triples)))), triples.T
     covariances, sums = np.zeros((3, len(triples))), np.zeros((2, len(triples)))
     for rows in parts:
         d = np.ascontiguousarray((spins[rows] - means).T)
@@ -118,8 +126,11 @@ def _triple_variances(
     return np.maximum(sums[1] - sums[0] ** 2, 0)
 
 
-def _states(model: Ising, n_samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """With their probabilities."""
+def _weighted_states(model: Ising, n_samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give states of the model and their weights: all states if it is small, else drawn ones.
+
+    The weights are the exact probabilities, or 1 / `n_samples`.
+    """
     n_spins = model.graph.n_spins
     if n_spins > _MAX_ENUMERATED:
         drawn = np.asarray(sample(model, 1.0, n_samples, seed=seed))
@@ -133,12 +144,16 @@ def _states(model: Ising, n_samples: int, seed: int) -> tuple[np.ndarray, np.nda
 def check_fit(
     data: Dataset, parameters: np.ndarray, model: Ising, n_samples: int, seed: int
 ) -> FitCheck:
+    """Compare one model with its data in the number of active spins and in triple correlations.
+
+    `parameters` are the model's h and J on the data's graph, by which missing cells are filled in.
+    """
     if data.spins is None:
         raise InputError("The check needs samples, and these are moments. Pass some to check().")
     triples, size = _choose_triples(data.graph.n_spins, seed), data.size[0]
     rows = expected_data(data, parameters, seed).rows(0)
-    means, activity, of_data = _measure(*rows, triples)
-    _, expected, of_model = _measure(*_states(model, n_samples, seed), triples)
+    means, activity, of_data = _row_statistics(*rows, triples)
+    _, expected, of_model = _row_statistics(*_weighted_states(model, n_samples, seed), triples)
     independent = np.ones(1)
     for up in (1 + means) / 2:
         independent = np.convolve(independent, [1 - up, up])

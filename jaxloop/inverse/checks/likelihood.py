@@ -36,12 +36,13 @@ class LogLikelihood(NamedTuple):
 
 
 def as_model(graph: Graph, parameters: np.ndarray, batch: tuple[int, ...]) -> Ising:
+    """Build the `Ising` of this batch shape from vectors that hold h and then J."""
     h, J = np.split(parameters.reshape(*batch, -1), [graph.n_spins], axis=-1)
     return Ising(graph, J, h)
 
 
 def pruned(model: Ising) -> Ising:
-    """One model without its zero couplings."""
+    """Give a single model on the graph of only its non-zero couplings."""
     graph, J = model.graph, np.asarray(model.J)
     if J.all():
         return model
@@ -51,7 +52,10 @@ def pruned(model: Ising) -> Ising:
 def log_likelihood(
     data: Dataset, parameters: np.ndarray, batch: tuple[int, ...], method: str | Method | None
 ) -> LogLikelihood:
-    """Missing cells are summed over."""
+    """Compute the mean log-likelihood of each data set under its row of `parameters`.
+
+    Missing cells are summed over. ln Z comes from `method`, where None is "auto".
+    """
     graph, whole = data.graph, as_model(data.graph, parameters, batch)
     # A named method may need the shape of the whole graph.
     solution = solve(whole if batch or method else pruned(whole), 1.0, method or "auto")

@@ -21,7 +21,7 @@ from jaxloop.graphs.graph import Graph, single_graph, spin_names
 from jaxloop.graphs.lattices import complete
 from jaxloop.io.observations import read_samples
 
-_NEGATIVE_CELL = -1e-5
+_LEAST_PROBABILITY = -1e-5  # of a pair's state; rounding cannot explain a lower one
 _CELLS_AT_ONCE = 2**22
 # A product of matrices beats a gather for each edge until only this share of the pairs is coupled.
 _DENSE_SHARE = 1 / 256
@@ -31,7 +31,11 @@ Observed = Samples | SparseRows | Moments
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """D data sets. Moments and parameters are vectors of N spins and then E edges."""
+    """A batch of D data sets on one graph: their moments and, if known, their weighted rows.
+
+    A row is one observation of all N spins, with NaN for a missing cell. Moments and parameters are
+    vectors of N spins and then E edges.
+    """
 
     graph: Graph
     batch: tuple[int, ...]
@@ -39,39 +43,40 @@ class Dataset:
     size: Float[np.ndarray, " D"]  # the effective number of samples, or NaN
     resolution: Float[np.ndarray, " D"]  # the smallest probability that the data can show
     spins: Float[np.ndarray, "D_or_1 n N"] | tuple[SparseRows] | None = None
-    weights: Float[np.ndarray, "D n"] | None = None  # each row sums to 1
+    weights: Float[np.ndarray, "D n"] | None = None  # those of each data set sum to 1
     counts: Float[np.ndarray, " n"] | None = None  # those that came with the samples
     all_pairs: Float[np.ndarray, "D N N"] | None = None  # of moments that came as a matrix
 
     @functools.cached_property
     def incomplete(self) -> bool:
+        """Whether any row has a missing cell (NaN)."""
         return isinstance(self.spins, np.ndarray) and bool(np.isnan(self.spins).any())
 
     def rows(self, index: int) -> tuple[Any, Float[np.ndarray, " n"]]:
-        """The spins, of shape (n, N), and the weights."""
+        """Give the (n, N) spins of data set `index`, and the rows' weights, which sum to 1."""
         assert self.spins is not None and self.weights is not None
         return self.spins[index % len(self.spins)], self.weights[index]
 
     def is_counted(self, index: int) -> bool:
-        """Whether the weights count observations, and are no importance weights."""
+        """Tell whether the weights of data set `index` are counts, not importance weights."""
         return bool(are_counts(self.rows(index)[1] * self.size[index]))
 
     def repeats(self, index: int) -> Float[np.ndarray, " n"]:
-        """How many observations each row stands for."""
+        """Give the number of observations that each row of data set `index` stands for."""
         weights = self.rows(index)[1]
         if self.is_counted(index):
             return np.round(weights * self.size[index])
-        return _observations(self.counts, len(weights))
+        return _observations_per_row(self.counts, len(weights))
 
     def with_rows(self, spins: Any, weights: np.ndarray) -> "Dataset":
-        """The same sets, represented by other rows."""
+        """Give a copy with these rows and weights, and with the moments computed from them."""
         moments = [
             row_moments(self.graph, spins[k % len(spins)], row) for k, row in enumerate(weights)
         ]
         return dataclasses.replace(self, moments=np.array(moments), spins=spins, weights=weights)
 
     def subset(self, sets: Any) -> "Dataset":
-        """The sets of these indices, which may repeat."""
+        """Give the data sets of the indices `sets`, which may repeat, as a new batch."""
         fields = ("moments", "size", "resolution", "weights", "all_pairs")
         taken = {name: x[sets] for name in fields if (x := getattr(self, name)) is not None}
         if self.spins is not None and len(self.spins) > 1:
@@ -79,7 +84,10 @@ class Dataset:
         return dataclasses.replace(self, batch=(len(sets),), **taken)
 
     def merged(self) -> "Dataset":
-        """Equal rows as one, where that is worth it. Only the objective stays the same."""
+        """Merge equal rows into one with their total weight, if that saves many rows.
+
+        The objective stays the same, but the counts are lost, so the result is only for fitting.
+        """
         spins = self.spins
         if not isinstance(spins, np.ndarray) or len(spins) > 1 or (np.abs(spins) != 1).any():
             return self
@@ -94,40 +102,49 @@ class Dataset:
 
 
 def is_dense(n_spins: int, n_edges: int) -> bool:
+    """Tell whether so many pairs are edges that an (N, N) matrix is faster than an edge list."""
     return n_edges >= _DENSE_SHARE * n_spins**2
 
 
-def chunks(n_rows: int, width: int) -> Iterator[slice]:
+def row_slices(n_rows: int, width: int) -> Iterator[slice]:
+    """Yield consecutive slices of the rows, of a bounded size if a row has `width` cells."""
     step = max(1, _CELLS_AT_ONCE // max(1, width))
     return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 def features(edges: np.ndarray, spins: Float[np.ndarray, "... N"]) -> Float[np.ndarray, "... N+E"]:
+    """Give the sufficient statistics of each row: its spins, and then s_i s_j for each edge."""
     return np.concatenate([spins, spins[..., edges[:, 0]] * spins[..., edges[:, 1]]], -1)
 
 
 def pair_sums(graph: Graph, left: np.ndarray, right: np.ndarray) -> Float[np.ndarray, " E"]:
-    """The sum over the rows of left_i right_j, for each edge (i, j)."""
+    """Sum left[:, i] * right[:, j] over the rows, for each edge (i, j)."""
     i, j = graph.edges.T
     if is_dense(graph.n_spins, graph.n_edges):
         return (left.T @ right)[i, j]
-    parts = chunks(len(left), len(i))
+    parts = row_slices(len(left), len(i))
     return np.sum([(left[rows][:, i] * right[rows][:, j]).sum(0) for rows in parts], axis=0)
 
 
 def mean_filled(spins: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each missing cell as the mean of its column, which is never quite +-1."""
+    """Replace each missing cell by the weighted mean of its column.
+
+    The mean is shrunk a little, so that a filled cell is never +-1, as the observed ones are.
+    """
     seen = weights @ ~np.isnan(spins)
     means = weights @ np.nan_to_num(spins) / np.where(seen > 0, seen, 1)
     return np.where(np.isnan(spins), (1 - 1e-6) * means, spins)
 
 
 def row_moments(graph: Graph, spins: Any, weights: np.ndarray) -> Float[np.ndarray, " N+E"]:
-    """Missing cells take their column's mean here: a start, which `missing` then corrects."""
+    """Compute the weighted means of s_i, and then of s_i s_j on each edge, over the rows.
+
+    Missing cells take their column's mean here. That is only a start, which `missing.py` corrects.
+    """
     if isinstance(spins, np.ndarray) and np.isnan(spins).any():
         spins = mean_filled(spins, weights)
     total = np.zeros(graph.n_spins + graph.n_edges)
-    for rows in chunks(len(spins), graph.n_spins):
+    for rows in row_slices(len(spins), graph.n_spins):
         part = spins[rows]
         weighted = weights[rows, None] * part
         total += np.concatenate([weighted.sum(axis=0), pair_sums(graph, weighted, part)])
@@ -135,6 +152,7 @@ def row_moments(graph: Graph, spins: Any, weights: np.ndarray) -> Float[np.ndarr
 
 
 def load_data(data: Any) -> Observed:
+    """Turn any input of `fit`, such as a path or an array, into samples, sparse rows or moments."""
     if isinstance(data, str | os.PathLike):
         return read_samples(data, transpose=False)
     if scipy.sparse.issparse(data):
@@ -143,7 +161,10 @@ def load_data(data: Any) -> Observed:
 
 
 def graph_for(graph: Graph | None, data: Observed) -> Graph:
-    """The graph to fit, which takes the names of the columns unless it has its own."""
+    """Give the graph to fit: `graph`, checked against the data, or all pairs if it is None.
+
+    It takes the names of the data's columns, unless it has labels of its own.
+    """
     names = None if isinstance(data, Moments) else data.names
     graph = complete(_count_spins(data)) if graph is None else single_graph(graph, "fit")
     _check_columns(data, graph)
@@ -151,10 +172,12 @@ def graph_for(graph: Graph | None, data: Observed) -> Graph:
 
 
 def _count_spins(data: Observed) -> int:
+    """Give the number of spins (columns) in the data."""
     return np.shape(data.magnetization)[-1] if isinstance(data, Moments) else data.shape[-1]
 
 
 def _check_columns(data: Observed, graph: Graph) -> None:
+    """Raise an `InputError` unless the data have one column for each spin of the graph."""
     if graph.n_spins != _count_spins(data):
         raise InputError(
             f"The data have {_count_spins(data)} columns, but the graph has {graph.n_spins} spins. "
@@ -162,8 +185,11 @@ def _check_columns(data: Observed, graph: Graph) -> None:
         )
 
 
-def aligned(samples: Samples, graph: Graph) -> np.ndarray:
-    """The columns in the order of the graph's spins, if both have the same names."""
+def _aligned_columns(samples: Samples, graph: Graph) -> np.ndarray:
+    """Give the samples as an array, with the columns matched to the graph's spins by name.
+
+    Without matching names the order stays. It raises if only some of the graph's names are found.
+    """
     spins, labels = np.asarray(samples), spin_names(graph)
     if samples.names is None:
         return spins
@@ -178,25 +204,32 @@ def aligned(samples: Samples, graph: Graph) -> np.ndarray:
 
 
 def are_counts(weights: np.ndarray) -> Bool[np.ndarray, " *sets"]:
-    """Whole numbers, but for the rounding of float32."""
+    """Tell whether all weights on the last axis are whole numbers, up to float32's rounding."""
     return (np.abs(weights - weights.round()) <= 2e-6 * weights).all(axis=-1)
 
 
-def _observations(counts: np.ndarray | None, n_rows: int) -> Float[np.ndarray, " n"]:
+def _observations_per_row(counts: np.ndarray | None, n_rows: int) -> Float[np.ndarray, " n"]:
+    """Give the number of observations in each row: `counts` if they are whole numbers, else 1."""
     return counts.round() if counts is not None and are_counts(counts) else np.ones(n_rows)
 
 
 def make_dataset(data: Observed, graph: Graph, weights: ArrayLike | None) -> Dataset:
+    """Check loaded samples or moments against the graph, and build their `Dataset`."""
     _check_columns(data, graph)
     if isinstance(data, Moments):
         if weights is not None:
             raise InputError("Weights go with samples. Moments are weighted already.")
-        return _of_moments(data, graph)
-    spins = data if isinstance(data, SparseRows) else aligned(data, graph)
-    return of_rows(spins, graph, weights, data.counts)
+        return _moments_dataset(data, graph)
+    spins = data if isinstance(data, SparseRows) else _aligned_columns(data, graph)
+    return rows_dataset(spins, graph, weights, data.counts)
 
 
-def of_rows(spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any) -> Dataset:
+def rows_dataset(spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any) -> Dataset:
+    """Check the weights, and build the `Dataset` of rows of spins, of shape (..., n, N).
+
+    `weights` are the user's, and `counts` those that came with the samples. They are multiplied,
+    and either may be None.
+    """
     n_rows = spins.shape[-2]
     try:
         given = np.ones(n_rows) if weights is None else np.asarray(weights, float)
@@ -214,7 +247,7 @@ def of_rows(spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any) ->
     counted = are_counts(given)
     given = np.where(counted[:, None], given.round(), given)
     shares = given / given.sum(axis=1, keepdims=True)
-    effective = 1 / (shares**2 / np.maximum(_observations(counts, n_rows), 1)).sum(axis=1)
+    effective = 1 / (shares**2 / np.maximum(_observations_per_row(counts, n_rows), 1)).sum(axis=1)
     size = np.where(counted, given.sum(axis=1), effective)
     resolution = np.clip(shares.min(axis=1, where=shares > 0, initial=1), 1e-9, 1 / size)
     dataset = Dataset(graph, batch, np.zeros(0), size, resolution, counts=counts)
@@ -225,7 +258,8 @@ def of_rows(spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any) ->
     return dataset.with_rows(spins.reshape(-1, *spins.shape[-2:]), shares)
 
 
-def _of_moments(data: Moments, graph: Graph) -> Dataset:
+def _moments_dataset(data: Moments, graph: Graph) -> Dataset:
+    """Check that the given means and correlations are possible, and build their `Dataset`."""
     m, c = np.asarray(data.magnetization), np.asarray(data.correlation)
     all_pairs = None
     if c.shape == (*m.shape, graph.n_spins):
@@ -237,21 +271,21 @@ def _of_moments(data: Moments, graph: Graph) -> Dataset:
             f"{graph.n_edges} edges, or a matrix of all pairs."
         )
     moments = np.concatenate([m, c], axis=-1).reshape(-1, graph.n_spins + graph.n_edges)
-    cells = pair_cells(graph, moments)
-    if cells.min(initial=0) < _NEGATIVE_CELL:
-        i, j = graph.edges[np.argwhere(cells < _NEGATIVE_CELL)[0, -1]]
+    probabilities = pair_probabilities(graph, moments)
+    if probabilities.min(initial=0) < _LEAST_PROBABILITY:
+        i, j = graph.edges[np.argwhere(probabilities < _LEAST_PROBABILITY)[0, -1]]
         raise InputError(
             f"No distribution has the moments of spins {i} and {j}. "
             "Give raw moments <s_i s_j> of spins +-1, not covariances or 0/1 frequencies."
         )
     size = np.full(len(moments), data.n_samples or math.nan)
-    smallest = cells.min(axis=(0, 2), where=cells > 1e-9, initial=1e-3)
+    smallest = probabilities.min(axis=(0, 2), where=probabilities > 1e-9, initial=1e-3)
     resolution = np.where(np.isnan(size), smallest, 1 / size)
     return Dataset(graph, m.shape[:-1], moments, size, resolution, all_pairs=all_pairs)
 
 
-def pair_cells(graph: Graph, moments: np.ndarray) -> Float[np.ndarray, "4 D E"]:
-    """The probabilities of ++, +-, -+ and -- on each edge."""
+def pair_probabilities(graph: Graph, moments: np.ndarray) -> Float[np.ndarray, "4 D E"]:
+    """Compute the probabilities of the states ++, +-, -+ and -- of each edge from the moments."""
     first, second = (moments[:, ends] for ends in graph.edges.T)
     c = moments[:, graph.n_spins :]
     return np.array(
@@ -260,15 +294,21 @@ def pair_cells(graph: Graph, moments: np.ndarray) -> Float[np.ndarray, "4 D E"]:
 
 
 def seen_shares(data: Dataset) -> Float[np.ndarray, "D N+E"]:
-    """Of the rows, those that show each spin, and both spins of each edge."""
+    """Give the weighted share of the rows that show each spin, and both spins of each edge.
+
+    It is 1 where no cell is missing.
+    """
     if not data.incomplete:
         return np.ones(data.moments.shape)
     sets = map(data.rows, range(len(data.size)))
     return np.array([row_moments(data.graph, 1.0 - np.isnan(spins), w) for spins, w in sets])
 
 
-def below_noise(data: Dataset) -> float:
-    """A gradient far below the data's noise, even that of two spins that are rarely active."""
+def negligible_gradient(data: Dataset) -> float:
+    """Give a tolerance for the gradient that lies far below the sampling noise of the moments.
+
+    It scales with the variance of the spins, so it also suits two spins that are rarely active.
+    """
     variances = 1 - data.moments[:, : data.graph.n_spins] ** 2
     varying = variances[variances > 1e-9]
     typical = np.quantile(varying, 0.25) if varying.size else 1

@@ -1,4 +1,8 @@
-"""Missing cells: each row stands for its completions, weighted by the model."""
+"""Missing cells: each row stands for its completions, weighted by the model.
+
+A completion is a copy of a row with every missing cell set to +1 or -1. The completions of a row
+with few missing cells are all listed. Those of other rows are drawn by Gibbs sampling.
+"""
 
 from typing import NamedTuple
 
@@ -12,38 +16,46 @@ from jaxloop.inverse.datasets.dataset import Dataset, is_dense
 from jaxloop.numerics.seeds import random_stream
 
 _MAX_CELLS = 2**24  # in the completions of one data set
-_MAX_GAPS = 20
-DRAWS = 8
+_MAX_MISSING = 20  # in a row whose completions are listed
+DRAWS = 8  # completions of a row that has too many to list
 _SWEEPS = 20
-# Chains for each row are added while all of them together stay below this size.
+# A row gets several chains, as long as all chains together have fewer cells than this.
 _CHAIN_CELLS = 2**19
 
 
 class Completions(NamedTuple):
+    """M ways to fill in the missing cells of n rows, with their probabilities under a model."""
+
     spins: Float[np.ndarray, "M N"]
-    row: Int[np.ndarray, " M"]
+    row: Int[np.ndarray, " M"]  # the index of the row that each one completes
     probability: Float[np.ndarray, " M"]  # given the row's observed cells
     log_weight: Float[np.ndarray, " n"]  # of each row, summed over its completions
-    sampled: Bool[np.ndarray, " n"]  # too many to list, so log_weight is not known
+    sampled: Bool[np.ndarray, " n"]  # the rows whose completions are drawn: no valid log_weight
 
 
 def coupling_matrix(graph: Graph, J: np.ndarray) -> scipy.sparse.csr_array:
+    """Build the symmetric, sparse (N, N) matrix of the couplings J of the edges."""
     upper = scipy.sparse.csr_array((J, graph.edges.T), (graph.n_spins,) * 2)
     return upper + upper.T
 
 
-def pulls(graph: Graph, J: np.ndarray, spins: np.ndarray) -> Float[np.ndarray, "n N"]:
+def local_fields(graph: Graph, J: np.ndarray, spins: np.ndarray) -> Float[np.ndarray, "n N"]:
+    """Compute sum_j J_ij s_j, the local field without h, for each spin i of each row."""
     matrix = coupling_matrix(graph, J)
     return spins @ (matrix.toarray() if is_dense(graph.n_spins, graph.n_edges) else matrix)
 
 
 def can_be_listed(data: Dataset, share: float = 1.0) -> bool:
-    """Whether all completions of all rows fit this share of the room."""
-    n_gaps = np.isnan(np.asarray(data.spins)).sum(axis=-1)
-    if n_gaps.max() > _MAX_GAPS:
+    """Tell whether all ways to fill in the missing cells are few enough to be enumerated.
+
+    They may take this `share` of the budget of cells. Up to three missing cells in a row always
+    pass.
+    """
+    n_missing = np.isnan(np.asarray(data.spins)).sum(axis=-1)
+    if n_missing.max() > _MAX_MISSING:
         return False
-    cells = (2.0**n_gaps).sum(axis=1).max() * data.graph.n_spins
-    return bool(n_gaps.max() <= 3 or cells <= share * _MAX_CELLS)
+    cells = (2.0**n_missing).sum(axis=1).max() * data.graph.n_spins
+    return bool(n_missing.max() <= 3 or cells <= share * _MAX_CELLS)
 
 
 def complete_rows(
@@ -53,84 +65,103 @@ def complete_rows(
     rng: np.random.Generator,
     share: float = 1.0,
 ) -> Completions:
-    """List all completions of the rows with few gaps, in a share of the room. Draw the others."""
+    """Fill in the missing cells of each row in several ways, weighted by the model.
+
+    Rows with few missing cells get all their completions, within this `share` of the budget of
+    cells. Each other row gets `DRAWS` completions of equal weight, by Gibbs sampling.
+    """
     h, J = np.split(parameters, [graph.n_spins])
-    gaps = np.isnan(spins)
-    n_gaps = gaps.sum(axis=1)
-    with_gaps = np.bincount(n_gaps, minlength=_MAX_GAPS + 1)[: _MAX_GAPS + 1]
-    cells = np.cumsum(with_gaps * 2.0 ** np.arange(_MAX_GAPS + 1)) * graph.n_spins
-    sampled = n_gaps > max(3, np.searchsorted(cells, share * _MAX_CELLS, side="right") - 1)
-    copies = np.where(sampled, DRAWS, 2 ** np.minimum(n_gaps, _MAX_GAPS))
+    is_missing = np.isnan(spins)
+    n_missing = is_missing.sum(axis=1)
+    rows_by_n_missing = np.bincount(n_missing, minlength=_MAX_MISSING + 1)[: _MAX_MISSING + 1]
+    cells = np.cumsum(rows_by_n_missing * 2.0 ** np.arange(_MAX_MISSING + 1)) * graph.n_spins
+    sampled = n_missing > max(3, np.searchsorted(cells, share * _MAX_CELLS, side="right") - 1)
+    copies = np.where(sampled, DRAWS, 2 ** np.minimum(n_missing, _MAX_MISSING))
     row = np.repeat(np.arange(len(spins)), copies)
     starts = np.cumsum(copies) - copies
     number = (np.arange(len(row)) - starts[row]).astype(np.int32)
-    place = np.clip(np.cumsum(gaps, axis=1) - 1, 0, 30).astype(np.int8)
-    filled = np.where(gaps[row], 2.0 * ((number[:, None] >> place[row]) & 1) - 1, spins[row])
+    bit = np.clip(np.cumsum(is_missing, axis=1) - 1, 0, 30).astype(np.int8)
+    filled = np.where(is_missing[row], 2.0 * ((number[:, None] >> bit[row]) & 1) - 1, spins[row])
     drawn = sampled[row]
-    chains = GapChains(graph, spins[row[drawn]], rng)
+    chains = MissingCellChains(graph, spins[row[drawn]], rng)
     filled[drawn] = chains.advance(parameters, _SWEEPS)
 
-    energy = np.where(drawn, 0, ((h + pulls(graph, J, filled) / 2) * filled).sum(axis=1))
+    energy = np.where(drawn, 0, ((h + local_fields(graph, J, filled) / 2) * filled).sum(axis=1))
     log_weight = np.logaddexp.reduceat(energy, starts)
     return Completions(filled, row, np.exp(energy - log_weight[row]), log_weight, sampled)
 
 
-class GapChains:
-    """Gibbs sweeps over the gaps of each row. The first fills each from what is known so far."""
+class MissingCellChains:
+    """One Gibbs chain for each row, over its missing cells, with the observed cells held fixed.
+
+    Missing cells start at 0, so the first sweep fills each from what is known so far.
+    """
 
     def __init__(self, graph: Graph, spins: np.ndarray, rng: np.random.Generator) -> None:
         self._graph, self._rng, self._filled = graph, rng, np.nan_to_num(spins).astype(np.float32)
-        self._gaps = [(k, np.flatnonzero(x)) for k, x in enumerate(np.isnan(spins).T) if x.any()]
+        self._missing = [(k, np.flatnonzero(x)) for k, x in enumerate(np.isnan(spins).T) if x.any()]
 
     def advance(self, parameters: np.ndarray, sweeps: int) -> Float[np.ndarray, "n N"]:
+        """Run Gibbs sweeps under the model of `parameters`, and return the filled-in rows."""
         graph, filled = self._graph, self._filled
         matrix = coupling_matrix(graph, parameters[graph.n_spins :].astype(np.float32))
         # Whole rows are gathered much faster than chosen cells.
         dense = matrix.toarray() if 16 * matrix.nnz >= graph.n_spins**2 else None
         for _ in range(sweeps):
-            for spin, rows in self._gaps:
+            for spin, rows in self._missing:
                 if dense is None:
                     around = slice(*matrix.indptr[spin : spin + 2])
-                    pull = filled[np.ix_(rows, matrix.indices[around])] @ matrix.data[around]
+                    field = filled[np.ix_(rows, matrix.indices[around])] @ matrix.data[around]
                 else:
-                    pull = filled.take(rows, axis=0) @ dense[spin]
+                    field = filled.take(rows, axis=0) @ dense[spin]
                 is_up = self._rng.random(len(rows)) < scipy.special.expit(
-                    2 * (parameters[spin] + pull)
+                    2 * (parameters[spin] + field)
                 )
                 filled[rows, spin] = 2 * is_up - 1
         return filled.astype(float)
 
 
-class DrawnGaps:
-    """Completions that follow the parameters of a batch as they change, at a few sweeps a time."""
+class DrawnCompletions:
+    """Persistent Gibbs chains that fill in the missing cells of a batch of data sets.
+
+    Each call runs only a few sweeps, so the chains follow the parameters as a fit changes them.
+    """
 
     def __init__(self, data: Dataset, parameters: np.ndarray, seed: int) -> None:
         self._data, rng = data, random_stream(seed, "gap chains")
-        has_gaps = np.isnan(np.asarray(data.spins)).any(axis=(0, 2))
-        copies = np.clip(_CHAIN_CELLS // (has_gaps.sum() * data.graph.n_spins), 1, DRAWS)
-        copies = np.where(has_gaps, copies, 1)
+        has_missing = np.isnan(np.asarray(data.spins)).any(axis=(0, 2))
+        copies = np.clip(_CHAIN_CELLS // (has_missing.sum() * data.graph.n_spins), 1, DRAWS)
+        copies = np.where(has_missing, copies, 1)
         row = np.repeat(np.arange(len(copies)), copies)
         sets = [data.rows(k) for k in range(len(parameters))]
         self._weights = np.array([(weights / copies)[row] for _, weights in sets])
-        self._chains = [GapChains(data.graph, spins[row], rng) for spins, _ in sets]
+        self._chains = [MissingCellChains(data.graph, spins[row], rng) for spins, _ in sets]
         self._draw(parameters, _SWEEPS // 2)
 
     def _draw(self, parameters: np.ndarray, sweeps: int = 2) -> list[np.ndarray]:
+        """Advance each data set's chains under its parameters, and return its filled-in rows."""
         return [
             chains.advance(x, sweeps) for chains, x in zip(self._chains, parameters, strict=True)
         ]
 
     def data(self, parameters: np.ndarray, snapshots: int = 1) -> Dataset:
+        """Advance the chains, and give the data with their missing cells filled in.
+
+        The rows of `snapshots` successive draws are pooled.
+        """
         spins = np.concatenate([self._draw(parameters) for _ in range(snapshots)], axis=1)
         return self._data.with_rows(spins, np.tile(self._weights, snapshots) / snapshots)
 
 
 def expected_data(data: Dataset, parameters: np.ndarray, seed: int) -> Dataset:
-    """The complete data that the models expect."""
+    """Replace each row by its completions, weighted by the model: the E step of EM.
+
+    They are enumerated if they are few, and else drawn. Data without missing cells stay the same.
+    """
     if not data.incomplete:
         return data
     if not can_be_listed(data):
-        return DrawnGaps(data, parameters, seed).data(parameters, 4)
+        return DrawnCompletions(data, parameters, seed).data(parameters, 4)
     rng = random_stream(seed, "gaps")
     sets = [complete_rows(data.graph, x, data.rows(k)[0], rng) for k, x in enumerate(parameters)]
     size = max(len(each.row) for each in sets)

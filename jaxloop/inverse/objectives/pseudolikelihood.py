@@ -9,21 +9,25 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxloop.data.sparse_rows import SparseRows
-from jaxloop.inverse.datasets.dataset import chunks, is_dense
+from jaxloop.inverse.datasets.dataset import is_dense, row_slices
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.ising import log_2cosh
 
 
 class ActiveCells(NamedTuple):
-    """For equal chunks of rows, where the +1 lie in each. Padding points beyond the chunk."""
+    """Sparse rows of spins on the device: the flat indices of the +1 in each slice of rows.
 
-    places: Int[Array, "chunks cells"]
+    The slices have equal lengths. Indices that only pad point beyond the slice.
+    """
+
+    places: Int[Array, "slices cells"]
 
 
 def rows_on_device(spins: Any) -> Float[Array, "n N"] | ActiveCells:
+    """Put rows of spins on the device, as a dense array or, if sparse and large, `ActiveCells`."""
     n_rows, n_spins = spins.shape
-    count = len(list(chunks(n_rows, n_spins)))
+    count = len(list(row_slices(n_rows, n_spins)))
     if count == 1 or not isinstance(spins, SparseRows):
         return jax.device_put(np.asarray(spins[:], float_dtype()))
     step = ceil_div(n_rows, count)
@@ -34,8 +38,11 @@ def rows_on_device(spins: Any) -> Float[Array, "n N"] | ActiveCells:
     return ActiveCells(jnp.asarray(places))
 
 
-def pull_function(edges: Int[Array, "E 2"], J: Float[Array, " E"], n_spins: int) -> Any:
-    """From rows of spins to sum_j J_ij s_j, both of shape (n, N)."""
+def local_field_function(edges: Int[Array, "E 2"], J: Float[Array, " E"], n_spins: int) -> Any:
+    """Build the function from rows of spins to sum_j J_ij s_j, their local fields without h.
+
+    Its argument and its result both have the shape (n, N).
+    """
     i, j = edges.T
     if not is_dense(n_spins, len(J)):
         return lambda s: jnp.zeros_like(s).at[:, i].add(J * s[:, j]).at[:, j].add(J * s[:, i])
@@ -50,23 +57,27 @@ def pseudo_loss(
     spins: Float[Array, "n N"] | ActiveCells,
     weights: Float[Array, " n"],
 ) -> Float[Array, ""]:
-    """The weighted sum of -ln P(s_i | all other spins). Cells other than +-1 are not predicted."""
-    n_spins = len(parameters) - len(edges)
-    h, pulls = parameters[:n_spins], pull_function(edges, parameters[n_spins:], n_spins)
+    """Compute the negative log-pseudolikelihood of the weighted rows.
 
-    def of_rows(spins: Array, weights: Array) -> Array:
-        field = h + pulls(spins)
+    A row contributes the sum over i of -ln P(s_i | all other spins). Cells other than +-1, which
+    stand for missing ones, have no term of their own.
+    """
+    n_spins = len(parameters) - len(edges)
+    h, fields_of = parameters[:n_spins], local_field_function(edges, parameters[n_spins:], n_spins)
+
+    def loss_of_rows(spins: Array, weights: Array) -> Array:
+        field = h + fields_of(spins)
         losses = jnp.where(jnp.abs(spins) == 1, log_2cosh(field) - spins * field, 0)
         return (losses.sum(axis=1) * weights).sum()
 
     if not isinstance(spins, ActiveCells):
-        return of_rows(spins, weights)
+        return loss_of_rows(spins, weights)
 
-    def of_chunk(chunk: tuple[Array, Array]) -> Array:
-        places, weights = chunk
+    def loss_of_slice(part: tuple[Array, Array]) -> Array:
+        places, weights = part
         cells = jnp.full(len(weights) * n_spins, -1, h.dtype).at[places].set(1, mode="drop")
-        return of_rows(cells.reshape(-1, n_spins), weights)
+        return loss_of_rows(cells.reshape(-1, n_spins), weights)
 
     count = len(spins.places)
     weights = jnp.pad(weights, (0, -len(weights) % count)).reshape(count, -1)
-    return lax.map(jax.checkpoint(of_chunk), (spins.places, weights)).sum()
+    return lax.map(jax.checkpoint(loss_of_slice), (spins.places, weights)).sum()

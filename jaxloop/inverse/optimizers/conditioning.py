@@ -1,4 +1,4 @@
-"""A step for sampled fits that allows for the correlations between spins.
+"""A preconditioner for Monte Carlo fits that allows for the correlations between spins.
 
 If the spins were Gaussian with the correlation matrix R, the Hessian would take a change of the
 fields to R h, and one of the couplings to R J R. Its inverse costs two products of matrices, and
@@ -24,15 +24,18 @@ _matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def whitening_of(data: Dataset, penalty: Penalty) -> Whitening | None:
-    """The damped inverse of R for each set, if nearly all pairs are fitted."""
+    """Compute a damped inverse of each data set's correlation matrix, to precondition steps.
+
+    The result is None unless nearly all pairs of spins are fitted.
+    """
     graph, n_spins = data.graph, data.graph.n_spins
     if n_spins < 2 or 2 * graph.n_edges < _LEAST_SHARE * n_spins * (n_spins - 1):
         return None
     (i, j), (m, c) = graph.edges.T, np.split(data.moments, [n_spins], axis=1)
     # A penalty evens out the curvature, as a larger variance of each spin would.
-    spread = np.sqrt(1 - m**2 + 4 * data.resolution[:, None] + np.sqrt(penalty.l2[:, None]))
+    std = np.sqrt(1 - m**2 + 4 * data.resolution[:, None] + np.sqrt(penalty.l2[:, None]))
     R = np.tile(np.eye(n_spins), (len(m), 1, 1))
-    R[:, i, j] = R[:, j, i] = (c - m[:, i] * m[:, j]) / (spread[:, i] * spread[:, j])
+    R[:, i, j] = R[:, j, i] = (c - m[:, i] * m[:, j]) / (std[:, i] * std[:, j])
     values, vectors = np.linalg.eigh(R)
     gains = (1 + _DAMPING) / (np.maximum(values, 0) + _DAMPING)
     return on_device((vectors * gains[:, None]) @ vectors.swapaxes(1, 2))
@@ -41,6 +44,11 @@ def whitening_of(data: Dataset, penalty: Penalty) -> Whitening | None:
 def precondition(
     whitening: Whitening | None, edges: Int[Array, "E 2"], slopes: Float[Array, "k N+E"]
 ) -> Float[Array, "k N+E"]:
+    """Multiply k gradients by an approximate inverse Hessian, unless `whitening` is None.
+
+    For the whitening matrix W, the fields' part h becomes W h, and the couplings' part J becomes W
+    J W.
+    """
     if whitening is None:
         return slopes
     (i, j), (fields, couplings) = edges.T, jnp.split(slopes, [len(whitening)], axis=1)

@@ -15,43 +15,54 @@ from jaxloop.inverse.objectives.objective import Evaluation, FitConstants, PerDa
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.batching import map_in_groups, tuning
 
-# For more parameters, a long memory and a polish would cost more than the objective does.
+# For more parameters, a long L-BFGS memory and polishing would cost more than the objective does.
 FEW_PARAMETERS = 2**12
 _MEMORY, _SHORT_MEMORY = 30, 4
 _FIRST_STEP = 0.05
 _MAX_REJECTIONS = 12
-# Below `tol` the descent goes on while it is cheap: to this fraction of it, or until it stalls.
+# Polishing: a descent goes on below `tol`, to this fraction of it, or until it has not improved
+# for this many steps.
 _POLISH, _PATIENCE = 0.02, 15
 
 
 class Limits(NamedTuple):
-    tol: float
+    """The rules by which a descent stops: converged, out of steps, or run away."""
+
+    tol: float  # the largest entry of the gradient at convergence
     max_iter: int
-    coupling: Float[np.ndarray, " D"]  # beyond this, a fit has run away
-    enough: float = 0.0  # a gradient below which no polish is worth its cost
+    coupling: Float[np.ndarray, " D"]  # beyond this |J|, a fit has run away
+    enough: float = 0.0  # polishing stops at this gradient; infinity turns it off
 
     @property
     def goal(self) -> float:
+        """The gradient at which a descent stops at once: `tol`, or less with polishing.
+
+        Polishing means going on below `tol` for as long as the gradient keeps falling.
+        """
         return min(self.tol, max(_POLISH * self.tol, self.enough))
 
 
 class Optimum(NamedTuple):
+    """Where the optimizer ended for each of D data sets, and whether it converged there."""
+
     parameters: Float[np.ndarray, "D N+E"]
-    moments: Float[np.ndarray, "D N+E"] | None
+    moments: Float[np.ndarray, "D N+E"] | None  # the model's, if the fit computed them
     converged: Bool[np.ndarray, " D"]
-    ran_away: Bool[np.ndarray, " D"]
-    trace: Float[np.ndarray, "steps 2 D"]  # the loss and the error
-    cause: str = ""  # of a failure, where the route knows it
+    ran_away: Bool[np.ndarray, " D"]  # the objective proved unbounded, or the solver failed
+    trace: Float[np.ndarray, "steps 2 D"]  # the loss, and the largest entry of its gradient
+    cause: str = ""  # why the fit failed, in words, if that is known
 
 
 class _DescentState(NamedTuple):
-    x: Vector
-    here: Evaluation
-    direction: Vector
-    trial: Vector
-    memory: Any
-    rejections: Int[Array, ""]
-    # The sound point with the smallest error, and the steps since it was found.
+    """What a descent on one data set carries from step to step, in the optimizer's coordinates."""
+
+    x: Vector  # the last accepted point
+    at_x: Evaluation
+    direction: Vector  # the next step from x
+    trial: Vector  # the point to evaluate next
+    memory: Any  # the optimizer's own state
+    rejections: Int[Array, ""]  # of trial points, in a row
+    # The valid point with the smallest gradient, and the steps since it was found.
     best_x: Vector
     best: Evaluation
     waited: Int[Array, ""]
@@ -60,40 +71,46 @@ class _DescentState(NamedTuple):
 
 
 def _lbfgs(x: Vector) -> Any:
+    """Make optax's L-BFGS transformation, with a shorter memory if x has many entries."""
     return optax.scale_by_lbfgs(_MEMORY if len(x) <= FEW_PARAMETERS else _SHORT_MEMORY)
 
 
 @jax.default_matmul_precision("highest")
-def _lbfgs_step(dataset: PerDataset, state: _DescentState, seen: Evaluation) -> _DescentState:
-    """Backtrack, so that a trial where the solver fails is simply refused."""
+def _lbfgs_step(dataset: PerDataset, state: _DescentState, tried: Evaluation) -> _DescentState:
+    """Accept or reject the trial point by its evaluation, and set the next step in the state.
+
+    After an accepted point, L-BFGS gives a new direction. After a rejected one, the step is
+    shortened. A trial where the method for ln Z fails is simply rejected.
+    """
     move = state.trial - state.x
-    promised, rounding = state.here.slope @ move, 8 * jnp.finfo(move.dtype).eps
-    noise = rounding * (1 + jnp.abs(seen.loss) + jnp.abs(state.trial / dataset.scale).sum())
-    # Where rounding hides the change of the loss, the slope still tells (Hager and Zhang, 2005).
-    flat = (seen.loss <= state.here.loss + noise) & (seen.slope @ move <= -0.8 * promised)
-    accepted = seen.sound & ((seen.loss < state.here.loss + 1e-4 * promised) | flat)
+    predicted, rounding = state.at_x.slope @ move, 8 * jnp.finfo(move.dtype).eps
+    noise = rounding * (1 + jnp.abs(tried.loss) + jnp.abs(state.trial / dataset.scale).sum())
+    # Where rounding hides the change of the loss, the slope decides (Hager and Zhang, 2005).
+    flat = (tried.loss <= state.at_x.loss + noise) & (tried.slope @ move <= -0.8 * predicted)
+    accepted = tried.valid & ((tried.loss < state.at_x.loss + 1e-4 * predicted) | flat)
 
     lbfgs = _lbfgs(move)
     # The kinks of L1 are no curvature, so the memory learns from the smooth part alone.
-    moves = (state.trial != 0) | (seen.slope != 0) | (move != 0)
-    change = jnp.where(moves, seen.smooth_slope - state.here.smooth_slope, 0)
+    moves = (state.trial != 0) | (tried.slope != 0) | (move != 0)
+    change = jnp.where(moves, tried.smooth_slope - state.at_x.smooth_slope, 0)
     scaled, memory = lbfgs.update(
-        seen.slope, state.memory._replace(updates=seen.slope - change), state.trial
+        tried.slope, state.memory._replace(updates=tried.slope - change), state.trial
     )
     if len(move) > FEW_PARAMETERS:
-        # As Andrew and Gao do. It saves a third of the steps here, but slows small, stiff fits.
-        scaled = jnp.where((dataset.lasso > 0) & (scaled * seen.slope <= 0), 0, scaled)
-    descends = (scaled @ seen.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
-    afresh = (seen.slope / jnp.maximum(1, jnp.linalg.norm(seen.slope)), lbfgs.init(move))
-    scaled, memory = tree_where(descends, (scaled, memory), afresh)
+        # Under L1, drop the entries that point uphill, as Andrew and Gao do. That saves a third
+        # of the steps here, but slows small, stiff fits.
+        scaled = jnp.where((dataset.lasso > 0) & (scaled * tried.slope <= 0), 0, scaled)
+    descends = (scaled @ tried.slope > 0) & (state.rejections < _MAX_REJECTIONS // 2)
+    restart = (tried.slope / jnp.maximum(1, jnp.linalg.norm(tried.slope)), lbfgs.init(move))
+    scaled, memory = tree_where(descends, (scaled, memory), restart)
     # Without a memory the step is a guess, and many parameters have stiff directions.
     scaled *= jnp.where(memory.count > 1, 1, 1 if len(move) <= FEW_PARAMETERS else _FIRST_STEP)
     direction = -scaled / jnp.maximum(1, jnp.abs(scaled / dataset.scale).max())
     moved = state._replace(
-        x=state.trial, here=seen, direction=direction, memory=memory, rejections=jnp.int32(0)
+        x=state.trial, at_x=tried, direction=direction, memory=memory, rejections=jnp.int32(0)
     )
-    refused = state._replace(direction=0.3 * state.direction, rejections=state.rejections + 1)
-    return tree_where(accepted, moved, refused)
+    rejected = state._replace(direction=0.3 * state.direction, rejections=state.rejections + 1)
+    return tree_where(accepted, moved, rejected)
 
 
 def _optax_step(
@@ -101,22 +118,27 @@ def _optax_step(
     constants: FitConstants,
     dataset: PerDataset,
     state: _DescentState,
-    seen: Evaluation,
+    tried: Evaluation,
 ) -> _DescentState:
+    """Move to the trial point, and let the user's optimizer set the next step in the state.
+
+    If the evaluation there is not valid, the state stays and is marked as stuck.
+    """
+
     def loss(x: Vector) -> Array:
         parameters = objective.to_parameters(constants, dataset, x)
         unpenalized = objective.data_loss(constants, dataset, parameters)[0]
         return unpenalized + objective.penalty_value(dataset, parameters)
 
     direction, memory = optax.with_extra_args_support(optimizer).update(
-        seen.slope, state.memory, state.trial, value=seen.loss, grad=seen.slope, value_fn=loss
+        tried.slope, state.memory, state.trial, value=tried.loss, grad=tried.slope, value_fn=loss
     )
-    moved = state._replace(x=state.trial, here=seen, direction=direction, memory=memory)
-    return tree_where(seen.sound, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
+    moved = state._replace(x=state.trial, at_x=tried, direction=direction, memory=memory)
+    return tree_where(tried.valid, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(
+def _step_all(
     optimizer: Any,
     constants: FitConstants,
     datasets: PerDataset,
@@ -125,23 +147,30 @@ def _step(
     goal: Array,
     limits: Array,
 ) -> _DescentState:
+    """Advance the descent of each unfinished data set by one evaluation, and return the states.
+
+    A descent is done when its gradient reaches `goal`, or stalls below `tol`; when it is stuck; or
+    when it runs away, as with a coupling beyond its entry of `limits`. An `optimizer` of None is
+    L-BFGS.
+    """
+
     def advance(dataset: PerDataset, state: _DescentState, limit: Array) -> _DescentState:
-        seen = objective.evaluate(constants, dataset, state.trial)
+        tried = objective.evaluate(constants, dataset, state.trial)
         if optimizer is None:
-            new = _lbfgs_step(dataset, state, seen)
+            new = _lbfgs_step(dataset, state, tried)
         else:
-            new = _optax_step(optimizer, constants, dataset, state, seen)
+            new = _optax_step(optimizer, constants, dataset, state, tried)
         couplings = (new.x / dataset.scale)[len(dataset.centre) :]
         stuck = new.rejections >= _MAX_REJECTIONS
-        # No probability exceeds 1, so a negative loss is the approximation's doing.
+        # No probability exceeds 1, so a negative loss means that the approximation has failed.
         ran_away = (
-            (jnp.abs(couplings) > limit).any() | (new.here.loss < -0.01) | (stuck & ~seen.sound)
+            (jnp.abs(couplings) > limit).any() | (new.at_x.loss < -0.01) | (stuck & ~tried.valid)
         )
-        better = ~ran_away & (new.here.error < state.best.error)
-        best_x, best = tree_where(better, (new.x, new.here), (state.best_x, state.best))
+        better = ~ran_away & (new.at_x.error < state.best.error)
+        best_x, best = tree_where(better, (new.x, new.at_x), (state.best_x, state.best))
         waited = jnp.where(better, 0, state.waited + 1)
         polished = (best.error <= goal) | ((best.error <= tol) & (waited >= _PATIENCE))
-        trial = objective.within_orthant(dataset, new.x, new.here.slope, new.x + new.direction)
+        trial = objective.within_orthant(dataset, new.x, new.at_x.slope, new.x + new.direction)
         new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
         return tree_where(state.done, state, new._replace(done=ran_away | stuck | polished))
 
@@ -155,16 +184,18 @@ def _step(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _begin(
+def _initial_states(
     optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array
 ) -> _DescentState:
+    """Build the first state of each data set's descent, which will try `start` (h and J) first."""
+
     def begin(dataset: PerDataset, parameters: Vector) -> _DescentState:
         x = objective.to_coordinates(constants, dataset, parameters)
         no, count = jnp.array(False), jnp.int32(0)
-        never = jnp.array(jnp.inf, x.dtype)
-        unseen = Evaluation(never, 0 * x, 0 * x, never, x * jnp.nan, no)
+        infinity = jnp.array(jnp.inf, x.dtype)
+        blank = Evaluation(infinity, 0 * x, 0 * x, infinity, x * jnp.nan, no)
         return _DescentState(
-            x, unseen, 0 * x, x, (optimizer or _lbfgs(x)).init(x), count, x, unseen, count, no, no
+            x, blank, 0 * x, x, (optimizer or _lbfgs(x)).init(x), count, x, blank, count, no, no
         )
 
     # Weak types would make the second step compile again.
@@ -183,12 +214,17 @@ def descend(
     limits: Limits,
     monitor: Monitor,
 ) -> Optimum:
-    states = _begin(optimizer, constants, datasets, objective.on_device(start))
+    """Minimise the objective of each data set from `start`, and return the best points found.
+
+    The best is the one with the smallest gradient. An `optimizer` of None is L-BFGS. The steps are
+    run from Python, so that the monitor can stop between them.
+    """
+    states = _initial_states(optimizer, constants, datasets, objective.on_device(start))
     bounds, trace = objective.on_device((limits.tol, limits.goal, limits.coupling)), []
     for _ in range(limits.max_iter):
-        states = _step(optimizer, constants, datasets, states, *bounds)
+        states = _step_all(optimizer, constants, datasets, states, *bounds)
         *progress, done = jax.device_get(
-            monitor.wait([states.here.loss, states.here.error, states.done])
+            monitor.wait([states.at_x.loss, states.at_x.error, states.done])
         )
         trace.append(progress)
         monitor.update(1)

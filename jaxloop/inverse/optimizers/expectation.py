@@ -1,57 +1,68 @@
-"""Expectation maximisation: complete the rows by the model, fit again, and repeat."""
+"""Expectation maximisation (EM): fill in missing cells by the model, fit again, and repeat."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxloop.inverse.datasets.dataset import Dataset, seen_shares
-from jaxloop.inverse.datasets.missing import DrawnGaps, expected_data
+from jaxloop.inverse.datasets.missing import DrawnCompletions, expected_data
 from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.monitor import Monitor
 
-_MAX_ROUNDS, _LONGEST_LEAP = 200, 16
+_MAX_ROUNDS, _LONGEST_EXTRAPOLATION = 200, 16
 _LEAST_DRAWN_ROUNDS, _MAX_DRAWN_ROUNDS = 8, 600
 _SNAPSHOTS = 4
 
-# From complete data, a start, and whether a rough answer will do.
+# The M step. It takes complete data, a start, and whether a rough answer will do.
 Maximize = Callable[[Dataset, np.ndarray, bool], Optimum]
 
 
-def _leap(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
-    """Towards where three rounds lead (Varadhan and Roland, 2008). Zeros stay."""
+def _extrapolate(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
+    """Extrapolate the parameters of three successive EM rounds towards their limit.
+
+    This is SQUAREM (Varadhan and Roland, 2008), with a bounded step. Parameters at zero stay there.
+    """
     step, bend = second - first, third - 2 * second + first
     ratio = np.linalg.norm(step, axis=1) / np.maximum(np.linalg.norm(bend, axis=1), 1e-300)
-    length = np.clip(ratio, 1, _LONGEST_LEAP)[:, None]
+    length = np.clip(ratio, 1, _LONGEST_EXTRAPOLATION)[:, None]
     move = first + 2 * length * step + length**2 * bend - third
     move /= np.maximum(1, 4 * np.abs(move).max(axis=1, keepdims=True))
     return np.where(third == 0, 0, third + move)
 
 
-def with_listed_gaps(
+def em_by_listing(
     data: Dataset, start: np.ndarray, maximize: Maximize, tol: float, monitor: Monitor
 ) -> Optimum:
+    """Fit data with missing cells by EM, with all completions of each row enumerated.
+
+    `maximize` is the M step. The rounds end when the expected moments change by at most `tol`.
+    """
     expected, recent, traces = expected_data(data, start, 0), [start], []
     for _ in range(_MAX_ROUNDS):
-        outcome = maximize(expected, recent[-1], False)
-        traces.append(outcome.trace)
-        recent.append(outcome.parameters)
+        optimum = maximize(expected, recent[-1], False)
+        traces.append(optimum.trace)
+        recent.append(optimum.parameters)
         before, expected = expected.moments, expected_data(data, recent[-1], 0)
         settled = np.abs(expected.moments - before).max(axis=1) <= tol
-        if (settled | ~outcome.converged).all() or monitor.must_stop():
+        if (settled | ~optimum.converged).all() or monitor.must_stop():
             break
-        # The first round after a leap only takes back what that overdid.
+        # The first round after an extrapolation only corrects its overshoot, so it is left out.
         if len(recent) == 4:
-            recent = [_leap(*recent[1:])]
+            recent = [_extrapolate(*recent[1:])]
             expected = expected_data(data, recent[0], 0)
-    return outcome._replace(converged=outcome.converged & settled, trace=np.concatenate(traces))
+    return optimum._replace(converged=optimum.converged & settled, trace=np.concatenate(traces))
 
 
 def _rounds_to_forget(shares: np.ndarray) -> float:
-    """A round closes about that share of the distance in which a pair is seen."""
+    """Estimate how many EM rounds the rarely observed parameters need to forget their start.
+
+    `shares` holds the share of the rows that show each spin and pair. A round closes about that
+    share of the distance to the optimum.
+    """
     return float(1 / np.quantile(shares[shares > 0], 0.1)) if shares.any() else 1.0
 
 
-def with_drawn_gaps(
+def em_by_sampling(
     data: Dataset,
     start: np.ndarray,
     maximize: Maximize,
@@ -59,32 +70,37 @@ def with_drawn_gaps(
     is_warm_up: bool,
     monitor: Monitor,
 ) -> Optimum:
-    """Drawn completions make the rounds jitter, so their second half is averaged."""
-    gaps, path, traces = DrawnGaps(data, start, seed), [start], []
+    """Fit data with missing cells by stochastic EM, with completions drawn by Gibbs sampling.
+
+    `maximize` is the M step. The draws make the rounds noisy, so their second half is averaged, and
+    their number is doubled until the moments stop drifting. A warm-up runs fewer rounds, and
+    returns the last.
+    """
+    completions, path, traces = DrawnCompletions(data, start, seed), [start], []
     moments: list[np.ndarray] = []
     shares = seen_shares(data)
     count = max(_LEAST_DRAWN_ROUNDS, 12 * _rounds_to_forget(shares)) / (4 if is_warm_up else 1)
-    # Far below the noise of a moment that only some rows show.
+    # The drift that is allowed: far below the noise of a moment that only some rows show.
     noise = 0.15 / np.sqrt(data.size[:, None] * np.maximum(shares, 1e-9))
     while True:
         while len(moments) < min(count, _MAX_DRAWN_ROUNDS):
-            expected = gaps.data(path[-1])
-            outcome = maximize(expected, path[-1], True)
-            path.append(outcome.parameters)
+            expected = completions.data(path[-1])
+            optimum = maximize(expected, path[-1], True)
+            path.append(optimum.parameters)
             moments.append(expected.moments)
-            traces.append(outcome.trace)
+            traces.append(optimum.trace)
             if monitor.must_stop():
-                return outcome._replace(trace=np.concatenate(traces))
+                return optimum._replace(trace=np.concatenate(traces))
         if is_warm_up:
-            return outcome
+            return optimum
         half = len(moments) // 2
         earlier, later = (x.mean(axis=0) for x in np.array_split(np.array(moments[half:]), 2))
         settled = (((later - earlier) / noise) ** 2).mean(axis=1) <= 1
-        if (settled | outcome.ran_away).all() or count >= _MAX_DRAWN_ROUNDS:
+        if (settled | optimum.ran_away).all() or count >= _MAX_DRAWN_ROUNDS:
             break
         count *= 2
     mean = np.mean(path[half + 1 :], axis=0)
-    outcome = maximize(gaps.data(mean, _SNAPSHOTS), np.where(path[-1] == 0, 0, mean), False)
-    return outcome._replace(
-        converged=outcome.converged & settled, trace=np.concatenate([*traces, outcome.trace])
+    optimum = maximize(completions.data(mean, _SNAPSHOTS), np.where(path[-1] == 0, 0, mean), False)
+    return optimum._replace(
+        converged=optimum.converged & settled, trace=np.concatenate([*traces, optimum.trace])
     )

@@ -13,21 +13,31 @@ from jaxloop.monitor import Monitor
 
 # An unpenalized fit loses about (parameters / 2 n) of the log-likelihood of new rows.
 _ROWS_PER_PARAMETER = 5
-# Below these, held-out rows tell too little, or a penalty has too little to hold back.
+# With fewer rows, held-out ones tell too little. With fewer edges, there is little overfitting.
 _LEAST_ROWS, _LEAST_EDGES = 10, 10
 
 
 def describe_penalty(penalty: Penalty, names: list[str]) -> str:
+    """Describe the chosen penalties among `names` for a message, such as "l1=0.02".
+
+    For a batch it gives only the names.
+    """
     if len(penalty.l1) > 1:
         return " or ".join(names) + " for each data set"
     return " and ".join(f"{x}={y:.2g}" for x in names if (y := getattr(penalty, x)[0]))
 
 
 def _weak_l2(data: Dataset) -> np.ndarray:
+    """Give each data set's L2 strength that just keeps a fit finite: about 1 / n, at most 0.1."""
     return np.minimum(data.resolution, 0.1)
 
 
 def penalize_degenerate_data(data: Dataset, penalty: Penalty, l2: object) -> Penalty:
+    """Adjust the penalty, with a warning, where the data cannot determine some parameters.
+
+    Those that no row shows are held at 0. Data sets without a finite fit get a weak L2 penalty, if
+    `l2`, the user's own argument, is None.
+    """
     seen = seen_shares(data) > 0
     if not seen.all():
         penalty = penalty.only(seen)
@@ -47,7 +57,12 @@ def penalize_degenerate_data(data: Dataset, penalty: Penalty, l2: object) -> Pen
 def penalize_few_rows(
     data: Dataset, fitter: Fitter, penalty: Penalty, monitor: Monitor
 ) -> tuple[Penalty, str]:
-    """Weights that are no counts may be a whole distribution, which needs no penalty."""
+    """Choose an L1 or L2 penalty on held-out rows, for data sets with few rows per parameter.
+
+    It warns, and returns the penalty and a note for the fit's message, or "" if nothing was chosen.
+    Data whose weights are not counts are left alone: they may be a whole distribution, which needs
+    no penalty.
+    """
     n_parameters = data.moments.shape[1]
     if data.spins is None or data.graph.n_edges < _LEAST_EDGES:
         return penalty, ""
@@ -72,14 +87,18 @@ def penalize_few_rows(
 
 
 def refit_huge_couplings(
-    data: Dataset, fitter: Fitter, penalty: Penalty, outcome: Optimum, monitor: Monitor
+    data: Dataset, fitter: Fitter, penalty: Penalty, optimum: Optimum, monitor: Monitor
 ) -> tuple[Penalty, Optimum]:
-    """Larger sets of spins can be degenerate too, which shows only in the couplings."""
-    largest = np.abs(outcome.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
+    """Fit again with a weak L2 penalty if an unpenalized coupling is too large for the data.
+
+    It then warns. It returns the penalty and the optimum, new or unchanged. Groups of more than two
+    spins can be degenerate too, which shows only in the fitted couplings.
+    """
+    largest = np.abs(optimum.parameters[:, data.graph.n_spins :]).max(axis=1, initial=0)
     unresolved = (largest > (1 - np.log(data.resolution)) / 4) & (penalty.l1 + penalty.l2 == 0)
     unresolved &= ~np.isnan(data.size)
     if not unresolved.any():
-        return penalty, outcome
+        return penalty, optimum
     warn(
         f"A coupling reached {largest.max():.3g}, more than so few samples can resolve. "
         f"A weak penalty, l2={_weak_l2(data).max():.2g}, keeps it finite; l2=0 turns that off."

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxloop.errors import InputError
 from jaxloop.inverse.checks.likelihood import log_likelihood
-from jaxloop.inverse.datasets.dataset import Dataset, below_noise, mean_filled
+from jaxloop.inverse.datasets.dataset import Dataset, mean_filled, negligible_gradient
 from jaxloop.inverse.fitter import Fitter, rough_fitter
 from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Penalty
@@ -20,27 +20,30 @@ from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import random_stream
 
 _FOLDS = 5
-# Few rows need every fold, and can afford them.
-_FEW_ROWS, _CHEAP_FOLD = 1000, 3e7
+# Every fold is used if the rows are fewer than this, and a fold costs no more than this.
+_FEW_ROWS, _MAX_FOLD_COST = 1000, 3e7
 _WEAKEST, _STRONGEST_L2 = 1e-5, 10.0
-_STEP = {"l1": 10**0.2, "l2": 10**0.5}
-_PATIENCE = 2
+_STRENGTH_RATIO = {"l1": 10**0.2, "l2": 10**0.5}
+_PATIENCE = 2  # a path ends after this many strengths that score worse than the best
 
 _pseudo_loss = jax.jit(pseudo_loss)
 
 
-def strengths_of(data: Dataset, name: str, step: float | None = None) -> Iterator[float]:
-    """For L1, from where the pseudolikelihood has no coupling."""
-    weakest = min(_WEAKEST, below_noise(data))
+def penalty_path(data: Dataset, name: str, step: float | None = None) -> Iterator[float]:
+    """Yield the strengths to try for the penalty `name`, "l1" or "l2", from strong to weak.
+
+    Each is the one before divided by `step`. L1 begins where the pseudolikelihood has no coupling.
+    """
+    weakest = min(_WEAKEST, negligible_gradient(data))
     m, c = np.split(data.moments, [data.graph.n_spins], axis=1)
     covariance = np.abs(c - m[:, data.graph.edges].prod(axis=-1)).max(initial=weakest)
     first = 2 * covariance if name == "l1" else _STRONGEST_L2
-    path = (first / (step or _STEP[name]) ** k for k in itertools.count())
+    path = (first / (step or _STRENGTH_RATIO[name]) ** k for k in itertools.count())
     return itertools.takewhile(lambda strength: strength > 0.99 * weakest, path)
 
 
-def pseudo_scores(data: Dataset, parameters: np.ndarray) -> Float[np.ndarray, " D"]:
-    """The mean log-pseudolikelihood of each set."""
+def log_pseudolikelihoods(data: Dataset, parameters: np.ndarray) -> Float[np.ndarray, " D"]:
+    """Compute the mean log-pseudolikelihood of each data set under its row of `parameters`."""
     scores = []
     for k, x in enumerate(parameters):
         spins, weights = data.rows(k % len(data.size))
@@ -49,39 +52,49 @@ def pseudo_scores(data: Dataset, parameters: np.ndarray) -> Float[np.ndarray, " 
     return np.array(scores, float)
 
 
-def _split(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, Dataset]:
-    """The folds of each set follow each other. A row with a count is split one by one."""
+def _split_into_folds(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, Dataset]:
+    """Split the observations at random, and return the training data and the held-out data.
+
+    Both have `n_folds` consecutive entries for each data set, and each fold holds out a fifth. The
+    observations of a row with a count are assigned one by one.
+    """
     rng, parts = random_stream(seed, "held out"), []
     for index in range(len(data.size)):
         repeats = data.repeats(index).astype(np.int64)
-        # Dealing out the single rows keeps the folds equal.
+        # Rows of one observation go to the folds in turn, which keeps the folds equal in size.
         order = rng.permutation(len(repeats))
-        first = np.empty_like(repeats)
-        first[order] = np.cumsum(repeats[order] == 1) - 1
+        turn = np.empty_like(repeats)
+        turn[order] = np.cumsum(repeats[order] == 1) - 1
         # Equal shares of a count would make the held-out rows a copy of the others.
         drawn = rng.multinomial(repeats, np.full(_FOLDS, 1 / _FOLDS))
-        each = data.rows(index)[1] / np.maximum(repeats, 1)
+        weight_per_observation = data.rows(index)[1] / np.maximum(repeats, 1)
         for fold in range(n_folds):
-            held = np.where(repeats == 1, first % _FOLDS == fold, drawn[:, fold])
-            parts.append([each * (repeats - held), each * held])
+            held = np.where(repeats == 1, turn % _FOLDS == fold, drawn[:, fold])
+            parts.append([weight_per_observation * (repeats - held), weight_per_observation * held])
     weights = np.swapaxes(parts, 0, 1)
     if not weights.sum(axis=-1).all():
         raise InputError("There are too few rows to hold some out. Give the penalty as a number.")
     folds = data.subset(np.arange(len(data.size)).repeat(n_folds))
-    kept, held_out = (folds.with_rows(folds.spins, x / x.sum(axis=1)[:, None]) for x in weights)
-    return kept, held_out
+    training, held_out = (folds.with_rows(folds.spins, x / x.sum(axis=1)[:, None]) for x in weights)
+    return training, held_out
 
 
-def _without_gaps(data: Dataset) -> Dataset:
-    """A gap is not predicted, and predicts as its column's mean, which lets nothing leak."""
+def _fill_with_means(data: Dataset) -> Dataset:
+    """Give the data with each missing cell replaced by the unweighted mean of its column.
+
+    The pseudolikelihood does not predict such a cell, and a mean lets no held-out value leak.
+    """
     if not data.incomplete:
         return data
     spins = np.array([mean_filled(x, np.ones(len(x))) for x in np.asarray(data.spins)])
     return dataclasses.replace(data, spins=spins)
 
 
-def _peak(strengths: list[float], scores: np.ndarray) -> tuple[float, float]:
-    """The best strength, from a parabola through the best three, and its score."""
+def _best_strength(strengths: list[float], scores: np.ndarray) -> tuple[float, float]:
+    """Give the strength at which the scores peak, and the best score.
+
+    The strength is interpolated by a parabola through the best score and its two neighbours.
+    """
     best = int(np.argmax(scores))
     if best in (0, len(scores) - 1):
         return strengths[best], scores[best]
@@ -98,7 +111,12 @@ def select_penalty(
     names: Sequence[str],
     monitor: Monitor,
 ) -> Penalty:
-    """For each set, the best strength of the best of these penalties."""
+    """Give `penalty` with the strength that scores best on held-out rows, for each data set.
+
+    `names` lists the penalties to try, "l1", "l2" or both, and only the best of them is set. If
+    `held_out` is None, rows are split off from `data`. The score is the pseudolikelihood, or the
+    likelihood if the method is exact and only one penalty is tried.
+    """
     if data.spins is None:
         raise InputError("Choosing a penalty needs samples, and these are moments. Give a number.")
     # Two paths by the exact likelihood would cost many times the fit.
@@ -106,13 +124,13 @@ def select_penalty(
     n_sets, n_folds = len(data.size), 1
     if held_out is None:
         cost = n_sets * len(data.rows(0)[1]) * (data.graph.n_spins + 2 * data.graph.n_edges)
-        is_small = _FOLDS <= data.size.min() < _FEW_ROWS and cost <= _CHEAP_FOLD and not exact
+        is_small = _FOLDS <= data.size.min() < _FEW_ROWS and cost <= _MAX_FOLD_COST and not exact
         n_folds = _FOLDS if is_small else 1
-        data, held_out = _split(data, n_folds, fitter.seed)
+        data, held_out = _split_into_folds(data, n_folds, fitter.seed)
     if not exact:
-        data, held_out = _without_gaps(data).merged(), _without_gaps(held_out).merged()
-    trial = rough_fitter(fitter.method if exact else None, data, fitter.seed)
-    # The pseudolikelihood meets each coupling twice, and so takes twice the penalty.
+        data, held_out = _fill_with_means(data).merged(), _fill_with_means(held_out).merged()
+    trial_fitter = rough_fitter(fitter.method if exact else None, data, fitter.seed)
+    # The pseudolikelihood counts each coupling twice, and so takes twice the penalty.
     factor = 1 if exact or fitter.method is None else 2
     given = penalty.subset(np.arange(n_sets).repeat(n_folds))
     given = given._replace(l1=factor * given.l1, l2=factor * given.l2)
@@ -120,20 +138,20 @@ def select_penalty(
     peaks, tie = [], min(1e-3, 1 / data.size.max())
     for name in names:
         strengths, scores, parameters = [], [], None
-        for strength in strengths_of(data, name):
+        for strength in penalty_path(data, name):
             tried = given._replace(**{name: np.full(len(data.size), strength)})
-            parameters = trial.fit_parameters(data, tried, monitor, parameters).parameters
+            parameters = trial_fitter.fit_parameters(data, tried, monitor, parameters).parameters
             if exact:
                 score = log_likelihood(held_out, parameters, (n_sets,), fitter.method).value
             else:
-                score = pseudo_scores(held_out, parameters)
+                score = log_pseudolikelihoods(held_out, parameters)
             strengths.append(strength / factor)
             scores.append(score.reshape(n_sets, n_folds).mean(axis=1))
-            # Ties are the strong end, where nothing has changed yet.
+            # Scores tie at the strong end, where all couplings are still zero. That is no peak.
             has_peaked = np.max(scores, axis=0) > np.max(scores[-_PATIENCE:], axis=0) + tie
             if has_peaked.all() or monitor.must_stop():
                 break
-        peaks.append([_peak(strengths, each) for each in np.transpose(scores)])
+        peaks.append([_best_strength(strengths, each) for each in np.transpose(scores)])
     chosen, scored = np.moveaxis(np.array(peaks), -1, 0)
     for k, name in enumerate(names):
         wins = scored.argmax(axis=0) == k
