@@ -107,8 +107,12 @@ def _visit_in_groups(
     return expected_while(lambda carry: carry[0] < count, step, (jnp.int32(0), state), usual)[1]
 
 
-def _contract(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
-    """Compute the cavity field and the total field of each node of a tree, by rake and compress."""
+@jax.custom_jvp
+def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
+    """Compute the exact cavity field and total field of each node of a tree, by rake and compress.
+
+    B is each node's own field, and K its coupling to its parent.
+    """
     spare = len(B)
     field, coupling = (jnp.pad(x, ((0, 1), (0, 0))) for x in (B, K))
     # A link joins a node to its nearest living ancestor. Besides their coupling, it holds the
@@ -171,15 +175,6 @@ def _propagate_linear(
     return lax.custom_linear_solve(
         lambda x: x - move(parent, slope, x, upward), source, solver(upward), solver(not upward)
     )
-
-
-@jax.custom_jvp
-def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
-    """Compute the exact cavity field and total field of each node of a tree, by rake and compress.
-
-    B is each node's own field, and K its coupling to its parent.
-    """
-    return _contract(contraction, B, K)
 
 
 @tree_fields.defjvp

@@ -28,7 +28,6 @@ class Rings(NamedTuple):
     loop: Int[Array, " C"]  # the ring that the entry belongs to
     first: Bool[Array, " C"]  # whether it begins a ring, or is padding
     last: Bool[Array, " C"]  # whether it ends a ring, or is padding
-    used: Bool[Array, " C"]
     closing: Int[Array, " L"]  # the last entry of each ring
     fits: Bool[Array, ""]  # whether C entries hold all rings
 
@@ -56,7 +55,7 @@ def lay_out_rings(rooted: Rooted, capacity: int) -> Rings:
     # Summed as floats, because the integers could wrap around.
     fits = (stop[-1] <= capacity) & (size.astype(jnp.float32).sum() < 2**30)
     closing = jnp.minimum(stop, capacity) - 1
-    return Rings(node, child, loop, (step == 0) | ~used, left <= 0, used, closing, fits)
+    return Rings(node, child, loop, (step == 0) | ~used, left <= 0, closing, fits)
 
 
 class Transfer(NamedTuple):
