@@ -1,7 +1,5 @@
 """A sweep that updates, at each step, spins that share no edge."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,24 +10,21 @@ from jaxloop.numerics.arrays import take
 
 
 def sweep_colours(
-    colouring: Colouring,
-    K: Float[Array, "E W"],
-    spins: Float[Array, "N+1 W"],
-    choose: Callable[[Array, Array], Array],
-) -> Float[Array, "N+1 W"]:
-    """Set each spin in turn to choose(its index, sum_j K_ij s_j)."""
-    K = jnp.pad(K, ((0, 1), (0, 0)))
+    colouring: Colouring, B: Float[Array, "N W"], K: Float[Array, "E W"], m: Float[Array, "N W"]
+) -> Float[Array, "N W"]:
+    """Set each m_i in turn to tanh(B_i + sum_j K_ij m_j)."""
+    B, m, K = (jnp.pad(x, ((0, 1), (0, 0))) for x in (B, m, K))
 
-    def step(spins: Array, steps: Steps) -> tuple[Array, None]:
+    def step(m: Array, steps: Steps) -> tuple[Array, None]:
         if len(steps.edge) > UNROLLED_ROWS:
-            around = take(spins, steps.neighbour)
+            around = take(m, steps.neighbour)
             pull = jnp.einsum("dnw,dnw->nw", take(K, steps.edge), around, precision="highest")
         else:
             rows = zip(steps.edge, steps.neighbour, strict=True)
-            pull = jnp.asarray(sum(take(K, edge) * take(spins, other) for edge, other in rows))
-        chosen = choose(jnp.asarray(steps.spin), pull)
-        return spins.at[steps.spin].set(chosen, mode="promise_in_bounds"), None
+            pull = jnp.asarray(sum(take(K, edge) * take(m, other) for edge, other in rows))
+        new = jnp.tanh(take(B, steps.spin) + pull)
+        return m.at[steps.spin].set(new, mode="promise_in_bounds"), None
 
     for steps in colouring:
-        spins = lax.scan(step, spins, steps)[0]
-    return spins
+        m = lax.scan(step, m, steps)[0]
+    return m[:-1]

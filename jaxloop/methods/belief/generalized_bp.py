@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxloop.graphs.graph import Graph, per_graph
+from jaxloop.graphs.graph import Graph
 from jaxloop.methods.belief.bethe import BetheParameters
 from jaxloop.methods.belief.incoming import with_neutral_edge
 from jaxloop.methods.belief.kikuchi import (
@@ -18,8 +18,6 @@ from jaxloop.methods.belief.kikuchi_search import search
 from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
-
-_regions = per_graph(find_regions)
 
 
 @named_method
@@ -48,7 +46,7 @@ class GeneralizedBP(Iterative):
     stability_damping: ClassVar[float] = 0.5
 
     def plan(self, graph: Graph) -> Plan:
-        regions = _regions(graph)
+        regions = find_regions(graph)
         return Plan(regions, message_floats(graph) + 24 * count_corrections(regions))
 
     def estimate(self, tables: CycleRegions, block: Block) -> Estimate:

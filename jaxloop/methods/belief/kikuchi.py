@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.cycles import short_cycles
-from jaxloop.graphs.graph import Graph, find_edges
+from jaxloop.graphs.graph import Graph, find_edges, per_graph
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters
 from jaxloop.numerics.arrays import Table, materialize, take
@@ -67,6 +67,7 @@ class _Ring(NamedTuple):
     bare_field: Array
 
 
+@per_graph
 def find_regions(graph: Graph) -> CycleRegions:
     spins = [spin for spin in short_cycles(graph) if spin.size]
     edges = [find_edges(graph, spin, np.roll(spin, -1, axis=0)) for spin in spins]

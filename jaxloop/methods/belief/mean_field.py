@@ -3,7 +3,6 @@
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.colouring import Colouring, colour
@@ -27,10 +26,7 @@ def _sweep(
     plan: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations
 ) -> Magnetizations:
     """m_i = tanh(B_i + sum_j K_ij m_j), colour by colour, which never lowers the bound."""
-    B, m = (jnp.pad(x, ((0, 1), (0, 0))) for x in (parameters[0], m))
-    return sweep_colours(
-        plan.colouring, parameters[1], m, lambda index, pull: jnp.tanh(take(B, index) + pull)
-    )[:-1]
+    return sweep_colours(plan.colouring, *parameters, m)
 
 
 def _functional(plan: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations) -> Array:

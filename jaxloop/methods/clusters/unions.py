@@ -109,10 +109,8 @@ def loop_unions(graph: Graph, width: int) -> Regions:
             templates += [union, _without(union, spin)]
     n_regions = 2 * graph.n_spins if templates else 0
     n_steps = round_up(max((len(x.cells) for x in templates), default=1), steps=2)
-    style, kind = (
-        RegionForm(tuple(range(1, width + 1)), _SWEEPS),
-        np.arange(n_regions, dtype=np.int32),
-    )
+    style = RegionForm(tuple(range(1, width + 1)), _SWEEPS)
+    kind = np.arange(n_regions, dtype=np.int32)
     count = np.where(kind < len(templates), 1 - 2 * (kind % 2), 0).astype(np.float32)
     tables = tabulate(templates, style.offsets, n_regions, n_steps)
     return Regions(style, graph.edges.T, _cells(graph), *tables, kind, 0 * kind, count)

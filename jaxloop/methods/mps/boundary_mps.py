@@ -18,14 +18,8 @@ from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
 from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, direct_estimate
-from jaxloop.methods.mps.grid import (
-    Grid,
-    Summed,
-    contract_grid,
-    lay_out_grid,
-    on_lattice,
-    upright_places,
-)
+from jaxloop.methods.mps.contraction import Contracted
+from jaxloop.methods.mps.grid import Grid, contract_grid, lay_out_grid, on_lattice, upright_places
 from jaxloop.methods.mps.mirror import shortfall
 from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
@@ -39,6 +33,8 @@ _COLD_COUPLING = 1.5
 _SPINS_PER_TOLERANCE = 256  # the errors of ln Z add up over a lattice, like those of a random walk
 # The gap between two contractions is mostly the cruder one's error, but both can err alike.
 _SAFETY = 2
+
+Summed = Contracted[Point]
 
 
 @named_method

@@ -1,7 +1,7 @@
 """One open square lattice, contracted from the top and from the bottom as matrix product states."""
 
 import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxloop.methods.mps.projection import project
 
 State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
+Terms = TypeVar("Terms")
 
 
 class GridTerms(NamedTuple):
@@ -19,9 +20,9 @@ class GridTerms(NamedTuple):
     down: Float[Array, "R-1 C"]
 
 
-class Contracted(NamedTuple):
+class Contracted(NamedTuple, Generic[Terms]):
     log_z: Float[Array, ""]
-    moments: GridTerms
+    moments: Terms
     mismatch: Float[Array, ""]  # between the two windows that hold a row
     spread: Float[Array, ""]  # of ln Z, over all windows
     discarded: Float[Array, ""]
@@ -112,7 +113,7 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
 
 
 @jax.default_matmul_precision("highest")
-def contract(lattice: GridTerms, chi: int, kept: Array | int) -> Contracted:
+def contract(lattice: GridTerms, chi: int, kept: Array | int) -> Contracted[GridTerms]:
     """Moments are the gradient of each two-row window, with its boundaries held fixed.
 
     Bonds have room for `chi` states, and use at most `kept`.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.layout import open_grid
-from jaxloop.methods.mps.contraction import GridTerms, contract
+from jaxloop.methods.mps.contraction import Contracted, GridTerms, contract
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.curvature import Point
 
@@ -20,14 +20,6 @@ class Grid(NamedTuple):
     spin: Int[Table, "R C"]
     left: Int[Table, "R C"]
     down: Int[Table, "R-1 C"]
-
-
-class Summed(NamedTuple):
-    log_z: Float[Array, ""]
-    moments: Point
-    mismatch: Float[Array, ""]  # of a moment, between the two windows that hold it
-    spread: Float[Array, ""]  # of ln Z, over all windows
-    discarded: Float[Array, ""]
 
 
 def upright_places(graph: Graph) -> Int[np.ndarray, "R C"]:
@@ -55,10 +47,10 @@ def on_lattice(grid: Grid, on_spins: Float[Array, " N"], on_edges: Float[Array, 
 
 def contract_grid(
     grid: Grid, bond_dim: int, kept: Array | int, B: Float[Array, " N"], K: Float[Array, " E"]
-) -> Summed:
+) -> Contracted[Point]:
     lattice = on_lattice(grid, B, K)
     result = contract(lattice, min(bond_dim, 2 ** (grid.spin.shape[1] // 2)), kept)
     m = jnp.zeros_like(B).at[grid.spin].set(result.moments.field)
     c = jnp.zeros(len(K) + 1, K.dtype).at[grid.left].set(result.moments.left)
     c = c.at[grid.down].set(result.moments.down)
-    return Summed(result.log_z, (m, c[:-1]), result.mismatch, result.spread, result.discarded)
+    return Contracted(result.log_z, (m, c[:-1]), result.mismatch, result.spread, result.discarded)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxloop.errors import check_integer
-from jaxloop.graphs.graph import Graph, GraphStack, per_graph
+from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.graphs.wiring import Wiring, wire
 from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
@@ -23,8 +23,6 @@ from jaxloop.request import Request
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import loop_signs, to_edges
 from jaxloop.trees.scaffold import Scaffold, scaffold
-
-_candidates = per_graph(find_candidates)
 
 
 class LoopTables(NamedTuple):
@@ -68,7 +66,7 @@ class CorrelatedLoops(Iterative, OnTree):
         return self.distance == 0
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
-        candidates = _candidates(graph, self.distance) if self.distance else None  # type: ignore[arg-type]
+        candidates = find_candidates(graph, self.distance) if self.distance else None  # type: ignore[arg-type]
         n_pairs = 0 if candidates is None else len(candidates.slots)
         floats = 3 * tree_floats(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
         return Plan(LoopTables(scaffold(graph), wire(graph), candidates), floats)

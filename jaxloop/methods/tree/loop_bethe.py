@@ -233,10 +233,8 @@ LOOP_BETHE = Equations(_update, _log_magnitude)
 
 
 def sum_is_negative(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Array:
-    return (
-        jnp.asarray(sum((x < 0).sum(axis=0) for _, x, _ in _terms(factors, parameters, ratios))) % 2
-        == 1
-    )
+    terms = _terms(factors, parameters, ratios)
+    return jnp.asarray(sum((x < 0).sum(axis=0) for _, x, _ in terms)) % 2 == 1
 
 
 def presence(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Float[Array, "L W"]:

@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxtyping import Array, Int
 
 from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph, adjacency, count_loops
+from jaxloop.graphs.graph import Graph, adjacency, count_loops, per_graph
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.trees.rooted import Rooted, common_ancestor
 
@@ -22,6 +22,7 @@ class Candidates(NamedTuple):
     slots: Int[Table, " P"]  # as many as any tree can fill
 
 
+@per_graph
 def find_candidates(graph: Graph, distance: int) -> Candidates:
     numbers = np.repeat(np.arange(graph.n_edges), 2)
     touches = scipy.sparse.csr_array(

@@ -156,7 +156,12 @@ class TreeEP(Iterative, OnTree):
     def estimate(self, tables: TreeEPTables, block: Block) -> Estimate:
         tree, split = split_block(tables.scaffold, block)
         if not len(tables.room):
-            return self._without_loops(tree, split, block)
+            fields = tree_fields(tree.contraction, split.B, split.K)
+            estimate = direct_estimate(tree_log_z(split.K, fields))
+            estimate.extras["messages"] = block.B[:0]
+            if "leading_eigenvalue" in block.wanted:
+                estimate.extras["leading_eigenvalue"] = estimate.residual
+            return estimate
         rings = lay_out_rings(tree.rooted, len(tables.room))
 
         def polarized(m: Array) -> Corrections:
@@ -167,12 +172,3 @@ class TreeEP(Iterative, OnTree):
         start = self.first_messages(block, rings.node.shape, polarized)
         run = self.find_fixed_point(_TREE_EP, (tree, rings), split, start)
         return self.estimate_at(_TREE_EP, (tree, rings), split, run, block)
-
-    def _without_loops(self, tree: Tree, split: Split, block: Block) -> Estimate:
-        estimate = direct_estimate(
-            tree_log_z(split.K, tree_fields(tree.contraction, split.B, split.K))
-        )
-        estimate.extras["messages"] = block.B[:0]
-        if "leading_eigenvalue" in block.wanted:
-            estimate.extras["leading_eigenvalue"] = estimate.residual
-        return estimate
