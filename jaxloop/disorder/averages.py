@@ -55,7 +55,7 @@ class Averages:
     unphysical: Float[np.ndarray, "*T"]
     unstable: Float[np.ndarray, "*T"]
     samples: dict[str, Float[np.ndarray, "S *shape"]] | None = None
-    _tally: RunningSums | None = None
+    _tally: RunningSums | None = None  # None inside jit or grad; old pickles need this name
 
     @classmethod
     def load(cls, path: PathLike) -> "Averages":
@@ -171,37 +171,47 @@ class Averages:
             parts = [[name for name in names if name in part] for part in (GLASS, MAGNETIC)]
             parts.insert(0, [name for name in names if name not in ORDER])
         flags, evidence = [x for x in FLAGS if np.any(getattr(self, x) > 0)], self.equilibration
-        marks = {name: list(map(_percent, np.ravel(getattr(self, name)))) for name in flags}
+        flag_cells = {name: list(map(_percent, np.ravel(getattr(self, name)))) for name in flags}
         if evidence is not None and not evidence.passed.all():
-            marks["in_equilibrium"] = ["yes" if x else "NO" for x in np.ravel(evidence.passed)]
+            flag_cells["in_equilibrium"] = ["yes" if x else "NO" for x in np.ravel(evidence.passed)]
         title = f"{self.n_samples} samples by {self.settings['method']['type']}, per spin"
-        tables = "\n\n".join(self._table(part, marks) for part in parts)
+        tables = "\n\n".join(self._table(part, flag_cells) for part in parts)
         ending = "" if flags else "\nNo instance is flagged."
         if evidence is not None and evidence.passed.all():
             ending += f"\nAll temperatures are in equilibrium after {evidence.sweeps[-1]} sweeps."
         return f"{title}\n{tables}{ending}"
 
-    def _table(self, names: list[str], marks: dict[str, list[str]]) -> str:
+    def _table(self, names: list[str], flag_cells: dict[str, list[str]]) -> str:
+        """Format the observables `names` as a text table, as mean(error) with a row for each beta.
+
+        `flag_cells` holds further columns of ready text, by their headers.
+        """
         columns = {"beta": [f"{beta:.4g}" for beta in np.ravel(self.beta)]}
         for name in names:
             columns[name] = list(
                 map(with_error, *map(np.ravel, (self.mean[name], self.error[name])))
             )
-        header, cells = [*columns, *marks], [*columns.values(), *marks.values()]
+        header, cells = [*columns, *flag_cells], [*columns.values(), *flag_cells.values()]
         return format_table(header, list(zip(*cells, strict=True)))
 
 
 def _percent(share: float) -> str:
+    """Format a share as a percentage, with "<0.1%" for a tiny one that is not 0."""
     return "<0.1%" if 0 < share < 1e-3 else f"{share:.1%}"
 
 
 def sums_of(averages: Averages) -> RunningSums:
+    """Give the running sums behind a result. One made inside jit or grad has none, and raises."""
     if averages._tally is None:
         raise InputError("An average made inside jit or grad cannot be stored or tabulated.")
     return averages._tally
 
 
 def columns_of(averages: Averages) -> dict[str, np.ndarray]:
+    """Lay out a result as named columns of means, errors and flags, with a row for each beta.
+
+    An observable that is an array gets a column for each entry, such as "name[0]".
+    """
     columns = {"beta": sums_of(averages).beta.ravel()}
     for name, mean in averages.mean.items():
         for index in np.ndindex(mean.shape[averages.beta.ndim :]):
@@ -214,11 +224,13 @@ def columns_of(averages: Averages) -> dict[str, np.ndarray]:
 
 
 def write_columns(path: PathLike, columns: dict[str, np.ndarray]) -> None:
+    """Write named columns of equal length to a CSV file, with their names as the header."""
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     write_text(path, format_csv([list(columns), *rows]))
 
 
 def averages_of(sums: RunningSums) -> Averages:
+    """Turn running sums into `Averages`: means, errors, ratios of means and shares of flags."""
     settings, count = sums.record["settings"], sums.count
     mean = {name: sums.total[name] / count for name in settings["observables"]}
     error = {name: sums.error(name) for name in mean}

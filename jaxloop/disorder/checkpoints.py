@@ -18,15 +18,20 @@ from jaxloop.paths import PathLike, as_path, exclusive_use
 
 
 class Checkpoint:
-    """Where a sums is stored. A study of several sizes has a kind of its own."""
+    """The file in which an average stores its running sums.
+
+    A study of several sizes uses a subclass, since its sizes share one file.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = path
 
     def load(self) -> RunningSums | None:
+        """Read the stored sums, or give None if the file does not exist yet."""
         return RunningSums.load(self.path) if as_path(self.path).exists() else None
 
     def save(self, sums: RunningSums) -> None:
+        """Write the sums to the file, which is replaced atomically."""
         sums.save(self.path)
 
 
@@ -37,7 +42,11 @@ def on_any_process(flag: bool) -> bool:
 
 @contextlib.contextmanager
 def open_checkpoint(given: PathLike | Checkpoint | None) -> Iterator[Checkpoint | None]:
-    """Reserve a checkpoint for this job. One that is a `Checkpoint` already is its maker's care."""
+    """Lock a checkpoint's path for the time of a `with` block, and yield its `Checkpoint`.
+
+    Raises a StorageError if another job holds the lock. None is yielded as it is, and so is a
+    `Checkpoint`, whose maker must lock it.
+    """
     if given is None or isinstance(given, Checkpoint):
         yield given
         return
@@ -55,23 +64,31 @@ def open_checkpoint(given: PathLike | Checkpoint | None) -> Iterator[Checkpoint 
 
 
 class CheckpointWriter:
-    """Holds the latest sums, and writes it to the checkpoint, if there is one."""
+    """Holds the latest running sums, and writes them to the checkpoint, if there is one."""
 
     def __init__(
         self, sums: RunningSums, checkpoint: Checkpoint | None, every: float, writes: bool
     ) -> None:
-        """Of several processes, only one `writes`."""
+        """Start from `sums`, and leave at least `every` seconds between periodic writes.
+
+        `writes` is true on only one of several processes.
+        """
         self.sums, self.checkpoint, self.every, self._writes = sums, checkpoint, every, writes
         # The first chunk is saved at once, so that a bad path shows early.
         self._saved, self._due = sums, -math.inf
         self._is_saving = self._is_terminated = False
 
     def keep(self, sums: RunningSums) -> None:
+        """Take `sums` as the latest, and write them to the checkpoint if a write is due."""
         self.sums = sums
         if time.monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
+        """Write the latest sums now, unless they are saved already or this process does not write.
+
+        A SIGTERM that arrives during the write is raised again after it.
+        """
         if self.checkpoint is None or not self._writes or self._saved is self.sums:
             return
         self._is_saving, self._saved = True, self.sums
@@ -85,32 +102,37 @@ class CheckpointWriter:
 
     @contextlib.contextmanager
     def saving_on_exit(self) -> Iterator[None]:
-        """Also on SIGTERM, which then takes its usual course. `jax.distributed` would ignore it."""
-        usual = signal.getsignal(signal.SIGTERM)
+        """Save the latest sums when the `with` block ends in any way, or when SIGTERM arrives.
+
+        After the save, SIGTERM goes to its previous handler, or ends the process. Several processes
+        need this even without a checkpoint, since `jax.distributed` would ignore the signal.
+        """
+        previous = signal.getsignal(signal.SIGTERM)
         is_needed = self.checkpoint is not None or jax.process_count() > 1
         is_possible = threading.current_thread() is threading.main_thread()
-        listens = is_needed and is_possible and usual not in (signal.SIG_IGN, None)
+        handles_signal = is_needed and is_possible and previous not in (signal.SIG_IGN, None)
 
-        def save_first(number: int, frame: Any) -> None:
+        def save_then_terminate(number: int, frame: Any) -> None:
             if self._is_saving:
                 self._is_terminated = True
                 return
             try:
                 self.save()
             finally:
-                if not callable(usual):
+                if not callable(previous):
                     signal.signal(number, signal.SIG_DFL)
                     signal.raise_signal(number)
-                    raise SystemExit(128 + number)  # a container's first process outlives that
-            usual(number, frame)
+                    # The first process of a container survives that signal.
+                    raise SystemExit(128 + number)
+            previous(number, frame)
 
-        if listens:
-            signal.signal(signal.SIGTERM, save_first)
+        if handles_signal:
+            signal.signal(signal.SIGTERM, save_then_terminate)
         try:
             yield
         finally:
             try:
                 self.save()
             finally:
-                if listens:
-                    signal.signal(signal.SIGTERM, usual)
+                if handles_signal:
+                    signal.signal(signal.SIGTERM, previous)

@@ -19,13 +19,17 @@ from jaxloop.model import Ising
 from jaxloop.numerics.arrays import Table
 from jaxloop.numerics.batching import tuning
 
-_TERMS_IN_A_CHUNK = 2**18  # spins and edges: seconds of a CPU, so that checkpoints stay frequent
+# The spins and edges of all samples in a chunk. A CPU needs seconds, so checkpoints stay frequent.
+_TERMS_IN_A_CHUNK = 2**18
 
 SampleValues = dict[str, Float[Table, "S ..."]]
 
 
 class ChunkJob:
-    """A `Job` of which a subclass writes only `name`, `observables` and `solve`."""
+    """The base class of a `Job` that solves each chunk of samples in one go.
+
+    A subclass needs to write only `name`, `observables` and `solve`.
+    """
 
     name: str
     observables: Sequence[str]
@@ -46,16 +50,23 @@ class ChunkJob:
         raise NotImplementedError
 
     def describe(self) -> Description:
+        """Say how the values are computed, for the checkpoint. By default, only by the name."""
         return Description({"type": self.name})
 
     def chunk_limit(self) -> int:
+        """Give the most samples to solve at a time. By default, this follows the graph's size."""
         graph = self.study.first.graph
         return max(1, _TERMS_IN_A_CHUNK // (graph.n_spins + graph.n_edges))
 
     def warnings(self, sums: RunningSums) -> list[str]:
+        """List the job's own warnings about the finished sums. By default there are none."""
         return []
 
     def advance(self, sums: RunningSums, limit: int) -> Iterator[Progress]:
+        """Solve the samples that `sums` lacks, and yield the updated sums after each chunk.
+
+        Each process solves about `limit` samples at a time.
+        """
         samples = range(sums.count, self.study.n_samples)
         cut = packed_chunks if self.is_packed else plain_chunks
         started: deque[tuple[Chunk, list[SampleValues]]] = deque()
@@ -71,14 +82,21 @@ class ChunkJob:
             yield Progress(sums, sums.count)
 
     def traced_values(self, limit: int) -> tuple[dict[str, Array], Float[Array, " S"]]:
-        """Compute the values and the scores of all samples inside jit or grad."""
+        """Solve all samples inside jit or grad, `limit` at a time, and return (values, scores).
+
+        The scores are zeros that carry the derivative of each sample's log probability.
+        """
         count = self.study.n_samples
         chunks = plain_chunks(range(count), limit, self.n_shards, 1)
         parts = [self._draw_and_solve(chunk.calls[0, 0]) for chunk in chunks]
         return jax.tree.map(lambda *x: jnp.concatenate(x)[:count], *parts)
 
     def _draw_and_solve(self, indices: Int[np.ndarray, " S"]) -> tuple[SampleValues, Array]:
-        """Give the values of these samples with all three flags, and their scores."""
+        """Draw and solve the samples with these indices, and return (values, scores).
+
+        The values include all three flags. The scores are zeros that carry the derivative of each
+        sample's log probability.
+        """
         models, score = self.study.source(self.study.seed, indices)
         values, shape = self.solve(models, indices), (len(indices), *self.study.beta.shape)
         for name in self.observables:
@@ -92,8 +110,11 @@ class ChunkJob:
 
 
 def _gathered(chunk: Chunk, results: list[SampleValues]) -> Values:
-    """Fetch the values of a chunk's wanted samples to the host of every process."""
-    # Unlike the transfer, this wait lets signals through.
+    """Fetch the results of a chunk's calls as NumPy arrays, in the order of the samples.
+
+    Every process gets the results of all processes. Samples that only filled up a call are dropped.
+    """
+    # Wait first: signals such as Ctrl-C can interrupt this wait, but not `device_get`.
     parts = jax.device_get(jax.block_until_ready(results))
     if jax.process_count() > 1:
         parts = [process_allgather(arrays, tiled=True) for arrays in parts]

@@ -1,4 +1,4 @@
-"""Which samples are solved together."""
+"""How the samples of an average are cut into chunks, and how large a chunk may be."""
 
 import os
 import sys
@@ -21,18 +21,23 @@ _BYTES_PER_TERM = 48  # for each spin and edge of an instance: inputs, moments a
 _HOST_BYTES = 2**26  # larger chunks are no faster on a CPU
 _BLOCKS_PER_CHUNK = 32  # keeps the progress and the checkpoints of slow methods frequent
 _HOST_TERMS = 2**21  # the spins and edges that the host sets up in a second or two
-_TERMS_PER_GRAPH = 1024  # its fixed cost
-# Packed samples are dealt out to this many words in turn. The samples of a word share their
-# noise, so this way even a short run has enough independent groups for its errors.
+_TERMS_PER_GRAPH = 1024  # the fixed cost of setting up one graph, counted in spins and edges
+# Monte Carlo on +-J models packs 32 samples into the bits of a word, where they share their noise.
+# Consecutive samples go to different words, this many in turn, so that even a short run has enough
+# independent groups for its errors. A packed block is the samples that fill those words.
 _WORDS_IN_TURN = 32
 SAMPLES_PER_PACKED_BLOCK = _WORDS_IN_TURN * WORD
 
 
 class Chunk(NamedTuple):
-    """Calls have one size, so they compile once. They may solve samples that are not wanted."""
+    """The samples that are solved together, arranged as calls for each process.
+
+    All calls have one size, so they compile once. They may therefore include samples whose results
+    are dropped.
+    """
 
     calls: Int[np.ndarray, "calls processes size"]  # the indices of the samples
-    wanted: Int[np.ndarray, " n"]  # where the next n samples of the run stand among all these
+    wanted: Int[np.ndarray, " n"]  # the positions in `calls.ravel()` of the run's next n samples
 
 
 def count_workers(devices: Sequence[jax.Device]) -> int:
@@ -41,7 +46,10 @@ def count_workers(devices: Sequence[jax.Device]) -> int:
 
 
 def host_limit(graph: Graph | GraphStack, n_devices: int) -> int:
-    """The host draws random graphs one by one, and no checkpoint is written until it is done."""
+    """Give the most samples in a chunk whose random graphs the host can draw in a few seconds.
+
+    It draws them one by one, and writes no checkpoint meanwhile. A fixed `Graph` has no limit.
+    """
     if isinstance(graph, Graph):
         return sys.maxsize
     return n_devices * max(1, _HOST_TERMS // (graph.n_spins + graph.n_edges + _TERMS_PER_GRAPH))
@@ -54,7 +62,10 @@ def device_limit(
     devices: Sequence[jax.Device],
     n_solves: int,
 ) -> int:
-    """Count the samples that fit one call, if each instance takes as long as `n_solves` solves."""
+    """Give the most samples that one call should solve, by the devices' memory and by its time.
+
+    Each instance is taken to last as long as `n_solves` solves by `route`.
+    """
     kernel = route.kernel
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", 8 * _HOST_BYTES) // 8
     if devices[0].platform == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
@@ -64,30 +75,44 @@ def device_limit(
     by_time //= n_solves
     if not isinstance(kernel, Sampler):
         return len(devices) * max(1, min(by_memory, by_time) // n_betas)
-    # However long the runs, a call must fill the device.
+    # However long Monte Carlo runs, a call needs enough samples to keep the devices busy.
     filling = kernel.units_that_fill(graph) * kernel.design.n_samples * count_workers(devices)
     by_memory //= 1 if kernel.design.totals_only else n_betas
     return max(filling, len(devices) * min(by_memory, by_time // n_betas))
 
 
 def word_of(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Give the index of the 32-bit word into which each of these samples is packed.
+
+    Within a packed block of 1,024 samples, consecutive samples go to its 32 words in turn.
+    """
     return samples // SAMPLES_PER_PACKED_BLOCK * _WORDS_IN_TURN + samples % _WORDS_IN_TURN
 
 
 def place_in_word(samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Give the bit, from 0 to 31, that each of these samples takes in its packed word."""
     return samples % SAMPLES_PER_PACKED_BLOCK // _WORDS_IN_TURN
 
 
 def samples_of_words(words: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 32"]:
+    """Give the indices of the 32 samples that are packed into each of these words."""
     firsts = words // _WORDS_IN_TURN * SAMPLES_PER_PACKED_BLOCK + words % _WORDS_IN_TURN
     return firsts[:, None] + _WORDS_IN_TURN * np.arange(WORD)
 
 
 def _call_size(count: int, limit: int, n_devices: int, n_processes: int) -> int:
+    """Give the size of one process's calls, if `count` items are split evenly into calls.
+
+    The size is at most `limit`, before it is rounded up to a multiple of `n_devices`.
+    """
     return n_devices * ceil_div(even_split(ceil_div(count, n_processes), limit), n_devices)
 
 
 def plain_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
+    """Cut `samples` into equal chunks of consecutive samples, with one call for each process.
+
+    A call has about `limit` samples at most. The last chunk is filled up with later samples.
+    """
     step = n_processes * _call_size(len(samples), limit, n_devices, n_processes)
     for low in samples[::step]:
         calls = (low + np.arange(step)).reshape(1, n_processes, -1)
@@ -95,7 +120,11 @@ def plain_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -
 
 
 def packed_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
-    """Words are always solved whole, so that a sample has the same company in every run."""
+    """Cut `samples` into chunks whose calls hold whole words of 32 packed samples.
+
+    A sample then shares its word, and so its noise, with the same samples in every run. A call has
+    about `limit` samples at most.
+    """
     span = SAMPLES_PER_PACKED_BLOCK * max(1, limit * n_processes // SAMPLES_PER_PACKED_BLOCK)
     most_words = min(
         len(samples),

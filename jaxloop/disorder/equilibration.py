@@ -1,4 +1,4 @@
-"""Whether Monte Carlo has reached equilibrium, judged on the average over independent runs."""
+"""The tests of whether Monte Carlo is in equilibrium, on means over independent chain sets."""
 
 import dataclasses
 from typing import NamedTuple
@@ -10,29 +10,33 @@ from jaxtyping import Bool, Float, Int
 from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.sampling.overlaps import FROM_ENERGY, TESTED_BINS, bin_ends
 
-LEAST_RUNS = 16  # with fewer, Student's limit would let any drift pass
+MIN_CHAIN_SETS = 16  # with fewer, Student's t-test would let any drift pass
+# Begins the name of a lower bound on the variance of a two-time overlap, in the evidence.
 LEAST_VARIANCE = "least variance of two_time_"
 _TOLERANCE = 0.5  # a difference of this share of a value's error does no harm
 _ROUNDING = 1e-5
-_DRIFTING = ("energy", "q2", "q4", "link_overlap", "m2")
+_TESTED_FOR_DRIFT = ("energy", "q2", "q4", "link_overlap", "m2")
 
 
 class _Test(NamedTuple):
-    title: str
-    value: str
+    """One test of equilibrium: two means over the chain sets that must agree within errors."""
+
+    title: str  # its key in `Equilibration.failed`
+    value: str  # the name of the tested observable
     other: str | None  # what must agree with it; None for its own earlier bins
-    false_alarms: float  # the chance of each, one way
+    false_alarms: float  # the one-sided chance that a comparison fails in equilibrium
 
     @property
     def gap(self) -> str:
+        """The name under which the evidence holds the difference that this test needs to be 0."""
         return f"{self.value} against {self.other or 'its bins'}"
 
 
 _TESTS = (
-    *(_Test("bins", name, None, 1e-4) for name in _DRIFTING),
+    *(_Test("bins", name, None, 1e-4) for name in _TESTED_FOR_DRIFT),
     _Test("two_times", "q2", "two_time_q2", 1e-4),
     _Test("two_times", "q", "two_time_q", 1e-4),
-    # Its noise is that of the disorder, so no longer run would end a false alarm.
+    # Its noise comes from the disorder, so a false alarm would persist however long the runs.
     _Test("identity", "link_overlap", FROM_ENERGY, 1e-6),
 )
 
@@ -63,8 +67,12 @@ class Equilibration:
 
 
 @np.errstate(invalid="ignore")
-def evidence_from(history: dict[str, Float[np.ndarray, "runs *T bins+1"]]) -> Values:
-    """Add each run's own differences, whose noise is far below that of the values."""
+def with_tested_differences(history: dict[str, Float[np.ndarray, "runs *T bins+1"]]) -> Values:
+    """Return `history` with the differences that the tests of equilibrium need to be 0.
+
+    `history` has each chain set's means in each time bin, and lastly over the measured sweeps.
+    Differences are taken within a chain set, so they are far less noisy than the values.
+    """
     gaps = {}
     for test in (x for x in _TESTS if {x.value, x.other or x.value} <= history.keys()):
         values = history[test.value]
@@ -75,20 +83,29 @@ def evidence_from(history: dict[str, Float[np.ndarray, "runs *T bins+1"]]) -> Va
     return history | gaps
 
 
-def with_colder(failed: Bool[np.ndarray, "*T"], beta: np.ndarray) -> Bool[np.ndarray, "*T"]:
-    """Where one beta still relaxes, a larger one may do so too slowly to show it."""
+def extend_to_colder(failed: Bool[np.ndarray, "*T"], beta: np.ndarray) -> Bool[np.ndarray, "*T"]:
+    """Mark every beta that is at least as large as the smallest one that `failed`.
+
+    Where one beta still relaxes, a larger one may do so too slowly to show it.
+    """
     return beta >= np.min(beta, where=failed, initial=np.inf)
 
 
 def _error_of_gap(evidence: SampleSums, test: _Test) -> np.ndarray:
+    """Give the standard error of a test's mean difference, with a floor for two-time tests."""
     if test.title != "two_times":
         return evidence.error(test.gap)
-    # If no earlier state holds a rare excitation, the spread of the runs misses its noise.
+    # If no earlier state holds a rare excitation, the spread of the chain sets is too small.
     least = evidence.mean(LEAST_VARIANCE + test.value)[..., -2:-1] / evidence.count
     return np.maximum(evidence.error(test.gap), np.sqrt(least))
 
 
-def judge(evidence: SampleSums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
+def judge_equilibrium(evidence: SampleSums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
+    """Run the tests of equilibrium at each beta, and return their verdicts and the binned means.
+
+    `evidence` holds the sums of `with_tested_differences` over chain sets that each ran `n_sweeps`
+    sweeps, burn-in included.
+    """
     failed: dict[str, np.ndarray] = {}
     for test in (x for x in _TESTS if x.gap in evidence.total):
         limit = scipy.special.stdtrit(evidence.count - 1, 1 - test.false_alarms)
@@ -101,5 +118,5 @@ def judge(evidence: SampleSums, beta: np.ndarray, n_sweeps: int) -> Equilibratio
     hidden = {name for test in _TESTS for name in (test.gap, LEAST_VARIANCE + test.value)}
     names = [name for name in evidence.total if name not in hidden]
     mean, error = ({x: get(x)[..., :-1] for x in names} for get in (evidence.mean, evidence.error))
-    passed = ~with_colder(np.any(list(failed.values()), axis=0), beta)
+    passed = ~extend_to_colder(np.any(list(failed.values()), axis=0), beta)
     return Equilibration(bin_ends(n_sweeps).astype(int), mean, error, failed, passed)

@@ -16,14 +16,14 @@ import numpy as np
 from jaxloop._version import __version__
 from jaxloop.disorder.job import Study
 from jaxloop.disorder.observables import Functions
-from jaxloop.disorder.sources import functions_of
+from jaxloop.disorder.sources import user_functions_of
 from jaxloop.engine.solver import solve_quietly
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
 from jaxloop.numerics.seeds import random_key
 from jaxloop.numerics.traces import all_equations, embedded_numbers
 
-Prints = dict[str, list[float]]
+Fingerprints = dict[str, list[float]]
 
 PROGRAM_OF = "program of the "
 THESE_VERSIONS = f" (jaxloop {__version__}, jax {jax.__version__})"
@@ -32,7 +32,10 @@ _MOMENTS = ("magnetization", "correlation")
 
 
 def _digest(tree: Any) -> list[float]:
-    """A few numbers that change when the arrays do, and not when their rounding does."""
+    """Reduce each array of a pytree to one weighted sum, in which NaN and infinity count as 0.
+
+    The sums change when the arrays do. Unlike a hash, they barely change with rounding.
+    """
     leaves = [
         np.nan_to_num(np.asarray(x, float).ravel(), posinf=0, neginf=0)
         for x in jax.tree.leaves(tree)
@@ -41,15 +44,21 @@ def _digest(tree: Any) -> list[float]:
 
 
 def _digest_models(models: Ising) -> list[float]:
+    """Give a checksum for each array of these models: J, h, offset, clamps and edges."""
     return _digest((models.J, models.h, models.offset, models.clamped, models.graph.edges))
 
 
-def _is_plain(value: Any) -> bool:
+def _holds_only_numbers(value: Any) -> bool:
+    """Tell whether every leaf of a pytree is a Python int or float."""
     return all(isinstance(x, int | float) for x in jax.tree.leaves(value))
 
 
 def _digest_program(function: Callable[..., Any], example: Any) -> list[float]:
-    """Of the operations, their inputs by name, and the numbers in them."""
+    """Trace `function` on `example`, and give numbers that change when its program does.
+
+    They are 8 bytes of a hash of the operations, their inputs by name and the scalar constants, and
+    then a checksum for each larger constant.
+    """
     closed = jax.make_jaxpr(function)(example)
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(example)]
     names = dict(zip(map(id, closed.jaxpr.invars), paths, strict=True))
@@ -57,7 +66,7 @@ def _digest_program(function: Callable[..., Any], example: Any) -> list[float]:
         (
             equation.primitive.name,
             [names.get(id(x)) for x in equation.invars],
-            sorted((name, x) for name, x in equation.params.items() if _is_plain(x)),
+            sorted((name, x) for name, x in equation.params.items() if _holds_only_numbers(x)),
         )
         for equation in all_equations(closed.jaxpr)
     ]
@@ -70,7 +79,13 @@ def _digest_program(function: Callable[..., Any], example: Any) -> list[float]:
     return [*map(float, text[:8]), *_digest([x for x in arrays if x.size != 1])]
 
 
-def _made_up(shapes: Any, scale: float = 1.0, shift: float = 0.0) -> Any:
+def _synthetic_result(shapes: Any, scale: float = 1.0, shift: float = 0.0) -> Any:
+    """Fill the `shapes` of a `Solution` or `GroundState` with fixed, arbitrary numbers.
+
+    `scale` multiplies them, though moments stay within [-1, 1]. Another `shift` gives other
+    numbers.
+    """
+
     def values(path: Any, leaf: Any) -> jax.Array:
         phase = shift + sum(path[0].name.encode()) + np.arange(leaf.size).reshape(leaf.shape)
         factor = np.clip(scale, -1.1, 1.1) if path[0].name in _MOMENTS else scale
@@ -79,43 +94,54 @@ def _made_up(shapes: Any, scale: float = 1.0, shift: float = 0.0) -> Any:
     return jax.tree.map_with_path(values, shapes)
 
 
-def observable_fingerprints(functions: Functions, model: Ising, shapes: Any) -> Prints:
-    """Fingerprint the user's observables, on made-up results with the shapes of one for `model`."""
+def observable_fingerprints(functions: Functions, model: Ising, shapes: Any) -> Fingerprints:
+    """Fingerprint the user's observables, by their values on synthetic results and by their code.
+
+    `shapes` are those of a result for `model`. The keys are the titles that an error message shows.
+    """
     size = model.graph.n_spins + model.graph.n_edges
     count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SOLUTIONS))
     scales = np.geomspace(0.1, 4 * size, count) * (-1) ** np.arange(count)
-    probes = [_made_up(shapes, scale, math.sqrt(k)) for k, scale in enumerate(scales)]
+    probes = [_synthetic_result(shapes, scale, math.sqrt(k)) for k, scale in enumerate(scales)]
     many = jax.tree.map(lambda *x: np.stack(x), *probes)
-    prints = {}
+    fingerprints = {}
     for name, function in functions:
         title = f"observable {name!r}"
-        prints[title] = _digest(function(_made_up(shapes)))
-        prints[f"{title}, on further inputs,"] = _digest(jax.vmap(function)(many))
-        prints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(function, shapes)
-    return prints
+        fingerprints[title] = _digest(function(_synthetic_result(shapes)))
+        fingerprints[f"{title}, on further inputs,"] = _digest(jax.vmap(function)(many))
+        fingerprints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(function, shapes)
+    return fingerprints
 
 
-def ensemble_fingerprints(study: Study) -> Prints:
+def ensemble_fingerprints(study: Study) -> Fingerprints:
     """Fingerprint the first samples, and any of the user's functions that draw them."""
     first, source, seed = study.first, study.source, study.seed
-    prints = {"ensemble": _digest_models(first)}
-    functions = functions_of(study.ensemble, first)
+    fingerprints = {"ensemble": _digest_models(first)}
+    functions = user_functions_of(study.ensemble, first)
     if functions:
         size = first.graph.n_spins + first.graph.n_edges
         count = int(np.clip(_PROBED_VALUES // size, 2, _PROBED_SAMPLES))
-        prints["ensemble, in further samples,"] = _digest_models(source(seed, np.arange(count))[0])
+        fingerprints["ensemble, in further samples,"] = _digest_models(
+            source(seed, np.arange(count))[0]
+        )
     for title, function in functions.items():
-        prints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(function, random_key(0))
-    return prints
+        fingerprints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(
+            function, random_key(0)
+        )
+    return fingerprints
 
 
-def method_fingerprints(study: Study, method: UserMethod) -> Prints:
+def method_fingerprints(study: Study, method: UserMethod) -> Fingerprints:
     """Fingerprint a user's method by its results on the first samples."""
     solution = solve_quietly(study.first, study.beta, method)
     return {"method": _digest((solution.log_z, solution.magnetization, solution.correlation))}
 
 
-def changed_functions(stored: Prints, asked: Prints) -> list[str]:
+def changed_functions(stored: Fingerprints, asked: Fingerprints) -> list[str]:
+    """List in words which `stored` fingerprints differ from those of the call now `asked` for.
+
+    A program's fingerprint is skipped if other versions of jaxloop or JAX made it.
+    """
     changes = []
     for name, old in stored.items():
         is_program, new = name.startswith(PROGRAM_OF), asked.get(name, [])

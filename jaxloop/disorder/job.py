@@ -35,7 +35,10 @@ class Study:
 
 
 class Description(NamedTuple):
-    """What a job adds to the record of an average. A checkpoint resumes only if it is the same."""
+    """What a job adds to the record of settings that an average stores.
+
+    A checkpoint resumes only if the method, `stability` and the fingerprints are unchanged.
+    """
 
     method: Method | Mapping[str, Json]  # a mapping has a "type", which tables show, and options
     stability: bool = True
@@ -44,9 +47,9 @@ class Description(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How far a job has come."""
+    """The report that a job yields after each step: its sums so far, and what the bar shows."""
 
-    sums: RunningSums  # which a checkpoint may store, and a later run resume from
+    sums: RunningSums  # a checkpoint may store these, and a later run resume from them
     n_done: int  # the samples to show on the progress bar
     label: str = ""  # of that bar
 
@@ -54,7 +57,7 @@ class Progress(NamedTuple):
 class Job(Protocol):
     """One kind of average. `ChunkJob` implements all of this for work that is done in one go."""
 
-    name: str  # in warnings
+    name: str  # begins each warning
     observables: Sequence[str]  # the names of the means, in the order of the tables
 
     def describe(self) -> Description:
@@ -64,7 +67,7 @@ class Job(Protocol):
         """Give the most samples that one process should solve at a time."""
 
     def advance(self, sums: RunningSums, limit: int) -> Iterator[Progress]:
-        """Add the samples that `sums` lacks, `limit` at a time, and report after each step."""
+        """Add the samples that `sums` lacks, `limit` at a time, and yield a report at each step."""
 
     def warnings(self, sums: RunningSums) -> list[str]:
-        """List what the user must know about the finished sums, besides their flags."""
+        """List the job's own warnings about the finished sums, beyond those on flagged samples."""

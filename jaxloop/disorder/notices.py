@@ -8,7 +8,7 @@ from jaxloop.disorder.running_sums import RunningSums
 
 
 def warnings_about(sums: RunningSums) -> Iterator[str]:
-    """Describe the flagged samples, any lack of equilibrium, and the limits of an old file."""
+    """Yield the warnings about finished sums: flagged samples, no equilibrium, or an old file."""
     counts = {name: sums.total[name].sum() for name in ("unconverged", "unphysical")}
     if any(counts.values()):
         listed = " and ".join(f"{count:.0f} are {name}" for name, count in counts.items() if count)
@@ -26,6 +26,7 @@ def warnings_about(sums: RunningSums) -> Iterator[str]:
 
 
 def _out_of_equilibrium(sums: RunningSums) -> str:
+    """Word the end of the warning about equilibrium: which test failed, and what to raise."""
     evidence = sums.equilibration()
     if evidence is None:
         return (

@@ -20,6 +20,10 @@ Functions = tuple[tuple[str, Observable], ...]
 
 
 def checked_observables(observables: Mapping[str, Observable], taken: set[str]) -> Functions:
+    """Check the user's dict of observables, and return it as (name, function) pairs.
+
+    A name must not be in `taken`, or end in "_error" or "_samples".
+    """
     if not isinstance(observables, Mapping) or not all(map(callable, observables.values())):
         raise InputError("observables must be a dict from names to functions of a Solution.")
     for name in observables:
@@ -29,13 +33,14 @@ def checked_observables(observables: Mapping[str, Observable], taken: set[str]) 
 
 
 def observe(function: Observable, solution: Solution) -> Array:
-    """`function` for each instance of a solution."""
+    """Apply a user's observable to each instance of a batched solution, by vmap."""
     for _ in solution.log_z.shape:
         function = jax.vmap(function)
     return jnp.asarray(function(solution), solution.log_z.dtype)
 
 
 def _without_padding(solution: Solution, member: Graph) -> Solution:
+    """Cut a solution's padded moments and their errors to the spins and edges of `member`."""
     sizes = {"magnetization": member.n_spins, "correlation": member.n_edges}
     return dataclasses.replace(
         solution,
@@ -49,7 +54,11 @@ def _without_padding(solution: Solution, member: Graph) -> Solution:
 
 
 def member_observer(name: str, function: Observable) -> Callable[[Solution, Any], Any]:
-    """`function` for the samples of a stack. Results with an entry for each edge are padded."""
+    """Wrap a user's observable as a function (solution, stack) -> its values on all members.
+
+    The observable sees each member's solution without the padding. If that fails, it gets the
+    padded one, with a warning. Results with an entry for each edge are padded to one shape.
+    """
     compiled = jax.jit(lambda solution: observe(function, solution))
 
     has_warned = False

@@ -23,32 +23,42 @@ ORDER = (*GLASS, *MAGNETIC, DISTRIBUTION)
 BINDER_RATIOS = {"binder": ("q2", "q4"), "magnetic_binder": ("m2", "m4")}
 LENGTHS = {"correlation_length": ("q2", "q2_k"), "magnetic_correlation_length": ("m2", "m2_k")}
 RATIOS = BINDER_RATIOS | LENGTHS
-_BEYOND_PAIRS = {"q4", "m4", "abs_magnetization", DISTRIBUTION}
+_ONLY_BY_SAMPLING = {"q4", "m4", "abs_magnetization", DISTRIBUTION}
 
-_LEAST_ERRORS = 3  # by which the divisor of a length must differ from 0
-# The least power of a wave that is no rounding: sampled, and from a Hessian in each precision.
+_LEAST_ERRORS = 3  # the standard errors by which the divisor of a length must exceed 0
+# The smallest q2_k or m2_k above rounding: if sampled, and if from a Hessian in each precision.
 _RESOLUTIONS = {"sampled": 1e-12, "float64": 1e-9, "float32": 2e-5}
 
 Values = dict[str, Any]
 
 
 class Scales(NamedTuple):
-    side: int | None
-    resolution: float
+    """What correlation lengths need besides the means: the torus's side, and a rounding level."""
+
+    side: int | None  # of the torus; None if the graph is no torus
+    resolution: float  # q2_k and m2_k up to this size are only rounding
 
     @classmethod
     def of(cls, side: int | None, is_sampled: bool, precision: str) -> "Scales":
+        """Build the scales for overlaps that are sampled, or else taken from a Hessian.
+
+        `precision` is "float32" or "float64", and matters only for the Hessian.
+        """
         return cls(side, _RESOLUTIONS["sampled" if is_sampled else precision])
 
 
-def summed_names(is_sampled: bool, is_torus: bool) -> list[str]:
-    """Those that each sample has, unlike the ratios."""
-    lacking = {*RATIOS, *(() if is_sampled else _BEYOND_PAIRS)}
+def per_sample_names(is_sampled: bool, is_torus: bool) -> list[str]:
+    """List the order parameters that have a value for each sample, unlike the ratios of means.
+
+    Some exist only if overlaps are sampled, and some only on a torus.
+    """
+    lacking = {*RATIOS, *(() if is_sampled else _ONLY_BY_SAMPLING)}
     lacking |= set() if is_torus else {"q2_k", "m2_k"}
     return [name for name in ORDER if name not in lacking]
 
 
 def with_susceptibilities(values: Values, n_spins: int) -> Values:
+    """Return `values` with the spin-glass and the magnetic susceptibility, N q2 and N m2."""
     return values | {
         "spin_glass_susceptibility": n_spins * values["q2"],
         "magnetic_susceptibility": n_spins * values["m2"],
@@ -56,11 +66,15 @@ def with_susceptibilities(values: Values, n_spins: int) -> Values:
 
 
 def _signed_root(square: Any) -> Any:
+    """Compute sign(x) sqrt(|x|), for NumPy or JAX arrays."""
     return (2 * (square >= 0) - 1) * abs(square) ** 0.5
 
 
-def _smooth_part(name: str, means: Values, side: int | None) -> Any:
-    """A Binder ratio, or the square of a length, which noise may take below 0."""
+def _smooth_ratio(name: str, means: Values, side: int | None) -> Any:
+    """Compute the Binder ratio `name`, or the square of the correlation length `name`.
+
+    Unlike the length, its square is smooth in the `means`. Noise may take it below 0.
+    """
     square, other = (means[part] for part in RATIOS[name])
     if name in BINDER_RATIOS:
         return (3 - other / square**2) / 2
@@ -70,38 +84,50 @@ def _smooth_part(name: str, means: Values, side: int | None) -> Any:
 
 @np.errstate(all="ignore")
 def ratio(name: str, means: Values, side: int | None) -> Any:
-    value = _smooth_part(name, means, side)
+    """Compute the Binder ratio or the correlation length `name` from the means over disorder.
+
+    `side` is that of the torus. A length is negative where noise takes its square below 0.
+    """
+    value = _smooth_ratio(name, means, side)
     return _signed_root(value) if name in LENGTHS else value
 
 
 @np.errstate(all="ignore")
-def _jackknife(name: str, groups: Values, sizes: np.ndarray, side: int | None) -> Any:
+def _jackknife_error(name: str, groups: Values, sizes: np.ndarray, side: int | None) -> Any:
+    """Estimate the standard error of the ratio `name` by leaving out one group at a time.
+
+    `groups` holds the totals of each group of samples, and `sizes` their numbers of samples.
+    """
     count, parts = sizes.sum(), {part: groups[part] for part in RATIOS[name]}
     rest = (count - sizes).reshape(-1, *[1] * (groups["q2"].ndim - 1))
-    whole = _smooth_part(name, {part: x.sum(axis=0) / count for part, x in parts.items()}, side)
-    others = {part: (x.sum(axis=0) - x) / rest for part, x in parts.items()}
-    shifts = (_smooth_part(name, others, side) - whole) * (rest / count)
+    whole = _smooth_ratio(name, {part: x.sum(axis=0) / count for part, x in parts.items()}, side)
+    means_of_rest = {part: (x.sum(axis=0) - x) / rest for part, x in parts.items()}
+    shifts = (_smooth_ratio(name, means_of_rest, side) - whole) * (rest / count)
     error = ((shifts**2).sum(axis=0) * len(sizes) / (len(sizes) - 1 or math.nan)) ** 0.5
     if name not in LENGTHS:
         return error
-    # The root is steep near 0, so the error reaches to where two errors of the square would lead.
+    # The root is steep near 0, so take half its change when the square falls by two errors.
     return (abs(whole) ** 0.5 - _signed_root(abs(whole) - 2 * error)) / 2
 
 
 def with_ratios(
     mean: Values, error: Values, groups: Values, sizes: Float[np.ndarray, " G"], scales: Scales
 ) -> tuple[Values, Values]:
-    """Add the ratios. `groups` holds the totals of groups of samples with independent noise."""
+    """Return (mean, error) with the Binder ratios and correlation lengths that the means allow.
+
+    `groups` holds the totals of groups of `sizes` samples with independent noise, for the
+    jackknife. A length that is too long to be measured is NaN.
+    """
     side, resolution = scales
     names = [name for name, parts in RATIOS.items() if set(parts) <= mean.keys()]
     mean = mean | {name: ratio(name, mean, side) for name in names}
-    error = error | {name: _jackknife(name, groups, sizes, side) for name in names}
+    error = error | {name: _jackknife_error(name, groups, sizes, side) for name in names}
     for name in LENGTHS.keys() & names:
-        # In a frozen ferromagnet the waves vanish, and the length is too long to be measured.
+        # In a frozen ferromagnet q2_k and m2_k vanish, and the length is too long to be measured.
         power = LENGTHS[name][1]
-        is_lost = (mean[power] <= resolution) | (mean[power] < _LEAST_ERRORS * error[power])
-        where = jnp.where if isinstance(is_lost, jax.Array) else np.where
+        is_unresolved = (mean[power] <= resolution) | (mean[power] < _LEAST_ERRORS * error[power])
+        where = jnp.where if isinstance(is_unresolved, jax.Array) else np.where
         for values in (mean, error):
-            values[name] = where(is_lost, math.nan, values[name])[()]
+            values[name] = where(is_unresolved, math.nan, values[name])[()]
     listed = [name for name in mean if name not in ORDER] + [name for name in ORDER if name in mean]
     return {name: mean[name] for name in listed}, {name: error[name] for name in listed}

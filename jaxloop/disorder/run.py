@@ -1,4 +1,4 @@
-"""The one loop of all averages, with their devices, progress bar, signals and checkpoints."""
+"""The loop that runs every average, with its devices, progress bar, signals and checkpoint."""
 
 import contextlib
 import dataclasses
@@ -74,7 +74,7 @@ def run_average(
             return differentiable_averages(job, limit, keep_samples)
         sums = RunningSums(settings.record_of(study, job, keep_samples))
         if store and stored:
-            sums = _resumed(store.path, stored, sums, n_samples)
+            sums = _resume(store.path, stored, sums, n_samples)
         sums = _run_with_checkpoints(job, study, sums, limit, store, progress)
     for warning in (*warnings_about(sums), *job.warnings(sums)):
         warn(f"{job.name}: {warning}")
@@ -89,10 +89,13 @@ def _run_with_checkpoints(
     store: Checkpoint | None,
     progress: bool | None,
 ) -> RunningSums:
-    """Advance the job to its end. The first process shows the bar and writes the checkpoint."""
-    limit, leads = _agree_on_chunk_size(sums.count, limit), jax.process_index() == 0
-    writer = CheckpointWriter(sums, store, study.checkpoint_every or 0, writes=leads)
-    bar = progress_bar(progress if leads else False, study.n_samples, "sample", sums.count)
+    """Run the job from `sums` to its end, `limit` samples at a time, and return the final sums.
+
+    Only the first process shows the progress bar and writes the checkpoint.
+    """
+    limit, is_leader = _agree_on_chunk_size(sums.count, limit), jax.process_index() == 0
+    writer = CheckpointWriter(sums, store, study.checkpoint_every or 0, writes=is_leader)
+    bar = progress_bar(progress if is_leader else False, study.n_samples, "sample", sums.count)
     with bar, writer.saving_on_exit():
         for step in job.advance(sums, limit):
             writer.keep(step.sums)
@@ -101,8 +104,12 @@ def _run_with_checkpoints(
     return writer.sums
 
 
-def _resumed(path: PathLike, stored: RunningSums, new: RunningSums, n_samples: int) -> RunningSums:
-    """Return the stored sums, if the run that `new` describes may continue them."""
+def _resume(path: PathLike, stored: RunningSums, new: RunningSums, n_samples: int) -> RunningSums:
+    """Return the sums `stored` in a checkpoint, after checking that this run may continue them.
+
+    `new` holds this run's record. Other settings, or more stored samples than `n_samples`, raise an
+    InputError.
+    """
     settings.check_continues(path, stored.record, new.record)
     if stored.count > n_samples:
         raise InputError(
@@ -110,12 +117,16 @@ def _resumed(path: PathLike, stored: RunningSums, new: RunningSums, n_samples: i
             "asked for. Ask for at least as many, or open it with jl.Averages.load."
         )
     # An older file gains the fingerprints that it lacks.
-    prints = new.record["fingerprints"] | stored.record["fingerprints"]
-    return dataclasses.replace(stored, record=stored.record | {"fingerprints": prints})
+    fingerprints = new.record["fingerprints"] | stored.record["fingerprints"]
+    return dataclasses.replace(stored, record=stored.record | {"fingerprints": fingerprints})
 
 
 def _agree_on_chunk_size(count: int, limit: int) -> int:
-    """The chunk size that all processes use."""
+    """Give the smallest chunk size `limit` of all JAX processes, so that all use the same.
+
+    Raises an InputError if they differ in `count`, the samples already done, or in their numbers of
+    devices.
+    """
     if jax.process_count() == 1:
         return limit
     counts, limits, devices = process_allgather(
@@ -130,6 +141,7 @@ def _agree_on_chunk_size(count: int, limit: int) -> int:
 
 
 def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
+    """Check the user's list of devices and return it as a tuple. None gives all local devices."""
     local = jax.local_devices() if devices is None else devices
     if isinstance(local, jax.Device) or not all(isinstance(x, jax.Device) for x in local):
         raise InputError(f"devices must be a list of those in jax.devices(), got {devices!r}.")
@@ -139,7 +151,10 @@ def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, 
 
 
 def is_zero_temperature(beta: ArrayLike) -> bool:
-    """Tell whether beta is infinite, which asks for ground states."""
+    """Tell whether beta is infinite, which asks for ground states.
+
+    Raises an InputError if infinity is one of several betas.
+    """
     try:
         is_infinite = not is_traced(beta) and np.asarray(beta, float) == np.inf
     except (TypeError, ValueError):

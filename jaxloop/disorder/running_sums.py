@@ -9,7 +9,7 @@ import scipy.special
 from jaxtyping import Int
 
 from jaxloop.disorder.chunks import word_of
-from jaxloop.disorder.equilibration import Equilibration, judge, with_colder
+from jaxloop.disorder.equilibration import Equilibration, extend_to_colder, judge_equilibrium
 from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.disorder.wanted import DRIFT
 from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
@@ -26,51 +26,64 @@ Header = dict[str, Any]
 
 
 class UnfinishedChains(NamedTuple):
-    """The chains of a chunk that is not finished."""
+    """The saved state of the Monte Carlo chains of a chunk, in the middle of their run."""
 
-    units: range
+    units: range  # the indices of the chain sets; files and pickles store this name
     time: int  # the sweeps so far
-    leaves: dict[str, np.ndarray]  # of the state, each with the units on its first axis
+    leaves: dict[str, np.ndarray]  # the arrays of the sampler's state, with the chain sets first
 
 
 @dataclasses.dataclass(frozen=True)
 class RunningSums:
-    """`record` holds the settings. Adding makes a new tally, so none is ever half done."""
+    """The sums over the samples of an average so far, with its settings: all of a checkpoint.
 
-    record: dict[str, Any]
-    count: int = 0
+    It is immutable, so an interrupt never leaves one half updated.
+    """
+
+    record: dict[str, Any]  # the settings, fingerprints and versions, as plain data
+    count: int = 0  # the samples so far
     total: Values = dataclasses.field(default_factory=dict)
     spread: Values = dataclasses.field(default_factory=dict)  # squared deviations from the mean
     chunks: tuple[Values, ...] = ()  # the samples themselves, if they are kept
     groups: Values | None = None  # the totals of each group: for shared noise, and for ratios
-    # Of Monte Carlo with overlaps:
-    evidence: SampleSums | None = None
+    # Only Monte Carlo with overlaps has the rest.
+    evidence: SampleSums | None = None  # over the chain sets, for the tests of equilibrium
     running: UnfinishedChains | None = None
-    longer: "RunningSums | None" = None  # replaces this one, once it has as many samples
+    # The sums of longer runs, which replace these once they have as many samples.
+    longer: "RunningSums | None" = None
 
     @property
     def noise(self) -> str:
-        """Either "independent" or "grouped"; "common" for Monte Carlo in a file of version 1."""
+        """How the samples share Monte Carlo noise: "independent", "grouped" or "common".
+
+        "grouped" means that the 32 packed samples of a word share it. "common" means that all do,
+        which holds only for Monte Carlo in a file of version 1.
+        """
         was_sampled = self.record["settings"]["method"]["type"] == "MonteCarlo"
         return self.record.get("noise", "common" if was_sampled else "independent")
 
     @property
     def beta(self) -> np.ndarray:
+        """The inverse temperatures of the average, of shape () or (T,)."""
         return np.array(self.record["settings"]["beta"])
 
     @property
     def _has_groups(self) -> bool:
+        """Whether totals are also kept by group of samples, for shared noise or for ratios."""
         return self.noise == "grouped" or "overlaps" in self.record
 
     @property
     def _sums(self) -> SampleSums:
+        """The count, totals and squared deviations alone, as `SampleSums`."""
         return SampleSums(self.count, self.total, self.spread)
 
     def _group_of(self, samples: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """Give the group whose totals each sample enters. Samples that share noise share one."""
         return (word_of(samples) if self.noise == "grouped" else samples) % _GROUPS
 
     @np.errstate(invalid="ignore", over="ignore")
     def add(self, chunk: Values) -> "RunningSums":
+        """Return new sums that include the next samples, which lie on the first axis of `chunk`."""
         sums, groups = self._sums.add(chunk), {}
         group_of = self._group_of(np.arange(self.count, sums.count))
         for name, values in chunk.items() if self._has_groups else ():
@@ -81,7 +94,10 @@ class RunningSums:
         return dataclasses.replace(self, **vars(sums), chunks=chunks, groups=groups or None)
 
     def independent_groups(self, names: Iterable[str]) -> tuple[Values, Int[np.ndarray, " G"]]:
-        """The totals and the sizes of the groups that hold a sample."""
+        """Give (the totals of `names` in each group of samples, the size of each group).
+
+        The groups have independent noise. Empty ones are left out.
+        """
         assert self.groups is not None
         period = _GROUPS * WORD
         rest = np.bincount(self._group_of(np.arange(self.count % period)), minlength=_GROUPS)
@@ -89,11 +105,15 @@ class RunningSums:
         return {name: self.groups[name][sizes > 0] for name in names}, sizes[sizes > 0]
 
     def _count_independent(self) -> int:
+        """Count the independent values behind a mean: the samples, or groups if noise is shared."""
         return len(self.independent_groups(())[1]) if self.noise == "grouped" else self.count
 
     @np.errstate(invalid="ignore")
     def error(self, name: str) -> np.ndarray:
-        """The standard error of a mean, from the spread of the samples or of their groups."""
+        """Compute the standard error of the mean of `name`, from the spread of the samples.
+
+        Where samples share their noise, it is from the spread of their independent groups.
+        """
         if self.noise != "grouped":
             return self._sums.error(name)
         groups, sizes = self.independent_groups([name])
@@ -101,31 +121,39 @@ class RunningSums:
         return np.sqrt(spread / (self.count**2 * (len(sizes) - 1) / len(sizes) or np.nan))
 
     def equilibration(self) -> Equilibration | None:
+        """Run the tests of equilibrium on the evidence so far; None without sampled overlaps."""
         if self.evidence is None:
             return None
         length = self.record["length"]
-        return judge(self.evidence, self.beta, length["burn_in"] + length["sweeps"] // 2 * 2)
+        n_sweeps = length["burn_in"] + length["sweeps"] // 2 * 2
+        return judge_equilibrium(self.evidence, self.beta, n_sweeps)
 
     def drifting(self) -> np.ndarray:
-        """At each beta, whether Monte Carlo is seen to be out of equilibrium."""
+        """Tell at each beta whether Monte Carlo is seen to be out of equilibrium.
+
+        With sampled overlaps, their tests decide. Otherwise the mean energy is compared between the
+        two halves of the runs. Other methods give False.
+        """
         if (equilibration := self.equilibration()) is not None:
             return ~equilibration.passed
         if DRIFT not in self.total or DRIFT in self.record["settings"]["observables"]:
             return np.zeros(self.beta.shape, bool)
         limit = scipy.special.stdtrit(max(1, self._count_independent() - 1), 1 - _FALSE_ALARMS)
-        # The floor is float32's rounding, which all samples may have in common.
+        # All samples may share a float32 rounding error, which their spread would not show.
         floor = 1e-6 * np.abs(self.total["energy"])
         drifts = np.abs(self.total[DRIFT]) > limit * self.count * self.error(DRIFT) + floor
-        return with_colder(drifts, self.beta)
+        return extend_to_colder(drifts, self.beta)
 
     def samples(self) -> Values | None:
+        """Give each sample's values by name, with the samples first, or None if none are kept."""
         if not self.chunks:
             return None
         return {name: np.concatenate([chunk[name] for chunk in self.chunks]) for name in self.total}
 
     def to_stored(self) -> tuple[Header, Values]:
+        """Convert to the content of a file: (a header of JSON data, the arrays by name)."""
         header: Header = {"record": self.record, "count": self.count, "names": list(self.total)}
-        arrays = _numbered(
+        arrays = _named_by_position(
             self.total,
             total=self.total,
             spread=self.spread,
@@ -134,12 +162,12 @@ class RunningSums:
         )
         if (evidence := self.evidence) is not None:
             header["evidence"] = {"count": evidence.count, "names": list(evidence.total)}
-            parts = _numbered(evidence.total, total=evidence.total, spread=evidence.spread)
+            parts = _named_by_position(evidence.total, total=evidence.total, spread=evidence.spread)
             arrays |= prefixed("evidence_", parts)
         if (running := self.running) is not None:
-            units = [running.units.start, running.units.stop]
-            header["running"] = {"units": units, "time": running.time, "names": [*running.leaves]}
-            arrays |= _numbered(running.leaves, running=running.leaves)
+            ends = [running.units.start, running.units.stop]
+            header["running"] = {"units": ends, "time": running.time, "names": [*running.leaves]}
+            arrays |= _named_by_position(running.leaves, running=running.leaves)
         if self.longer is not None:
             header["longer"], parts = self.longer.to_stored()
             arrays |= prefixed("longer_", parts)
@@ -147,37 +175,44 @@ class RunningSums:
 
     @classmethod
     def from_stored(cls, header: Header, arrays: Values) -> "RunningSums":
+        """Rebuild the sums from the header and the arrays that `to_stored` gave."""
+
         def part(prefix: str, listing: Header = header) -> Values:
             return {name: arrays[f"{prefix}_{k}"].copy() for k, name in enumerate(listing["names"])}
 
-        tally = cls(header["record"], header["count"], part("total"), part("spread"))
-        more: dict[str, Any] = {}
-        if tally.count and tally.record["settings"]["keep_samples"]:
-            more["chunks"] = (part("samples"),)
-        if tally.count and tally._has_groups:
-            more["groups"] = part("groups")
-        if own := header.get("evidence"):
-            sums = (part(f"evidence_{name}", own) for name in ("total", "spread"))
-            more["evidence"] = SampleSums(own["count"], *sums)
-        if own := header.get("running"):
-            more["running"] = UnfinishedChains(
-                range(*own["units"]), own["time"], part("running", own)
+        sums = cls(header["record"], header["count"], part("total"), part("spread"))
+        fields: dict[str, Any] = {}
+        if sums.count and sums.record["settings"]["keep_samples"]:
+            fields["chunks"] = (part("samples"),)
+        if sums.count and sums._has_groups:
+            fields["groups"] = part("groups")
+        if entry := header.get("evidence"):
+            totals_and_spreads = (part(f"evidence_{name}", entry) for name in ("total", "spread"))
+            fields["evidence"] = SampleSums(entry["count"], *totals_and_spreads)
+        if entry := header.get("running"):
+            fields["running"] = UnfinishedChains(
+                range(*entry["units"]), entry["time"], part("running", entry)
             )
-        if own := header.get("longer"):
-            more["longer"] = cls.from_stored(own, unprefixed("longer_", arrays))
-        return dataclasses.replace(tally, **more)
+        if entry := header.get("longer"):
+            fields["longer"] = cls.from_stored(entry, unprefixed("longer_", arrays))
+        return dataclasses.replace(sums, **fields)
 
     def save(self, path: PathLike) -> None:
+        """Write the sums to a versioned file, which is replaced atomically."""
         save_archive(path, KIND, VERSION, *self.to_stored())
 
     @classmethod
     def load(cls, path: PathLike) -> "RunningSums":
+        """Read the sums from a file that `save` wrote, in this or an earlier release."""
         with reading(path) as content, damage_reported():
             return cls.from_stored(*load_archive(content, KIND, VERSION))
 
 
-def _numbered(names: Values, **parts: Values | None) -> Values:
-    """Arrays are named by position, since a user's name need not be a valid file name."""
+def _named_by_position(names: Values, **parts: Values | None) -> Values:
+    """Flatten `parts` into one dict with the keys "PART_k", for the k-th of `names`.
+
+    Empty parts are skipped. Positions are used since a user's name need not be a valid file name.
+    """
     return {
         f"{part}_{k}": values[name]
         for part, values in parts.items()

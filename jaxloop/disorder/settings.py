@@ -21,11 +21,14 @@ from jaxloop.request import checked_request
 from jaxloop.solution import Solution
 from jaxloop.text.values import shown
 
-_CLEAR_MEAN = 4  # standard errors
+_SIGNIFICANT_ERRORS = 4  # a mean coupling this many standard errors below 0 is an antiferromagnet
 
 
 def describe(value: Any) -> Any:
-    """Plain JSON data. Large things are given by their digest."""
+    """Convert a setting, such as an ensemble or a method, to plain JSON data.
+
+    Arrays are given by a hash of their values, and functions only as "function".
+    """
     if isinstance(value, Graph):
         return {"n_spins": value.n_spins, "n_edges": value.n_edges, "edges": describe(value.edges)}
     if isinstance(value, Method):
@@ -53,19 +56,23 @@ def describe(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else float(numbers)
 
 
-def describe_order(first: Ising, side: int | None) -> dict[str, Json]:
-    """What the analysis of overlaps must know of the models, judged by the first samples."""
+def describe_models(first: Ising, side: int | None) -> dict[str, Json]:
+    """Record what the analysis of overlaps must know of the models, judged by the first samples.
+
+    That is their number of spins, the torus's side, and whether they have fields or are
+    antiferromagnets.
+    """
     J = np.asarray(checked_request(first, 1.0).J, float)
     return {
         "n_spins": first.graph.n_spins,
         "side": side,
         "has_fields": first.clamped is not None or bool(np.any(first.h)),
-        "is_antiferromagnet": bool(J.sum() < -_CLEAR_MEAN * np.linalg.norm(J)),
+        "is_antiferromagnet": bool(J.sum() < -_SIGNIFICANT_ERRORS * np.linalg.norm(J)),
     }
 
 
 def record_of(study: Study, job: Job, keep_samples: bool) -> dict[str, Any]:
-    """Build what an average stores about itself, as plain data."""
+    """Build the record that an average stores: its settings, fingerprints and versions."""
     description = job.describe()
     return {
         "settings": {
@@ -87,7 +94,11 @@ def record_of(study: Study, job: Job, keep_samples: bool) -> dict[str, Any]:
 
 
 def _differences(stored: Any, asked: Any, name: str) -> list[str]:
-    """Only what the file records is compared, so a later release may add settings."""
+    """List in words each setting that differs between `stored` and `asked`, through nested dicts.
+
+    `name` is the dotted path so far. Only what the file records is compared, so a later release may
+    add settings.
+    """
     if isinstance(stored, dict) and isinstance(asked, dict):
         return [
             d for key in stored for d in _differences(stored[key], asked.get(key), f"{name}.{key}")
@@ -100,8 +111,12 @@ def _differences(stored: Any, asked: Any, name: str) -> list[str]:
 
 
 def check_continues(path: PathLike, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    """Raise an InputError unless the run `asked` for may continue the checkpoint at `path`.
+
+    `stored` and `asked` are their records, whose settings and fingerprints must agree.
+    """
     settings = stored["settings"]
-    if settings["method"].get("type") == "IndependentLoops":  # no width means the tree
+    if settings["method"].get("type") == "IndependentLoops":  # older files lack a width: it was 1
         settings = settings | {"method": {"width": 1} | settings["method"]}
     differences = _differences(settings, asked["settings"], "")
     differences = differences or changed_functions(stored["fingerprints"], asked["fingerprints"])

@@ -14,11 +14,16 @@ from jaxloop.errors import InputError
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.seeds import Seed
 
-# (seed, sample indices) -> the models, and zeros that carry the derivative of their log probability
+# (seed, sample indices) -> (models, scores). The scores are zeros that carry the derivative of each
+# sample's log probability.
 Source = Callable[[Seed, np.ndarray], tuple[Ising, Array]]
 
 
 def as_source(ensemble: Any) -> Source:
+    """Turn an `Ensemble`, or a function from a key to a model, into a `Source` of samples.
+
+    A source maps (seed, sample indices) to the batch of those models and their scores.
+    """
     if isinstance(ensemble, Ensemble):
         return functools.partial(draw_models, ensemble)
     if not callable(ensemble):
@@ -29,17 +34,22 @@ def as_source(ensemble: Any) -> Source:
     return lambda seed, indices: (draw(sample_keys(seed, indices)), jnp.zeros(len(indices)))
 
 
-def functions_of(ensemble: Any, first: Ising) -> dict[str, Callable[[Array], Any]]:
-    """The user's own code in an ensemble, as functions of a key, by what a message calls them."""
+def user_functions_of(ensemble: Any, first: Ising) -> dict[str, Callable[[Array], Any]]:
+    """Collect the user's own functions in an ensemble, each as a function of a random key alone.
+
+    The dict's keys are what an error message calls them. `first` gives the numbers of spins and
+    edges.
+    """
     if not isinstance(ensemble, Ensemble):
         return {"ensemble": lambda key: ensemble(key)}
     parts = {"J": (ensemble.J, first.graph.n_edges), "h": (ensemble.h, first.graph.n_spins)}
     return {
-        f"ensemble's {name}": functools.partial(_drawn, draw, size)
+        f"ensemble's {name}": functools.partial(_draw_values, draw, size)
         for name, (draw, size) in parts.items()
         if callable(draw)
     }
 
 
-def _drawn(draw: Callable[..., Any], size: int, key: Array) -> Any:
+def _draw_values(draw: Callable[..., Any], size: int, key: Array) -> Any:
+    """Draw `size` couplings or fields by a user's function of (key, shape)."""
     return draw(key, (size,))

@@ -10,13 +10,19 @@ Values = dict[str, Float[np.ndarray, "..."]]
 
 @dataclasses.dataclass(frozen=True)
 class SampleSums:
+    """The count, totals and squared deviations of named values, for their means and errors."""
+
     count: int = 0
     total: Values = dataclasses.field(default_factory=dict)
     spread: Values = dataclasses.field(default_factory=dict)  # squared deviations from the mean
 
     @np.errstate(invalid="ignore", over="ignore")
     def add(self, chunk: Values) -> "SampleSums":
-        """The pairwise update of Chan, Golub and LeVeque. A NaN spreads, and is never left out."""
+        """Return new sums that include the samples on the first axis of `chunk`'s arrays.
+
+        This is the pairwise update of Chan, Golub and LeVeque. A NaN is never left out, and makes
+        its sums NaN.
+        """
         size = len(next(iter(chunk.values())))
         total, spread = {}, {}
         for name, stored in chunk.items():
@@ -30,7 +36,9 @@ class SampleSums:
         return SampleSums(self.count + size, total, spread)
 
     def mean(self, name: str) -> np.ndarray:
+        """Compute the mean of `name` over the samples."""
         return self.total[name] / self.count
 
     def error(self, name: str) -> np.ndarray:
+        """Compute the standard error of the mean of `name`. It is NaN for a single sample."""
         return np.sqrt(self.spread[name] / (self.count * (self.count - 1) or np.nan))

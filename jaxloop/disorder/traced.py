@@ -15,11 +15,12 @@ from jaxloop.numerics.arrays import is_traced
 
 
 def differentiable_averages(job: ChunkJob, limit: int, keep_samples: bool) -> Averages:
-    """Average a job's values so that the means have the right derivatives.
+    """Compute a job's `Averages` inside jit or grad, so that the means have correct derivatives.
 
-    Discrete choices, such as the signs of +-J, enter by the score function, with a baseline.
+    The samples are solved `limit` at a time. Discrete choices, such as the signs of +-J, enter the
+    derivative by the score function, with a baseline.
     """
-    traced: Any = (job.study.beta, *job.traced_values(limit))  # in place of NumPy's arrays
+    traced: Any = (job.study.beta, *job.traced_values(limit))  # `Averages` is typed for NumPy
     beta, values, score = traced
     count, mean = len(score), {}
     for name in job.observables:

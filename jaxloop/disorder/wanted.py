@@ -3,32 +3,37 @@
 from typing import Literal, NamedTuple
 
 from jaxloop.disorder.observables import Functions
-from jaxloop.disorder.order import summed_names
+from jaxloop.disorder.order import per_sample_names
 from jaxloop.graphs.torus import Torus
 
 STANDARD = ("free_energy", "energy", "entropy", "magnetization", "overlap")
 ON_REQUEST = ("specific_heat", "susceptibility")
 FLAGS = ("unconverged", "unphysical", "unstable")
-RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}  # for no observable of a user
-DRIFT = "energy_drift"  # from the first half of a Monte Carlo run to the second
+RESERVED = {"beta", "sample", *STANDARD, *ON_REQUEST, *FLAGS}  # no user's observable has these
+DRIFT = "energy_drift"  # the energy's change from one half of a Monte Carlo run to the next
 
 
 class Wanted(NamedTuple):
-    responses: tuple[str, ...]
-    functions: Functions
-    is_padded: bool = False
+    """What an average at finite beta measures, besides the `STANDARD` observables."""
+
+    responses: tuple[str, ...]  # those of `ON_REQUEST` that were asked for
+    functions: Functions  # the user's observables
+    is_padded: bool = False  # whether the graphs differ in their number of edges, and are padded
     overlaps: Literal["sampled", "from pairs"] | None = None
-    torus: Torus | None = None
+    torus: Torus | None = None  # along which correlation lengths are taken
 
     @property
     def side(self) -> int | None:
+        """The side L of the torus, or None if there is no torus or overlaps are not measured."""
         return None if self.torus is None else self.torus.side
 
     @property
     def order_names(self) -> list[str]:
+        """The names of the order parameters that each sample gives; none without overlaps."""
         is_sampled, is_torus = self.overlaps == "sampled", self.torus is not None
-        return summed_names(is_sampled, is_torus) if self.overlaps else []
+        return per_sample_names(is_sampled, is_torus) if self.overlaps else []
 
     @property
     def names(self) -> list[str]:
+        """The names of all observables that each sample gives, in the order of the tables."""
         return [*STANDARD, *self.responses, *dict(self.functions), *self.order_names]

@@ -31,23 +31,26 @@ _WORK_IN_A_CHUNK = 2**32  # some seconds of a CPU, so that checkpoints stay freq
 
 
 @jax.custom_jvp
-def _no_slope(x: Array) -> Array:
-    """Zero, with NaN as its derivative."""
+def _nan_slope(x: Array) -> Array:
+    """Give zeros like `x` whose derivative is NaN, to mark a slope as unknown."""
     return jnp.zeros_like(x)
 
 
 @jax.custom_jvp
-def _no_curvature(x: Array) -> Array:
-    """Zero, with NaN as its second derivative."""
+def _nan_curvature(x: Array) -> Array:
+    """Give zeros like `x` whose first derivative is 0, and whose second is NaN."""
     return jnp.zeros_like(x)
 
 
-_no_slope.defjvps(lambda tangent, *_: tangent * jnp.nan)
-_no_curvature.defjvps(lambda tangent, _, x: tangent * _no_slope(x))
+_nan_slope.defjvps(lambda tangent, *_: tangent * jnp.nan)
+_nan_curvature.defjvps(lambda tangent, _, x: tangent * _nan_slope(x))
 
 
 def _can_jump(function: Observable, shapes: GroundState) -> bool:
-    """Whether it reads more than the energy."""
+    """Tell whether an observable reads any field of a `GroundState` other than its energy.
+
+    If so, its value may jump as J and h change, whereas the energy is continuous.
+    """
     program = jax.make_jaxpr(function)(shapes).jaxpr
     read = {id(x) for step in program.eqns for x in step.invars} | set(map(id, program.outvars))
     names = [path[0].name for path, _ in jax.tree.leaves_with_path(shapes)]
@@ -57,6 +60,7 @@ def _can_jump(function: Observable, shapes: GroundState) -> bool:
 
 
 def _observe(function: Observable, found: GroundState) -> Any:
+    """Apply a user's observable to each ground state of a batch, in float64 unless traced."""
     if is_traced(found) or is_tracing():
         return jnp.asarray(jax.vmap(function)(found), float_dtype())
     with precision(is_double=True):  # a count soon overflows float32
@@ -87,16 +91,18 @@ class GroundJob(ChunkJob):
         )
 
     def describe(self) -> Description:
-        first, prints, options = self.study.first, {}, self.options
+        """Give the search's options and the observables' fingerprints, for the checkpoint."""
+        first, fingerprints, options = self.study.first, {}, self.options
         if self.functions:
             shapes = result_shapes((), first.graph.n_spins, "auto")
-            prints = observable_fingerprints(self.functions, first[0], shapes)
+            fingerprints = observable_fingerprints(self.functions, first[0], shapes)
         return Description(
             {"type": self.name, "route": options.method, "max_sweeps": options.max_sweeps},
-            fingerprints=prints,
+            fingerprints=fingerprints,
         )
 
     def chunk_limit(self) -> int:
+        """Give the most samples in a chunk: seconds of work, but enough to fill the devices."""
         graph, options, limit = self.study.first.graph, self.options, super().chunk_limit()
         if options.method == "cut" or is_always_exact(graph, options.method):
             return limit
@@ -105,6 +111,10 @@ class GroundJob(ChunkJob):
         return min(max(1, filling, min(limit, by_time)), host_limit(graph, len(options.devices)))
 
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
+        """Find the ground states of these samples, and give their observables and flags by name.
+
+        The energy and its lower bound are per spin.
+        """
         found = find_ground_state(models, self.options, indices)
         if found.interrupted:
             raise KeyboardInterrupt  # a search that was cut short must not enter the checkpoint
@@ -115,19 +125,23 @@ class GroundJob(ChunkJob):
             "unconverged": 1.0 * ~found.converged,
             "unphysical": 1.0 * (found.energy != found.energy),
         }
-        anonymous = dataclasses.replace(found, method="auto")  # the route depends on the chunk
+        without_route = dataclasses.replace(found, method="auto")  # the route depends on the chunk
         for name, function in self.functions:
-            values[name] = _observe(function, anonymous)
+            values[name] = _observe(function, without_route)
         if is_traced(models):
-            values = self._without_missed_jumps(values, models)
+            values = self._with_nan_derivatives(values, models)
         shape = (len(indices), *self.study.beta.shape)
         return {name: x.reshape(shape + x.shape[1:]) for name, x in values.items()}
 
-    def _without_missed_jumps(self, values: dict[str, Any], models: Ising) -> dict[str, Any]:
-        """States jump as J and h change. That moves a mean, and no sample's derivative sees it."""
+    def _with_nan_derivatives(self, values: dict[str, Any], models: Ising) -> dict[str, Any]:
+        """Return the same values, with NaN for each derivative that autodiff would get wrong.
+
+        Ground states jump as J and h change. That moves a mean, but no sample's derivative shows
+        it. So a value that can jump gets a NaN slope, and any other a NaN second derivative.
+        """
         terms = models.J.sum(axis=1) + models.h.sum(axis=1)
         shapes = result_shapes((), models.graph.n_spins, "auto")
         jumping = ["proven", *(name for name, x in self.functions if _can_jump(x, shapes))]
-        values = values | {name: (values[name].T + _no_slope(terms)).T for name in jumping}
+        values = values | {name: (values[name].T + _nan_slope(terms)).T for name in jumping}
         smooth = [name for name in self.observables if name not in jumping]
-        return values | {name: (values[name].T + _no_curvature(terms)).T for name in smooth}
+        return values | {name: (values[name].T + _nan_curvature(terms)).T for name in smooth}

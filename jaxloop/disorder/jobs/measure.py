@@ -21,24 +21,32 @@ from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.solution import Solution
 
-_FEW_CHAINS = 0.5  # in ln Z: room for an error that few chains underestimate
+_LOG_Z_MARGIN = 0.5  # added to the error of ln Z, which few chains underestimate
 
 
-# The values by name, the solution if it is wanted, and the flags.
+# ((the values by name, the solution), the flags). The solution is None, unless the user's
+# observables must still be applied to each member of a padded stack.
 Measured = tuple[tuple[dict[str, Float[Array, "..."]], Solution | None], Flags]
 
 
 def _misses_aligned_state(problem: Problem, estimate: Estimate) -> Bool[Array, "*shape"]:
-    """Whether Z is below the weight of all spins up, or all down, which no chain then found."""
+    """Tell where the sampled Z is clearly below the weight of all spins up, or all spins down.
+
+    That is impossible for the true Z, and shows that no chain found that state.
+    """
     aligned = problem.beta * problem.per_instance(problem.J.sum(-1) + jnp.abs(problem.h.sum(-1)))
-    slack = STANDARD_ERRORS * estimate.extras["log_z_error"] + _FEW_CHAINS
+    slack = STANDARD_ERRORS * estimate.extras["log_z_error"] + _LOG_Z_MARGIN
     return estimate.log_z + slack < aligned - rounding(aligned) * jnp.abs(aligned)
 
 
-def sampled_totals(
+def values_from_totals(
     wanted: Wanted, problem: Problem, estimate: Estimate, constant: Array
 ) -> Measured:
-    """From Monte Carlo's own totals, which spares it the moments of each spin and edge."""
+    """Compute the observables per spin, and the flags, from the totals that Monte Carlo measured.
+
+    This needs no moments of single spins or edges. `constant` is what clamps and the offset add to
+    ln Z.
+    """
     beta, log_z, totals = problem.beta, estimate.log_z + constant, estimate.extras
     temperature = 1 / jnp.where(beta > 0, beta, 1)
     energy = problem.per_instance(problem.offset) - temperature * totals["log_weight"]
@@ -56,16 +64,22 @@ def sampled_totals(
 
 
 def _with_flags(values: dict[str, Array], flags: Flags, unstable: Array) -> dict[str, Array]:
+    """Return `values` with "unconverged", "unphysical" and "unstable", as floats of 0 or 1."""
     dtype = values["energy"].dtype
     failures = (~flags.converged, ~flags.physical, unstable)
     return values | {name: x.astype(dtype) for name, x in zip(FLAGS, failures, strict=True)}
 
 
-def _observe(wanted: Wanted, problem: Problem) -> Measured:
+def _measure(wanted: Wanted, problem: Problem) -> Measured:
+    """Solve a batch of samples, and compute the wanted observables and flags of each instance.
+
+    Returns ((values by name, solution), flags). The solution is None, unless the user's observables
+    must still be applied to the members of a padded stack.
+    """
     if isinstance(problem.kernel, Sampler) and problem.kernel.design.totals_only:
-        return sampled_totals(wanted, problem, *estimate_with_extras(problem))
-    asking = dataclasses.replace(problem, extras=problem.extras | {ERRORS})  # for observables
-    solution, flags, extras = solve_at(asking, *problem.reduced())
+        return values_from_totals(wanted, problem, *estimate_with_extras(problem))
+    with_errors = dataclasses.replace(problem, extras=problem.extras | {ERRORS})  # for observables
+    solution, flags, extras = solve_at(with_errors, *problem.reduced())
     m = solution.magnetization
     overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
     totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)
@@ -87,8 +101,9 @@ def _observe(wanted: Wanted, problem: Problem) -> Measured:
     return (values, solution if wanted.is_padded and wanted.functions else None), flags
 
 
-def _observe_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem) -> Measured:
-    measure = functools.partial(_observe, wanted)
+def _measure_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem) -> Measured:
+    """Solve and measure a batch as `_measure` does, with its samples split over the devices."""
+    measure = functools.partial(_measure, wanted)
     if len(devices) == 1 or not problem.offset.ndim:
         return measure(problem)
     split = PartitionSpec("samples")
@@ -99,11 +114,15 @@ def _observe_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem)
     )
 
 
-_compiled = jax.jit(_observe_sharded, static_argnums=(0, 1))
+_compiled = jax.jit(_measure_sharded, static_argnums=(0, 1))
 
 
-def measurement(wanted: Wanted, devices: tuple[Any, ...]) -> Callable[[Problem], Measured]:
-    """A user's functions may close over values that change, so they are compiled for each run."""
+def compiled_measurement(wanted: Wanted, devices: tuple[Any, ...]) -> Callable[[Problem], Measured]:
+    """Give the jitted function that solves a `Problem` and measures `wanted`, on these devices.
+
+    A user's observables may close over values that change, so with those it is compiled anew for
+    each average.
+    """
     if wanted.functions:
-        return jax.jit(functools.partial(_observe_sharded, wanted, devices))
+        return jax.jit(functools.partial(_measure_sharded, wanted, devices))
     return functools.partial(_compiled, wanted, devices)

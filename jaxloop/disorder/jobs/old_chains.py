@@ -16,13 +16,18 @@ _PREFIXES = {
 
 
 def is_from_version_3(stored: dict[str, np.ndarray]) -> bool:
+    """Tell whether these stored arrays of chains have the names of checkpoint format 3."""
     return ".lengths.pull" in stored
 
 
-def upgraded(
+def upgrade_chains(
     stored: dict[str, np.ndarray], fresh: dict[str, Any], schedule: Schedule
 ) -> dict[str, np.ndarray]:
-    """`stored` under the names of a `fresh` state. What it lacks is 0, until the next segment."""
+    """Rename the `stored` arrays of chains from format 3 to the names of today's `fresh` state.
+
+    Arrays that format 3 lacks are 0 until the next segment, except the counts of measured rounds,
+    which follow from the `schedule`.
+    """
     half = (int(schedule.first_end) - int(schedule.burn_in)) // 2
     arrays = {}
     for name, like in fresh.items():

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxloop.disorder.equilibration import LEAST_VARIANCE
-from jaxloop.disorder.jobs.measure import sampled_totals
+from jaxloop.disorder.jobs.measure import values_from_totals
 from jaxloop.disorder.order import with_susceptibilities
 from jaxloop.disorder.wanted import DRIFT, Wanted
 from jaxloop.engine.evaluation import batch_of
@@ -27,21 +27,29 @@ from jaxloop.sampling.observers import Observer, select
 from jaxloop.sampling.schedules import Segment
 
 
-class Call(NamedTuple):
-    """Whole units: words of packed samples, or single samples."""
+class CallInputs(NamedTuple):
+    """The inputs of one compiled call: the samples of some whole chain sets.
+
+    A chain set is the chains of a single sample, or of a word of 32 packed samples.
+    """
 
     problem: Problem
     gaussian: Float[Table, " 2"] | None  # the mean and the variance, if the couplings are Gaussian
 
 
-class _OverlapUnit(ChainSet):
-    """Measures overlaps too. Its state is in the order of the spins, so that it can be stored."""
+class _OverlapChainSet(ChainSet):
+    """A chain set that also measures overlaps and magnetic order.
+
+    Between segments, its state is in the order of the spins and not of the kernel's rows, so that
+    it can be stored.
+    """
 
     def __init__(self, torus: Torus | None, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.torus = torus
 
     def observers(self, is_done: Bool[Array, " S"]) -> dict[str, Observer]:
+        """Give the usual observers by name, and "overlaps", which measures the order parameters."""
         is_link = self.K != 0
         observer = overlaps.Overlaps(
             self.kernel_with(is_link.astype(self.K.dtype)),
@@ -54,18 +62,24 @@ class _OverlapUnit(ChainSet):
         return super().observers(is_done) | {"overlaps": observer}
 
     def start(self) -> ChainState:
+        """Give the chains' first state, with the spins in the graph's order."""
         state = super().start()
         return state._replace(spins=in_spin_order(self.kernel, state.spins))
 
     def advance(
         self, segment: Segment, state: ChainState, is_done: Bool[Array, " S"]
     ) -> ChainState:
+        """Run one segment of sweeps. The state has the spins in the graph's order at both ends."""
         state = state._replace(spins=in_row_order(self.kernel, state.spins))
         state = super().advance(segment, state, is_done)
         return state._replace(spins=in_spin_order(self.kernel, state.spins))
 
     def summarize(self, state: ChainState) -> tuple[Any, Bool[Array, " S"]]:
-        """The estimate, the order parameters and their history. Each leaf starts with (S, T)."""
+        """Give ((estimate, order parameters, their history in time), which samples are done).
+
+        Each leaf of the first part starts with the axes (S, T). At beta = 0, the known values
+        replace the sampled ones.
+        """
         record, (estimate, is_done) = state.records["overlaps"], super().summarize(state)
         order = {name: jnp.moveaxis(x, -1, 1) for name, x in record.order.items()}
         sampled = order[overlaps.DISTRIBUTION]
@@ -86,41 +100,50 @@ class _OverlapUnit(ChainSet):
         return (estimate, unless_known(order), unless_known(history)), is_done
 
 
-def _units_of(wanted: Wanted, call: Call) -> ChainSets:
+def _chain_sets_of(wanted: Wanted, call: CallInputs) -> ChainSets:
+    """Arrange a call's samples as chain sets that measure overlaps."""
     (problem, gaussian), J = call, call.problem.J
     assert isinstance(problem.kernel, Sampler)
     scatter = None if gaussian is None else (J != 0) * (J - gaussian[0]) / gaussian[1]
     batch = batch_of(problem, *problem.reduced())
-    units = problem.kernel.units_of(problem.tables.of_kernel, batch, scatter)
-    return dataclasses.replace(units, kind=functools.partial(_OverlapUnit, wanted.torus))
+    chain_sets = problem.kernel.units_of(problem.tables.of_kernel, batch, scatter)
+    return dataclasses.replace(chain_sets, kind=functools.partial(_OverlapChainSet, wanted.torus))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def start(wanted: Wanted, call: Call) -> ChainState:
-    return _units_of(wanted, call).start()
+def start(wanted: Wanted, call: CallInputs) -> ChainState:
+    """Give the first state of all chains of a call."""
+    return _chain_sets_of(wanted, call).start()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def advance(wanted: Wanted, call: Call, state: ChainState, time: Array) -> tuple[ChainState, Array]:
-    units = _units_of(wanted, call)
-    return units.advance(state, time, time + 1, jnp.zeros(units.own.numbers.shape, bool))
+def advance(
+    wanted: Wanted, call: CallInputs, state: ChainState, time: Array
+) -> tuple[ChainState, Array]:
+    """Run a call's chains through the one segment from sweep `time`; give (state, new time)."""
+    chain_sets = _chain_sets_of(wanted, call)
+    return chain_sets.advance(state, time, time + 1, jnp.zeros(chain_sets.own.numbers.shape, bool))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def finish(
-    wanted: Wanted, call: Call, state: ChainState
+    wanted: Wanted, call: CallInputs, state: ChainState
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The values of each sample, and the history of each unit."""
+    """Summarize a call's finished chains as (each sample's values, each chain set's history).
+
+    A history holds the means in each time bin, averaged over the chain set's samples, for the tests
+    of equilibrium.
+    """
     problem, n_spins = call.problem, call.problem.h.shape[-1]
     assert isinstance(problem.kernel, Sampler)
-    results = _units_of(wanted, call).summarize(state)[0]
+    results = _chain_sets_of(wanted, call).summarize(state)[0]
     results = in_batch_order(batch_of(problem, *problem.reduced()), results)
     estimate, order, history = jax.tree.map(
         lambda x: x.reshape(*problem.shape, *x.shape[2:]), results
     )
     offset = problem.per_instance(problem.offset)
-    (values, _), _ = sampled_totals(wanted, problem, estimate, -problem.beta * offset)
-    del values[DRIFT]  # the bins in time take its place
+    (values, _), _ = values_from_totals(wanted, problem, estimate, -problem.beta * offset)
+    del values[DRIFT]  # the tests on the time bins replace the test of this drift
     order = with_susceptibilities(order, n_spins)
     values |= {name: order[name] for name in wanted.order_names}
     temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)[..., None]

@@ -17,7 +17,7 @@ from jaxloop.disorder.chunks import (
     place_in_word,
     word_of,
 )
-from jaxloop.disorder.equilibration import LEAST_RUNS, evidence_from
+from jaxloop.disorder.equilibration import MIN_CHAIN_SETS, with_tested_differences
 from jaxloop.disorder.job import Description, Json, Progress, Study
 from jaxloop.disorder.jobs.overlap_chunks import OverlapChunk
 from jaxloop.disorder.jobs.samplers import (
@@ -33,14 +33,15 @@ from jaxloop.methods.sampling.sampler import Sampler, samples_together
 from jaxloop.numerics.batching import ceil_div, even_split
 from jaxloop.sampling.kernels.packed import WORD
 
-_FIRST_TEST = 32  # units; the test is made again whenever their number has doubled
-_SNAPSHOT_SECONDS = 10.0  # the most work that SIGTERM costs, beside one segment
+_FIRST_TEST = 32  # equilibrium is tested at this many chain sets, and at each doubling of them
+_SNAPSHOT_SECONDS = 10.0  # SIGTERM loses at most this much work, and one segment
 
 
 class OverlapJob:
     """The `Job` that samples overlaps. Its chunks take many steps, and can be stored half done.
 
-    A unit is a word of packed samples, or a single sample. Units have independent noise.
+    It counts in chain sets, which have independent noise: the chains of a single sample, or of a
+    word of 32 packed samples.
     """
 
     name = "mc"
@@ -54,29 +55,36 @@ class OverlapJob:
         self.options, self.max_sweeps = options_for_overlaps(asked, max_sweeps)
         # Longer runs differ from the first only in their schedule.
         self._first_route = sampling_route(study, wanted, self.options, target_for_totals=False)
-        self._per_unit = samples_together(self._first_route.kernel)
+        self._samples_per_set = samples_together(self._first_route.kernel)
 
     def describe(self) -> Description:
+        """Give the sampler's options, the kind of noise and the run length, for the checkpoint."""
         notes: dict[str, Json] = {
-            "noise": "grouped" if self._per_unit > 1 else "independent",
-            "overlaps": settings.describe_order(self.study.first, self.wanted.side),
+            "noise": "grouped" if self._samples_per_set > 1 else "independent",
+            "overlaps": settings.describe_models(self.study.first, self.wanted.side),
             "length": {"sweeps": int(self.options.sweeps), "burn_in": int(self.options.burn_in)},
         }
         return Description(self._first_route.method, self.stability, notes=notes)
 
     def chunk_limit(self) -> int:
+        """Give the most samples in a chunk: enough to fill the devices, and for the first test."""
         sampler = self._first_route.kernel
         graph, devices = self.study.first.graph, self.study.devices
         assert isinstance(sampler, Sampler)
         filling = sampler.units_that_fill(graph) * count_workers(devices)
-        drawn = host_limit(graph, len(devices)) // self._per_unit
-        return self._per_unit * max(_FIRST_TEST, min(filling, drawn))
+        drawn = host_limit(graph, len(devices)) // self._samples_per_set
+        return self._samples_per_set * max(_FIRST_TEST, min(filling, drawn))
 
     def warnings(self, sums: RunningSums) -> list[str]:
+        """List no warnings: the one about equilibrium is common to all averages."""
         return []
 
-    def _lengthened(self, sums: RunningSums) -> RunningSums | None:
-        """An empty tally for runs twice as long, if this one fails and a longer one may help."""
+    def _sums_for_longer_runs(self, sums: RunningSums) -> RunningSums | None:
+        """Give empty sums for runs twice as long, if `sums` fails the tests of equilibrium.
+
+        Gives None if it passes or has no evidence yet, if the energy is not finite, or if longer
+        runs would exceed `max_sweeps`.
+        """
         length, verdict = sums.record["length"], sums.equilibration()
         if verdict is None or 2 * length["sweeps"] > self.max_sweeps:
             return None
@@ -85,20 +93,25 @@ class OverlapJob:
         doubled = {"sweeps": 2 * length["sweeps"], "burn_in": min(2 * length["burn_in"], 2**29)}
         return RunningSums(sums.record | {"length": doubled})
 
-    def _next_units(self, sums: RunningSums, limit: int) -> tuple[range, int]:
-        """The units of the next chunk, and how many make one call."""
+    def _next_chain_sets(self, sums: RunningSums, limit: int) -> tuple[range, int]:
+        """Choose the next chunk: (the indices of its chain sets, how many of them make one call).
+
+        `limit` is the most samples for one process. A chunk that a checkpoint holds half done keeps
+        its end, where it can.
+        """
         n_workers = count_workers(self.study.devices) * jax.process_count()
-        last = self.study.n_samples - 1
+        last_sample = self.study.n_samples - 1
         size = limit * jax.process_count()
-        if sums.noise == "grouped":  # samples are added in order, and so by whole deals
+        if sums.noise == "grouped":  # samples are added in order, and so by whole packed blocks
             first = sums.count // SAMPLES_PER_PACKED_BLOCK * WORD
-            needed = max(LEAST_RUNS, 1 + int(word_of(last - np.arange(min(last + 1, WORD))).max()))
+            last_word = int(word_of(last_sample - np.arange(min(last_sample + 1, WORD))).max())
+            needed = max(MIN_CHAIN_SETS, 1 + last_word)
             size = min(
                 needed, WORD * even_split(ceil_div(needed, WORD), size // SAMPLES_PER_PACKED_BLOCK)
             )
         else:
-            needed = max(LEAST_RUNS, self.study.n_samples)
-            first = sums.count if sums.count < self.study.n_samples else _count_runs(sums)
+            needed = max(MIN_CHAIN_SETS, self.study.n_samples)
+            first = sums.count if sums.count < self.study.n_samples else _count_chain_sets(sums)
             size = even_split(needed, size)
         stop, running = min(first + size, needed), sums.running
         if running is not None and running.units.start == first:
@@ -106,71 +119,92 @@ class OverlapJob:
             stop = min(running.units.stop, needed) if is_whole else stop
         return range(first, stop), ceil_div(size, n_workers)
 
-    def _added(
-        self, sums: RunningSums, units: range, values: Values, history: Values
+    def _add_chunk(
+        self, sums: RunningSums, chain_sets: range, values: Values, history: Values
     ) -> tuple[RunningSums, RunningSums | None]:
-        """The tally with a finished chunk, and its longer successor if a test failed on the way."""
+        """Add a finished chunk's samples and evidence of equilibrium to `sums`.
+
+        Returns (the new sums, empty sums for longer runs). The second is None unless a test of
+        equilibrium failed on the way, and longer runs are allowed.
+        """
         sums, longer = dataclasses.replace(sums, running=None), None
-        evidence = evidence_from(history)
-        while (done := _count_runs(sums)) < units.stop:
+        evidence = with_tested_differences(history)
+        while (done := _count_chain_sets(sums)) < chain_sets.stop:
             test_at = max(_FIRST_TEST, 1 << done.bit_length())
-            part = slice(done - units.start, min(test_at, units.stop) - units.start)
+            part = slice(done - chain_sets.start, min(test_at, chain_sets.stop) - chain_sets.start)
             tested = (sums.evidence or SampleSums()).add(
                 {name: x[part] for name, x in evidence.items()}
             )
             sums = dataclasses.replace(sums, evidence=tested)
-            longer = longer or (self._lengthened(sums) if tested.count == test_at else None)
+            if longer is None and tested.count == test_at:
+                longer = self._sums_for_longer_runs(sums)
         is_packed = sums.noise == "grouped"
-        stop = ceil_div(units.stop, WORD) * SAMPLES_PER_PACKED_BLOCK if is_packed else units.stop
-        samples = np.arange(sums.count, min(stop, self.study.n_samples))
-        places = samples - units.start
+        stop = chain_sets.stop
         if is_packed:
-            places = WORD * (word_of(samples) - units.start) + place_in_word(samples)
+            stop = ceil_div(stop, WORD) * SAMPLES_PER_PACKED_BLOCK
+        samples = np.arange(sums.count, min(stop, self.study.n_samples))
+        places = samples - chain_sets.start
+        if is_packed:
+            places = WORD * (word_of(samples) - chain_sets.start) + place_in_word(samples)
         if len(samples):
             sums = sums.add({name: x[places] for name, x in values.items()})
         return sums, longer
 
-    def _run_chunk(self, shown: RunningSums, limit: int) -> Iterator[Progress]:
-        """Run the next chunk, segment by segment. The last report holds its results."""
-        sums, every = shown.longer or shown, self.study.checkpoint_every
+    def _run_chunk(self, reported: RunningSums, limit: int) -> Iterator[Progress]:
+        """Run the next chunk, and yield a report after each segment. The last has its results.
+
+        The chunk belongs to `reported.longer` if longer runs are under way, and else to `reported`.
+        """
+        sums, every = reported.longer or reported, self.study.checkpoint_every
         options = dataclasses.replace(self.options, **sums.record["length"])
         route = sampling_route(self.study, self.wanted, options, target_for_totals=False)
-        (units, call_size), n_sweeps = self._next_units(sums, limit), route.n_sweeps
-        chunk = OverlapChunk(self.study, self.wanted, route, units, call_size)
+        (chain_sets, call_size), n_sweeps = self._next_chain_sets(sums, limit), route.n_sweeps
+        chunk = OverlapChunk(self.study, self.wanted, route, chain_sets, call_size)
         if sums.running is not None and sums.running.time < n_sweeps:
             chunk.restore(sums.running)
-        n_new = min(len(units) * self._per_unit, self.study.n_samples - sums.count)
+        n_new = min(len(chain_sets) * self._samples_per_set, self.study.n_samples - sums.count)
         label, due = f"{n_sweeps} sweeps", -math.inf
         while chunk.time < n_sweeps:
             chunk.advance()
             is_unfinished = chunk.time < n_sweeps
             if every is not None and is_unfinished and on_any_process(time.monotonic() >= due):
-                shown = _shown(shown, dataclasses.replace(sums, running=chunk.snapshot()))
+                with_chains = dataclasses.replace(sums, running=chunk.snapshot())
+                reported = _sums_to_report(reported, with_chains)
                 due = time.monotonic() + min(every, _SNAPSHOT_SECONDS)
-            yield Progress(shown, sums.count + n_new * chunk.time // n_sweeps, label)
-        sums, longer = self._added(sums, units, *chunk.finish())
-        shown = _shown(shown, sums)
-        shown = shown if longer is None else dataclasses.replace(shown, longer=longer)
-        yield Progress(shown, sums.count, label)
+            yield Progress(reported, sums.count + n_new * chunk.time // n_sweeps, label)
+        sums, longer = self._add_chunk(sums, chain_sets, *chunk.finish())
+        reported = _sums_to_report(reported, sums)
+        reported = reported if longer is None else dataclasses.replace(reported, longer=longer)
+        yield Progress(reported, sums.count, label)
 
     def advance(self, sums: RunningSums, limit: int) -> Iterator[Progress]:
+        """Run chunks until all samples are done, and yield a report after each segment.
+
+        If the tests of equilibrium fail, all samples begin anew with runs twice as long, up to
+        `max_sweeps`.
+        """
         while True:
             latest = sums.longer or sums
-            if latest.count < self.study.n_samples or _count_runs(latest) < LEAST_RUNS:
+            if latest.count < self.study.n_samples or _count_chain_sets(latest) < MIN_CHAIN_SETS:
                 for step in self._run_chunk(sums, limit):
                     sums = step.sums
                     yield step
-            elif (longer := self._lengthened(latest)) is not None:
+            elif (longer := self._sums_for_longer_runs(latest)) is not None:
                 sums = dataclasses.replace(latest, longer=longer)
                 yield Progress(sums, 0)
             else:
                 return
 
 
-def _count_runs(sums: RunningSums) -> int:
+def _count_chain_sets(sums: RunningSums) -> int:
+    """Count the finished chain sets in the evidence for the tests of equilibrium."""
     return sums.evidence.count if sums.evidence else 0
 
 
-def _shown(earlier: RunningSums, latest: RunningSums) -> RunningSums:
-    """Longer runs replace the shorter ones only when they have caught up, so nothing is lost."""
+def _sums_to_report(earlier: RunningSums, latest: RunningSums) -> RunningSums:
+    """Choose the sums to report and store: `latest`, once it has as many samples as `earlier`.
+
+    Until then, give `earlier` with `latest` in its field `longer`. Longer runs thus replace the
+    shorter ones only when they have caught up, so an interrupt loses no sample.
+    """
     return latest if latest.count >= earlier.count else dataclasses.replace(earlier, longer=latest)

@@ -18,11 +18,16 @@ _LOOSER_THAN_MOMENTS = 100  # some methods take their second derivatives from di
 def order_from_pairs(
     problem: Problem, solution: Solution, torus: Torus | None
 ) -> tuple[dict[str, Array], Bool[Array, "*shape"]]:
-    """The values, and whether some distribution could have them. No N x N matrix is kept."""
+    """Compute q2, m2 and the other order parameters that follow from all correlations <s_i s_j>.
+
+    Returns (the values by name, whether some distribution could have them). The correlations come
+    from the Hessian of ln Z, column by column, so no N x N matrix is kept.
+    """
     m = solution.magnetization
     n_spins, slack = m.shape[-1], _LOOSER_THAN_MOMENTS * rounding(m)
 
     def reduce(spin: Array, column: Array) -> tuple[dict[str, Array], Array]:
+        """Give (the means over the pairs of one spin, whether all those pairs are in range)."""
         pairs = column + m * jnp.take(m, spin, axis=-1)[..., None]
         sums = {"q2": (pairs**2).mean(axis=-1), "m2": pairs.mean(axis=-1)}
         if torus is not None:

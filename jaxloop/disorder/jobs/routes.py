@@ -20,7 +20,11 @@ from jaxloop.request import checked_request
 
 
 def method_for_average(study: Study, asked: BuiltIn, wanted: Wanted) -> tuple[BuiltIn, Method]:
-    """Give the method that solves each chunk, and the one that the average records."""
+    """Resolve the user's method into (the one that solves each chunk, the one to record).
+
+    The default and Monte Carlo get a fixed route from the first samples, so that all chunks share
+    it. Only small random graphs each choose their own.
+    """
     request = checked_request(study.first, study.beta)
     if isinstance(asked, MonteCarlo):
         route = sampling_route(study, wanted, asked, target_for_totals=False)
@@ -29,30 +33,32 @@ def method_for_average(study: Study, asked: BuiltIn, wanted: Wanted) -> tuple[Bu
         return asked, as_reported(asked.original if isinstance(asked, UserMethod) else asked)
     graph, goal = request.graph, Goal(asked.target, asked.seed, "average")
     if isinstance(graph, GraphStack) and not needs_sampling(graph.members[0]):
-        # The route of a small random graph must not depend on its company in a chunk.
+        # The route of a small random graph must not depend on the other graphs in its chunk.
         each_member = Rerouted(asked, lambda member: choose_route(member, goal))
-        return _first_default(study, each_member, asked)
+        return _keep_old_default(study, each_member, asked)
     routes = [
         sampling_route(study, wanted, x.method, True) if isinstance(x.method, MonteCarlo) else x
         for x in choose_route(request, goal).with_fallbacks()
     ]
     route = chained(routes)
-    # Exact samples may extend those of the named method; the rest have only their target.
+    # An exact route is recorded by its method, so that it can extend a checkpoint of that method.
+    # Any other is recorded as the default, with its target.
     recorded = route.method if isinstance(route.check, RoundingErrors) else asked
-    return _first_default(study, Rerouted(asked, lambda _: route, takes_stacks=True), recorded)
+    return _keep_old_default(study, Rerouted(asked, lambda _: route, takes_stacks=True), recorded)
 
 
-def _first_default(study: Study, method: Rerouted, recorded: Method) -> tuple[BuiltIn, Method]:
-    """Replace the default by the one of the first releases, if that began the checkpoint.
+def _keep_old_default(study: Study, method: Rerouted, recorded: Method) -> tuple[BuiltIn, Method]:
+    """Return (method, recorded), unless the checkpoint was begun by the first releases' default.
 
-    That default had no options, and chose by the graph alone. Its files record the method that it
-    chose, and lack the entry "sees_padding". Otherwise this returns its last two arguments.
+    In that case, warn and return that old default's choice in their place. It had no options, and
+    chose by the graph alone. Its files record the method that it chose, and lack the entry
+    "sees_padding".
     """
     if study.stored is None or "sees_padding" in study.stored.record:
         return method, recorded
     graph = study.first.graph
     former = method_for_graph(graph if isinstance(graph, Graph) else graph.members[0])
-    # Among random graphs it went by the first, unless its choice needed that very graph.
+    # On random graphs, it used the first graph's method for all, unless that suited only one graph.
     is_one_method = isinstance(graph, Graph) or isinstance(former, TreeEP | LoopyBP)
     stored_type = study.stored.record["settings"]["method"]["type"]
     if stored_type != (type(former).__name__ if is_one_method else "Auto") or former == recorded:

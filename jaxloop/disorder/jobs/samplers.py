@@ -22,20 +22,25 @@ from jaxloop.numerics.hashing import scramble
 from jaxloop.request import checked_request
 
 _CHAINS = 4
-_BUDGET_FOR_OVERLAPS = 256_000  # measured sweeps
+_MAX_SWEEPS_FOR_OVERLAPS = 256_000  # measured sweeps
 
 
 def _is_fixed(values: Any) -> bool:
+    """Tell whether an ensemble's J or h is a fixed number or array, and not drawn at random."""
     return isinstance(values, float) or hasattr(values, "shape")
 
 
 def _has_fields(ensemble: Any) -> bool:
+    """Tell whether any sample may have a field: always, unless `h` is fixed at zero."""
     h: Any = ensemble.h if isinstance(ensemble, Ensemble) else None
     return not _is_fixed(h) or bool(np.any(h))
 
 
-def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
-    """By the ensemble alone, so that a sample's result depends on no other choice."""
+def _choose_kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
+    """Name the sweep kernel: a packed one if the +-J or fixed couplings allow it, else "real".
+
+    It goes by the ensemble alone, so that a sample's result depends on no other choice.
+    """
     if _has_fields(ensemble) or not (isinstance(ensemble.J, PlusMinus) or _is_fixed(ensemble.J)):
         return "real"
     strengths = np.ravel(ensemble.J.scale if isinstance(ensemble.J, PlusMinus) else ensemble.J)
@@ -45,7 +50,11 @@ def _kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
 def sampling_route(
     study: Study, wanted: Wanted, method: MonteCarlo, target_for_totals: bool
 ) -> Route:
-    """Fit Monte Carlo to an average. Where it can, it measures only totals, with few chains."""
+    """Build the route by which Monte Carlo solves the samples of an average.
+
+    Where it can, it measures only totals such as the energy, with few chains. `target_for_totals`
+    holds the method's target to those totals, and not to the single moments.
+    """
     ensemble, request = study.ensemble, checked_request(study.first, study.beta)
     # Derivatives need all moments, and an older checkpoint goes on with the effort it records.
     as_in_solve = study.is_traced or (study.stored is not None and study.stored.noise == "common")
@@ -62,7 +71,7 @@ def sampling_route(
             method = dataclasses.replace(method, chains=_CHAINS)
         sampler = method.build_sampler(
             request,
-            kernel=_kernel(ensemble, request.graph),
+            kernel=_choose_kernel(ensemble, request.graph),
             has_fields=_has_fields(ensemble),
             totals_only=True,
             total_spin="susceptibility" in wanted.responses,
@@ -76,13 +85,17 @@ def sampling_route(
 
 
 def gaussian_couplings(ensemble: Any) -> Float[np.ndarray, " 2"] | None:
-    """Give the mean and the variance of the couplings, if they are Gaussian."""
+    """Give [mean, variance] of an ensemble's Gaussian couplings, or None for any other kind."""
     J = ensemble.J if isinstance(ensemble, Ensemble) else None
     is_gaussian = isinstance(J, Gaussian) and J.std
     return np.array([J.mean, J.std**2], float_dtype()) if is_gaussian else None  # type: ignore[union-attr]
 
 
 def check_can_sample_overlaps(study: Study, wanted: Wanted) -> None:
+    """Raise an InputError if Monte Carlo cannot sample overlaps in this call.
+
+    That is so inside jit or grad, with clamped spins, and with a user's observables.
+    """
     obstacles = {
         "inside jit or grad": study.is_traced,
         "with clamped spins": study.first.clamped is not None,
@@ -98,7 +111,10 @@ def check_can_sample_overlaps(study: Study, wanted: Wanted) -> None:
 
 
 def options_for_overlaps(asked: Method, max_sweeps: int | None) -> tuple[MonteCarlo, int]:
-    """The first run's options, and the most measured sweeps. A length that the user set stays."""
+    """Give (the Monte Carlo options of the first run, the most measured sweeps of a longer one).
+
+    A length that the user set is not exceeded, unless `max_sweeps` is given.
+    """
     assert isinstance(asked, Auto | MonteCarlo)
     if asked.target != type(asked).target:
         raise InputError(
@@ -106,9 +122,9 @@ def options_for_overlaps(asked: Method, max_sweeps: int | None) -> tuple[MonteCa
             "and their runs lengthen until they are in equilibrium, up to max_sweeps."
         )
     method = MonteCarlo(seed=asked.seed) if isinstance(asked, Auto) else asked
-    is_free = all(isinstance(x, DefaultCount) for x in (method.sweeps, method.burn_in))
+    has_default_length = all(isinstance(x, DefaultCount) for x in (method.sweeps, method.burn_in))
     if isinstance(method.burn_in, DefaultCount):
         method = dataclasses.replace(method, burn_in=method.sweeps)
     if max_sweeps is not None:
         return method, check_integer("max_sweeps", max_sweeps, method.sweeps, 2**29)
-    return method, _BUDGET_FOR_OVERLAPS if is_free else method.sweeps
+    return method, _MAX_SWEEPS_FOR_OVERLAPS if has_default_length else method.sweeps

@@ -10,7 +10,7 @@ from jaxloop.disorder.chunk_job import ChunkJob, SampleValues
 from jaxloop.disorder.chunks import device_limit, host_limit
 from jaxloop.disorder.fingerprints import method_fingerprints, observable_fingerprints
 from jaxloop.disorder.job import Description, Json, Study
-from jaxloop.disorder.jobs.measure import measurement
+from jaxloop.disorder.jobs.measure import compiled_measurement
 from jaxloop.disorder.jobs.routes import method_for_average
 from jaxloop.disorder.observables import member_observer
 from jaxloop.disorder.order import Scales
@@ -30,9 +30,16 @@ from jaxloop.request import checked_request
 
 
 class ThermalJob(ChunkJob):
-    """Solves each chunk as `solve` would, and reduces the solutions to the `wanted` values."""
+    """The job of an average at finite beta, unless its overlaps are sampled.
+
+    It solves each chunk as `solve` would, and reduces the solutions to the `wanted` values.
+    """
 
     def __init__(self, study: Study, asked: BuiltIn, wanted: Wanted, stability: bool) -> None:
+        """Choose the route for the method that was `asked` for, and prepare the measurement.
+
+        `stability` says whether each fixed point is tested.
+        """
         super().__init__(study)
         self.wanted, self.stability = wanted, stability
         self.method, self.recorded = method_for_average(study, asked, wanted)
@@ -48,25 +55,27 @@ class ThermalJob(ChunkJob):
         self.is_packed = samples_together(self._route.kernel) > 1
         if wanted.overlaps:
             self.scales = Scales.of(wanted.side, False, float_dtype().name)
-        self._measure = measurement(wanted, study.devices)
-        self._on_members = {name: member_observer(name, x) for name, x in wanted.functions}
+        self._measure = compiled_measurement(wanted, study.devices)
+        self._observers = {name: member_observer(name, x) for name, x in wanted.functions}
         self._any_trapped: Array | bool = False  # on the device, so that no call waits for it
 
     def describe(self) -> Description:
+        """Give the method, and fingerprints of the user's functions, for the checkpoint."""
         study, functions = self.study, self.wanted.functions
-        prints = (
+        fingerprints = (
             method_fingerprints(study, self.method) if isinstance(self.method, UserMethod) else {}
         )
         if functions:
             model = study.first[0]
             shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, self.method))
-            prints |= observable_fingerprints(functions, model, shapes)
+            fingerprints |= observable_fingerprints(functions, model, shapes)
         notes: dict[str, Json] = {"noise": "grouped"} if self.is_packed else {}
         if self.wanted.overlaps:
-            notes["overlaps"] = settings.describe_order(study.first, self.wanted.side)
-        return Description(self.recorded, self.stability, prints, notes)
+            notes["overlaps"] = settings.describe_models(study.first, self.wanted.side)
+        return Description(self.recorded, self.stability, fingerprints, notes)
 
     def chunk_limit(self) -> int:
+        """Give the most samples in a chunk, by memory, run time and the time to draw its graphs."""
         study = self.study
         n_solves = study.first.graph.n_spins if self.wanted.overlaps else 1
         return min(
@@ -75,12 +84,13 @@ class ThermalJob(ChunkJob):
         )
 
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
+        """Solve these samples at all betas, and give each one's observables and flags by name."""
         extras = ("unstable", TRAPPED) if self.stability else ()
         (values, solution), flags, _ = compute_for_model(
             self._measure, models, self.study.beta, self.method, *extras, index=indices
         )
         if solution is not None:
-            values |= {name: x(solution, models.graph) for name, x in self._on_members.items()}
+            values |= {name: x(solution, models.graph) for name, x in self._observers.items()}
         if not self.stability:
             values["unstable"] *= jnp.nan
         if not is_traced(flags):
@@ -88,6 +98,10 @@ class ThermalJob(ChunkJob):
         return values
 
     def warnings(self, sums: RunningSums) -> list[str]:
+        """List the warnings about trapped fixed points and about an old checkpoint, if they apply.
+
+        A trapped instance stopped on an unstable fixed point that a symmetric start cannot leave.
+        """
         findings = {
             f"some instances stopped {TRAPPED_ADVICE}. They are part of the averages, and "
             ".unstable counts them.": self._any_trapped,

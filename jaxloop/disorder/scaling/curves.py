@@ -1,4 +1,4 @@
-"""A ratio that takes one value at Tc at all sizes, against temperature, with its resamples."""
+"""The curves against temperature of a ratio that has the same value at Tc for all sizes."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,15 @@ N_RESAMPLES = 400
 _SHORT_LENGTH = 0.05  # of the side; below it, the logarithm would only magnify the noise
 _FROZEN = 1e-4  # a Binder ratio this close to 1 shows only rare excitations
 _ROUNDING = 1e-6
-_MOST_FLAGGED = 0.01  # of the samples; so few leave the means as they are
+_MOST_FLAGGED_SHARE = 0.01  # of the samples; so few leave the means as they are
 
 
 class Curves(NamedTuple):
-    """`resamples` and `errors` are straightened: about linear in ln T near the transition."""
+    """One ratio against ln T for all sizes, with its B bootstrap resamples and its errors.
+
+    `resamples` and `errors` are those of the `linearized` ratio, which is about linear in ln T near
+    the transition.
+    """
 
     quantity: str
     sizes: Float[np.ndarray, " L"]  # rising
@@ -27,18 +31,28 @@ class Curves(NamedTuple):
     is_flagged: Bool[np.ndarray, " T"]  # at any size
 
 
-def straightened(quantity: str, values: np.ndarray) -> np.ndarray:
+def linearized(quantity: str, values: np.ndarray) -> np.ndarray:
+    """Transform a ratio so that it is about linear in ln T near the transition.
+
+    A length over the side goes through an arcsinh. A Binder ratio g becomes -ln(1 - g), or NaN if
+    it is too close to 1.
+    """
     if quantity in LENGTHS:
         return 2 * np.arcsinh(values / _SHORT_LENGTH)
     return -np.log(np.where(1 - values > _FROZEN, 1 - values, np.nan))
 
 
-def unstraightened(quantity: str, values: float) -> float:
+def from_linearized(quantity: str, values: float) -> float:
+    """Undo `linearized`: give the Binder ratio, or the correlation length over the side."""
     return _SHORT_LENGTH * np.sinh(values / 2) if quantity in LENGTHS else 1 - np.exp(-values)
 
 
-def _resampled(quantity: str, size: int, averages: Averages) -> Float[np.ndarray, "1+B T"]:
-    """Whole groups are drawn, at all temperatures at once, since these share their noise."""
+def _bootstrap(quantity: str, size: int, averages: Averages) -> Float[np.ndarray, "1+B T"]:
+    """Compute a ratio at each beta: in row 0 from the data, and then for each bootstrap resample.
+
+    A length is divided by the side. Whole groups of samples are drawn, for all temperatures at
+    once, since these share their noise. `size` selects the random stream.
+    """
     groups, counts = sums_of(averages).independent_groups(RATIOS[quantity])
     rng, n_groups = random_stream(0, f"bootstrap {size}"), len(counts)
     # With one draw fewer than there are groups, the spread of a mean has no bias.
@@ -56,13 +70,16 @@ def flagged_share(averages: Averages) -> Float[np.ndarray, " T"]:
 
 
 def curves_of(quantity: str, by_size: dict[int, Averages]) -> Curves:
-    """Beta = 0 is left out, and so is a temperature's second mention."""
+    """Build the `Curves` of the ratio `quantity` from the averages of each size.
+
+    The temperatures rise. Beta = 0 is left out, and a repeated beta is taken once.
+    """
     sizes = sorted(by_size)
     beta, columns = np.unique(by_size[sizes[0]].beta, return_index=True)
     beta, columns = beta[beta > 0][::-1], columns[beta > 0][::-1]
-    resamples = np.stack([_resampled(quantity, size, by_size[size]) for size in sizes], axis=1)
-    resamples = straightened(quantity, resamples[..., columns])
+    resamples = np.stack([_bootstrap(quantity, size, by_size[size]) for size in sizes], axis=1)
+    resamples = linearized(quantity, resamples[..., columns])
     shares = [flagged_share(averages)[columns] for averages in by_size.values()]
     errors = np.maximum(resamples[1:].std(axis=0), _ROUNDING)
-    is_flagged = np.max(shares, axis=0) > _MOST_FLAGGED
+    is_flagged = np.max(shares, axis=0) > _MOST_FLAGGED_SHARE
     return Curves(quantity, np.array(sizes, float), -np.log(beta), resamples, errors, is_flagged)

@@ -1,4 +1,4 @@
-"""Where two curves cross, and the Tc and nu at which all fall on one."""
+"""The fits of finite-size scaling: the crossing of two curves, and the collapse of all on one."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,13 @@ import scipy.optimize
 from jaxtyping import Float
 
 _DEGREE = 3  # of the common curve
-_CERTAIN = 5  # errors; no single temperature counts for more
-_START = 1.0  # for 1 / nu
+_MOST_ERRORS = 5  # the gap at one temperature counts as at most this many standard errors
+_FIRST_INVERSE_NU = 1.0  # where the fit starts
 
 
 class Collapse(NamedTuple):
+    """The result of fitting the curves of all sizes to one scaling function."""
+
     parameters: Float[np.ndarray, " 2"]  # ln Tc and 1 / nu
     misfit: float  # chi^2 for each degree of freedom
     variances: Float[np.ndarray, " 2"]  # of the parameters, for independent points
@@ -24,14 +26,15 @@ def crossing(
     errors: Float[np.ndarray, " T"],
     is_linear: bool = False,
 ) -> float:
-    """The ln T at which the larger size's lead ends, or NaN.
+    """Find the ln T at which `gaps`, the larger size's curve minus the smaller's, turns negative.
 
-    Noise may change the sign many times. The change that counts has the most lead on its cold side,
-    and the most lag on its hot side.
+    It is NaN if the curves do not cross. Noise may change the sign many times; the change that
+    counts has the most positive gaps on its cold side and negative ones on its hot side, in units
+    of their `errors`. The interpolation is a monotone cubic, unless `is_linear`.
     """
     is_known = np.isfinite(gaps / errors)
     log_t, gaps, errors = log_t[is_known], gaps[is_known], errors[is_known]
-    n_cold = int(np.argmax(np.cumsum([0, *np.clip(gaps / errors, -_CERTAIN, _CERTAIN)])))
+    n_cold = int(np.argmax(np.cumsum([0, *np.clip(gaps / errors, -_MOST_ERRORS, _MOST_ERRORS)])))
     if not 0 < n_cold < len(gaps):
         return np.nan
     ends = log_t[n_cold - 1 : n_cold + 1]
@@ -48,7 +51,10 @@ def collapse(
     errors: Float[np.ndarray, "L T"],
     guess: float,
 ) -> Collapse:
-    """Fit one polynomial in ln(T / Tc) L^(1 / nu) to all sizes, from the `guess` of ln Tc."""
+    """Fit ln Tc and 1 / nu so that the `values` of all sizes L fall on one curve.
+
+    That curve is a polynomial in ln(T / Tc) L^(1 / nu). The fit starts from the `guess` of ln Tc.
+    """
     n_terms = 1 + min(_DEGREE, len(log_t) - 1)
 
     def residuals(parameters: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ def collapse(
         return terms @ np.linalg.lstsq(terms, weighted, rcond=None)[0] - weighted
 
     fit = scipy.optimize.least_squares(
-        residuals, [guess, _START], bounds=([-np.inf, -5], [np.inf, 5])
+        residuals, [guess, _FIRST_INVERSE_NU], bounds=([-np.inf, -5], [np.inf, 5])
     )
     misfit = 2 * fit.cost / (values.size - n_terms - 2)
     return Collapse(fit.x, misfit, np.diag(np.linalg.pinv(fit.jac.T @ fit.jac)))

@@ -11,7 +11,7 @@ from jaxloop.disorder.order import GLASS, LENGTHS, RATIOS
 from jaxloop.disorder.scaling.curves import curves_of, flagged_share
 from jaxloop.disorder.scaling.doubts import doubts_about
 from jaxloop.disorder.scaling.storage import load_sums, save_sums
-from jaxloop.disorder.scaling.transition import BIAS, Transition, describe, find_transition
+from jaxloop.disorder.scaling.transition import BIAS, Transition, find_transition, format_transition
 from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
 from jaxloop.paths import PathLike
 from jaxloop.sampling.overlaps import DISTRIBUTION
@@ -55,7 +55,8 @@ class Scaling:
         """
         save_sums(path, {size: sums_of(averages) for size, averages in self.averages.items()})
 
-    def _available(self) -> list[str]:
+    def _available_ratios(self) -> list[str]:
+        """List the Binder ratios and correlation lengths that every size has."""
         return [x for x in RATIOS if all(x in each.mean for each in self.averages.values())]
 
     @property
@@ -69,10 +70,14 @@ class Scaling:
         m2, q2 = (np.ravel(largest.mean[name])[np.argmax(largest.beta)] for name in ("m2", "q2"))
         n_spins = sums_of(largest).record["overlaps"]["n_spins"]
         is_glass = not (m2 > q2 / 2 and n_spins * m2 > 2)
-        suited = [name for name in self._available() if (name in GLASS) == is_glass]
+        suited = [name for name in self._available_ratios() if (name in GLASS) == is_glass]
         return tuple(sorted(suited, key=lambda name: name not in LENGTHS))
 
-    def _find(self, quantity: str, window: tuple[float, float] | None) -> Transition:
+    def _estimate(self, quantity: str, window: tuple[float, float] | None) -> Transition:
+        """Estimate the transition from the ratio `quantity`, or reuse an earlier estimate.
+
+        Unlike `transition`, it checks no argument and gives no warning.
+        """
         if (quantity, window) not in self._found:
             curves = curves_of(quantity, self.averages)
             doubts = doubts_about(quantity, self.averages)
@@ -100,19 +105,22 @@ class Scaling:
         if quantity is None and not self.quantities:
             raise InputError("No ratio locates Tc here. Use tori, or the method 'mc'.")
         quantity = self.quantities[0] if quantity is None else quantity
-        check_choice("quantity", quantity, self._available())
+        check_choice("quantity", quantity, self._available_ratios())
         if window is not None:
             if np.shape(window) != (2,):
                 raise InputError(f"window must be two temperatures, got {window!r}.")
             low = check_number("window[0]", window[0], np.finfo(float).tiny)
             window = (low, check_number("window[1]", window[1], low))
-        found = self._find(quantity, window)
+        found = self._estimate(quantity, window)
         if found.doubts:
             warn(f"The transition by {quantity} is doubtful: {'; '.join(found.doubts)}.")
         return found
 
     def _columns(self) -> dict[str, np.ndarray]:
-        """Without P(q), whose bins differ between the sizes."""
+        """Lay out all sizes as named columns, with a row for each size and beta.
+
+        It leaves out P(q), whose bins differ between the sizes, and any column that a size lacks.
+        """
         parts = [
             {"size": np.full(averages.beta.size, size)} | columns_of(averages)
             for size, averages in self.averages.items()
@@ -156,6 +164,11 @@ class Scaling:
         return plot.scaling(self, quantity, axes=axes)
 
     def _table(self, quantity: str) -> str:
+        """Format one ratio as a text table, with a row for each temperature and a column per size.
+
+        Lengths are divided by the side. "!" marks a value out of equilibrium, and "x" one with
+        flagged samples.
+        """
         beta = np.ravel(next(iter(self.averages.values())).beta)
         with np.errstate(divide="ignore"):
             columns = [[f"{temperature:.4g}" for temperature in 1 / beta]]
@@ -183,5 +196,8 @@ class Scaling:
         if any(mark in table.partition("size")[2] for table in tables for mark in "!x"):
             tables.append("!: out of equilibrium. x: some samples are flagged.")
         if len(self.averages) > 1 and self.quantities:
-            tables += [*(describe(self._find(name, None)) for name in self.quantities), BIAS]
+            tables += [
+                *(format_transition(self._estimate(name, None)) for name in self.quantities),
+                BIAS,
+            ]
         return "\n\n".join(["\n".join(lines), *tables])

@@ -1,4 +1,4 @@
-"""One file for the by_size of all sizes."""
+"""The one file that holds the running sums of all sizes of a study."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ SumsBySize = dict[int, RunningSums]
 
 
 def save_sums(path: PathLike, by_size: SumsBySize) -> None:
+    """Write the running sums of all sizes to one versioned file."""
     headers = []
     arrays: dict[str, Any] = {}
     for size, sums in by_size.items():
@@ -24,6 +25,7 @@ def save_sums(path: PathLike, by_size: SumsBySize) -> None:
 
 
 def load_sums(path: PathLike) -> SumsBySize:
+    """Read the running sums of each size from a file that `save_sums` wrote."""
     with reading(path) as content, damage_reported():
         header, arrays = load_archive(content, KIND, VERSION)
         return {
@@ -33,15 +35,17 @@ def load_sums(path: PathLike) -> SumsBySize:
 
 
 class CheckpointOfSize(Checkpoint):
-    """One size's part of the file. All sizes share `by_size`."""
+    """The checkpoint of one size, in a study's common file. All sizes share the dict `by_size`."""
 
     def __init__(self, path: PathLike, by_size: SumsBySize, size: int) -> None:
         super().__init__(path)
         self._by_size, self._size = by_size, size
 
     def load(self) -> RunningSums | None:
+        """Give this size's sums from the shared dict, or None if it has none yet."""
         return self._by_size.get(self._size)
 
     def save(self, sums: RunningSums) -> None:
+        """Replace this size's sums in the shared dict, and rewrite the file with all sizes."""
         self._by_size[self._size] = sums
         save_sums(self.path, self._by_size)

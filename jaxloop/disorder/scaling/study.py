@@ -88,7 +88,7 @@ def finite_size_scaling(
 
 @contextlib.contextmanager
 def _warnings_at_size(size: int) -> Iterator[None]:
-    """Begin each of jaxloop's warnings from the block with the size that it is about."""
+    """Collect the warnings of a `with` block, and reissue jaxloop's with "At size ..." in front."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxloopWarning)
         yield
@@ -100,6 +100,7 @@ def _warnings_at_size(size: int) -> Iterator[None]:
 
 
 def _checked_counts(n_samples: int | Mapping[int, int], sizes: list[int]) -> dict[int, int]:
+    """Check `n_samples`, one number or a dict by size, and give the number for each size."""
     counts = n_samples if isinstance(n_samples, Mapping) else dict.fromkeys(sizes, n_samples)
     if set(counts) != set(sizes):
         raise InputError(f"n_samples has the sizes {list(counts)}, and the ensembles {sizes}.")
@@ -107,4 +108,5 @@ def _checked_counts(n_samples: int | Mapping[int, int], sizes: list[int]) -> dic
 
 
 def _seed_of(seed: int, size: int) -> int:
+    """Derive one size's seed from the study's, so that the sizes have independent samples."""
     return int(np.random.SeedSequence([seed, size]).generate_state(1)[0] >> 1)
