@@ -120,7 +120,7 @@ def _smallest_frontier_order(
     The frontier is the remaining spins with an eliminated neighbour. Among equals, the oldest on it
     goes first. The result is None if the frontier outgrows `WIDTH_SEARCHED`.
     """
-    n_unseen_neighbours = degree.tolist()
+    n_unseen = degree.tolist()
     order: list[int] = []
     seen: set[int] = set()
     frontier: dict[int, None] = {}
@@ -129,18 +129,13 @@ def _smallest_frontier_order(
     def mark_seen(spin: int) -> None:
         seen.add(spin)
         for other in neighbours[spin]:
-            n_unseen_neighbours[other] -= 1
+            n_unseen[other] -= 1
 
     while len(order) < len(neighbours):
-        closed = (
-            s
-            for f in frontier
-            for s in neighbours[f]
-            if s not in seen and not n_unseen_neighbours[s]
-        )
+        closed = (s for f in frontier for s in neighbours[f] if s not in seen and not n_unseen[s])
         spin = next(closed, None)
         if spin is None:
-            spin = min(frontier, key=n_unseen_neighbours.__getitem__, default=None)
+            spin = min(frontier, key=n_unseen.__getitem__, default=None)
         if spin is None:
             spin = next(s for s in starts if s not in seen)
         order.append(spin)

@@ -39,7 +39,7 @@ def _survives_shift(graph: Graph, edges: np.ndarray, side: int, stride: int) -> 
     return bool((find_edges(graph, *moved.T) >= 0).all())
 
 
-def _is_shift_symmetric(graph: Graph, side: int, stride: int) -> bool:
+def _is_symmetry(graph: Graph, side: int, stride: int) -> bool:
     """Tell whether a cyclic shift by one site along an axis maps the graph onto itself.
 
     The axis has length `side`, and spin numbers step by `stride` along it.
@@ -66,9 +66,7 @@ def find_torus(graph: Graph | GraphStack) -> Torus | None:
     for side in reversed(_divisors(graph.n_spins)):
         if side < _SHORTEST_SIDE:
             break
-        shifts = [
-            x for x in _divisors(graph.n_spins // side) if _is_shift_symmetric(graph, side, x)
-        ]
+        shifts = [x for x in _divisors(graph.n_spins // side) if _is_symmetry(graph, side, x)]
         reaches = {stride: _longest_edge_span(graph, side, stride) for stride in shifts}
         if any(reaches.values()):
             strides = tuple(x for x, reach in reaches.items() if 0 < reach <= max(1, side // 4))

@@ -61,12 +61,10 @@ def wire(graph: Graph | GraphStack) -> Wiring:
     if isinstance(graph, Graph):
         degree = degrees(graph)
         classes = [(spins, max(1, degree[spins].max())) for spins in degree_classes(degree)]
-        return _wire_padded(graph, graph.n_spins, graph.n_edges, classes)
+        return _wire_one(graph, graph.n_spins, graph.n_edges, classes)
     height = round_up(max(degrees(member).max() for member in graph.members), steps=2)
     classes = [(np.arange(graph.n_spins), height)]
-    return stack_plans(
-        _wire_padded(m, graph.n_spins, graph.n_edges, classes) for m in graph.members
-    )
+    return stack_plans(_wire_one(m, graph.n_spins, graph.n_edges, classes) for m in graph.members)
 
 
 def round_up(size: int, steps: int) -> int:
@@ -83,7 +81,7 @@ def stack_plans(plans: Iterable[AnyPlan]) -> AnyPlan:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *plans)
 
 
-def _wire_padded(
+def _wire_one(
     graph: Graph, n_spins: int, n_edges: int, classes: list[tuple[np.ndarray, Any]]
 ) -> Wiring:
     """Build the message-gathering tables of one graph, padded to `n_spins` and `n_edges`.

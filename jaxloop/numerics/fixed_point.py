@@ -19,7 +19,7 @@ SweepFunction = Callable[[Any, Messages], tuple[Messages, Float[Array, " W"]]]
 
 SWEEPS_PER_WAIT = 4  # on an accelerator, between two tests of a loop's condition
 _FEWEST_LANES = 16  # the narrowest array into which an accelerator gathers the last busy lanes
-_LANE_MULTIPLE = 8  # without a tolerance, a window's width is a multiple of this
+_LANE_STEP = 8  # without a tolerance, a window's width is a multiple of this
 _NARROWEST_WINDOW = 32  # a CPU sweeps 16 lanes at half the speed
 
 
@@ -115,9 +115,7 @@ def iterate(
 
     width = _window_width(start.size // lanes, lanes)
     if not rule.tol:  # lanes that all run equally long lose nothing in wider, equal windows
-        width = _LANE_MULTIPLE * even_split(
-            ceil_div(lanes, _LANE_MULTIPLE), 5 * width // 2 // _LANE_MULTIPLE
-        )
+        width = _LANE_STEP * even_split(ceil_div(lanes, _LANE_STEP), 5 * width // 2 // _LANE_STEP)
     tail = narrower_widths(min(width, lanes), _FEWEST_LANES) if rule.tol else []
     left = max(tail, default=0)
 

@@ -16,9 +16,7 @@ from jaxloop.numerics.hashing import scrambled
 Operator = Callable[[Messages], Messages]
 
 _POWER_STEPS = 200
-_DECISIVE_LOG_GROWTH = (
-    7.0  # the log growth or decay that shows on which side of 1 an eigenvalue lies
-)
+_LOG_MARGIN = 7.0  # the log growth or decay that shows on which side of 1 an eigenvalue lies
 _KRYLOV_STEPS = 4000  # each is half a step of BiCGSTAB
 _DIVERGED = 1e3  # relaxation gives up once the residual has grown by this factor
 _CHECK_SLACK = 4  # the final check allows this many times the tolerance, for accumulated rounding
@@ -172,11 +170,7 @@ def spectral_radius(operator: Operator, like: Messages, decide: bool = False) ->
     is clear on which side of 1 it lies, and the result tells only that side.
     """
     # A generic vector has a share of about 1 / sqrt(size) in each mode.
-    margin = (
-        _DECISIVE_LOG_GROWTH + math.log(max(1, like.size // like.shape[-1])) / 2
-        if decide
-        else math.inf
-    )
+    margin = _LOG_MARGIN + math.log(max(1, like.size // like.shape[-1])) / 2 if decide else math.inf
 
     def undecided(total: Array, count: Array) -> Array:
         return (-margin < total) & (total < 2 * margin) & (count < 2 * _POWER_STEPS)

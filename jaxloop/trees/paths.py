@@ -51,10 +51,10 @@ def edge_channels(K: NodeValues, fields: Fields) -> Channels:
     )
     (up_if_up, up), (down, down_if_down) = jnp.unstack(plus), jnp.unstack(minus)
     rows = jnp.stack([up, down, up_if_up * down_if_down * (1 - jnp.exp(-4 * K))], axis=1)
-    return jnp.concatenate([_identity_channels(1, rows), rows])
+    return jnp.concatenate([_identities(1, rows), rows])
 
 
-def _identity_channels(count: int, like: Channels) -> Channels:
+def _identities(count: int, like: Channels) -> Channels:
     """Make `count` identity channels (0, 0, 1), in which a spin always copies another."""
     return jnp.broadcast_to(np.array([[0], [0], [1]], like.dtype), (count, *like.shape[1:]))
 
@@ -89,11 +89,7 @@ def path_channels(
 
     # The table's own jumps come first in these arrays, and double at every level.
     steps = jnp.pad(steps, (len(edges), 0), constant_values=-1)
-    start = (
-        edges,
-        _identity_channels(lower.size, edges),
-        jnp.concatenate([rooted.parent, lower.ravel()]),
-    )
+    start = (edges, _identities(lower.size, edges), jnp.concatenate([rooted.parent, lower.ravel()]))
     bits = jnp.arange((len(edges) - 1).bit_length(), dtype=jnp.int32)
     return lax.scan(level, start, bits)[0][1].reshape(*lower.shape, *edges.shape[1:])
 
