@@ -96,11 +96,8 @@ class Chains:
         model, n_chains = check_model(model), check_integer("n_chains", n_chains, 1)
         if not isinstance(tempering, bool | np.bool_):
             raise InputError(f"tempering must be True or False, got {tempering!r}.")
-        betas, batch, n_spins = (
-            _checked_beta(beta, tempering),
-            model.batch_shape,
-            model.graph.n_spins,
-        )
+        betas = _checked_beta(beta, tempering)
+        batch, n_spins = model.batch_shape, model.graph.n_spins
         if 0 in batch + betas.shape:
             raise InputError("The batch or beta is empty. Give at least one sample and one beta.")
         n_rungs = None
@@ -204,7 +201,10 @@ class Chains:
 
 
 def _checked_beta(beta: Any, is_tempered: bool) -> Any:
-    """In float32, in which the chains work."""
+    """Check beta, and convert it to float32, in which the chains work.
+
+    An infinite beta is allowed only without tempering.
+    """
     try:
         is_infinite = False if is_traced(beta) else np.isposinf(beta)
     except (TypeError, ValueError):
@@ -218,6 +218,7 @@ def _checked_beta(beta: Any, is_tempered: bool) -> Any:
 
 
 def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast `values` to the chains' `shape`, or raise an `InputError` about `name`."""
     try:
         return values if values.shape == shape else jnp.broadcast_to(values, shape)
     except ValueError:
@@ -227,6 +228,10 @@ def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _checked_spins(spins: Any, graph: Graph | GraphStack, shape: tuple[int, ...]) -> Array:
+    """Broadcast the user's first states to `shape`, and check that they are +1 or -1.
+
+    Traced values and a stack's padding are not checked.
+    """
     values = _broadcast("spins", real_array("spins", spins), shape)
     if not is_traced(spins):
         is_wrong = np.broadcast_to(np.abs(np.asarray(spins)) != 1, shape)
@@ -239,12 +244,16 @@ def _checked_spins(spins: Any, graph: Graph | GraphStack, shape: tuple[int, ...]
 
 @per_graph
 def _tables(graph: Graph | GraphStack, is_tempered: bool, dtype: np.dtype) -> tuple[Layout, Array]:
-    """The layout, and zeros that stand for no clamps, so that a first clamp compiles nothing."""
+    """Give the graph's layout and a vector of zeros that means "no clamps", both on the device.
+
+    With those zeros in place of None, a first clamp compiles nothing.
+    """
     with jax.ensure_compile_time_eval():
         return jax.device_put((lay_out(graph, not is_tempered), np.zeros(graph.n_spins, dtype)))
 
 
 def _inputs(model: Ising, betas: Any, batch: tuple[int, ...], is_tempered: bool) -> held.Sample:
+    """Collect the layout, J, h, clamps and betas, with the model broadcast to the chains' batch."""
     graph = model.graph
     if isinstance(graph, GraphStack) and batch != (len(graph.members),):
         raise InputError(
@@ -262,7 +271,11 @@ def _inputs(model: Ising, betas: Any, batch: tuple[int, ...], is_tempered: bool)
 def _map_samples(
     job: Callable[..., Any], inputs: held.Sample, n_lanes: int, *per_sample: Any
 ) -> Any:
-    """job(a sample, its part of `per_sample`). All leaves start with the batch."""
+    """Call job(one sample's inputs, its slice of each of `per_sample`) for the whole batch.
+
+    The leaves of `per_sample` and of the result start with the batch's axes. `n_lanes` decides how
+    many samples run side by side.
+    """
     batch, is_stack = inputs.h.shape[:-1], inputs.layout.row.ndim > 1
     own = lax.stop_gradient(inputs._replace(beta=inputs.beta.reshape(*batch, -1)))
     own = own if is_stack else own._replace(layout=None)  # type: ignore[arg-type]
@@ -281,6 +294,10 @@ def _map_samples(
 def _start(
     inputs: held.Sample, seed: Array, spins: Any, n_chains: int, n_rungs: int | None
 ) -> Chains:
+    """Create the `Chains` of a batch from checked inputs, with a different seed for each sample.
+
+    `spins` holds the first states, or None for random ones. `n_rungs` is None without tempering.
+    """
     batch = inputs.h.shape[:-1]
     n_betas = inputs.beta.size // math.prod(batch)
     seeds = scramble(scramble(seed) + np.arange(math.prod(batch), dtype=np.uint32)).reshape(batch)
@@ -293,6 +310,7 @@ def _start(
 
 @functools.partial(StoredProgram, options=WIDE_VECTORS)
 def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array) -> Chains:
+    """Run `n_sweeps` sweeps of every sample's chains under `inputs`, and give the new `Chains`."""
     count = jnp.maximum(n_sweeps, 0).astype(jnp.int32)
     n_lanes, times = chains._held.spins.shape[-1], chains.sweeps.astype(jnp.uint32)
     job = functools.partial(held.advance, n_sweeps=count)
@@ -302,6 +320,7 @@ def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array) -> Chains:
 
 @jax.jit
 def _spins(chains: Chains) -> Int8[Array, "*shape n_chains N"]:
+    """Extract the states at the user's betas, of shape batch + beta's shape + (n_chains, N)."""
     spins, position = chains._held.spins, chains._held.position
     by_rung = spins.mT.reshape(*spins.shape[:-2], -1, chains._n_chains, spins.shape[-2])
     if chains._held.tuning is not None:

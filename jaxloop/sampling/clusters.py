@@ -20,14 +20,18 @@ from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.moves import Lanes, Round
 from jaxloop.sampling.noise import Stream, site_time_hash, uniform_integers
 
-_TIED = np.uint8(254)  # above all other labels, and even, so that its cluster stays
+_PINNED = np.uint8(254)  # above all other labels, and even, so that its cluster never flips
 _STEPS_PER_CHECK = 4
 _UNROLLED_NEIGHBOURS = 12
 _HOUDAYER_SHARE = 0.3  # of the rungs; on the hotter ones it costs more than it gains
 
 
 def _random_labels(layout: Layout, stream: Stream, time: Array) -> UInt8[Array, "P L"]:
-    """Eight for each halving of the chance, so that the largest in any cluster is odd or even."""
+    """Draw a random one-byte label for each row and lane, from about -8 log2 of a uniform number.
+
+    Large labels are exponentially rare, so the largest in a cluster of any size is random too. Its
+    parity decides whether the cluster flips.
+    """
     bits = stream.bits(site_time_hash(layout.spin, time))
     size = uniform_integers(bits).astype(jnp.float32)
     return ((158 << 3) - (lax.bitcast_convert_type(size, jnp.int32) >> 20)).astype(jnp.uint8)
@@ -39,7 +43,11 @@ def largest_in_clusters(
     joined: Bool[Array, "E L"],
     shortcut: Callable[[Array, Array], Array] | None = None,
 ) -> UInt[Array, "P L"]:
-    """The largest label of each row's cluster. shortcut(before, after) may follow some steps."""
+    """Give each row the largest label in its cluster, the rows connected by `joined` edges.
+
+    Labels spread between neighbours until none changes. If given, shortcut(labels before, labels
+    after) is applied every few steps to speed that up.
+    """
     nothing = labels.dtype.type(0)
     masks = jnp.where(joined, ~nothing, nothing)
     masks = materialize(jnp.concatenate([materialize(masks), jnp.zeros_like(labels[:1])]))
@@ -48,13 +56,13 @@ def largest_in_clusters(
     def largest_around(labels: Array, rows: Array, edges: Array) -> Array:
         if len(rows) > _UNROLLED_NEIGHBOURS:
             return materialize(take(labels, rows) & take(masks, edges)).max(axis=0)
-        heard = [take(labels, j) & take(masks, e) for j, e in zip(rows, edges, strict=True)]
-        return functools.reduce(jnp.maximum, heard)
+        nearby = [take(labels, j) & take(masks, e) for j, e in zip(rows, edges, strict=True)]
+        return functools.reduce(jnp.maximum, nearby)
 
     def spread(_: Array, labels: Array) -> Array:
         parts = [largest_around(labels, *pair) for pair in tables]
-        heard = parts[0] if len(parts) == 1 else jnp.concatenate(list(map(materialize, parts)))
-        return jnp.maximum(labels, heard)
+        nearby = parts[0] if len(parts) == 1 else jnp.concatenate(list(map(materialize, parts)))
+        return jnp.maximum(labels, nearby)
 
     def spread_further(state: tuple[Array, Array]) -> tuple[Array, Array]:
         labels = lax.fori_loop(0, _STEPS_PER_CHECK, spread, state[0])
@@ -65,34 +73,39 @@ def largest_in_clusters(
 
 
 def _odd_clusters(layout: Layout, labels: Array, joined: Bool[Array, "E L"]) -> Bool[Array, "P L"]:
+    """Tell for each row whether the largest label in its cluster is odd."""
     return largest_in_clusters(layout, labels, joined) & 1 == 1
 
 
 def _binds(stream: Stream, time: Array, gain: Float[Array, "n L"]) -> Bool[Array, "n L"]:
-    """True with the chance 1 - exp(-2 gain), where that is positive."""
+    """Draw which bonds become active: each with the probability max(0, 1 - exp(-2 gain))."""
     bits = stream.bits(site_time_hash(jnp.arange(len(gain), dtype=jnp.uint32), time))
     return uniform_integers(bits).astype(jnp.float32) > 2.0**31 * jnp.exp(-2 * gain)
 
 
 def _lanes_from(first: Any, count: int, arrays: Any) -> Any:
+    """Slice `count` lanes, starting at lane `first`, out of each array of a pytree."""
     return jax.tree.map(
         lambda x: materialize(lax.dynamic_slice_in_dim(x, first, count, -1)), arrays
     )
 
 
 def _with_lanes(state: Round, first: Any, part: Spins) -> Round:
+    """Write the spins `part` into the lanes from `first` on, and drop the outdated log weights."""
     spins = lax.dynamic_update_slice_in_dim(state.spins, materialize(part), first, 1)
     return Round(spins, state.time)
 
 
 @dataclasses.dataclass(frozen=True)
 class SwendsenWang:
-    """Satisfied bonds join spins at random, and so do fields, which tie a cluster down.
+    """The Swendsen-Wang cluster move, with fields.
 
-    It costs about ten sweeps, so it is made on only one of the requested rungs, taken at random.
+    Satisfied bonds join spins at random, and satisfied fields pin their clusters at random. It
+    costs about ten sweeps, so it is made on only one of the requested rungs.
     """
 
     def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        """Make a Swendsen-Wang update of all chains on one requested rung, chosen at random."""
         kernel, time, position = cast(RealKernel, lanes.kernel), state.time, lanes.ladder.position
         layout, (i, j) = kernel.layout, kernel.layout.ends
         rung = take(position, (scramble(time) >> 1).astype(jnp.int32) % len(position))
@@ -105,7 +118,7 @@ class SwendsenWang:
         if kernel.has_fields:
             gain = kernel.local_fields(jnp.float32(0), kernel.row_fields, scales)
             gain *= spins.astype(jnp.float32)
-            labels = jnp.where(_binds(for_fields, time, gain), _TIED, labels)
+            labels = jnp.where(_binds(for_fields, time, gain), _PINNED, labels)
         return _with_lanes(
             state, first, jnp.where(_odd_clusters(layout, labels, joined), -spins, spins)
         )
@@ -113,12 +126,16 @@ class SwendsenWang:
 
 @dataclasses.dataclass(frozen=True)
 class Houdayer:
-    """Two chains of a rung exchange clusters in which they differ, which keeps their total energy.
+    """Houdayer's cluster move, in which two chains of a rung exchange clusters where they differ.
 
-    Chain c is paired with chain c + C / 2, on the coldest rungs.
+    That keeps their total energy.
     """
 
     def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        """Exchange random clusters of differing spins between paired chains on the coldest rungs.
+
+        Chain c is paired with chain c + C / 2.
+        """
         layout, (i, j) = lanes.kernel.layout, lanes.kernel.layout.ends
         count = math.ceil(_HOUDAYER_SHARE * len(lanes.ladder.scale)) * lanes.n_chains
         first = state.spins.shape[1] - count

@@ -22,19 +22,21 @@ from jaxloop.sampling.noise import Stream
 from jaxloop.sampling.observers import Observer, select
 from jaxloop.sampling.schedules import Segment
 
-_HOT_SWEEPS = 2  # in each round, for the rungs that forget their state quickly
+_HOT_SWEEPS = 2  # per round on the hot rungs, which decorrelate quickly
 _MOST_ENTRIES = 2**31 - 1  # of one state, which the kernels index by 32-bit integers
 
 
 class LadderTuning(NamedTuple):
-    """What a ladder is made from, and how often its swaps have succeeded since."""
+    """The distances from which a ladder's rungs are placed, and the swap rates measured since."""
 
     lengths: Lengths
-    acceptance: Float[Array, " R-1"]  # the mean of each pair of rungs
-    n_rounds: Int[Array, ""]
+    acceptance: Float[Array, " R-1"]  # the mean swap rate of each pair of neighbouring rungs
+    n_rounds: Int[Array, ""]  # the rounds in that mean
 
 
 class ChainState(NamedTuple):
+    """All that changes as chains run: their spins, their ladder and the observers' records."""
+
     spins: Spins
     tuning: LadderTuning | None  # None without tempering
     records: dict[str, Any]  # of the observers, by their names
@@ -42,24 +44,25 @@ class ChainState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Driver:
-    """Drives the chains of one kernel.
+    """Starts and advances the Markov chains of one kernel, with or without parallel tempering.
 
-    With `n_rungs` they are tempered, on a ladder that holds the `requested` temperatures: rising
-    shares of the kernel's beta. Without it, `requested` are any factors, each for its own chains.
+    With `n_rungs` they are tempered, on a ladder that includes the `requested` temperatures, given
+    as rising fractions of the kernel's beta. Without it, `requested` are any factors on the
+    kernel's couplings and fields, each with its own chains.
     """
 
     kernel: SweepKernel
     stream: Stream
     requested: Float[Array, " T"]
     n_rungs: int | None = None
-    n_hot: int = 0  # the first rungs, which are spared most of the sweeps
+    n_hot: int = 0  # the number of hottest rungs that skip most of the sweeps
     cluster_moves: tuple[Move, ...] = ()
     observers: Mapping[str, Observer] = dataclasses.field(default_factory=dict)
     # An accelerator runs rounds of this many sweeps in loops of fixed length, without the host.
     usual_interval: int | None = None
 
     def start(self) -> ChainState:
-        """Chains in random states, with a ladder that is only a guess."""
+        """Create chains in random states, with a first guess of the ladder and empty records."""
         n_entries = (len(self.kernel.layout.spin) + 2) * len(self.stream.first)
         if n_entries > _MOST_ENTRIES:
             raise InputError(
@@ -69,7 +72,7 @@ class Driver:
             )
         spins, tuning = self.kernel.random_spins(self.stream), None
         if self.n_rungs:
-            lengths = first_lengths(self.kernel.typical_pull(), self.n_rungs)
+            lengths = first_lengths(self.kernel.rms_local_field(), self.n_rungs)
             tuning = LadderTuning(lengths, jnp.zeros(self.n_rungs - 1, jnp.float32), jnp.int32(0))
         lanes = self.lanes(tuning)
         return ChainState(
@@ -77,6 +80,10 @@ class Driver:
         )
 
     def lanes(self, tuning: LadderTuning | None) -> Lanes:
+        """Place the rungs according to `tuning`, and give the temperature of each lane.
+
+        Without `tuning`, the rungs are just the requested temperatures.
+        """
         if tuning is None:
             position = jnp.arange(len(self.requested), dtype=jnp.int32)
             ladder = Ladder(self.requested, self.requested, position)
@@ -86,24 +93,31 @@ class Driver:
         return Lanes(self.kernel, ladder, (scale, excess_scale))
 
     def retune(self, state: ChainState, is_due: Bool[Array, ""]) -> ChainState:
-        """If it is due, move the spare rungs so that all pairs swap about equally often."""
+        """Respace the ladder from the measured swap rates, so that all pairs swap equally often.
+
+        Only the spare rungs move. Nothing changes unless `is_due` and a round has been measured.
+        """
         assert state.tuning is not None
-        old, pull = state.tuning, self.kernel.typical_pull()
-        lengths = measured_lengths(pull, self.lanes(old).ladder, old.acceptance)
-        new, is_due = (
-            LadderTuning(lengths, old.acceptance, 0 * old.n_rounds),
-            is_due & (old.n_rounds > 0),
-        )
+        old, local_field = state.tuning, self.kernel.rms_local_field()
+        lengths = measured_lengths(local_field, self.lanes(old).ladder, old.acceptance)
+        new = LadderTuning(lengths, old.acceptance, 0 * old.n_rounds)
+        is_due = is_due & (old.n_rounds > 0)
         return state._replace(tuning=select(is_due, new, old))
 
     def step(self, state: ChainState, time: Array, n_sweeps: Any) -> ChainState:
-        """One round after `time` sweeps, which no observer sees."""
+        """Run one round: `n_sweeps` sweeps and then the moves. The observers do not measure it.
+
+        `time` is the number of sweeps so far. With tempering, the swap rates are updated too.
+        """
         seen = self._round(self.lanes(state.tuning))(state.spins, time, n_sweeps)
         tuning = state.tuning and _with_swaps(state.tuning, seen.acceptance, jnp.int32(1))
         return ChainState(seen.spins, tuning, state.records)
 
     def advance(self, state: ChainState, segment: Segment) -> ChainState:
-        """The rounds of one segment of a tempered run, each of which the observers see."""
+        """Run all rounds of one segment of a tempered run, and let the observers measure each.
+
+        The ladder is retuned first if the segment asks for that.
+        """
         state = self.retune(state, segment.tunes)
         assert state.tuning is not None
         lanes, records, observers = self.lanes(state.tuning), state.records, self.observers.items()
@@ -127,7 +141,10 @@ class Driver:
         )
 
     def _loop(self, add_round: Callable[..., tuple], carry: tuple, segment: Segment) -> tuple:
-        """Run the rounds of a segment. The first entry of `carry` is the time."""
+        """Apply add_round(carry, n_sweeps) for each round of a segment, and give the last carry.
+
+        The first entry of `carry` is the time.
+        """
         if usual := self.usual_interval:
             n_bursts = (segment.stop - segment.start) // (BURST * usual)
             n_bursts = jnp.where(segment.interval == usual, n_bursts, 0)
@@ -140,7 +157,10 @@ class Driver:
         )
 
     def _round(self, lanes: Lanes) -> Callable[[Spins, Array, Any], Round]:
-        """The function that runs a round. What all rounds share is computed here, once."""
+        """Build the function (spins, time, n_sweeps) -> `Round` that sweeps and then moves.
+
+        What all rounds share is computed here, once.
+        """
         moves = list(self.cluster_moves)
         if self.n_rungs:
             moves += [FlipAll(), Swap()] if self.kernel.has_fields else [Swap()]
@@ -156,10 +176,12 @@ class Driver:
         return run_round
 
     def _sweeper(self, lanes: Lanes) -> Sweeper:
-        sweep_all, n_hot = (
-            self.kernel.sweeper(lanes.scales, self.stream),
-            self.n_hot * lanes.n_chains,
-        )
+        """Build the function (spins, time, count) -> spins that runs `count` sweeps.
+
+        The first `n_hot` rungs take part only in the last `_HOT_SWEEPS` of them.
+        """
+        sweep_all = self.kernel.sweeper(lanes.scales, self.stream)
+        n_hot = self.n_hot * lanes.n_chains
         if not n_hot:
             return sweep_all
         cold_lanes = jax.tree.map(lambda x: x[n_hot:], (lanes.scales, self.stream))
@@ -177,7 +199,10 @@ class Driver:
 def _with_swaps(
     tuning: LadderTuning, acceptance: Float[Array, "S L-C"], n_rounds: Array
 ) -> LadderTuning:
-    """Add rounds in which the swaps of each lane had this mean chance."""
+    """Update the mean swap rate of each pair of rungs with `n_rounds` further rounds.
+
+    `acceptance` is each lane's mean probability of a swap in those rounds.
+    """
     mean = acceptance.reshape(len(acceptance), len(tuning.acceptance), -1).mean(axis=(0, 2))
     total = tuning.n_rounds + n_rounds
     share = n_rounds.astype(jnp.float32) / total.astype(jnp.float32)

@@ -1,4 +1,4 @@
-"""The chains of one sample as a user holds them, between calls in which the model may change."""
+"""What `Chains` computes for one sample. The model may change from one call to the next."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ _LEAST_ROUNDS = 32  # between two tunings of the ladder
 
 
 class Sample(NamedTuple):
+    """The inputs of one sample's chains: its layout, couplings, fields, clamps and betas."""
+
     layout: Layout
     J: Float[Array, " E"]
     h: Float[Array, " N"]
@@ -32,16 +34,22 @@ class Sample(NamedTuple):
 
 
 class Held(NamedTuple):
+    """The state of one sample's chains, which `Chains` keeps between calls."""
+
     spins: Int8[Array, "N L"]
     position: Int[Array, " T"]  # the rung of each beta
     seed: UInt32[Array, ""]
     tuning: LadderTuning | None
-    model_digest: UInt32[Array, ""]
-    changed_at: UInt32[Array, ""]  # the time from which the model and beta have been these
+    model_digest: UInt32[Array, ""]  # a hash of beta, J, h and the clamps
+    changed_at: UInt32[Array, ""]  # the time at which that hash last changed
 
 
 def _checked(sample: Sample, is_tempered: bool) -> tuple[Sample, Bool[Array, ""]]:
-    """The sample as the kernels take it, and whether it is valid. If not, its values are 0."""
+    """Convert a sample to the float32 form that the kernels take, and tell whether it is valid.
+
+    It is invalid if a beta is negative or NaN, or if J or h is NaN or too large. Its J, h and beta
+    are then set to 0.
+    """
     layout = sample.layout
     J, h, clamped, beta = (x.astype(jnp.float32) for x in sample[1:])
     J = jnp.where(jnp.arange(len(J), dtype=jnp.int32) < layout.sizes[1], J, 0)
@@ -54,7 +62,10 @@ def _checked(sample: Sample, is_tempered: bool) -> tuple[Sample, Bool[Array, ""]
 
 
 def _driver(sample: Sample, seed: Array, n_lanes: int, n_rungs: int | None) -> tuple[Driver, Array]:
-    """The driver, and the digest of the sample, on which its noise depends."""
+    """Build the `Driver` of a sample, and give it with a hash of the sample's values.
+
+    The noise depends on that hash. If `n_rungs` is None, the chains are not tempered.
+    """
     layout, J, h, clamped, beta = sample
     model_digest = digest(0, beta, J, h, clamped)
     stream = open_stream(seed, model_digest, n_lanes)
@@ -69,16 +80,23 @@ def _driver(sample: Sample, seed: Array, n_lanes: int, n_rungs: int | None) -> t
 
 
 def _with_clamps(sample: Sample, spins: Int8[Array, "N L"]) -> Int8[Array, "N L"]:
+    """Set the clamped spins to their clamps' values in all lanes."""
     return jnp.where(sample.clamped[:, None] == 0, spins, sample.clamped[:, None].astype(jnp.int8))
 
 
-def _shown(sample: Sample, spins: Int8[Array, "N L"], is_valid: Array) -> Int8[Array, "N L"]:
-    """With 0 for a stack's padding, and for all spins of a sample that is not valid."""
+def _visible_spins(
+    sample: Sample, spins: Int8[Array, "N L"], is_valid: Array
+) -> Int8[Array, "N L"]:
+    """Give the spins as the user sees them: with the clamps applied, and 0 where they are void.
+
+    They are void in a stack's padding, and in all of a sample that is not valid.
+    """
     is_real = jnp.arange(len(spins), dtype=jnp.int32) < sample.layout.sizes[0]
     return jnp.where(is_valid & is_real[:, None], _with_clamps(sample, spins), 0)
 
 
 def _positions(sample: Sample, driver: Driver, tuning: LadderTuning | None) -> Int[Array, " T"]:
+    """Give the rung of each of the sample's betas, in the order in which the user gave them."""
     position = driver.lanes(tuning).ladder.position
     return position if tuning is None else take(position, jnp.argsort(jnp.argsort(sample.beta)))
 
@@ -90,7 +108,11 @@ def start(
     n_chains: int,
     n_rungs: int | None,
 ) -> Held:
-    """Each spare rung begins from the `given` states of the nearest beta."""
+    """Create one sample's chains, from random states or from the `given` ones for each beta.
+
+    A rung between the betas takes the `given` states of the nearest beta's rung. If `n_rungs` is
+    None, the chains are not tempered.
+    """
     sample, is_valid = _checked(sample, n_rungs is not None)
     count = n_rungs or len(sample.beta)
     driver, model_digest = _driver(sample, seed, count * n_chains, n_rungs)
@@ -100,11 +122,15 @@ def start(
     if given is not None:
         nearest = jnp.abs(jnp.arange(count, dtype=jnp.int32)[:, None] - position).argmin(axis=1)
         spins = take(given, nearest).reshape(count * n_chains, -1).T
-    spins = _shown(sample, spins, is_valid)
+    spins = _visible_spins(sample, spins, is_valid)
     return Held(spins, position, seed, state.tuning, model_digest, jnp.uint32(0))
 
 
 def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array) -> Held:
+    """Run `n_sweeps` further sweeps of one sample's chains, which have had `time` so far.
+
+    With tempering, swaps follow each sweep, and the ladder is retuned now and then.
+    """
     n_rungs = held.tuning and len(held.tuning.lengths.knots)
     sample, is_valid = _checked(sample, n_rungs is not None)
     driver, model_digest = _driver(sample, held.seed, held.spins.shape[1], n_rungs)
@@ -124,6 +150,6 @@ def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array
         state = driver.step(state, time, n_sweeps)
     else:
         state = counted_loop(n_sweeps, tempered_round, state)
-    spins = _shown(sample, in_spin_order(driver.kernel, state.spins), is_valid)
+    spins = _visible_spins(sample, in_spin_order(driver.kernel, state.spins), is_valid)
     position = _positions(sample, driver, state.tuning)
     return Held(spins, position, held.seed, state.tuning, model_digest, changed_at)

@@ -23,19 +23,23 @@ _BIPARTITE_DEGREE = 12  # up to this mean degree, +-J couplings are better packe
 
 
 class Layout(NamedTuple):
-    """Each step updates consecutive rows. Rows of padding are lone spins that nothing reads."""
+    """The tables that assign a graph's spins to the rows of a state, in the order of a sweep.
 
-    spin: Int[Table, " P"]  # at each row; N for padding
-    row: Int[Table, " N"]  # of each spin
+    Each step of a sweep updates consecutive rows. Rows of padding are lone spins that nothing
+    reads.
+    """
+
+    spin: Int[Table, " P"]  # the spin at each row; N for padding
+    row: Int[Table, " N"]  # the row of each spin
     ends: Int[Table, "2 E"]  # the rows of each edge
     steps: Colouring  # with rows as neighbours. Empty for a dense graph
-    sizes: Int[Table, " 2"]  # the spins and edges that are not a stack's padding
+    sizes: Int[Table, " 2"]  # the numbers of spins and edges, without a stack's padding
     # For a dense bipartite graph: the edge from each spin of one side to each of the other, or E.
     across: Int[Table, "n m"] | None = None
 
 
 def _dense_sides(graph: Graph | GraphStack) -> list[np.ndarray] | None:
-    """The two sides of a bipartite graph, if enough of the pairs between them have an edge."""
+    """Give the spins on each side of a dense bipartite graph, or None for any other graph."""
     if not isinstance(graph, Graph) or 2 * graph.n_edges <= _BIPARTITE_DEGREE * graph.n_spins:
         return None
     if (colours := two_colours(graph)) is None:
@@ -45,7 +49,7 @@ def _dense_sides(graph: Graph | GraphStack) -> list[np.ndarray] | None:
 
 
 def is_dense(graph: Graph | GraphStack) -> bool:
-    """Whether matrix products sweep this graph."""
+    """Tell whether this graph has so many edges that it is swept by matrix products."""
     mean_degree = 2 * graph.n_edges / graph.n_spins
     is_full = mean_degree > max(_DENSE_DEGREE, _DENSE_SHARE * graph.n_spins)
     return is_full or _dense_sides(graph) is not None
@@ -53,7 +57,11 @@ def is_dense(graph: Graph | GraphStack) -> bool:
 
 @per_graph
 def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
-    """`in_plain_order`, a sweep follows `plain_colours`. Otherwise it takes the fastest order."""
+    """Build the `Layout` of a graph or a stack, which orders its spins for the sweeps.
+
+    With `in_plain_order`, a sweep follows `plain_colours`, the order that the manual states.
+    Otherwise it takes the fastest order.
+    """
     if (sides := _dense_sides(graph)) is not None:
         assert isinstance(graph, Graph)
         across = find_edges(graph, *np.meshgrid(*sides, indexing="ij"))
@@ -83,6 +91,10 @@ def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
 def _layout(
     graph: Graph, edges: np.ndarray, n_spins: int, spin: np.ndarray, colouring: Colouring = ()
 ) -> Layout:
+    """Build a `Layout` from `spin`, the spin at each row, by translating spins into rows.
+
+    In a stack, `edges` and `n_spins` include the padding, and `graph` is the member without it.
+    """
     row = np.zeros(n_spins + 1, np.int32)
     row[spin] = np.arange(len(spin))
     steps = tuple(each._replace(neighbour=row[each.neighbour]) for each in colouring)

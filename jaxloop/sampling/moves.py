@@ -18,7 +18,7 @@ LARGEST_GAIN = 1e5  # beyond it, float32 rounds the odds of a swap by more than 
 
 
 class Lanes(NamedTuple):
-    """A kernel, and the temperature of each of its lanes."""
+    """A kernel together with its ladder and the temperature of each of its lanes."""
 
     kernel: SweepKernel
     ladder: Ladder
@@ -26,10 +26,11 @@ class Lanes(NamedTuple):
 
     @property
     def n_chains(self) -> int:
+        """The number of chains on each rung."""
         return len(self.scales[0]) // len(self.ladder.scale)
 
     def at_requested(self, values: Array) -> Array:
-        """Of the lanes on the last axis, those at the requested temperatures: (..., T C)."""
+        """Keep only the lanes at the requested temperatures: from (..., L) to (..., T C)."""
         by_rung = values.reshape(*values.shape[:-1], len(self.ladder.scale), self.n_chains)
         chosen = by_rung.at[..., self.ladder.position, :].get(mode="promise_in_bounds")
         size = len(self.ladder.position) * self.n_chains
@@ -37,37 +38,49 @@ class Lanes(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The states in one round, and what its moves have computed about them so far."""
+    """The spins after a round's sweeps, and what its moves have computed about them so far."""
 
     spins: Spins
     time: UInt32[Array, ""]  # the sweeps so far
     weights: LogWeights | None = None
-    # What the log weight gains from each rung to the next: of the lower state, and of the upper.
+    # What the log weight gains from each rung to the next colder one: first for the state on the
+    # lower (hotter) rung, then for that on the upper.
     gains: Float[Array, "2 S L-C"] | None = None
 
     @property
     def acceptance(self) -> Float[Array, "S L-C"]:
-        """The chance of each swap."""
+        """The probability that each lane's swap with the next colder rung is accepted."""
         assert self.gains is not None
         return jnp.minimum(_swap_odds(self.gains[0], self.gains[1]), 1)
 
 
 def _swap_odds(lower: Array, upper: Array) -> Array:
-    """0 where float32 cannot tell them. Not to swap is always correct, and the rate shows it."""
+    """Compute the Metropolis ratio exp(lower - upper) of a swap between neighbouring rungs.
+
+    The arguments are what each state's log weight gains from the lower rung to the upper. The ratio
+    is 0 where they are too large for float32: not to swap is always correct, and the swap rate
+    shows the problem.
+    """
     is_resolved = jnp.maximum(jnp.abs(lower), jnp.abs(upper)) <= LARGEST_GAIN
     return jnp.where(is_resolved, jnp.exp(lower - upper), 0)
 
 
 class Move(Protocol):
+    """A Monte Carlo update that follows the sweeps of each round."""
+
     def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
         """Change the states in a way that keeps their distribution. `stream` is the move's own."""
 
 
 @dataclasses.dataclass(frozen=True)
 class FlipAll:
-    """Try to flip all spins, which carries an ordered state to its mirror image in a weak field."""
+    """The move that tries to flip all spins at once.
+
+    It carries an ordered state to its mirror image in a weak field.
+    """
 
     def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        """Flip all spins of each lane with the heat-bath probability, and update its weights."""
         kernel, (scale, excess_scale) = lanes.kernel, lanes.scales
         weights = state.weights or kernel.weights(state.spins)
         mirror = LogWeights(
@@ -82,9 +95,13 @@ class FlipAll:
 
 @dataclasses.dataclass(frozen=True)
 class Swap:
-    """Try to swap the states of neighbouring rungs: the even pairs, and then the odd ones."""
+    """The replica exchange move of parallel tempering."""
 
     def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        """Try to swap the states of neighbouring rungs: the even pairs, and then the odd ones.
+
+        The result also holds the new log weights, and the `gains` from before the swaps.
+        """
         kernel, n_chains, spins = lanes.kernel, lanes.n_chains, state.spins
         weights = state.weights or kernel.weights(spins)
         noise = stream.decisions(kernel.n_samples, state.time)
@@ -119,10 +136,10 @@ class Swap:
 
 
 def _shifted_lanes(values: Array, distance: int) -> Callable[[int], Array]:
-    """The function from an offset to `values`, with each lane taken from that much further on.
+    """Build a function of an offset that gives `values` with lane l taken from lane l + offset.
 
-    Lanes beyond the ends come from other rows, and are never used. In return, each result is a
-    plain slice.
+    The offset is at most `distance` in size. Lanes beyond the ends come from other rows, and must
+    not be used. In return, each result is a plain slice.
     """
     # XLA would turn a copy into plain zeros into padding, which it does not vectorize.
     room = materialize(jnp.zeros(values.size + 2 * distance, values.dtype))

@@ -23,54 +23,62 @@ _LARGEST_POWER = 40.0  # beyond the resolution of a uniform number
 
 
 def site_time_hash(sites: Any, time: Array) -> UInt32[Array, "*sites"]:
-    """One random number for each site at this time, from which every lane derives its own."""
+    """Hash each site with the time, to a number from which every lane derives its random bits."""
     return materialize(scramble(scramble(sites) ^ scramble(time ^ _SALTS[2])))
 
 
 class Stream(NamedTuple):
-    """Two keys for each lane, which turn a ticket into that lane's bits, one to one."""
+    """A stateless source of random numbers, which consists of two keys for each lane."""
 
     first: UInt32[Array, " L"]
     second: UInt32[Array, " L"]
 
     def bits(self, hashes: UInt32[Array, "*sites"]) -> UInt32[Array, "*sites L"]:
-        """Between lanes, the high bits are better mixed than the low ones."""
+        """Turn each `site_time_hash` into 32 random bits for each lane.
+
+        In each lane the map is one to one. Between lanes, the high bits are better mixed than the
+        low ones.
+        """
         x = (hashes[..., None] ^ self.first) * FIRST_FACTOR
         return ((x ^ (x >> 15)) + self.second) * SECOND_FACTOR
 
     def decisions(self, count: int, time: Array) -> Float[Array, "count L"]:
-        """u / (1 - u) of `count` uniform numbers u in each lane."""
+        """Draw `count` random odds u / (1 - u) in each lane, with u uniform in (0, 1).
+
+        They serve to accept or reject moves.
+        """
         return _odds(self.bits(site_time_hash(np.arange(count, dtype=np.uint32), time)))
 
     def split(self, count: int) -> list["Stream"]:
-        """Streams that are independent of this one and of each other."""
+        """Derive `count` streams that are independent of this one and of each other."""
         salts = _SALTS[0] * np.arange(1, count + 1, dtype=np.uint32)[:, None]
         keys = materialize(scramble(scramble(jnp.stack(self)[:, None]) + salts))
         return [Stream(*keys[:, k]) for k in range(count)]
 
 
 def open_stream(seed: Array, index: Array, n_lanes: int) -> Stream:
+    """Create the random stream of `n_lanes` lanes for a seed and the `index` of a sample."""
     lanes = np.arange(n_lanes, dtype=np.uint32)
     samples = (scramble(scramble(seed + salt) + index.astype(jnp.uint32)) for salt in _SALTS[:2])
     return Stream(*(scramble(scramble(lanes + sample) + sample) for sample in samples))
 
 
 def uniform_integers(bits: UInt32[Array, "*shape"]) -> Int32[Array, "*shape"]:
-    """Odd numbers below 2^31, so that none is zero."""
+    """Turn random bits into uniform odd integers below 2^31, so that none is zero."""
     return ((bits >> 1) | 1).astype(jnp.int32)
 
 
 def _odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """u / (1 - u) of the uniform number u, with all its digits at both ends."""
+    """Turn random bits into u / (1 - u) for a uniform u, accurately even for u near 0 or 1."""
     u = uniform_integers(bits)
     return u.astype(jnp.float32) / (u ^ (2**31 - 2)).astype(jnp.float32)
 
 
 def log2_odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Logistic noise: it is below x with probability 1 / (1 + 2^-x).
+    """Turn random bits into logistic noise, which is below x with probability 1 / (1 + 2^-x).
 
-    A CPU waits on long chains of dependent steps. Hence two short passes, and a polynomial in
-    place of XLA's logarithm.
+    A CPU waits on long chains of dependent steps. Hence two short passes, and a polynomial in place
+    of XLA's logarithm.
     """
     pattern = lax.bitcast_convert_type(materialize(_odds(bits)).ravel(), jnp.int32) - (127 << 23)
     m = (pattern & (2**23 - 1)).astype(jnp.float32) * 2.0**-23
@@ -84,9 +92,11 @@ def log2_odds(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
 def is_up(
     log2_of_odds: Float[Array, "*shape"], bits: UInt32[Array, "*shape"]
 ) -> Bool[Array, "*shape"]:
-    """True with these odds. It draws the less likely outcome, whose chance thus keeps its digits.
+    """Draw from random bits whether each spin is up, with probability 1 / (1 + 2^-log2_of_odds).
 
-    A polynomial stands in for XLA's exponential, which would take most of a sweep's time.
+    The random number is compared with the probability of the less likely outcome, which thus keeps
+    its digits. A polynomial stands in for XLA's exponential, which would take most of a sweep's
+    time.
     """
     size = jnp.abs(log2_of_odds)
     size = jnp.where(size < _LARGEST_POWER, size, _LARGEST_POWER)
@@ -105,7 +115,10 @@ def is_up(
     return (u * odds + u < 2.0**31) != (log2_of_odds > 0)
 
 
-def rough_log2_rarity(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """-log2 of a uniform number to within 0.09, read from the bits of a float."""
+def rough_exponential_noise(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Turn random bits into -log2(u) for a uniform u, to within 0.09.
+
+    The logarithm is read from the bit pattern of a float.
+    """
     size = uniform_integers(bits).astype(jnp.float32)
     return ((158 << 23) - lax.bitcast_convert_type(size, jnp.int32)).astype(jnp.float32) * 2.0**-23

@@ -16,110 +16,130 @@ from jaxloop.sampling.moves import Lanes, Round
 from jaxloop.sampling.schedules import Segment
 
 _LARGEST_EXPONENT = 60.0
-# Across a wide cold gap, the lower rung's excitations would drag the midpoint far too low.
-_LARGEST_LEAD = 3.0
+# The most by which the balance of Bennett's sums lies below the colder rung's median gain. Across a
+# wide cold gap, the hotter rung's excitations would drag the midpoint far too low.
+_LARGEST_BALANCE_SHIFT = 3.0
 
 Tree = TypeVar("Tree")
 
 
 class Observer(Protocol):
-    """Keeps a record of a run. Within a segment it only adds to sums, which is cheaper."""
+    """The interface of an object that measures a run after each round, and keeps a record.
+
+    Within a segment it only adds to sums, which is cheaper than to update the record.
+    """
 
     def start(self, lanes: Lanes, spins: Spins) -> Any:
-        """The record of a run that has not begun."""
+        """Create the empty record of a new run."""
 
     def begin(self, lanes: Lanes, record: Any, spins: Spins) -> Any:
-        """The sums of a segment that has not begun."""
+        """Create the empty sums of a new segment."""
 
     def add(self, lanes: Lanes, segment: Segment, record: Any, sums: Any, seen: Round) -> Any:
-        """The sums after one more round."""
+        """Measure `seen`, the states after one more round, and give the updated sums."""
 
     def end(self, lanes: Lanes, segment: Segment, record: Any, sums: Any, spins: Spins) -> Any:
-        """The record after the segment."""
+        """Merge the sums of a finished segment into the record, and give the new record."""
 
 
 def per_sample(values: Array, like: Array) -> Array:
-    """`values`, with further axes so that its own meet the first ones of `like`."""
+    """Append axes of size 1 to `values`, so that it broadcasts against the first axes of `like`."""
     return jnp.expand_dims(values, tuple(range(jnp.ndim(values), like.ndim)))
 
 
 def select(flags: Array, chosen: Tree, other: Tree) -> Tree:
-    """`flags` is a scalar, or has an entry for each sample."""
+    """Choose between two pytrees leaf by leaf: `chosen` where `flags` is set, and else `other`.
+
+    `flags` is a scalar, or has an entry for each sample, on the first axis of the leaves.
+    """
     return jax.tree.map(lambda a, b: jnp.where(per_sample(flags, a), a, b), chosen, other)
 
 
 def merge_means(old: Tree, new: Tree, share: Array) -> Tree:
-    """The means of both, where `new` has this share. Its axes are the first ones of the means."""
+    """Average two pytrees of means, with the weight `share` for `new` and 1 - `share` for `old`.
+
+    The axes of `share` are the first ones of the leaves.
+    """
     return jax.tree.map(lambda a, b: a + per_sample(share, a) * (b.astype(a.dtype) - a), old, new)
 
 
 def share_since(start: Array, segment: Segment) -> Array:
-    """The share that a segment has of all sweeps from `start` to its end."""
+    """Give the segment's fraction of all sweeps from the time `start` to the segment's end."""
     length, total = (segment.stop - x for x in (segment.start, start))
     return length.astype(float_dtype()) / jnp.maximum(total, 1).astype(float_dtype())
 
 
 def zeros_like_result(function: Callable[..., Any], *arguments: Any, dtype: Any = None) -> Any:
+    """Give zeros shaped like the result of function(*arguments), without computing it."""
     shapes = jax.eval_shape(function, *arguments)
     return jax.tree.map(lambda x: jnp.zeros(x.shape, dtype or x.dtype), shapes)
 
 
 def by_chain(values: Tree, n_chains: int) -> Tree:
-    """Split the last axis into temperatures and chains."""
+    """Split the last axis of each leaf, the lanes, into (temperatures, chains)."""
     return jax.tree.map(
         lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // n_chains, n_chains), values
     )
 
 
 def log_weights(lanes: Lanes, seen: Round) -> Float[Array, "S T*C"]:
-    """Of the states at the requested temperatures, up to a constant."""
+    """Give each state's log Boltzmann weight at the requested temperatures, up to a constant."""
     assert seen.weights is not None
     weight = lanes.at_requested(jnp.asarray(sum(seen.weights)))
     return weight * per_lane(take(lanes.ladder.scale, lanes.ladder.position), weight.shape[-1])
 
 
 class Means(NamedTuple):
-    """Over the measurements of one half. Each leaf starts with the samples."""
+    """Each chain's means over one half of the measured run, or its sums within a segment.
+
+    Each leaf has the samples on its first axis.
+    """
 
     acceptance: Float[Array, "S R-1 C"]
-    # The log weight and, if wanted, the total spin: less their centres.
+    # The log weight and, if wanted, the total spin, each minus its centre.
     totals: Float[Array, "S totals T C"]
     squares: Float[Array, "S totals T C"]
-    probed: Any
-    # Bennett's sums: how far the states of each rung, and those of the next, belong to the other.
+    probed: Any  # of what `Halves.probe` computes
+    # Bennett's sums: the Fermi function of moving a state to the next rung, and of moving one back.
     # They are bounded, so that a stray state cannot outweigh all others.
     upward: Float[Array, "S R-1 C"]
     downward: Float[Array, "S R-1 C"]
-    balance: Float[Array, "S R-1 C"]  # the gain at which a state belongs to both rungs alike
+    balance: Float[Array, "S R-1 C"]  # the gain in log weight at which that function is 1/2
 
 
 class Centres(NamedTuple):
-    """Typical values, from earlier in the run."""
+    """Typical values from earlier in the run, which are subtracted from the measurements."""
 
     totals: Float[Array, "S totals T"]  # taken off before summing, so that squares keep digits
     gain: Float[Array, "S R-1"]  # the balance of Bennett's sums
 
 
 class Measurements(NamedTuple):
+    """The record of the `Halves` observer: the means over each half of the measured run."""
+
     centres: Centres
     halves: tuple[Means, Means]  # the last two stages
     counts: tuple[Int[Array, " S"], Int[Array, " S"]]  # of the rounds in each half
-    sweeps: Int[Array, " S"]  # all that led to these halves
+    sweeps: Int[Array, " S"]  # all sweeps up to the end of these halves, with the burn-in
     position: Int[Array, " T"]  # the rung of each requested temperature
 
 
 @dataclasses.dataclass(frozen=True)
 class Halves:
-    """Records `Measurements`: the energy, the sums for ln Z, and whatever `probe` computes."""
+    """The main observer, which averages its measurements over each of the two halves of a run.
 
-    probe: Callable[[Spins], Any]  # of the states at the requested temperatures
-    average: Callable[
-        [Any, Array], Any
-    ]  # (the probe's sum, count) -> means, with the samples first
+    It records `Measurements`: the energy, the swap rates, Bennett's sums for ln Z, and whatever
+    `probe` computes.
+    """
+
+    probe: Callable[[Spins], Any]  # measures the states at the requested temperatures
+    # (the sum of the probe's results, their count) -> means, with the samples first
+    average: Callable[[Any, Array], Any]
     total_spin: bool
     is_done: Bool[Array, " S"]  # these samples keep the record that they have
 
     def start(self, lanes: Lanes, spins: Spins) -> Measurements:
+        """Create the record of a new run, in which all means and counts are 0."""
         n_samples, (scale, _, position) = lanes.kernel.n_samples, lanes.ladder
         shapes = (n_samples, 1 + self.total_spin, len(position)), (n_samples, len(scale) - 1)
         centres = Centres(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
@@ -131,10 +151,15 @@ class Halves:
         return Measurements(centres, (empty, empty), (none, none), none, 0 * position)
 
     def begin(self, lanes: Lanes, record: Measurements, spins: Spins) -> tuple[Means, Array, Array]:
+        """Give a segment's first carry: zero sums, the totals' centres, placeholder swap gains."""
         return self._no_sums(lanes, record.centres, spins)
 
     def _no_sums(self, lanes: Lanes, centres: Centres, spins: Spins) -> tuple[Means, Array, Array]:
-        """The sums, the centres of the totals, and the gains of the last round."""
+        """Build the carry of a segment that has no measurements yet.
+
+        It holds the zero sums, the centres of the totals, and a placeholder for the `Round.gains`
+        of the last round.
+        """
         # Sums keep the lanes flat, since a last axis of few chains would not be vectorized.
         totals, balance = (jnp.repeat(x, lanes.n_chains, axis=-1) for x in centres)
         per_total, per_gap = jnp.zeros_like(totals), jnp.zeros_like(balance)
@@ -145,6 +170,7 @@ class Halves:
     def add(
         self, lanes: Lanes, segment: Segment, record: Measurements, carry: tuple, seen: Round
     ) -> tuple[Means, Array, Array]:
+        """Measure the states after one round, and add the results to the segment's carry."""
         assert seen.gains is not None
         (sums, centres, _), (lower, upper) = carry, seen.gains
         observed = [log_weights(lanes, seen)]
@@ -158,7 +184,7 @@ class Halves:
 
         if tuning().is_accelerator or not jax.tree.leaves(sums.probed):
             probed = probe(0, sums.probed)
-        else:  # A loop of no trip spares the burn-in the probe. A branch would copy the sums.
+        else:  # A loop of 0 or 1 steps skips the probe in the burn-in. A cond would copy the sums.
             probed = lax.fori_loop(0, (segment.half >= 0).astype(jnp.int32), probe, sums.probed)
         sums = Means(
             sums.acceptance + seen.acceptance,
@@ -172,6 +198,7 @@ class Halves:
         return sums, centres, seen.gains
 
     def _means(self, lanes: Lanes, sums: Means, count: Array) -> Means:
+        """Turn the sums of `count` rounds into means, with the chains on an axis of their own."""
         means = jax.tree.map(lambda x: x / count, sums._replace(probed=None))
         means = by_chain(means._replace(balance=sums.balance), lanes.n_chains)
         return means._replace(probed=self.average(sums.probed, count))
@@ -179,12 +206,16 @@ class Halves:
     def end(
         self, lanes: Lanes, segment: Segment, record: Measurements, carry: tuple, spins: Spins
     ) -> Measurements:
+        """Merge a finished segment's means into its half of the record, and update the centres.
+
+        A segment of the burn-in adds to neither half. Samples that are done keep their means.
+        """
         (sums, _, gains), is_burn_in = carry, segment.half < 0
         n_rounds = segment.rounds_between(segment.start, segment.stop)
         means = self._means(lanes, sums, n_rounds.astype(jnp.float32))
         # About ln Z of each rung minus that of the one before. Medians ignore a stuck chain.
         lower, upper = jnp.median(by_chain(gains, lanes.n_chains), axis=-1)
-        balance = upper - jnp.clip((upper - lower) / 2, 0, _LARGEST_LEAD)
+        balance = upper - jnp.clip((upper - lower) / 2, 0, _LARGEST_BALANCE_SHIFT)
         # Both halves share the centres of their totals, and each half has one balance.
         centres = Centres(
             record.centres.totals + jnp.where(is_burn_in, means.totals.mean(axis=-1), 0),
@@ -206,11 +237,16 @@ class Halves:
 
 
 def _logistic(x: Array) -> Array:
-    """Never 0, so that a ladder with a gap still gives a number beside its flag."""
+    """Compute 1 / (1 + exp(-x)), limited so that it is never 0.
+
+    A ladder with a gap thus still gives a finite ln Z, which is flagged.
+    """
     return 1 / (1 + jnp.exp(jnp.minimum(-x, _LARGEST_EXPONENT)))
 
 
 class Drawn(NamedTuple):
+    """The record of the `Draws` observer: a ring buffer of drawn states."""
+
     states: Int8[Array, "n+1 N T*C"]  # the last slot takes the rounds that are not drawn
     n_drawn: Int[Array, ""]  # after n of them, new ones replace the oldest
     time: Int[Array, ""]  # of the last draw, or the end of the burn-in
@@ -218,19 +254,22 @@ class Drawn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """Records `n_draws` states of each chain at the requested temperatures, evenly spaced."""
+    """The observer that keeps `n_draws` evenly spaced states of each chain and requested beta."""
 
     n_draws: int
     last: Array  # the time by which all are drawn. Each later stage draws them anew
 
     def start(self, lanes: Lanes, spins: Spins) -> Drawn:
+        """Create the empty buffer of drawn states for a new run."""
         shape = (len(lanes.kernel.layout.row), len(lanes.ladder.position) * lanes.n_chains)
         return Drawn(jnp.zeros((self.n_draws + 1, *shape), jnp.int8), jnp.int32(0), jnp.int32(0))
 
     def begin(self, lanes: Lanes, record: Drawn, spins: Spins) -> Drawn:
+        """Give the record unchanged, since a segment writes its draws straight into it."""
         return record
 
     def add(self, lanes: Lanes, segment: Segment, _: Drawn, drawn: Drawn, seen: Round) -> Drawn:
+        """Store the states after a round in the buffer, if the next draw is due."""
         spacing = jnp.where(
             drawn.n_drawn < self.n_draws,
             (self.last - drawn.time) // jnp.maximum(self.n_draws - drawn.n_drawn, 1),
@@ -249,10 +288,11 @@ class Draws:
         )
 
     def end(self, lanes: Lanes, segment: Segment, _: Drawn, drawn: Drawn, spins: Spins) -> Drawn:
+        """Give the buffer that the segment has filled as the new record."""
         return drawn
 
     def states(self, drawn: Drawn) -> Int8[Array, "n N T*C"]:
-        """In the order of time. Those of a run that was cut short repeat."""
+        """Give the drawn states, oldest first. If the run was cut short, they repeat to fill up."""
         numbers = jnp.maximum(drawn.n_drawn - self.n_draws, 0) + jnp.arange(
             self.n_draws, dtype=jnp.int32
         )

@@ -1,4 +1,4 @@
-"""The observer of order: the overlaps of pairs of chains, and their magnetizations."""
+"""The observer of order parameters: the overlaps of pairs of chains, and their magnetizations."""
 
 import math
 from typing import Any, NamedTuple
@@ -25,11 +25,11 @@ from jaxloop.sampling.observers import (
 from jaxloop.sampling.schedules import Schedule, Segment
 
 N_BINS = 8  # in time, each as long as all before it together
-TESTED_BINS = 3
+TESTED_BINS = 3  # the last bins, which the test of equilibration compares
 DISTRIBUTION = "overlap_distribution"
 FROM_ENERGY = "link_overlap_from_energy"
 _MOST_BINS = 129
-_FOLLOWED = (
+_IN_HISTORY = (
     "q",
     "q2",
     "q4",
@@ -43,11 +43,15 @@ _FOLLOWED = (
 
 
 def bin_ends(n_sweeps: Any) -> Int[np.ndarray, " bins"]:
+    """Give the end time of each of the logarithmic time bins: ..., n_sweeps / 2, n_sweeps."""
     return n_sweeps >> np.arange(N_BINS, dtype=np.int32)[::-1]
 
 
 class OverlapBins(NamedTuple):
-    """The N + 1 values of q in bins of equal width, which lie symmetrically around 0."""
+    """The bins of the histogram of the overlap q, which lie symmetrically around 0.
+
+    There are `size` bins, each of which is `width` of the N + 1 values of q wide.
+    """
 
     n_spins: int
     width: int
@@ -55,23 +59,30 @@ class OverlapBins(NamedTuple):
 
     @classmethod
     def for_spins(cls, n_spins: int) -> "OverlapBins":
+        """Choose the histogram bins for N spins: one for each value of q, up to about 129 bins."""
         width = ceil_div(n_spins + 1, _MOST_BINS) | 1
         size = ceil_div(n_spins + 1, width)
         return cls(n_spins, width, size + (size + n_spins + 1) % 2)
 
     def bin_of(self, n_equal: Int[Array | np.ndarray, "*shape"]) -> Int[Array, "*shape"]:
+        """Give the histogram bin of two states that agree in `n_equal` spins."""
         return (n_equal + (self.size * self.width - self.n_spins - 1) // 2) // self.width  # type: ignore[return-value]
 
-    def gathered(self, per_value: Float[np.ndarray, " N+1"]) -> Float[np.ndarray, " bins"]:
+    def sum_in_bins(self, per_value: Float[np.ndarray, " N+1"]) -> Float[np.ndarray, " bins"]:
+        """Sum an array over the N + 1 values of q within each bin."""
         return np.bincount(self.bin_of(np.arange(self.n_spins + 1)), per_value)
 
     def centres(self) -> Float[np.ndarray, " bins"]:
+        """Give the mean of the values of q in each bin."""
         values = np.linspace(-1, 1, self.n_spins + 1)
-        return self.gathered(values) / self.gathered(np.ones_like(values))
+        return self.sum_in_bins(values) / self.sum_in_bins(np.ones_like(values))
 
 
 def without_correlations(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | float]:
-    """The values at beta = 0. Those that are not listed are 0."""
+    """Give the exact order parameters of N independent spins, as at beta = 0, by their names.
+
+    Those that are not listed are 0.
+    """
     log_factorials = scipy.special.gammaln(np.arange(n_spins + 1) + 1)
     chances = scipy.special.softmax(-log_factorials - log_factorials[::-1])  # the binomial
     squares = dict.fromkeys(("q2", "q2_k", "m2", "m2_k", "two_time_q2"), 1 / n_spins)
@@ -79,31 +90,40 @@ def without_correlations(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | f
         **squares,
         **dict.fromkeys(("q4", "m4"), (3 * n_spins - 2) / n_spins**3),
         "abs_magnetization": chances @ np.abs(np.linspace(-1, 1, n_spins + 1)),
-        DISTRIBUTION: OverlapBins.for_spins(n_spins).gathered(chances),
+        DISTRIBUTION: OverlapBins.for_spins(n_spins).sum_in_bins(chances),
     }
 
 
 class OrderRecord(NamedTuple):
-    # The states at the requested temperatures, from the start of the last bin and of this one.
+    """What the `Overlaps` observer keeps: earlier states, and means of the order parameters."""
+
+    # The states at the requested temperatures, from the starts of the previous and present bins.
     memories: Shaped[Array, "2 N T*C"]
     order: dict[str, Float[Array, "S ... T"]]  # the means over the measured sweeps
     history: dict[str, Float[Array, "bins+1 S T"]]  # in each bin, and over the measured sweeps
 
 
 class Overlaps:
-    """Each chain is paired with the next one at its temperature, and with its own earlier state."""
+    """The observer that measures overlaps, link overlaps and magnetizations during a run.
+
+    Each chain is paired with its neighbour at the same temperature, and with its own earlier state.
+    """
 
     def __init__(
         self,
         links: SweepKernel,
         n_links: Float[Array, "S 1"],
-        scatter: SweepKernel | None,
+        deviations: SweepKernel | None,
         beta: Float[Array, " T"],
         torus: Torus | None,
         schedule: Schedule,
     ) -> None:
-        """`links` has a 1 for each coupling, and `scatter` (J - mean) / std^2 for Gaussian ones."""
-        self.links, self.n_links, self.scatter = links, n_links, scatter
+        """Store the inputs, and group the rows by the planes of the torus, if there is one.
+
+        `links` is a kernel with a 1 for each nonzero coupling. `deviations` is one with (J - mean)
+        / std^2 for Gaussian couplings, and None for others.
+        """
+        self.links, self.n_links, self.deviations = links, n_links, deviations
         self.beta, self.torus, self.schedule = beta.astype(jnp.float32), torus, schedule
         rows = jnp.asarray(links.layout.row)
         self.n_spins, self.bins = len(rows), OverlapBins.for_spins(len(rows))
@@ -112,8 +132,12 @@ class Overlaps:
             by_axis = (rows.reshape(-1, torus.side, x).swapaxes(1, 2) for x in torus.strides)
             self.planes = jnp.hstack([x.reshape(-1, torus.side) for x in by_axis])
 
-    def _waves(self, sums: Float[Array, "S planes L"]) -> tuple[Array, Array | None]:
-        """The mean over the spins, and the power of the longest waves."""
+    def _mean_and_wave_power(self, sums: Float[Array, "S planes L"]) -> tuple[Array, Array | None]:
+        """Compute the mean spin, and the squared Fourier amplitude at the smallest wave vector.
+
+        `sums` holds the total spin of each plane. The amplitude is per spin, and its square is
+        averaged over the torus's axes. Without a torus it is None.
+        """
         if self.torus is None:
             return sums[:, 0] / self.n_spins, None
         side = self.torus.side
@@ -125,18 +149,23 @@ class Overlaps:
         return sums[:, :side].sum(axis=1) / self.n_spins, power
 
     def _histogram(self, q: Float[Array, "S L"]) -> Float[Array, "S bins L"]:
+        """Encode each overlap q as a one-hot vector over the bins of the histogram."""
         n_equal = jnp.round((1 + q) * (self.n_spins / 2)).astype(jnp.int32)
         numbers = np.arange(self.bins.size, dtype=np.int32)[:, None]
         return (materialize(self.bins.bin_of(n_equal))[:, None] == numbers).astype(jnp.float32)
 
     def _observe(self, spins: Spins, earlier: Spins) -> dict[str, Array]:
-        """Each value is (S, L), or (S, bins, L)."""
+        """Measure all order parameters once, and give them by their names.
+
+        The two-time overlaps compare `spins` with `earlier`. Each value has the shape (S, L), or
+        (S, bins, L) for the histogram.
+        """
         kernel, beta = self.links, per_lane(self.beta, spins.shape[1])
         partners = jnp.roll(spins.reshape(len(spins), len(self.beta), -1), 1, axis=-1)
         pairs = materialize(kernel.product(spins, partners.reshape(spins.shape)))
         # Side by side, the three fill the vector registers.
         together = materialize(jnp.hstack([spins, pairs, kernel.product(spins, earlier)]))
-        means, powers = self._waves(kernel.sums(together, self.planes))
+        means, powers = self._mean_and_wave_power(kernel.sums(together, self.planes))
         m, q, two_time = jnp.split(materialize(means), 3, axis=-1)
         n_links = jnp.maximum(self.n_links, 1)
         seen = {
@@ -153,22 +182,25 @@ class Overlaps:
         }
         if powers is not None:
             seen["m2_k"], seen["q2_k"], _ = jnp.split(powers, 3, axis=-1)
-        if self.scatter is not None:
+        if self.deviations is not None:
             # By parts, [(J - mean) <s s>] = beta std^2 (1 - [<s s>^2]).
-            seen[FROM_ENERGY] = (self.n_links - self.scatter.weights(spins).bonds / beta) / n_links
+            seen[FROM_ENERGY] = (
+                self.n_links - self.deviations.weights(spins).bonds / beta
+            ) / n_links
         return seen
 
     def start(self, lanes: Lanes, spins: Spins) -> OrderRecord:
+        """Create the record of a new run, with means of 0 and `spins` as the earlier states."""
         first = OrderRecord(
             jnp.stack([in_spin_order(self.links, lanes.at_requested(spins))] * 2), {}, {}
         )
         sums = self.begin(lanes, first, spins)
         order = zeros_like_result(lambda x: self._means(lanes, x, 1), sums, dtype=float_dtype())
-        history = {x: jnp.stack([order[x]] * (N_BINS + 1)) for x in _FOLLOWED if x in order}
+        history = {x: jnp.stack([order[x]] * (N_BINS + 1)) for x in _IN_HISTORY if x in order}
         return first._replace(order=order, history=history)
 
     def begin(self, lanes: Lanes, record: OrderRecord, spins: Spins) -> tuple[dict, Array, Spins]:
-        """The sums, the mean log weight, and the earlier states."""
+        """Give a segment's first carry: zero sums, a zero mean log weight, the earlier states."""
         earlier = in_row_order(self.links, record.memories[0])
         sums = zeros_like_result(self._observe, earlier, earlier)
         return sums, sums["q"], earlier
@@ -176,6 +208,7 @@ class Overlaps:
     def add(
         self, lanes: Lanes, segment: Segment, record: OrderRecord, carry: tuple, seen: Round
     ) -> tuple:
+        """Measure the states after one round, and add the results to the segment's carry."""
         sums, log_weight, earlier = carry
         sums = jax.tree.map(jnp.add, sums, self._observe(lanes.at_requested(seen.spins), earlier))
         # A running mean, since a sum of large and nearly equal numbers would lose their changes.
@@ -184,12 +217,17 @@ class Overlaps:
         return sums, log_weight, earlier
 
     def _means(self, lanes: Lanes, carry: tuple, count: Any) -> dict[str, Array]:
+        """Turn the sums of `count` rounds into means over those rounds and over the chains."""
         means = {name: x / count for name, x in carry[0].items()} | {"log_weight": carry[1]}
         return jax.tree.map(lambda x: x.mean(axis=-1), by_chain(means, lanes.n_chains))
 
     def end(
         self, lanes: Lanes, segment: Segment, record: OrderRecord, carry: tuple, spins: Spins
     ) -> OrderRecord:
+        """Merge a finished segment's means into the record's overall means and its time bins.
+
+        At the end of a time bin, the present states are also remembered for two-time overlaps.
+        """
         means = self._means(lanes, carry, segment.rounds_between(segment.start, segment.stop))
         bins, last = jnp.asarray(bin_ends(self.schedule.first_end)), self.schedule.first_end
         starts = jnp.append(jnp.pad(bins[:-1], (1, 0)), self.schedule.burn_in)

@@ -1,4 +1,4 @@
-"""One kernel's samples at all requested temperatures: the unit of Monte Carlo's work."""
+"""`ChainSet`: the chains of one sample, or of 32 packed samples, at all requested temperatures."""
 
 from typing import Any
 
@@ -24,17 +24,17 @@ from jaxloop.sampling.schedules import Schedule, Segment
 from jaxloop.sampling.statistics import Measured, product_of_means
 
 # A run stops at this share of its target, since the estimate of an error has noise too.
-_AIM = 0.75
+_TARGET_SHARE = 0.75
 # It also aims at these shares of it per spin: in ln Z, and in the energy over the RMS local field.
 _LOG_Z_SHARE, _ENERGY_SHARE = 0.05, 0.2
 _LOG_Z_SHARE_IN_AVERAGES = 0.2
-# A run that vouches for itself allows that a rare state turns a moment by 2, and lingers.
-_REACH_WITH_A_TARGET = 4
-_FEWEST_SPINS, _LEAST_PULL = 64, 0.1  # smaller and weaker models are held to no more than these
+# With a target, errors allow for an unseen rare state that changes a moment by 2, and persists.
+_RARE_EFFECT_WITH_TARGET = 4
+_FEWEST_SPINS, _LEAST_FIELD = 64, 0.1  # smaller and weaker models count as having these
 
 
 class ChainSet:
-    """Starts, advances and summarizes the chains of S samples."""
+    """Starts, advances and summarizes the tempered chains of one sample, or of 32 packed ones."""
 
     def __init__(
         self,
@@ -47,37 +47,45 @@ class ChainSet:
         numbers: UInt32[Array, " S"],
         extra: Any,
     ) -> None:
-        """`beta` rises, and B and K are those at the largest one. `numbers` select the noise."""
+        """Build the kernel and the random stream of S samples.
+
+        `beta` rises, and B and K are those at the largest one. `numbers` select the noise.
+        """
         self.design, self.schedule, self.layout = design, schedule, layout
         self.B, self.K, self.extra = B, K, extra
         # At beta = 0 the answers are known, so its chains may stand at any other temperature.
-        self.is_infinite, self.largest_beta = beta == 0, beta[-1]
+        self.is_beta_zero, self.largest_beta = beta == 0, beta[-1]
         shares = jnp.where(beta > 0, beta / jnp.where(beta[-1] > 0, beta[-1], 1), 1)
         self.requested = jnp.where(beta > 0, shares, shares.min())
         self.kernel = self.kernel_with(K)
         self.stream = open_stream(schedule.seed, numbers.sum(dtype=jnp.uint32), design.n_lanes)
-        self.reach = _REACH_WITH_A_TARGET if design.has_target else 1
-        self.in_field = (self.B != 0).any(axis=1)
+        self.rare_effect = _RARE_EFFECT_WITH_TARGET if design.has_target else 1
+        self.in_field = (self.B != 0).any(axis=1)  # whether each sample has any field
         self.excess = jax.vmap(split_fields, (None, 0, 0))(layout, self.B, self.K)[1]
 
     def kernel_with(self, K: Float[Array, "S E"]) -> SweepKernel:
+        """Build a sweep kernel with this chain set's layout and fields, and the couplings K."""
         if self.design.kernel == "real":
             return real_kernel(self.layout, self.B[0], K[0], self.design.has_fields)
         return PackedKernel(self.layout, K, self.design.kernel == "packed regular")
 
     def observers(self, is_done: Bool[Array, " S"]) -> dict[str, Observer]:
+        """Give the run's observers by name: "halves" for the means, and "draws" if wanted.
+
+        Samples that are flagged in `is_done` keep the means that they have.
+        """
         halves = Halves(self.probe, self.average, self.design.total_spin, is_done)
         return {"halves": halves} | ({"draws": self._draws()} if self.design.n_draws else {})
 
     def _draws(self) -> Draws:
+        """Build the observer that keeps evenly spaced states of each chain."""
         return Draws(self.design.n_draws, self.schedule.first_end)
 
     def _driver(self, is_done: Bool[Array, " S"]) -> Driver:
+        """Build the `Driver` of these chains. It leaves the means of `is_done` samples alone."""
         design, requested = self.design, self.requested.astype(jnp.float32)
-        moves, observers = (
-            (design.cluster_move,) if design.cluster_move else (),
-            self.observers(is_done),
-        )
+        moves = (design.cluster_move,) if design.cluster_move else ()
+        observers = self.observers(is_done)
         return Driver(
             self.kernel,
             self.stream,
@@ -89,69 +97,87 @@ class ChainSet:
         )
 
     def start(self) -> ChainState:
+        """Create the chains' first state: random spins, a guessed ladder and empty records."""
         return self._driver(jnp.zeros(len(self.B), bool)).start()
 
     def advance(
         self, segment: Segment, state: ChainState, is_done: Bool[Array, " S"]
     ) -> ChainState:
+        """Run one segment, and give the new state. Samples that are done keep their means."""
         if self.kernel.has_fields and (self.design.has_target or self.design.overlaps):
             # Cooling orders all chains along their fields, even if the other phase is the stable
-            # one. With half of them turned over, they agree only if they can leave a phase.
+            # one. With half of them flipped, they agree only if they can leave a phase.
             is_odd = jnp.arange(self.design.n_lanes, dtype=jnp.int32) & 1 == 1
-            spins = self.kernel.select(segment.turns_over & is_odd, -state.spins, state.spins)
+            spins = self.kernel.select(segment.flips_odd_chains & is_odd, -state.spins, state.spins)
             state = state._replace(spins=spins)
         return self._driver(is_done).advance(state, segment)
 
     def summarize(self, state: ChainState) -> tuple[Any, Bool[Array, " S"]]:
-        """The estimate, whose leaves start with (S, T), and the samples that are done."""
+        """Compute the `Estimate` so far, and tell for each sample whether it is done.
+
+        The estimate's leaves start with the axes (S, T). Without a target, all samples are done.
+        """
         run = state.records["halves"]
         if isinstance(self.design.cluster_move, Houdayer):
             run = statistics.merge_pairs(run)
         (estimate, error), is_done = self._estimate(run), jnp.ones(len(self.B), bool)
         if self.design.has_target:
-            estimate, is_done = self._judge(estimate, error)
+            estimate, is_done = self._hold_to_target(estimate, error)
         if self.design.n_draws:
             states = by_chain(self._draws().states(state.records["draws"]), self.design.n_chains)
-            states = states.transpose(2, 0, 3, 1).reshape(
-                1, len(self.requested), -1, self.B.shape[1]
-            )
-            estimate.extras["samples"] = states
+            states = states.transpose(2, 0, 3, 1)
+            estimate.extras["samples"] = states.reshape(1, len(self.requested), -1, self.B.shape[1])
         return self._with_infinite_temperature(estimate), is_done
 
-    def _judge(
+    def _hold_to_target(
         self, estimate: Estimate, error: Float[Array, "S T"]
     ) -> tuple[Estimate, Bool[Array, " S"]]:
-        """The estimate as held to the target, and the samples that have met it."""
+        """Mark the instances whose `error` exceeds the target as unconverged.
+
+        It gives the new estimate, and the flags of the samples that are done: those that are
+        converged and well below the target at each beta, or that more sweeps cannot help.
+        """
         target = self.schedule.target
         worst = jnp.maximum(error, self._totals_error(estimate))
         error = worst if self.design.target_for_totals else error
-        is_met = estimate.converged & (worst <= _AIM * target)
+        is_met = estimate.converged & (worst <= _TARGET_SHARE * target)
         # More sweeps would not mend a NaN.
-        is_done = (is_met | self.is_infinite | ~jnp.isfinite(estimate.log_z)).all(axis=1)
+        is_done = (is_met | self.is_beta_zero | ~jnp.isfinite(estimate.log_z)).all(axis=1)
         return estimate._replace(converged=estimate.converged & (error <= target)), is_done
 
     def _totals_error(self, estimate: Estimate) -> Float[Array, "S T"]:
-        """The errors of ln Z and of the energy, on the scale of the target.
+        """Give the larger of the errors of ln Z and the energy, scaled to compare with the target.
 
-        Near a critical point the moments err together, and so can meet it long before these do.
+        Near a critical point the moments err together, and so can meet the target long before these
+        do.
         """
         n_spins = self.layout.sizes[0].astype(self.B.dtype)
-        pull = jnp.sqrt(2 * (self.K**2).sum(axis=1, keepdims=True) / n_spins) * self.requested
+        local_field = (
+            jnp.sqrt(2 * (self.K**2).sum(axis=1, keepdims=True) / n_spins) * self.requested
+        )
         share = _LOG_Z_SHARE_IN_AVERAGES if self.design.target_for_totals else _LOG_Z_SHARE
         per_spin = jnp.maximum(
             estimate.extras["log_z_error"] / share,
-            estimate.extras["energy_error"] / (_ENERGY_SHARE * jnp.maximum(pull, _LEAST_PULL)),
+            estimate.extras["energy_error"]
+            / (_ENERGY_SHARE * jnp.maximum(local_field, _LEAST_FIELD)),
         )
         return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
 
     def probe(self, spins: Spins) -> Any:
-        """What one measurement adds to the sums of the moments."""
+        """Measure the moments of the states at the requested temperatures once, to be summed.
+
+        It gives None if no moments are needed.
+        """
         if self.design.totals_only and not self.design.has_fields:
             return None
         scale = per_lane(self.requested.astype(jnp.float32), spins.shape[1])
         return self.kernel.observe(spins, (scale, scale), edges=not self.design.totals_only)
 
     def average(self, sums: Any, count: Array) -> dict[str, Array]:
+        """Turn the sum of `count` results of `probe` into each chain's mean moments.
+
+        "m" holds the magnetizations and "c" the correlations, each only if it was measured.
+        """
         if sums is None:
             return {}
         m, c = by_chain(self.kernel.moments(sums, count), self.design.n_chains)
@@ -159,7 +185,10 @@ class ChainSet:
         return {name: values for name, values in means.items() if values is not None}
 
     def _moment_halves(self, run: Measurements) -> dict[str, Float[Array, "2 S items T C"]]:
-        """What is known exactly replaces what was sampled: the symmetry, and a stack's padding."""
+        """Give each chain's magnetizations "m" and correlations "c" in both halves of the run.
+
+        Those that are exactly 0 are set to 0: magnetizations in zero field, and a stack's padding.
+        """
         halves = {}
         for name, size in zip("mc", self.layout.sizes, strict=True):
             if name in run.halves[0].probed:
@@ -171,7 +200,11 @@ class ChainSet:
         return halves
 
     def _estimate(self, run: Measurements) -> tuple[Estimate, Float[Array, "S T"]]:
-        """The estimate, and the larger RMS error of the two kinds of moments."""
+        """Turn a run's measurements into an `Estimate`, and give the error that a target limits.
+
+        That is the larger RMS error of the magnetizations and of the correlations. With
+        `target_for_totals` it is `_order_error`, and with `totals_only` it is 0.
+        """
         halves, excess = self._moment_halves(run), self.excess
         gain, hottest = statistics.log_z_gain(run), self.requested.min()
         log_z = log_2cosh(hottest * excess).sum(axis=1, keepdims=True) + gain.value
@@ -185,9 +218,9 @@ class ChainSet:
             return Estimate(log_z, converged, iterations, residual, extras), jnp.zeros_like(log_z)
 
         m = self._magnetization(run, per_chain.get("m"))
-        c = statistics.moment(run, per_chain["c"], self.reach)
+        c = statistics.moment(run, per_chain["c"], self.rare_effect)
         weight = (self.K[..., None, None] * per_chain["c"]).sum(axis=1)
-        if "m" in per_chain:  # less one chain's, so that a huge field does not swallow the spread
+        if "m" in per_chain:  # minus one chain's, or a huge field would round away the spread
             spread = per_chain["m"] - per_chain["m"][..., :1]
             weight += (self.B[..., None, None] * spread).sum(axis=1)
         extras = {
@@ -196,7 +229,7 @@ class ChainSet:
             "magnetization_error": m.error.swapaxes(1, 2),
             "correlation_error": c.error.swapaxes(1, 2),
             # What the noise of m adds to the sum of its squares.
-            "overlap_bias": statistics.noise_power(m, per_chain.get("m")).sum(axis=1),
+            "overlap_bias": statistics.variance_of_mean(m, per_chain.get("m")).sum(axis=1),
         }
         squares = (
             (x.error**2).sum(axis=1) / jnp.maximum(size, 1).astype(log_z.dtype)
@@ -211,31 +244,43 @@ class ChainSet:
     def _order_error(
         self, m: Measured, per_chain: Array | None, like: Array
     ) -> Float[Array, "S T"]:
-        """The larger error of the magnetization and of the overlap, per spin."""
+        """Give the larger standard error of the mean magnetization and of the overlap, mean(m^2).
+
+        If no magnetizations were sampled, it gives zeros shaped as `like`.
+        """
         if per_chain is None:
             return jnp.zeros_like(like)
         totals = jnp.stack([per_chain, 2 * m.value[..., None] * per_chain]).sum(axis=2)
-        return statistics.standard_error(totals).max(axis=0) / self.layout.sizes[0].astype(
-            like.dtype
-        )
+        error = statistics.standard_error(totals).max(axis=0)
+        return error / self.layout.sizes[0].astype(like.dtype)
 
     def _magnetization(self, run: Measurements, per_chain: Array | None) -> Measured:
-        """Exact in zero field, and for a spin without couplings."""
+        """Give each spin's magnetization and its error, from each chain's means.
+
+        It is exact, tanh(B), in zero field and for a spin without couplings.
+        """
         alone = jnp.tanh(self.B[..., None] * self.requested)
         if per_chain is None:
             return Measured(alone, jnp.zeros_like(alone))
         n_couplings = jnp.zeros(len(self.layout.spin), jnp.int32)
         n_couplings = n_couplings.at[self.layout.ends].add((self.K != 0).astype(jnp.int32))
         is_sampled = (self.in_field & (take(n_couplings, self.layout.row) > 0))[None, :, None]
-        value, error = statistics.moment(run, per_chain, self.reach)
+        value, error = statistics.moment(run, per_chain, self.rare_effect)
         return Measured(jnp.where(is_sampled, value, alone), jnp.where(is_sampled, error, 0))
 
     def excess_weight(self) -> Float[Array, "S T"]:
-        """The constant that the kernel leaves out of the log weight."""
+        """Give the constant that the kernel leaves out of the log weight at each temperature.
+
+        It is the sum of the sizes of the excess fields, the parts that no couplings can outweigh.
+        """
         return self.requested * jnp.abs(self.excess).sum(axis=1, keepdims=True)
 
     def _totals(self, run: Measurements, m: Float[Array, "S N T C"] | None) -> dict[str, Array]:
-        """Each is free of bias however few the chains, so that it can be averaged over samples."""
+        """Compute the whole-sample quantities of a disorder average, such as the log weight.
+
+        They are given by name, and are not divided by N. Each is free of bias however few the
+        chains, so that it can be averaged over samples.
+        """
         means, variances = statistics.totals(run)
         excess = self.excess_weight()
         zero = jnp.zeros_like(excess)
@@ -253,9 +298,11 @@ class ChainSet:
         return totals
 
     def at_infinite_temperature(self, known: Any, sampled: Float[Array, "S T ..."]) -> Array:
-        return jnp.where(self.is_infinite.reshape(-1, *[1] * (sampled.ndim - 2)), known, sampled)
+        """Take the `known` values where beta = 0, and the `sampled` ones at all other betas."""
+        return jnp.where(self.is_beta_zero.reshape(-1, *[1] * (sampled.ndim - 2)), known, sampled)
 
     def _with_infinite_temperature(self, estimate: Estimate) -> Estimate:
+        """Replace the estimate's entries at beta = 0 by the exact results for independent spins."""
         exact = jax.tree.map(jnp.zeros_like, estimate)
         if self.design.total_spin:
             exact.extras["susceptibility"] += self.B.shape[1]
@@ -269,6 +316,7 @@ class ChainSet:
         return jax.tree.map(self.at_infinite_temperature, exact, estimate)
 
     def _random_states(self) -> Int8[Array, "T draws N"]:
+        """Draw uniformly random states, which are the exact draws at beta = 0."""
         count = self.design.n_draws * self.design.n_chains
         stream = open_stream(~self.schedule.seed, self.stream.first[0], count)
         times = jnp.arange(len(self.requested), dtype=jnp.uint32)[:, None]

@@ -1,4 +1,4 @@
-"""Several units on one schedule: the steps of their run, and the whole run as one program."""
+"""Several chain sets on one schedule: the steps of their run, and the whole run as one program."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,9 +22,12 @@ _STATIC = {"static": True}
 
 
 class SampleInputs(NamedTuple):
-    """What differs between samples. Each leaf starts with the U units and their S samples."""
+    """The inputs that differ between samples.
 
-    layout: Layout | None  # in a stack of graphs
+    The first two axes of each leaf are the U chain sets and the S samples of each.
+    """
+
+    layout: Layout | None  # each sample's own, in a stack of graphs
     B: Float[Array, "U S N"]  # at the largest beta
     K: Float[Array, "U S E"]
     numbers: UInt32[Array, "U S"]  # which select the noise
@@ -34,54 +37,66 @@ class SampleInputs(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ChainSets:
-    """States and results have the units on their first axis. All units are at the same time."""
+    """The inputs of several chain sets that run in step, with the methods that run them.
+
+    A chain set is the chains of one sample, or of 32 packed samples. States and results have the
+    chain sets on their first axis.
+    """
 
     own: SampleInputs
     layout: Layout | None
     beta: Float[Array, " T"]  # rising
     schedule: Schedule
     design: Design = dataclasses.field(metadata=_STATIC)
-    group: int = dataclasses.field(metadata=_STATIC)  # of the units that run side by side
+    group: int = dataclasses.field(metadata=_STATIC)  # how many chain sets run side by side
     kind: Callable[..., ChainSet] = dataclasses.field(default=ChainSet, metadata=_STATIC)
     has_one_core: bool = dataclasses.field(default=False, metadata=_STATIC)  # as in a `Problem`
 
     @property
     def sweep_work(self) -> int:
-        """About the cost of one unit's sweep, in updates of a lone spin."""
+        """The approximate cost of one sweep of one chain set, in updates of a lone spin."""
         return self.design.sweep_work(self.own.B.shape[-1], self.own.K.shape[-1])
 
-    def map(self, job: Callable[..., Any], *per_unit: Any) -> Any:
-        """job(unit, its part of each of `per_unit`) for all units."""
+    def map(self, job: Callable[..., Any], *per_set: Any) -> Any:
+        """Call job(a `ChainSet`, its slices of `per_set`) for each set, and stack the results."""
 
         def run_job(own: SampleInputs, *parts: Any) -> Any:
             layout = self.layout or jax.tree.map(lambda x: x[0], own.layout)
             return job(self.kind(self.design, self.schedule, self.beta, layout, *own[1:]), *parts)
 
-        return map_in_groups(run_job, self.group, self.own, *per_unit)
+        return map_in_groups(run_job, self.group, self.own, *per_set)
 
     def start(self) -> ChainState:
-        return self.map(lambda unit: unit.start())
+        """Create the random first state of every chain set."""
+        return self.map(lambda chain_set: chain_set.start())
 
     def advance(
         self, state: ChainState, time: Array, until: Array, is_done: Bool[Array, "U S"]
     ) -> tuple[ChainState, Array]:
-        """Run whole segments from `time` on, to `until` or beyond. Also returns the new time."""
+        """Run whole segments from `time` to `until` or beyond, and give the new state and time.
+
+        Samples that are flagged in `is_done` keep the measurements that they have.
+        """
         pauses = bin_ends(self.schedule.first_end) if self.design.overlaps else ()
 
         def run_segment(carry: tuple[ChainState, Array]) -> tuple[ChainState, Array]:
             segment = self.schedule.segment_at(carry[1], self.sweep_work, pauses)
-            return self.map(
-                lambda unit, *x: unit.advance(segment, *x), carry[0], is_done
-            ), segment.stop
+            advanced = self.map(
+                lambda chain_set, *x: chain_set.advance(segment, *x), carry[0], is_done
+            )
+            return advanced, segment.stop
 
         return lax.while_loop(lambda carry: carry[1] < until, run_segment, (state, time))
 
     def summarize(self, state: ChainState) -> tuple[Any, Bool[Array, "U S"]]:
-        """The results so far, and the samples that have met the target."""
-        return self.map(lambda unit, x: unit.summarize(x), state)
+        """Compute the results so far, and tell for each sample whether it needs no more sweeps."""
+        return self.map(lambda chain_set, x: chain_set.summarize(x), state)
 
     def run_all(self) -> Any:
-        """The results of the whole run, without the host, for one group after another."""
+        """Run all chain sets from start to end in one program, and give their results.
+
+        They run one group after another, without returning to the host.
+        """
         return map_in_groups(
             lambda own: dataclasses.replace(self, own=own)._run_group(),
             self.group,
@@ -90,6 +105,11 @@ class ChainSets:
         )
 
     def _run_group(self) -> Any:
+        """Run one group of chain sets from start to end, and give their results.
+
+        With a target, stages are added until all samples are done or the budget is spent.
+        """
+
         def run_until(end: Array, state: ChainState, time: Array, is_done: Array) -> tuple:
             state, time = self.advance(state, time, end, is_done)
             return self.schedule.next_end(time), state, time, *self.summarize(state)[::-1]

@@ -15,9 +15,10 @@ from jaxloop.sampling.observers import by_chain
 
 
 class CumulantChainSet(ChainSet):
-    """Gives the derivative of the moments along one direction or two, from the same chains.
+    """A chain set that samples the derivative of the moments along one direction or two.
 
-    `extra` holds the moments and then the directions, each of shape (1, T, N + E).
+    These derivatives are covariances and third cumulants. `extra` holds the moments and then the
+    directions, each of shape (1, T, N + E).
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -31,6 +32,11 @@ class CumulantChainSet(ChainSet):
         )
 
     def probe(self, spins: Spins) -> Any:
+        """Measure the terms of the cumulant once, and the plain moments if there is a target.
+
+        "seen" holds s_i and s_i s_j minus their means, "along" the product of their projections on
+        the directions, and "both" the product of the two.
+        """
         bonds = take(spins, self.layout.ends[0]) * take(spins, self.layout.ends[1])
         seen = jnp.concatenate([take(spins, self.layout.row), bonds]).astype(jnp.float32)
         seen = by_chain(seen, self.design.n_chains) - self.centre
@@ -39,17 +45,19 @@ class CumulantChainSet(ChainSet):
         return sums, super().probe(spins) if self.design.has_target else None
 
     def average(self, sums: Any, count: Array) -> dict[str, Array]:
+        """Turn the sum of `count` results of `probe` into each chain's means, by their names."""
         means = {name: total[None] / count for name, total in sums[0].items()}
         return means | super().average(sums[1], count)
 
     def summarize(self, state: ChainState) -> tuple[Float[Array, "1 T N+E"], Bool[Array, " 1"]]:
+        """Compute the derivative of the moments, and tell whether the run has met its target."""
         run = state.records["halves"]
         means = statistics.pooled(run, [half.probed for half in run.halves])
         sampled = means["both"].mean(axis=-1) - statistics.product_of_means(
             means["seen"], means["along"]
         )
         sampled = self.sizes.prod(axis=0) * sampled.swapaxes(1, 2)
-        # No rung stands at beta = 0. The covariance is known there, and the third cumulant is not.
+        # beta = 0 is not sampled. The covariance is known there, and the third cumulant is not.
         free = (
             self.extra[1]
             if len(self.along) == 1

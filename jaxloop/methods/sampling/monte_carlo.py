@@ -12,11 +12,11 @@ from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.design import (
     Design,
-    Example,
+    StrongestSample,
     cluster_move_for,
-    find_example,
+    find_strongest_sample,
     kernel_for,
-    rms_local_fields,
+    local_field_sizes,
 )
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.numerics.arrays import is_traced
@@ -29,21 +29,23 @@ from jaxloop.sampling.overlaps import TESTED_BINS
 from jaxloop.sampling.schedules import Schedule, stage_ends
 
 _MAX_INTERVAL = 10
-_SETTLING = 40  # ln Z needs typical states before its sums begin, even without a burn-in
-_BUDGET = 256  # times `sweeps`
-_LARGEST_PACKED_UNIT = 2**27  # floats
+_LEAST_BURN_IN = 40  # ln Z needs typical states before its sums begin, even without a burn-in
+_BUDGET = 256  # the default `max_sweeps`, in multiples of `sweeps`
+_MOST_PACKED_FLOATS = 2**27  # in one chain set
 
 
-class _Effort(NamedTuple):
+class _Preset(NamedTuple):
+    """Settings of the sampler that differ between single instances and disorder averages."""
+
     measurements: int  # in each chain, where the sweeps allow a pause between them
-    spacing: float
-    spares_hot_rungs: bool
+    spacing: float  # the thermodynamic length between two rungs
+    sweeps_hot_rungs_less: bool
     moves_clusters: bool  # which needs many chains to fill its lanes
 
 
-_FOR_INSTANCES = _Effort(250, SPACING, spares_hot_rungs=False, moves_clusters=True)
+_FOR_INSTANCES = _Preset(250, SPACING, sweeps_hot_rungs_less=False, moves_clusters=True)
 # These make each sample's values noisier, which costs an average less than it saves.
-_FOR_AVERAGES = _Effort(100, 2.0, spares_hot_rungs=True, moves_clusters=False)
+_FOR_AVERAGES = _Preset(100, 2.0, sweeps_hot_rungs_less=True, moves_clusters=False)
 
 
 @named_method
@@ -111,14 +113,21 @@ class MonteCarlo(BuiltIn):
 
     @property
     def advice(self) -> str:  # type: ignore[override]
+        """What a warning advises the user to change when a run has not converged."""
         if self.target is None:
             return "raise sweeps, burn_in or rungs, or set a target"
         return f"to the target {self.target:g}; raise max_sweeps, chains or rungs"
 
     def takes_stack(self, stack: GraphStack) -> bool:
+        """Tell whether a stack of different graphs can be solved as one batch: always True."""
         return True
 
     def route(self, request: Request) -> Route:
+        """Design the sampler for a request, and give the route that runs it.
+
+        A batch of at least 32 samples with couplings 0 and +-J in zero field is packed into bits,
+        if that fits in memory.
+        """
         graph, (J, h, _) = request.graph, known_values(request)
         is_batch = np.prod(np.shape(request.J)[:-1]) >= WORD
         has_fields = bool(is_traced(h) or request.is_clamped or np.any(h))
@@ -126,30 +135,39 @@ class MonteCarlo(BuiltIn):
         kernel = kernel_for(graph, np.abs(J)) if may_pack else "real"
         if kernel != "real":
             packed = self.build_sampler(request, kernel=kernel, has_fields=False)
-            if packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _LARGEST_PACKED_UNIT:
+            if packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _MOST_PACKED_FLOATS:
                 return self.route_of(packed)
-        # A long run repays a program of its own for zero field.
+        # Only a run with a target is long enough to repay a separate program for zero field.
         return self.route_of(
             self.build_sampler(request, has_fields=has_fields or self.target is None)
         )
 
-    def _count_rungs(self, request: Request, example: Example | None, effort: _Effort) -> Rungs:
+    def _count_rungs(
+        self, request: Request, strongest: StrongestSample | None, preset: _Preset
+    ) -> Rungs:
+        """Count the ladder's rungs: from the option `rungs` if set, and else from the model.
+
+        `strongest` is None if the model's values are traced. Then only its size decides.
+        """
         n_betas = np.size(request.beta)
         if self.rungs:
             return Rungs(int(self.rungs) + n_betas - 1)
-        if example is None:
+        if strongest is None:
             return Rungs(count_rungs_blindly(request.graph.n_spins, n_betas))
-        rungs = count_rungs(rms_local_fields(example), example.betas, effort.spacing)
-        return rungs if effort.spares_hot_rungs else Rungs(rungs.total)
+        rungs = count_rungs(local_field_sizes(strongest), strongest.betas, preset.spacing)
+        return rungs if preset.sweeps_hot_rungs_less else Rungs(rungs.total)
 
     def build_sampler(self, request: Request, **design: Any) -> Sampler:
-        """`design` sets further fields of the `Design`."""
-        effort = _FOR_AVERAGES if design.get("totals_only") else _FOR_INSTANCES
+        """Build the `Sampler` for a request, with the rungs and the cluster move that suit it.
+
+        `design` sets further fields of the `Design`.
+        """
+        preset = _FOR_AVERAGES if design.get("totals_only") else _FOR_INSTANCES
         with np.errstate(all="ignore"):
-            example = find_example(request)
-            rungs = self._count_rungs(request, example, effort)
-            if example and effort.moves_clusters and design.get("kernel", "real") == "real":
-                design["cluster_move"] = cluster_move_for(request.graph, example, self.chains)
+            strongest = find_strongest_sample(request)
+            rungs = self._count_rungs(request, strongest, preset)
+            if strongest and preset.moves_clusters and design.get("kernel", "real") == "real":
+                design["cluster_move"] = cluster_move_for(request.graph, strongest, self.chains)
         plain = Design(rungs, int(self.chains), self.target is not None, **design)
         interval = int(self._schedule(plain).intervals[1]) if tuning().is_accelerator else None
         fitted = dataclasses.replace(plain, usual_interval=interval)
@@ -161,11 +179,12 @@ class MonteCarlo(BuiltIn):
         return Route(self, sampler, constants=schedule, n_sweeps=int(schedule.first_end))
 
     def _schedule(self, design: Design) -> Schedule:
-        effort, n_draws = _FOR_AVERAGES if design.totals_only else _FOR_INSTANCES, design.n_draws
-        borrowed = min(self.sweeps // 40, max(0, _SETTLING - self.burn_in) // 2)
+        """Turn the options into a `Schedule`: the ends of the stages, and the sweeps of a round."""
+        preset, n_draws = _FOR_AVERAGES if design.totals_only else _FOR_INSTANCES, design.n_draws
+        borrowed = min(self.sweeps // 40, max(0, _LEAST_BURN_IN - self.burn_in) // 2)
         burn_in, half = self.burn_in + 2 * borrowed, self.sweeps // 2 - borrowed
         intervals = [
-            self.interval or int(np.clip(sweeps // effort.measurements, 1, _MAX_INTERVAL))
+            self.interval or int(np.clip(sweeps // preset.measurements, 1, _MAX_INTERVAL))
             for sweeps in (2 * self.burn_in, self.sweeps)
         ]
         if n_draws:  # each of which needs a round of its own, of two sweeps or more

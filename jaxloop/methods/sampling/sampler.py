@@ -1,4 +1,4 @@
-"""Monte Carlo as the engine runs it: designed for one request, with its units in groups."""
+"""Monte Carlo as the engine runs it: designed for one request, with its chain sets in groups."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -22,13 +22,13 @@ from jaxloop.sampling.layout import Layout, is_dense, lay_out
 
 
 class Batch(NamedTuple):
-    """All S samples at all T temperatures. Monte Carlo takes them whole, and not in blocks."""
+    """The inputs of all S samples at all T temperatures, which Monte Carlo takes at once."""
 
     B: Float[Array, "S T N"]
     K: Float[Array, "S T E"]
     beta: Float[Array, " T"]
     numbers: Int[Array, " S"]  # which select each sample's noise
-    constants: Any
+    constants: Any  # the `Schedule`
     finished: Any = None  # the results of its chains, if the host has run them already
 
 
@@ -43,6 +43,7 @@ class Sampler(Kernel):
     moments = "own gradient"
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
+        """Lay out the graph for the sweeps, and estimate one instance's memory and sweep time."""
         n_instances = self.design.n_samples * self.n_betas
         floats = self.unit_floats(graph.n_spins, graph.n_edges, is_dense(graph))
         # Message passing takes about as long for each float of its footprint as 16 updates do.
@@ -50,7 +51,11 @@ class Sampler(Kernel):
         return Plan(lay_out(graph), ceil_div(floats, n_instances), one_sweep / n_instances)
 
     def unit_floats(self, n_spins: int, n_edges: int, dense: bool) -> int:
-        """The states with their copies, and the sums of a segment and of both halves."""
+        """Estimate the memory of one chain set, in floats.
+
+        It counts the states with their copies, the couplings, the draws, and the sums of a segment
+        and of both halves.
+        """
         design = self.design
         if design.kernel != "real":
             per_lane = 4 * n_spins + 2 * n_edges + 30 * design.n_samples
@@ -61,45 +66,59 @@ class Sampler(Kernel):
         couplings = min(3 * n_spins**2, 48 * n_edges) if dense else 8 * n_edges
         return design.n_chains * (per_chain + self.n_betas * design.n_draws * n_spins) + couplings
 
-    def group_size(self, n_units: int, n_spins: int, n_edges: int, dense: bool) -> int:
-        """How many units run side by side: enough to fill the device, within its memory."""
+    def group_size(self, n_sets: int, n_spins: int, n_edges: int, dense: bool) -> int:
+        """Choose how many of `n_sets` chain sets run side by side.
+
+        They are enough to fill the device, within its memory.
+        """
         limits, design = tuning(), self.design
         by_memory = limits.block_floats // self.unit_floats(n_spins, n_edges, dense)
         by_size = limits.group_floats // (n_spins * design.n_lanes)
-        return even_split(n_units, min(by_memory, by_size))
+        return even_split(n_sets, min(by_memory, by_size))
 
     def units_that_fill(self, graph: Graph | GraphStack) -> int:
-        """Count the units that run side by side on one core or device, if there are enough."""
+        """Count the chain sets that run side by side on one core or device, if there are enough."""
         return self.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
 
     def units_of(self, plan: Layout, batch: Batch, extra: Any = None) -> ChainSets:
-        """The batch as units. `extra` has further data of each sample."""
+        """Arrange a batch as `ChainSets`, with rising betas, and B and K at the largest one.
+
+        The samples are padded to whole chain sets. `extra` has further data of each sample.
+        """
         (n_samples, _, n_spins), size = batch.B.shape, self.design.n_samples
         beta = jnp.where(batch.beta >= 0, batch.beta, 0)
         coldest = jnp.argmax(jnp.where(batch.beta >= 0, beta, -1))
         B, K = (take(x.swapaxes(0, 1), coldest) for x in (batch.B, batch.K))
-        n_units, is_stack = ceil_div(n_samples, size), plan.row.ndim > 1
-        group = self.group_size(n_units, n_spins, K.shape[-1], not plan.steps)
+        n_sets, is_stack = ceil_div(n_samples, size), plan.row.ndim > 1
+        group = self.group_size(n_sets, n_spins, K.shape[-1], not plan.steps)
         own = jax.tree.map(
-            lambda x: pad_leading(x, n_units * size).reshape(n_units, size, *x.shape[1:]),
+            lambda x: pad_leading(x, n_sets * size).reshape(n_sets, size, *x.shape[1:]),
             SampleInputs(plan if is_stack else None, B, K, batch.numbers, extra),
         )
         layout = None if is_stack else plan
         return ChainSets(own, layout, jnp.sort(beta), batch.constants, self.design, group)
 
     def estimate_batch(self, plan: Layout, batch: Batch) -> Estimate:
+        """Estimate ln Z and the moments of a whole batch by Monte Carlo, with leaves (S, T, ...).
+
+        The chains run here, unless `batch.finished` has their results already. Derivatives of the
+        moments come from further runs, as sampled cumulants.
+        """
         fixed = lax.stop_gradient(batch)
         estimate = in_batch_order(fixed, fixed.finished or self.units_of(plan, fixed).run_all())
         if estimate.moments is None:
             return estimate
 
         def curvature(tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
+            """Sample the derivative of the moments along `directions`, for spins and edges."""
             design = dataclasses.replace(self.design, kernel="real", has_fields=True)
             at_point, order = Batch(*point, *tables[1:]), _rising(tables[1])
             vectors = [jnp.concatenate(x, axis=-1)[:, order] for x in (moments, *directions)]
-            units = dataclasses.replace(self, design=design).units_of(tables[0], at_point, vectors)
+            chain_sets = dataclasses.replace(self, design=design).units_of(
+                tables[0], at_point, vectors
+            )
             change = in_batch_order(
-                at_point, dataclasses.replace(units, kind=CumulantChainSet).run_all()
+                at_point, dataclasses.replace(chain_sets, kind=CumulantChainSet).run_all()
             )
             return change[..., : point[0].shape[-1]], change[..., point[0].shape[-1] :]
 
@@ -108,7 +127,7 @@ class Sampler(Kernel):
         return estimate._replace(moments=moments)
 
     def estimate(self, plan: Layout, block: Block) -> Estimate:
-        """Each lane as a sample of its own, at beta = 1."""
+        """Estimate ln Z and the moments of a block, with each instance as a sample at beta = 1."""
         B, K = (x.T[:, None] for x in (block.B, block.K))
         numbers = digest(np.arange(len(B)), B[:, 0], K[:, 0])
         batch = Batch(B, K, jnp.ones(1, B.dtype), numbers, block.constants)
@@ -123,11 +142,16 @@ def samples_together(kernel: Kernel) -> int:
 
 
 def _rising(beta: Array) -> Array:
+    """Give the indices that sort the betas in rising order. A negative or NaN one counts as 0."""
     return jnp.argsort(jnp.where(beta >= 0, beta, 0))
 
 
 def in_batch_order(batch: Batch, results: Any) -> Any:
-    """From leaves of shape (units, their samples, rising betas, ...) to the batch's (S, T, ...)."""
+    """Rearrange the chain sets' results into the batch's order of samples and betas.
+
+    Leaves go from (chain sets, their samples, rising betas, ...) to (S, T, ...). At a negative or
+    NaN beta they are NaN, 0 or False.
+    """
 
     def arrange(x: Array) -> Array:
         x = x.reshape(len(x) * x.shape[1], *x.shape[2:])[: len(batch.B)]

@@ -9,6 +9,7 @@ from jaxloop.sampling.layout import Layout
 
 
 def kernel_class(layout: Layout) -> type[RealKernel]:
+    """Choose the sparse, dense or bipartite kernel class, whichever the layout was built for."""
     if layout.steps:
         return SparseKernel
     return DenseKernel if layout.across is None else BipartiteKernel
@@ -17,5 +18,5 @@ def kernel_class(layout: Layout) -> type[RealKernel]:
 def real_kernel(
     layout: Layout, B: Float[Array, " N"], K: Float[Array, " E"], has_fields: bool = True
 ) -> RealKernel:
-    """The kernel that suits a layout, for one sample at its largest beta."""
+    """Build the heat-bath kernel of one sample, from its B and K at the largest beta."""
     return kernel_class(layout)(layout, split_fields(layout, B, K), K, has_fields)

@@ -17,20 +17,24 @@ from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, site_time_hash
 
 Spins = Shaped[Array, "P L"]
-LaneScales = tuple[Float[Array, " L"], Float[Array, " L"]]  # the ladder's two, for each lane
+LaneScales = tuple[Float[Array, " L"], Float[Array, " L"]]  # each lane's scale and excess_scale
 # (spins, the sweeps so far, the number of further sweeps) -> spins
 Sweeper = Callable[[Spins, Array, Any], Spins]
 
 
 class Neighbours(NamedTuple):
+    """The spins of a state, and the rows in it of the D neighbours of each of n spins."""
+
     spins: Spins
     rows: Int[Table, "D n"]
 
 
 class LogWeights(NamedTuple):
-    """A state's log weight on a rung is scale (bonds + fields) + excess_scale excess + a constant.
+    """The three parts of the log Boltzmann weight of each lane's state, at the largest beta.
 
-    Each is (S, L), for the S samples of a kernel.
+    On a rung, the log weight is scale (bonds + fields) + excess_scale excess + a constant. An
+    excess field is the part of a field that the spin's couplings cannot outweigh. Each part has the
+    shape (S, L), for the S samples of a kernel.
     """
 
     bonds: Array
@@ -39,7 +43,10 @@ class LogWeights(NamedTuple):
 
 
 class SweepKernel(Protocol):
-    """The couplings and fields of S samples at the largest beta, and their updates."""
+    """The interface of a kernel, which sweeps and measures the spins of S samples.
+
+    It holds their couplings and fields at the largest beta.
+    """
 
     n_samples: int
     layout: Layout
@@ -47,36 +54,54 @@ class SweepKernel(Protocol):
     excess_total: Array  # what all spins together gain by following their excess fields
     has_fields: bool  # False if the kernel is one for zero field
 
-    def typical_pull(self) -> Array:
-        """The RMS local field, from which the first ladder is made."""
+    def rms_local_field(self) -> Array:
+        """Estimate the RMS local field at the largest beta, from which the first ladder is made."""
 
-    def random_spins(self, stream: Stream) -> Spins: ...
+    def random_spins(self, stream: Stream) -> Spins:
+        """Draw a uniformly random state for each lane."""
 
-    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper: ...
+    def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
+        """Build the function (spins, time, count) -> spins that runs `count` sweeps.
 
-    def weights(self, spins: Spins) -> LogWeights: ...
+        `scales` gives the temperature of each lane, and `stream` its noise.
+        """
 
-    def select(self, flags: Bool[Array, "S L"], chosen: Spins, other: Spins) -> Spins: ...
+    def weights(self, spins: Spins) -> LogWeights:
+        """Compute the parts of the log Boltzmann weight of each sample's state in each lane."""
 
-    def product(self, first: Spins, second: Spins) -> Spins: ...
+    def select(self, flags: Bool[Array, "S L"], chosen: Spins, other: Spins) -> Spins:
+        """Take the state from `chosen` for the flagged samples and lanes, and else from `other`."""
+
+    def product(self, first: Spins, second: Spins) -> Spins:
+        """Multiply two states spin by spin, in the kernel's own representation of spins."""
 
     def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "S G L"]:
-        """The total spin of each column of `rows`."""
+        """Sum the spins in each of G groups, whose rows are the columns of `rows`."""
 
     def observe(self, spins: Spins, scales: LaneScales, edges: bool) -> Any:
-        """What one measurement adds to the moments. Up to 255 of these can be added up."""
+        """Take one measurement of the spins' moments and, with `edges`, of the edges'.
+
+        Up to 255 results can be added up, and `moments` turns their sum into means.
+        """
 
     def moments(self, observed: Any, count: Array) -> tuple[Array | None, Array | None]:
-        """The means, (S, N, L) and (S, E, L), of `count` summed observations."""
+        """Turn the sum of `count` results of `observe` into magnetizations and correlations.
+
+        Their shapes are (S, N, L) and (S, E, L). Either is None if it was not measured.
+        """
 
 
 def in_spin_order(kernel: SweepKernel, spins: Spins) -> Shaped[Array, "N L"]:
-    """The form in which states are stored, since it does not depend on the layout."""
+    """Reorder a state from the kernel's rows to the graph's spins, as int8 unless it is packed.
+
+    States are stored in this form, since it does not depend on the layout.
+    """
     values = take(spins, kernel.layout.row)
     return values.astype(jnp.int8) if kernel.n_samples == 1 else values
 
 
 def in_row_order(kernel: SweepKernel, stored: Shaped[Array, "N L"]) -> Spins:
+    """Reorder a stored state from the graph's spins to the kernel's rows, in the kernel's dtype."""
     return take(stored, jnp.minimum(kernel.layout.spin, len(stored) - 1)).astype(kernel.spin_type)
 
 
@@ -88,22 +113,25 @@ def overwrite_rows(spins: Spins, new: Spins, first: Any) -> Spins:
 
 
 def repeat_sweeps(sweep: Callable[[Any, Array], Any], state: Any, time: Array, count: Any) -> Any:
+    """Apply sweep(state, t) `count` times, with t from `time` + 1 to `time` + `count`."""
     return counted_loop(count, lambda k, x: sweep(x, time + jnp.uint32(k + 1)), state)
 
 
 def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., Spins]) -> Sweeper:
-    """Each step sets its rows to update(their neighbours' spins, own spins, tickets, *tables).
+    """Build the function that runs sweeps on a sparse graph, one step of its colouring at a time.
 
-    `tables` has an entry for each degree class, whose leaves start with the steps.
+    Each step sets its rows to update(their `Neighbours`, their own spins, their `site_time_hash`,
+    *tables). `tables` has an entry for each degree class, whose leaves have the steps on their
+    first axis.
     """
     if len(layout.steps) == 1 and len(layout.steps[0].spin) == 2:
         return _alternating_sweeper(layout.steps[0], tables[0], update)
 
     def sweep(spins: Spins, time: Array) -> Spins:
         def step(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
-            first, neighbour, ticket, own_tables = inputs
-            own = lax.dynamic_slice_in_dim(spins, first, len(ticket))
-            new = update(Neighbours(spins, neighbour), own, ticket, *own_tables)
+            first, neighbour, hashes, own_tables = inputs
+            own = lax.dynamic_slice_in_dim(spins, first, len(hashes))
+            new = update(Neighbours(spins, neighbour), own, hashes, *own_tables)
             return overwrite_rows(spins, new, first), None
 
         first = 0
@@ -117,15 +145,18 @@ def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., 
 
 
 def _alternating_sweeper(steps: Steps, tables: tuple, update: Callable[..., Spins]) -> Sweeper:
-    """Of two steps, each reads only the other's rows. As two arrays, they need no copy."""
+    """Build the function that runs sweeps of only two steps, as on a bipartite lattice.
+
+    Each step reads only the other's rows. Kept as two arrays, they need no copy.
+    """
     neighbour = materialize(jnp.asarray(steps.neighbour) % steps.spin.shape[1])
 
     def sweep(halves: list[Spins], time: Array) -> list[Spins]:
-        halves, ticket = list(halves), site_time_hash(steps.spin, time)
+        halves, hashes = list(halves), site_time_hash(steps.spin, time)
         for k in (0, 1):
             own_tables = jax.tree.map(lambda x, k=k: x[k], tables)
             around = Neighbours(halves[1 - k], neighbour[k])
-            halves[k] = update(around, halves[k], ticket[k], *own_tables)
+            halves[k] = update(around, halves[k], hashes[k], *own_tables)
             halves[k] = halves[k] if k else materialize(halves[k])
         return halves
 
@@ -136,9 +167,10 @@ def _alternating_sweeper(steps: Steps, tables: tuple, update: Callable[..., Spin
 
 
 def all_steps(table: Shaped[Table, "S D n"]) -> Shaped[Array, "D S*n"]:
-    """The table of a degree class, as if its steps were one."""
+    """Merge the S steps of a degree class's table into one, which covers all its spins."""
     return materialize(jnp.swapaxes(table, 0, 1).reshape(table.shape[1], -1))
 
 
 def per_lane(values: Float[Array, "... R"], n_lanes: int) -> Float[Array, "... L"]:
+    """Repeat the value of each rung for all its chains, which gives one value for each lane."""
     return materialize(jnp.repeat(values, n_lanes // values.shape[-1], axis=-1))

@@ -16,7 +16,10 @@ from jaxloop.sampling.noise import Stream, log2_odds, site_time_hash
 
 
 class DenseKernel(RealKernel):
-    """One matrix product gives the fields of a block of spins, which then update in turn."""
+    """The heat-bath kernel for one sample on a dense graph.
+
+    One matrix product gives the local fields of a block of spins, which then update in turn.
+    """
 
     spin_type = jnp.float32
 
@@ -29,17 +32,18 @@ class DenseKernel(RealKernel):
         self.matrix = upper + upper.T
 
     def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
+        """Build the function (spins, time, count) -> spins that runs `count` heat-bath sweeps."""
         scales, size = for_log2_odds(scales), len(self.matrix)
         rows = np.arange(size, dtype=np.int32).reshape(-1, DENSE_BLOCK)
-        # A spin meets the earlier ones of its block only when they have their new values.
+        # The product leaves out the earlier spins of a block, which are added as they are updated.
         inside = self.matrix[rows[:, :, None], rows[:, None]]
         outside = self.matrix.at[rows[:, :, None], rows[:, None]].set(jnp.triu(inside))
 
-        def update_spin(pulls: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def update_spin(from_neighbours: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             k, near, noise, *own = inputs
-            field = self.local_fields(pulls[k][None], [x[None] for x in own], scales)[0]
+            field = self.local_fields(from_neighbours[k][None], [x[None] for x in own], scales)[0]
             spin = jnp.where(field > noise, np.float32(1), np.float32(-1))
-            return pulls + near[:, None] * spin, spin
+            return from_neighbours + near[:, None] * spin, spin
 
         def update_block(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
             start, far, *per_spin = inputs
@@ -58,11 +62,15 @@ class DenseKernel(RealKernel):
         return functools.partial(repeat_sweeps, sweep)
 
     def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+        """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         return matmul(self.matrix, spins)
 
 
 class BipartiteKernel(RealKernel):
-    """One matrix product gives the fields of a whole side, whose spins then update at once."""
+    """The heat-bath kernel for one sample on a dense bipartite graph.
+
+    One matrix product gives the local fields of a whole side, whose spins then update at once.
+    """
 
     spin_type = jnp.float32
 
@@ -75,17 +83,19 @@ class BipartiteKernel(RealKernel):
         self.matrices = (matrix, materialize(matrix.T))
 
     def _sides(self, rows: Any) -> list[Array]:
+        """Split an array over the rows into its parts for the two sides of the graph."""
         return jnp.split(rows, [len(self.matrices[0])])
 
     def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
+        """Build the function (spins, time, count) -> spins that runs `count` heat-bath sweeps."""
         scales, fields = for_log2_odds(scales), list(map(self._sides, self.row_fields))
 
         def sweep(sides: list[Spins], time: Array) -> list[Spins]:
-            sides, ticket = list(sides), self._sides(site_time_hash(self.layout.spin, time))
+            sides, hashes = list(sides), self._sides(site_time_hash(self.layout.spin, time))
             for k in (0, 1):
-                pull = matmul(self.matrices[k], sides[1 - k])
-                field = self.local_fields(pull, [x[k] for x in fields], scales)
-                sides[k] = heat_bath(sides[k], field, stream.bits(ticket[k]))
+                from_other_side = matmul(self.matrices[k], sides[1 - k])
+                field = self.local_fields(from_other_side, [x[k] for x in fields], scales)
+                sides[k] = heat_bath(sides[k], field, stream.bits(hashes[k]))
             return sides
 
         def sweeps(spins: Spins, time: Array, count: Any) -> Spins:
@@ -94,4 +104,5 @@ class BipartiteKernel(RealKernel):
         return sweeps
 
     def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+        """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         return jnp.concatenate(list(map(matmul, self.matrices, self._sides(spins)[::-1])))

@@ -34,22 +34,27 @@ _ALL = np.uint32(2**32 - 1)
 
 
 def pack(flags: Bool[Array, "32 *shape"]) -> UInt32[Array, "*shape"]:
+    """Pack 32 boolean arrays into one array of words, with flags[k] in bit k."""
     bits = (flag.astype(jnp.uint32) << np.uint32(k) for k, flag in enumerate(flags))
     return materialize(functools.reduce(jnp.bitwise_or, bits))
 
 
 def _shifted(words: Array, shifts: range) -> Array:
-    """A new first axis, with the words shifted down by each amount."""
+    """Shift the words right by each of `shifts`, and stack the results on a new first axis."""
     return words >> np.array(shifts, np.uint32).reshape(-1, *[1] * words.ndim)
 
 
 def _unpack_bytes(counters: UInt32[Array, "8 *shape"]) -> Int[Array, "32 *shape"]:
+    """Unpack 8 words of four one-byte counters each into one count for each of the 32 samples."""
     counts = (_shifted(counters, range(0, WORD, 8)) & 255).astype(jnp.int32)
     return counts.reshape(WORD, *counters.shape[1:])
 
 
 def _in_passes(table: Table) -> Array:
-    """(a, b, rest), so that a <= 15 bits add up in a nibble, and b <= 17 nibbles in a byte."""
+    """Pad a table with zeros and reshape it to (a, b, rest), the shape that `_count_bits` takes.
+
+    a <= 15 bits can be added up in a nibble, and b <= 17 nibbles in a byte.
+    """
     first = even_split(len(table), 15)
     second = even_split(ceil_div(len(table), first), 17)
     padded = jnp.pad(table, [(0, -len(table) % (first * second))] + [(0, 0)] * (table.ndim - 1))
@@ -57,11 +62,15 @@ def _in_passes(table: Table) -> Array:
 
 
 def _added(terms: list[Array]) -> Array:
+    """Add up a list of arrays, and materialize the sum."""
     return materialize(functools.reduce(jnp.add, terms))
 
 
 def _count_bits(words: UInt32[Array, "a b rest L"]) -> Float[Array, "32 L"]:
-    """How many of the words have each bit set, with several small counters in each word."""
+    """Count, for each of the 32 bits and each lane, the words in which that bit is set.
+
+    The sums use several small counters in each word.
+    """
     nibbles = _added([_shifted(x, range(4)) & _NIBBLES for x in materialize(words)])
     passes = jnp.unstack(nibbles, axis=1)
     counters = _added([_shifted(x, range(0, 8, 4)) & _LOW_NIBBLES for x in passes])
@@ -69,17 +78,21 @@ def _count_bits(words: UInt32[Array, "a b rest L"]) -> Float[Array, "32 L"]:
     return counts.sum(axis=1, dtype=jnp.int32).astype(jnp.float32)
 
 
-def _lucky_samples(unlucky: Any, bits: UInt32[Array, "n L"]) -> UInt32[Array, "n L"]:
-    """31 - `unlucky` neighbouring bits, turned round the word by a random angle."""
-    run, angle = np.uint32(2**31 - 1) >> unlucky, bits >> 27
+def _acceptance_mask(shortfall: Any, bits: UInt32[Array, "n L"]) -> UInt32[Array, "n L"]:
+    """Give a mask of the samples that accept a flip: 31 - `shortfall` adjacent bits of each word.
+
+    The mask is rotated by a random amount, which the top five of the random `bits` give.
+    """
+    run, angle = np.uint32(2**31 - 1) >> shortfall, bits >> 27
     return (run << angle) | (run >> ((32 - angle) & 31))
 
 
 class PackedKernel:
-    """The samples of a word share one random number for each update, and take turns at it.
+    """The multi-spin coded Metropolis kernel: 32 samples with couplings 0 and +-J, in zero field.
 
-    It gives each of them its own 32nd of the unit interval. Each sample alone is then a correct
-    chain, and their noise tends to cancel, where one common threshold would make it add up.
+    The samples of a word share one random number for each update, which is shifted so that each
+    gets a different 32nd of the unit interval. Each sample alone is then a correct chain, and their
+    noise tends to cancel, where one common threshold would make it add up.
     """
 
     n_samples = WORD
@@ -87,7 +100,10 @@ class PackedKernel:
     has_fields = False
 
     def __init__(self, layout: Layout, K: Float[Array, "32 E"], is_regular: bool) -> None:
-        """`is_regular` says that no coupling is zero, and that all degrees are equal."""
+        """Pack the signs of the couplings, and build the tables of a sweep.
+
+        `is_regular` says that no coupling is zero, and that all degrees are equal.
+        """
         self.layout, self.is_regular = layout, is_regular
         self.excess_total = jnp.float32(0)
         self.strength = jnp.abs(K).max().astype(jnp.float32)
@@ -96,7 +112,13 @@ class PackedKernel:
         self.tables = [self._step_tables(steps) for steps in layout.steps]
 
     def _step_tables(self, steps: Any) -> tuple:
-        """Every second absent bond counts as broken, which leaves at most one to mind."""
+        """Build the bit masks (negative, present, filler, odd) of one degree class's bonds.
+
+        They mark the negative couplings, the nonzero ones, every second absent bond of a spin, and
+        the spins with an odd number of absent bonds. Fillers count as broken, so absent bonds
+        cancel in pairs, and at most one needs a correction. A regular kernel has None for the last
+        three.
+        """
         negative, present = (
             take(jnp.pad(x, (0, 1)), steps.edge) for x in (self.negative, self.present)
         )
@@ -108,24 +130,29 @@ class PackedKernel:
             odd ^= ~exists
         return negative, present, jnp.stack(fillers, axis=1), odd
 
-    def typical_pull(self) -> Array:
+    def rms_local_field(self) -> Array:
+        """Estimate the RMS local field at the largest beta, as |K| sqrt(bonds per spin)."""
         return self.strength * jnp.sqrt(self.n_bonds.mean() / len(self.layout.row))
 
     def random_spins(self, stream: Stream) -> Spins:
+        """Draw a uniformly random state for each sample and lane."""
         return scramble(stream.bits(site_time_hash(self.layout.spin, jnp.uint32(0))))
 
     def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
+        """Build the function (spins, time, count) -> spins that runs `count` Metropolis sweeps."""
         largest = max(steps.edge.shape[1] for steps in self.layout.steps)
         costs = 2 * self.strength * scales[0]
-        # By the number of satisfied bonds minus that of broken ones; in units of 2^-32.
+        # The probability of a flip in units of 2^-32, for each surplus of satisfied bonds over
+        # broken ones.
         surpluses = np.arange(largest + 1, dtype=np.float32)[:, None]
         chances = _FREE_FLIPS * 2.0**27 * jnp.exp(-surpluses * costs)
         refusals = materialize(~chances.astype(jnp.uint32))
 
-        def update(around: Neighbours, own: Spins, ticket: Array, *tables: Any) -> Spins:
+        def update(around: Neighbours, own: Spins, hashes: Array, *tables: Any) -> Spins:
             (spins, neighbour), (negative, present, filler, odd) = around, tables
-            bits, degree = stream.bits(ticket), len(neighbour)
-            at_least = [_ALL] + [np.uint32(0)] * ceil_div(degree, 2)  # so many broken bonds
+            bits, degree = stream.bits(hashes), len(neighbour)
+            # at_least[n] masks the samples in which the spin has at least n broken bonds.
+            at_least = [_ALL] + [np.uint32(0)] * ceil_div(degree, 2)
             for k in range(degree):
                 broken = own ^ take(spins, neighbour[k]) ^ negative[k][:, None]
                 if present is not None:
@@ -134,21 +161,23 @@ class PackedKernel:
                     at_least[count] |= at_least[count - 1] & broken
 
             def accepted(surplus: int) -> Array:
+                """Mask the samples that would flip a spin with this surplus of satisfied bonds."""
                 if surplus <= 0:
-                    return _lucky_samples(np.uint32(31 - _FREE_FLIPS), bits)
-                return _lucky_samples((refusals[surplus] - (bits & (2**27 - 1))) >> 27, bits)
+                    return _acceptance_mask(np.uint32(31 - _FREE_FLIPS), bits)
+                return _acceptance_mask((refusals[surplus] - (bits & (2**27 - 1))) >> 27, bits)
 
             flips = jnp.zeros_like(own)
             for count, holds in enumerate(at_least):
-                lucky = accepted(degree - 2 * count)
+                accepts = accepted(degree - 2 * count)
                 if odd is not None:
-                    lucky |= odd[:, None] & accepted(degree - 2 * count - 1)
-                flips |= holds & lucky
+                    accepts |= odd[:, None] & accepted(degree - 2 * count - 1)
+                flips |= holds & accepts
             return own ^ flips
 
         return stepwise_sweeper(self.layout, self.tables, update)
 
     def weights(self, spins: Spins) -> LogWeights:
+        """Compute the sum of K_ij s_i s_j for each sample and lane. The fields' parts are 0."""
         first, second, negative, present = map(
             _in_passes, (*self.layout.ends, self.negative, self.present)
         )
@@ -157,24 +186,34 @@ class PackedKernel:
         return LogWeights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
 
     def select(self, flags: Bool[Array, "32 L"], chosen: Spins, other: Spins) -> Spins:
+        """Take the bits from `chosen` for the flagged samples and lanes, and else from `other`."""
         return other ^ (pack(flags) & (chosen ^ other))
 
     def product(self, first: Spins, second: Spins) -> Spins:
+        """Multiply two packed states spin by spin, which is the XOR of their bits."""
         return first ^ second
 
     def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "32 G L"]:
+        """Sum each sample's spins in each of G groups, whose rows are the columns of `rows`."""
         words = take(spins, _in_passes(rows)) & _in_passes(jnp.full(rows.shape, _ALL))[..., None]
         counts = _count_bits(words.reshape(*words.shape[:2], -1, rows.shape[1] * spins.shape[1]))
         return len(rows) - 2 * counts.reshape(WORD, rows.shape[1], -1)
 
     def observe(self, spins: Spins, scales: LaneScales, edges: bool) -> Any:
-        """Whether the ends of each edge differ, in a byte for each sample."""
+        """Measure whether the two spins of each edge differ, in one byte for each sample.
+
+        Up to 255 results can be added up. Without `edges`, the result is None.
+        """
         if not edges:
             return None
         differ = materialize(take(spins, self.layout.ends[0]) ^ take(spins, self.layout.ends[1]))
         return _shifted(differ, range(8)) & _BYTES
 
     def moments(self, observed: Any, count: Array) -> tuple[Array | None, Array | None]:
+        """Turn the sum of `count` results of `observe` into (None, the mean correlations).
+
+        Magnetizations are not measured, since they are 0 in zero field.
+        """
         if observed is None:
             return None, None
         return None, 1 - _unpack_bytes(observed).astype(jnp.float32) * (2 / count)

@@ -16,13 +16,15 @@ from jaxloop.sampling.kernels.base import (
 )
 from jaxloop.sampling.kernels.real import RealKernel, for_log2_odds, heat_bath
 from jaxloop.sampling.layout import Layout
-from jaxloop.sampling.noise import Stream, rough_log2_rarity
+from jaxloop.sampling.noise import Stream, rough_exponential_noise
 
 _UNROLLED_NEIGHBOURS = 24
 _EDGES_IN_ONE_PASS = 8
 
 
 class SparseKernel(RealKernel):
+    """The heat-bath kernel for one sample on a sparse graph, which it sweeps colour by colour."""
+
     spin_type = jnp.int8
     rule = staticmethod(heat_bath)
 
@@ -34,13 +36,14 @@ class SparseKernel(RealKernel):
         self.couplings = [take(padded, steps.edge) for steps in layout.steps]
 
     def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
+        """Build the function (spins, time, count) -> spins that runs `count` sweeps by `rule`."""
         scales = for_log2_odds(scales)
 
         def update(
-            around: Neighbours, own: Spins, ticket: Array, K: Array, *fields: Array
+            around: Neighbours, own: Spins, hashes: Array, K: Array, *fields: Array
         ) -> Spins:
-            field = self.local_fields(_gather_pulls(around, K), fields, scales)
-            return self.rule(own, field, stream.bits(ticket))
+            field = self.local_fields(_sum_over_neighbours(around, K), fields, scales)
+            return self.rule(own, field, stream.bits(hashes))
 
         padded = [jnp.pad(x, (0, 1)) for x in (self.field, self.excess)]
         tables = [
@@ -50,13 +53,15 @@ class SparseKernel(RealKernel):
         return stepwise_sweeper(self.layout, tables, update)
 
     def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+        """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         by_class = []
         for K, steps in zip(self.couplings, self.layout.steps, strict=True):
             around = Neighbours(spins, all_steps(steps.neighbour))
-            by_class.append(_gather_pulls(around, all_steps(K)))
+            by_class.append(_sum_over_neighbours(around, all_steps(K)))
         return by_class[0] if len(by_class) == 1 else jnp.vstack(list(map(materialize, by_class)))
 
     def bond_weight(self, spins: Spins) -> Float[Array, " L"]:
+        """Compute the sum of K_ij s_i s_j over all edges, for each lane."""
         padding = (0, _EDGES_IN_ONE_PASS - len(self.K) % _EDGES_IN_ONE_PASS)
         K, first, second = (
             materialize(jnp.pad(x, padding)).reshape(_EDGES_IN_ONE_PASS, -1)
@@ -70,14 +75,22 @@ class SparseKernel(RealKernel):
 
 
 class AnnealingKernel(SparseKernel):
-    """Metropolis's rule with rough noise: faster, and fit only for finding low energies."""
+    """A sparse kernel with Metropolis updates and approximate noise, for simulated annealing.
+
+    It is faster than the heat bath, and fit only for finding low energies.
+    """
 
     @staticmethod
     def rule(own: Spins, field: Array, bits: Array) -> Spins:
-        return jnp.where(own.astype(jnp.float32) * field < rough_log2_rarity(bits), -own, own)
+        """Flip each spin by Metropolis's rule, with approximate noise, and give the new spins.
+
+        `field` is the log2 of the odds that the spin is up.
+        """
+        return jnp.where(own.astype(jnp.float32) * field < rough_exponential_noise(bits), -own, own)
 
 
-def _gather_pulls(around: Neighbours, K: Float[Table, "D n"]) -> Float[Array, "n L"]:
+def _sum_over_neighbours(around: Neighbours, K: Float[Table, "D n"]) -> Float[Array, "n L"]:
+    """Compute sum_j K_ij s_j for each of n spins, by gathering its D neighbours."""
     spins, neighbour = around
     if len(K) > _UNROLLED_NEIGHBOURS:
         # A sum over an axis is not vectorized together with its gather, so a few terms go first.
@@ -85,11 +98,11 @@ def _gather_pulls(around: Neighbours, K: Float[Table, "D n"]) -> Float[Array, "n
         K, rows = (
             materialize(jnp.pad(x, padding)).reshape(_EDGES_IN_ONE_PASS, -1) for x in (K, neighbour)
         )
-        partial = materialize(_gather_pulls(Neighbours(spins, rows), K))
+        partial = materialize(_sum_over_neighbours(Neighbours(spins, rows), K))
         return partial.reshape(-1, neighbour.shape[1], spins.shape[1]).sum(axis=0)
     terms = [
         k[:, None] * take(spins, rows).astype(jnp.float32)
         for k, rows in zip(K, neighbour, strict=True)
     ]
-    # Two short sums wait less than one long one. Padding a stack leaves each as it is.
+    # Two short sums have less latency than one long one. A stack's padding changes neither.
     return functools.reduce(jnp.add, terms[::2]) + functools.reduce(jnp.add, terms[1::2] or [0])
