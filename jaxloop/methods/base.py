@@ -70,17 +70,21 @@ class Method:
         raise NotImplementedError(f"{type(self).__name__} does not define log_z(graph, B, K).")
 
     def __init_subclass__(cls, **options: Any) -> None:
+        """Keep `Method`'s comparison of options in a subclass, even if that becomes a dataclass."""
         super().__init_subclass__(**options)
         # `dataclass` keeps an __eq__ that it finds in the class. Its own fails on arrays.
         cls.__eq__ = cls.__eq__  # type: ignore[method-assign]
 
     def __eq__(self, other: object) -> bool:
+        """Tell whether `other` is a method of the same class with equal options."""
         return type(other) is type(self) and _options_key(self) == _options_key(other)
 
     def __hash__(self) -> int:
+        """Hash the method's class and the contents of its options."""
         return hash((type(self), _options_key(self)))
 
     def __repr__(self) -> str:
+        """Show the class and the options that differ from their defaults, with arrays as shapes."""
         defaults = {field.name: field.default for field in _fields_of(self)}
         shown = [
             f"{name}=<array {value.shape}>" if getattr(value, "shape", ()) else f"{name}={value!r}"
@@ -91,22 +95,28 @@ class Method:
 
 
 def _fields_of(method: Any) -> tuple[dataclasses.Field, ...]:
+    """Give the dataclass fields of a method, or () if it is no dataclass."""
     return dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
 
 
 def options_of(method: Method) -> dict[str, Any]:
-    """The dataclass fields, and every other attribute of the instance."""
+    """Give a method's options by name: its dataclass fields and all other instance attributes."""
     slots = [name for cls in type(method).__mro__ for name in vars(cls).get("__slots__", ())]
     names = [*(field.name for field in _fields_of(method)), *vars(method), *slots]
     return {name: getattr(method, name) for name in names if hasattr(method, name)}
 
 
 def _options_key(method: Any) -> Hashable:
+    """Give a hashable snapshot of a method's options, by which methods are compared."""
     return hashable(options_of(method))
 
 
 def hashable(value: Any, depth: int = 8) -> Hashable:
-    """A stand-in that is equal for equal contents, and keeps them if `value` changes later."""
+    """Convert any value to a hashable key that is equal for equal contents.
+
+    The key is a snapshot, which later changes of `value` do not affect. Tracers, and whatever is
+    nested deeper than `depth`, count by their identity.
+    """
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, DefaultCount):

@@ -38,6 +38,16 @@ class BuiltIn(Method):
         return False
 
     def log_z(self, graph: Graph, B: Float[Array, " N"], K: Float[Array, " E"]) -> Float[Array, ""]:
+        """Compute ln Z of one instance with the kernel of this method's route.
+
+        Args:
+            graph: The instance's graph.
+            B: beta times the fields, of shape (N,).
+            K: beta times the couplings, of shape (E,), in the order of `graph.edges`.
+
+        Returns:
+            ln Z, a scalar. It is NaN if the method has not converged.
+        """
         B, K = (jnp.asarray(x, float_dtype()) for x in (B, K))
         if (B.shape, K.shape) != ((graph.n_spins,), (graph.n_edges,)):
             raise InputError(
@@ -69,6 +79,7 @@ class BlockMethod(BuiltIn, Kernel):
     """A method that always runs the same kernel, and so is options and kernel in one class."""
 
     def route(self, request: Request) -> Route:
+        """Give the route that runs this method as its own kernel, whatever the request."""
         return Route(self, self)
 
 
@@ -100,7 +111,9 @@ class Rerouted(BuiltIn):
     advice = property(lambda self: self.original.advice)  # type: ignore[assignment]
 
     def route(self, request: Request) -> Route:
+        """Give the route that the function `choose` returns for this request."""
         return self.choose(request)
 
     def takes_stack(self, stack: GraphStack) -> bool:
+        """Tell whether one route serves a whole stack, which is fixed by `takes_stacks`."""
         return self.takes_stacks

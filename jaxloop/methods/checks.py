@@ -24,6 +24,7 @@ Check = Callable[[Estimate, Point], Estimate]
 
 
 def rms(values: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """Compute the root mean square over the last axis, or 0 if that is empty."""
     return jnp.sqrt((values**2).sum(axis=-1) / max(1, values.shape[-1]))
 
 
@@ -64,6 +65,7 @@ class RoundingErrors:
     target: float | None = None
 
     def __call__(self, estimate: Estimate, point: Point) -> Estimate:
+        """Add the rounding errors, and flag instances whose errors exceed the target, if any."""
         if estimate.moments is None:
             return estimate
         point, moments = lax.stop_gradient((point, estimate.moments))
@@ -80,6 +82,7 @@ class OwnErrors:
     target: float
 
     def __call__(self, estimate: Estimate, point: Point) -> Estimate:
+        """Flag instances whose own errors exceed the target, and zero their non-finite values."""
         log_z_limit = _LOG_Z_SHARE * self.target * point[0].shape[-1]
         converged = _meets(self.target, estimate) & (estimate.extras["log_z_error"] <= log_z_limit)
         # The fallback replaces what failed, but a NaN among it would spoil the derivatives.
@@ -95,6 +98,7 @@ class UnknownErrors:
     """The check of a kernel of unknown accuracy: nothing converges, and errors are worst cases."""
 
     def __call__(self, estimate: Estimate, point: Point) -> Estimate:
+        """Flag every instance, and add the largest errors that its ln Z and moments could have."""
         estimate = estimate._replace(converged=jnp.zeros_like(estimate.converged))
         if estimate.moments is None:
             return estimate

@@ -31,19 +31,22 @@ from jaxloop.request import Request, known_values
 from jaxloop.solution import Solution
 
 _WEAK_FIELD = 100  # times `tol`: a run may stop before a weaker field has moved it
-_VALUES_SEEN = 128
+_VALUES_COMPARED = 128
 _MARGINAL = 1 + 1e-4  # the eigenvalue of a cold ring is 1 within rounding
 
 
-def _repeats_itself(values: np.ndarray) -> np.ndarray:
-    """Whether at most half of each sample's first values differ in size."""
-    sizes = np.sort(np.abs(values[..., :_VALUES_SEEN]), axis=-1)
+def _has_few_magnitudes(values: np.ndarray) -> np.ndarray:
+    """Tell for each sample whether its first 128 values have few distinct absolute values.
+
+    Few means at most about half as many as there are values, as in a uniform or a +-J model.
+    """
+    sizes = np.sort(np.abs(values[..., :_VALUES_COMPARED]), axis=-1)
     return 2 * (sizes[..., 1:] != sizes[..., :-1]).sum(axis=-1) < max(1, sizes.shape[-1])
 
 
 @method_options
 class Iterative(BlockMethod):
-    """Options of a fixed-point method.
+    """The base class of the methods that iterate messages to a fixed point, with their options.
 
     tol: the largest change of a message at convergence. None is 1e-10 in float64 and 5e-6
         in float32. With 0, exactly `max_iter` sweeps run, and are judged by that default.
@@ -63,6 +66,7 @@ class Iterative(BlockMethod):
     stability_damping: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
+        """Check the options of the iteration, and that a warm start comes from the same method."""
         super().__post_init__()
         if self.tol is not None:
             check_number("tol", self.tol)
@@ -83,6 +87,10 @@ class Iterative(BlockMethod):
             )
 
     def route(self, request: Request) -> Route:
+        """Give the route, with the messages of a warm start or the seed of a random one as data.
+
+        The kernel holds neither, so that new values do not compile again.
+        """
         route, start, init = super().route(request), None, self.init
         if isinstance(init, Solution):
             if request.member is not None:
@@ -100,7 +108,12 @@ class Iterative(BlockMethod):
         )
 
     def may_be_trapped(self, request: Request) -> bool:
-        """Without fields on some spins, or on a regular model. Elsewhere the test is spared."""
+        """Tell whether a symmetry of the model could hold the run on an unstable fixed point.
+
+        That needs a sample with only weak fields, with several spins without a field, or with few
+        distinct |h| and |J|. For other models, random starts and traced values, the test of
+        stability is skipped.
+        """
         J, h, beta = known_values(request)
         if self.init == "random" or is_traced((J, h, beta)):
             return False
@@ -110,17 +123,22 @@ class Iterative(BlockMethod):
             return True
         if not size.all() and np.count_nonzero(size == 0, axis=-1).max() > 1:
             return True
-        is_regular = _repeats_itself(size)
-        return bool(is_regular.any() and (is_regular & _repeats_itself(J)).any())
+        is_regular = _has_few_magnitudes(size)
+        return bool(is_regular.any() and (is_regular & _has_few_magnitudes(J)).any())
 
-    def schedule(self, dtype: Any) -> StoppingRule:
+    def stopping_rule(self, dtype: Any) -> StoppingRule:
+        """Build the rule that stops the iteration, by default at the tolerance of `dtype`."""
         tol = default_tolerance(dtype) if self.tol is None else float(self.tol)
         return StoppingRule(tol, int(self.max_iter), self.check_every)
 
     def first_messages(
         self, block: Block, shape: tuple[int, ...], polarized: Callable[[jax.Array], Messages]
     ) -> Messages:
-        """The first messages. `polarized` makes them from magnetizations of that shape."""
+        """Build the messages at which the iteration starts, from `init` or the block's warm start.
+
+        `polarized` turns magnetizations of shape (*shape, W) into messages. An instance whose warm
+        start is not finite starts from `init`.
+        """
         dtype, lanes = block.B.dtype, block.B.shape[-1]
         if self.init == "random":
             values = jax.random.uniform(
@@ -141,12 +159,19 @@ class Iterative(BlockMethod):
     def find_fixed_point(
         self, equations: Equations, tables: Any, parameters: Any, start: Messages
     ) -> FixedPoint:
+        """Iterate the damped update from `start` until each lane converges or hits `max_iter`."""
         update = functools.partial(equations.update, lax.stop_gradient(tables))
-        return iterate(damped(update, self.damping), parameters, start, self.schedule(start.dtype))
+        return iterate(
+            damped(update, self.damping), parameters, start, self.stopping_rule(start.dtype)
+        )
 
     def estimate_at(
         self, equations: Equations, tables: Any, parameters: Any, run: FixedPoint, block: Block
     ) -> Estimate:
+        """Build the estimate at the fixed point of `run`: a differentiable ln Z, and its flags.
+
+        The extras hold the messages, and the tests of stability that the block wants.
+        """
         equations = self.with_relaxation(equations)
         extras = {"messages": run.messages.reshape(-1, run.messages.shape[-1])}
         log_z = stationary_value(equations, tables, parameters, run.messages)
@@ -154,23 +179,29 @@ class Iterative(BlockMethod):
         fixed = lax.stop_gradient((tables, parameters))
         update = functools.partial(equations.update, *fixed)
         if "leading_eigenvalue" in block.wanted:
-            extras["leading_eigenvalue"] = self._growth(update, run.messages, decide=False)
+            extras["leading_eigenvalue"] = self._spectral_radius(update, run.messages, decide=False)
         if "unstable" in block.wanted:
             extras["unstable"] = self.is_unstable(update, run.messages, converged)
         if TRAPPED in block.wanted:
-            # A run that converges to a point which its own sweeps repel was never off its axis.
-            growth = self._growth(update, run.messages, decide=True, damping=self.damping)
+            # A run can converge to a point that its own sweeps repel only if a symmetry held it.
+            growth = self._spectral_radius(update, run.messages, decide=True, damping=self.damping)
             extras[TRAPPED] = converged & (growth > _MARGINAL)
         return Estimate(log_z, converged & ~jnp.isnan(log_z), run.iterations, run.residual, extras)
 
     def with_relaxation(self, equations: Equations) -> Equations:
+        """Give `equations` with the step size and limit for the linear solves of derivatives."""
         return equations._replace(step=1 - self.damping, max_steps=max(200, self.max_iter // 4))
 
-    def _growth(
+    def _spectral_radius(
         self, update: Operator, messages: Messages, decide: bool, damping: float = 0.0
     ) -> jax.Array:
+        """Estimate the spectral radius of the damped update's Jacobian at these messages.
+
+        With `decide`, it is only accurate enough to tell on which side of 1 it lies.
+        """
         jacobian, kept = jax.linearize(update, messages)[1], max(self.stability_damping, damping)
         return spectral_radius(lambda x: kept * x + (1 - kept) * jacobian(x), messages, decide)
 
     def is_unstable(self, update: Operator, messages: Messages, converged: jax.Array) -> jax.Array:
-        return self._growth(update, messages, decide=True) > 1
+        """Tell for each instance whether the update amplifies small changes of its fixed point."""
+        return self._spectral_radius(update, messages, decide=True) > 1

@@ -1,4 +1,4 @@
-"""A user's own method, fitted to the private skeleton.
+"""The adapter that turns a user's own `Method` into a kernel and routes for the engine.
 
 Its `log_z` is traced at each call, and a compiled program is shared only between equal traces.
 No option, attribute or global variable that it reads can then be mistaken for an earlier value.
@@ -43,7 +43,7 @@ _FIXED_RULES = (
 
 @dataclasses.dataclass(frozen=True)
 class _TracedKernel(Kernel):
-    """Runs the trace of a user's `log_z` on each instance. Kernels with one key are equal."""
+    """The kernel that runs the jaxpr of a user's `log_z`. Kernels with one key are equal."""
 
     key: Hashable
     name: str  # type: ignore[misc]
@@ -52,9 +52,12 @@ class _TracedKernel(Kernel):
     meets_bounds = "partly"
 
     def plan(self, graph: Graph) -> Plan:
+        """Give a plan without tables, whose footprint counts the trace's intermediate results."""
         return Plan(None, message_floats(graph) + 2 * _count_floats(self.trace))
 
     def estimate(self, tables: None, block: Block) -> Estimate:
+        """Compute ln Z of each instance, by vmapping the trace of the user's `log_z`."""
+
         def one_instance(B: Array, K: Array) -> Array:
             return jax.core.eval_jaxpr(self.trace, block.constants, B, K)[0]
 
@@ -67,6 +70,7 @@ class UserMethod(BuiltIn):
     advice = "its log_z is NaN"
 
     def __init__(self, original: Method) -> None:
+        """Check that a user's method has a `log_z` and a `name`, and keep a copy of it."""
         title = type(original).__name__
         if type(original).log_z is Method.log_z:
             raise InputError(f"{title} needs a function log_z(self, graph, B, K) that gives ln Z.")
@@ -81,12 +85,13 @@ class UserMethod(BuiltIn):
         """Trace `log_z`. Returns its kernel, and the arrays that it reads, such as the edges."""
         closed = _trace_log_z(self.original, graph, dtype)
         key: Hashable = object()
-        if not any(map(_runs_later, all_equations(closed.jaxpr))):
+        if not any(map(_may_call_user_code, all_equations(closed.jaxpr))):
             key = (str(closed.jaxpr), hashable(list(embedded_numbers(closed.jaxpr))))
         arrays = tuple(x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts)
         return _TracedKernel(key, self.name, closed.jaxpr), arrays
 
     def route(self, request: Request) -> Route:
+        """Trace the user's `log_z` on the request's graph, and give the route that runs it."""
         kernel, arrays = self._traced(request.graph, float_dtype())
         return Route(self.original, kernel, constants=tuple(map(_without_derivative, arrays)))
 
@@ -96,11 +101,15 @@ class UserMethod(BuiltIn):
         return repr(self.original)
 
     def __reduce__(self) -> tuple:
-        return UserMethod, (self.original,)  # a trace cannot be pickled
+        """Pickle only the user's method, since a trace cannot be pickled."""
+        return UserMethod, (self.original,)
 
 
 def _trace_log_z(method: Method, graph: Graph, dtype: np.dtype) -> Any:
+    """Trace a method's `log_z(graph, B, K)` to a closed jaxpr. It must return one real number."""
+
     def checked(B: Array, K: Array) -> Array:
+        """Call the user's `log_z`, and raise unless it returns one real number."""
         value = method.log_z(graph, B, K)
         if np.isscalar(value) and not isinstance(value, str):
             value = jnp.asarray(value)
@@ -118,7 +127,7 @@ def _trace_log_z(method: Method, graph: Graph, dtype: np.dtype) -> Any:
 
 
 def _count_floats(trace: Any) -> int:
-    """All intermediate results: a gradient may keep each of them."""
+    """Count the entries of all intermediate results of a jaxpr, as a gradient may keep them all."""
     total = 0
     for equation in trace.eqns:
         total += sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
@@ -128,12 +137,12 @@ def _count_floats(trace: Any) -> int:
 
 
 def _source_of(traced: Any) -> str:
-    """The file and line of a traced function, or nothing if JAX does not tell."""
+    """Give the file and line that define a traced function, or "" if JAX does not tell."""
     origin = getattr(getattr(traced, "debug_info", None), "func_src_info", "")
     return (origin or "").partition(" at ")[2]
 
 
-def _runs_later(equation: Any) -> bool:
+def _may_call_user_code(equation: Any) -> bool:
     """Tell whether an operation is a callback, or has a derivative rule that may be a user's."""
     name = equation.primitive.name
     if name != "custom_jvp_call":
@@ -147,11 +156,13 @@ def _runs_later(equation: Any) -> bool:
 
 @jax.custom_jvp
 def _without_derivative(array: Array) -> Array:
+    """Return the array unchanged, but raise an `InputError` if it is differentiated."""
     return array
 
 
 @_without_derivative.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    """Raise the `InputError` that says that a method's options cannot be differentiated."""
     raise InputError(
         "A method's own options cannot be differentiated through jaxloop, only the model and "
         "beta. Differentiate method.log_z(graph, B, K) itself."

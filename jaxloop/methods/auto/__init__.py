@@ -1,4 +1,4 @@
-"""The default method: the routes that can vouch for an answer, and the choice between them."""
+"""The default method, which chooses among the routes that can estimate their own errors."""
 
 from jaxloop.methods.auto.default import Auto
 

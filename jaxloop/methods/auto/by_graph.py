@@ -1,4 +1,4 @@
-"""What suits a graph, whatever its couplings and temperatures."""
+"""Which methods suit a graph, whatever its couplings and temperatures."""
 
 import numpy as np
 
@@ -24,13 +24,15 @@ _LARGEST_FOR_TREE_EP = 2**20
 
 
 def suits_mps(graph: Graph) -> bool:
+    """Tell whether the graph is an open square lattice of at most 128^2 spins, as suits the MPS."""
     return graph.n_spins <= _LARGEST_FOR_MPS and open_grid(graph) is not None
 
 
 def exact_is_cheap(graph: Graph, cost: float = EXACT_COST, width: int = EXACT_WIDTH) -> bool:
+    """Tell whether an elimination order is found whose cost and width are within these limits."""
     grid = open_grid(graph)
     if grid is not None and min(grid.shape) > width:
-        return False  # no order is narrower than the lattice, so the search is spared
+        return False  # no order is narrower than the lattice, so the search is skipped
     order = best_order(graph, width)
     return order.width <= width and order.cost <= cost
 
@@ -57,12 +59,12 @@ def method_for_graph(graph: Graph) -> BuiltIn:
 
 
 def route_for_graph(request: Request) -> Route:
-    """Give the route of `method_for_graph`."""
+    """Give the route of the method without noise that is chosen by the request's graph alone."""
     return method_for_graph(request.single_graph).route(request)
 
 
 def has_short_cycles(graph: Graph) -> bool:
-    """Whether short cycles cover most edges, and each edge lies on few."""
+    """Tell whether triangles and squares cover at least half the edges, with at most 4 on any."""
     if count_wedges(graph) > MAX_WEDGES:
         return False
     edges = [find_edges(graph, x, np.roll(x, 1, axis=0)).ravel() for x in short_cycles(graph)]

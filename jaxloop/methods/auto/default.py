@@ -13,7 +13,7 @@ from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.numerics.seeds import Seed, as_seed
 from jaxloop.request import Request
 
-_RUNS = 2  # for a lone sample. It does not follow the cores, or the result would
+_RUNS = 2  # for a lone sample. It is fixed, or the result would depend on the number of cores
 
 
 def choose_route(request: Request, goal: Goal) -> Route:
@@ -36,10 +36,10 @@ def choose_route(request: Request, goal: Goal) -> Route:
 class Auto(BuiltIn):
     """The default method, "auto": an answer with its errors, which meets a target or is flagged.
 
-    It takes the cheapest route that can vouch for itself: exact elimination, a checked contraction
-    of an open square lattice, loop clusters on another large lattice, or Monte Carlo. An instance
-    that fails on one goes on to the next. The work is bounded, and a model too large for all of
-    them gets belief propagation, flagged.
+    It takes the cheapest route that can estimate its own errors: exact elimination, a checked
+    contraction of an open square lattice, loop clusters on another large lattice, or Monte Carlo.
+    An instance that fails on one goes on to the next. The work is bounded, and a model too large
+    for all of them gets belief propagation, flagged.
     `Solution.method` says what ran, and the manual's page "Choosing a method" has the thresholds.
 
     Args:
@@ -61,21 +61,31 @@ class Auto(BuiltIn):
     name: ClassVar[str] = "auto"
 
     def __post_init__(self) -> None:
+        """Check the target, and convert the seed to its standard form."""
         object.__setattr__(self, "seed", as_seed(self.seed))
         check_target(self.target)
 
     @property
     def advice(self) -> str:  # type: ignore[override]
+        """The end of the warning about instances that missed the target, with what to try next."""
         return (
             f"to the target {self.target:g} within the default's budget; the *_error fields say "
             "how far. Accept more with Auto(target=...), or try float64 or a longer MonteCarlo"
         )
 
     def takes_stack(self, stack: GraphStack) -> bool:
+        """Tell whether one route serves the stack: it holds forests, or graphs that need sampling.
+
+        The latter is judged by the member with the fewest edges.
+        """
         smallest = min(stack.members, key=lambda member: member.n_edges)
         return is_forest(stack) or needs_sampling(smallest)
 
     def route(self, request: Request) -> Route:
+        """Choose the route and its fallbacks by the default's rules.
+
+        Monte Carlo on a lone sample is split into two independent runs, unless its budget is cut.
+        """
         route = choose_route(request, Goal(self.target, self.seed, "solve"))
         is_lone = isinstance(request.graph, Graph) and request.h.size == request.graph.n_spins
         # A run whose budget is cut is too large to do twice.

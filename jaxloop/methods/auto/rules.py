@@ -50,16 +50,21 @@ def _exact_fits(graph: Graph) -> bool:
 
 
 def _exact_route(goal: Goal) -> Route:
+    """Give the route of exact elimination, whose errors of rounding must meet the goal's target."""
     return Route(Exact(), Exact(), RoundingErrors(goal.target))
 
 
 def _sampling_within(request: Request, goal: Goal, work: float) -> MonteCarlo | None:
+    """Give a Monte Carlo method for the goal that fits the budget `work`, or None if none fits."""
     return budget.affordable_sampling(request, MonteCarlo(seed=goal.seed, target=goal.target), work)
 
 
 @default_rule(10, is_final=True, uses=("fit",))
 def _instant_elimination(request: Request, goal: Goal) -> list[Route]:
-    """A fit solves its model hundreds of times, so it affords less than one `solve` does."""
+    """Offer a fit exact elimination, where that takes almost no time.
+
+    A fit solves its model hundreds of times, so it affords less than one `solve` does.
+    """
     return [_exact_route(goal)] if exact_is_cheap(request.single_graph, _INSTANT_COST) else []
 
 

@@ -18,8 +18,12 @@ _WIDTHS = {2: ((4, 0.25), (6, 0.55), (8, 0.95), (10, 0.95)), 3: ((4, 0.2), (9, 0
 _MOST_TRIES = 2
 
 
-def _branching(request: Request) -> float | None:
-    """How a disturbance grows in one step, at the coldest and without fields. None if traced."""
+def _branching_factor(request: Request) -> float | None:
+    """Estimate the factor by which a disturbance grows with each step along the graph.
+
+    It is the largest over the samples, at the largest beta and without fields. Returns None if J or
+    beta is traced.
+    """
     J, _, beta = known_values(request)
     if is_traced((J, beta)):
         return None
@@ -29,8 +33,8 @@ def _branching(request: Request) -> float | None:
     return max(onward * (passed**2).mean(-1).max(), (onward * np.abs(passed.mean(-1)).max()) ** 2)
 
 
-def _work(graph: Graph, lattice: Lattice, width: int) -> float:
-    """Of one instance."""
+def _clusters_work(graph: Graph, lattice: Lattice, width: int) -> float:
+    """Estimate the work of loop clusters of this width for one instance, in the budget's units."""
     windows = [window for window, _ in windows_within(lattice, width).windows]
     entries = len(windows) * max(len(window.places) for window in windows) * 2**width
     return _WORK_PER_TABLE_ENTRY * entries * graph.n_spins + _WORK_PER_EDGE * graph.n_edges
@@ -45,15 +49,17 @@ def is_large_lattice(graph: Graph) -> bool:
 def promising_widths(request: Request, sampling: MonteCarlo | None) -> list[int]:
     """List the widths that may meet the target sooner than `sampling`, or at all if it is None."""
     graph = request.single_graph
-    lattice, branching = find_lattice(graph), _branching(request)
+    lattice, branching = find_lattice(graph), _branching_factor(request)
     if lattice is None or (branching is None and sampling is not None):
         return []
     n_betas = np.size(request.beta)
-    work = budget.for_betas(budget.WORK, n_betas)
+    work = budget.scaled_for_betas(budget.WORK, n_betas)
     if sampling is not None:
         work = min(work, budget.sampling_work(request, sampling))
     ladder = _WIDTHS[lattice.places.ndim]
-    widths = [(x, most) for x, most in ladder if n_betas * _work(graph, lattice, x) <= work]
+    widths = [
+        (x, most) for x, most in ladder if n_betas * _clusters_work(graph, lattice, x) <= work
+    ]
     promising = [x for x, most in widths if branching is not None and branching <= most]
     if not promising and sampling is None:  # even a flagged answer beats belief propagation's
         promising = [x for x, _ in widths[-1:]]

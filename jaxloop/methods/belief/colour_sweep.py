@@ -1,4 +1,4 @@
-"""A sweep that updates, at each step, spins that share no edge."""
+"""The mean-field sweep, which at each step updates spins that share no edge."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,17 +12,19 @@ from jaxloop.numerics.arrays import take
 def sweep_colours(
     colouring: Colouring, B: Float[Array, "N W"], K: Float[Array, "E W"], m: Float[Array, "N W"]
 ) -> Float[Array, "N W"]:
-    """Set each m_i in turn to tanh(B_i + sum_j K_ij m_j)."""
+    """Set each m_i to tanh(B_i + sum_j K_ij m_j), one colour after another, and give the new m."""
     B, m, K = (jnp.pad(x, ((0, 1), (0, 0))) for x in (B, m, K))
 
     def step(m: Array, steps: Steps) -> tuple[Array, None]:
         if len(steps.edge) > UNROLLED_ROWS:
             around = take(m, steps.neighbour)
-            pull = jnp.einsum("dnw,dnw->nw", take(K, steps.edge), around, precision="highest")
+            local_field = jnp.einsum(
+                "dnw,dnw->nw", take(K, steps.edge), around, precision="highest"
+            )
         else:
             rows = zip(steps.edge, steps.neighbour, strict=True)
-            pull = jnp.asarray(sum(take(K, edge) * take(m, other) for edge, other in rows))
-        new = jnp.tanh(take(B, steps.spin) + pull)
+            local_field = jnp.asarray(sum(take(K, edge) * take(m, other) for edge, other in rows))
+        new = jnp.tanh(take(B, steps.spin) + local_field)
         return m.at[steps.spin].set(new, mode="promise_in_bounds"), None
 
     for steps in colouring:

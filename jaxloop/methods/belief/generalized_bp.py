@@ -14,7 +14,7 @@ from jaxloop.methods.belief.kikuchi import (
     count_corrections,
     find_regions,
 )
-from jaxloop.methods.belief.kikuchi_search import search
+from jaxloop.methods.belief.kikuchi_search import search_fixed_point
 from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
@@ -46,10 +46,15 @@ class GeneralizedBP(Iterative):
     stability_damping: ClassVar[float] = 0.5
 
     def plan(self, graph: Graph) -> Plan:
+        """Find the graph's triangles and squares, and build the tables of their messages."""
         regions = find_regions(graph)
         return Plan(regions, message_floats(graph) + 24 * count_corrections(regions))
 
     def estimate(self, tables: CycleRegions, block: Block) -> Estimate:
+        """Search for a fixed point of generalized BP, and give the Kikuchi ln Z there.
+
+        The extras hold `cycle_discount`, which is above 0 where the cycles had to count for less.
+        """
         parameters = BetheParameters(block.B, with_neutral_edge(block.K))
         padding = ((0, count_corrections(tables)), (0, 0))
         start = self.first_messages(
@@ -57,7 +62,9 @@ class GeneralizedBP(Iterative):
             tables.wiring.ends.shape,
             lambda m: jnp.pad((m * parameters.K).reshape(-1, m.shape[-1]), padding),
         )
-        run, discount = search(tables, parameters, start, self.damping, self.schedule(start.dtype))
+        run, discount = search_fixed_point(
+            tables, parameters, start, self.damping, self.stopping_rule(start.dtype)
+        )
         reached = KikuchiParameters(*parameters, discount)
         estimate = self.estimate_at(KIKUCHI, tables, reached, run, block)
         return estimate._replace(extras=estimate.extras | {"cycle_discount": discount})

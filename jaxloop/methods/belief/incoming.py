@@ -11,13 +11,17 @@ from jaxloop.numerics.arrays import Table, materialize, take
 
 
 def with_neutral_edge(couplings: Float[Array, "E W"]) -> Float[Array, "E+1 W"]:
+    """Append an edge of zero coupling, at which the padding of the index tables points."""
     return jnp.pad(couplings, ((0, 1), (0, 0)))
 
 
 def collect(
     wiring: Wiring, messages: Float[Array, "2 E+1 W"], combine: Callable[[Array, Table], Array]
 ) -> Float[Array, "N W"]:
-    """Apply combine(flat messages, slots) to each degree class, and return it in spin order."""
+    """Combine the messages that arrive at each spin, and give the results in the spins' order.
+
+    combine(flat messages, slots) reduces them for one degree class, whose indices are `slots`.
+    """
     flat = messages.reshape(-1, messages.shape[-1])
     if wiring.position is None:
         return combine(flat, wiring.slots[0])
@@ -26,6 +30,8 @@ def collect(
 
 
 def sum_at_spins(wiring: Wiring, messages: Float[Array, "2 E+1 W"]) -> Float[Array, "N W"]:
+    """Sum the messages that arrive at each spin."""
+
     def add(flat: Array, slots: Table) -> Array:
         if len(slots) > UNROLLED_ROWS:
             return take(flat, slots).sum(axis=0)

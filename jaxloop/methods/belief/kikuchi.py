@@ -30,26 +30,30 @@ State = Float[Array, "M W"]
 
 
 class ShortCycles(NamedTuple):
-    """Cycles of one length. Edge k joins spin k to spin k + 1."""
+    """The index tables of all cycles of one length. Edge k joins spin k to spin k + 1."""
 
     spin: Int[Table, "length n"]
     edge: Int[Table, "length n"]
     # The flat index of the message that arrives at spin k along edge k.
     arriving: Int[Table, "length n"]
     # The most cycles on any of its edges, and at least 2.
-    crowd: Int[Table, " n"]
+    max_overlap: Int[Table, " n"]
 
 
 class CycleRegions(NamedTuple):
+    """The index tables of generalized BP: those of BP, and the graph's triangles and squares."""
+
     wiring: Wiring
     rings: tuple[ShortCycles, ...]
     # The number of cycles on each edge.
     overlap: Int[Table, " E+1"]
     # The edges on no cycle.
-    lone: Int[Table, " L"]
+    off_cycle: Int[Table, " L"]
 
 
 class KikuchiParameters(NamedTuple):
+    """The fields and couplings of generalized BP, and the discount of overlapping cycles."""
+
     B: Float[Array, "N W"]
     K: Float[Array, "E+1 W"]
     # From 0, the Kikuchi free energy, to 1, where no edge carries more than two cycles' weight.
@@ -69,6 +73,7 @@ class _Ring(NamedTuple):
 
 @per_graph
 def find_regions(graph: Graph) -> CycleRegions:
+    """Find the graph's triangles and squares, and build the tables of generalized BP from them."""
     spins = [spin for spin in short_cycles(graph) if spin.size]
     edges = [find_edges(graph, spin, np.roll(spin, -1, axis=0)) for spin in spins]
     overlap = np.zeros(graph.n_edges + 1, np.int32)
@@ -77,17 +82,24 @@ def find_regions(graph: Graph) -> CycleRegions:
     rings = []
     for spin, edge in zip(spins, edges, strict=True):
         arriving = edge + (graph.edges[edge, 0] != spin) * (graph.n_edges + 1)
-        crowd = overlap[edge].max(axis=0, initial=2)
-        rings.append(ShortCycles(*(x.astype(np.int32) for x in (spin, edge, arriving, crowd))))
-    lone = np.flatnonzero(overlap[:-1] == 0).astype(np.int32)
-    return CycleRegions(wire(graph), tuple(rings), overlap, lone)
+        max_overlap = overlap[edge].max(axis=0, initial=2)
+        rings.append(
+            ShortCycles(*(x.astype(np.int32) for x in (spin, edge, arriving, max_overlap)))
+        )
+    off_cycle = np.flatnonzero(overlap[:-1] == 0).astype(np.int32)
+    return CycleRegions(wire(graph), tuple(rings), overlap, off_cycle)
 
 
 def count_corrections(regions: CycleRegions) -> int:
+    """Count the cycles' corrections: a coupling for each edge and a field for each spin of each."""
     return 2 * sum(rings.spin.size for rings in regions.rings)
 
 
 def _unpack(regions: CycleRegions, state: State) -> tuple[Array, list[Array]]:
+    """Split the flat state into the edge messages, and the corrections for each length of cycle.
+
+    Each array of corrections holds the couplings, and then the fields, on its first axis.
+    """
     lanes, ends = state.shape[-1], regions.wiring.ends
     sizes = [ends.size] + [2 * rings.spin.size for rings in regions.rings]
     u, *parts = jnp.split(state, np.cumsum(sizes)[:-1].tolist())
@@ -96,33 +108,41 @@ def _unpack(regions: CycleRegions, state: State) -> tuple[Array, list[Array]]:
 
 
 def largest_coupling(regions: CycleRegions, state: State) -> Float[Array, " W"]:
-    """The largest coupling that a cycle adds to an edge."""
+    """Give each instance's largest absolute coupling that a cycle adds to an edge."""
     sizes = [jnp.abs(coupling).max(axis=(0, 1)) for coupling, _ in _unpack(regions, state)[1]]
     return functools.reduce(jnp.maximum, sizes, jnp.zeros_like(state[0]))
 
 
-def _weight(rings: ShortCycles, discount: Array) -> Float[Array, "n W"]:
-    """How much each cycle counts in the free energy."""
-    return 1 - discount * (1 - 2 / rings.crowd[:, None].astype(discount.dtype))
+def _cycle_weight(rings: ShortCycles, discount: Array) -> Float[Array, "n W"]:
+    """Compute how much each cycle counts in the free energy.
+
+    It is 1 at discount 0. At discount 1 it is 2 over the most cycles on any of its edges.
+    """
+    return 1 - discount * (1 - 2 / rings.max_overlap[:, None].astype(discount.dtype))
 
 
 def _corrected(
     regions: CycleRegions, parameters: KikuchiParameters, corrections: list[Array]
 ) -> BetheParameters:
+    """Give the fields and couplings with the weighted corrections of all cycles added."""
     B, K, discount = parameters
     for rings, (coupling, field) in zip(regions.rings, corrections, strict=True):
-        weight = _weight(rings, discount)
+        weight = _cycle_weight(rings, discount)
         K = K.at[rings.edge].add(weight * coupling, mode="promise_in_bounds")
         B = B.at[rings.spin].add(weight * field, mode="promise_in_bounds")
     return BetheParameters(B, K)
 
 
 def _leaving(rings: ShortCycles, n_messages: int) -> Int[Table, "length n"]:
-    """The flat index of the message that arrives at spin k + 1 along edge k."""
+    """Give the flat index of the message that arrives at a cycle's spin k + 1 along its edge k."""
     return (rings.arriving + n_messages // 2) % n_messages
 
 
-def _around(rings: ShortCycles, K: Array, u: Array, total: Array, correction: Array) -> _Ring:
+def _ring_beliefs(rings: ShortCycles, K: Array, u: Array, total: Array, correction: Array) -> _Ring:
+    """Gather the Bethe beliefs around each cycle, and its ring without its own correction.
+
+    `u` are the edge messages, and `total` the total fields.
+    """
     flat = u.reshape(-1, u.shape[-1])
     here, ahead = take(flat, rings.arriving), take(flat, _leaving(rings, len(flat)))
     coupling, field = take(K, rings.edge), take(total, rings.spin)
@@ -140,9 +160,10 @@ def _decimate(left: Array, field: Array, right: Array) -> tuple[Array, Array, Ar
 
 
 def _match_ring(K: Array, B: Array) -> tuple[Array, Array, Array, Array]:
-    """What makes the Bethe marginals those of the ring (K, B).
+    """Compute the corrections and messages that give BP the exact marginals of the ring (K, B).
 
-    These are the two corrections, and the messages of edge k to spin k and to spin k + 1.
+    Returns the corrections of the couplings and of the fields, and the messages of edge k to spin k
+    and to spin k + 1.
     """
 
     def ahead(x: Array, steps: int) -> Array:
@@ -160,17 +181,18 @@ def _match_ring(K: Array, B: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _update(regions: CycleRegions, parameters: KikuchiParameters, state: State) -> State:
+    """Compute the new edge messages and cycle corrections in one sweep of generalized BP."""
     u, corrections = _unpack(regions, state)
     corrected = _corrected(regions, parameters, corrections)
     total = BETHE.expand(regions.wiring, corrected, u)[1]
     lanes, overlap = state.shape[-1], regions.overlap[:, None].astype(state.dtype)
-    sums, lone = jnp.zeros_like(u), regions.lone
-    if lone.size:
-        cavity = take(total, regions.wiring.ends[:, lone]) - u[:, lone]
-        sums = sums.at[:, lone].set(message(take(corrected.K, lone), cavity[::-1]))
+    sums, off_cycle = jnp.zeros_like(u), regions.off_cycle
+    if off_cycle.size:
+        cavity = take(total, regions.wiring.ends[:, off_cycle]) - u[:, off_cycle]
+        sums = sums.at[:, off_cycle].set(message(take(corrected.K, off_cycle), cavity[::-1]))
     sums, parts = sums.reshape(-1, lanes), []
     for rings, correction in zip(regions.rings, corrections, strict=True):
-        ring = _around(rings, corrected.K, u, total, correction)
+        ring = _ring_beliefs(rings, corrected.K, u, total, correction)
         *matched, to_near, to_far = _match_ring(
             materialize(ring.bare_coupling), materialize(ring.bare_field)
         )
@@ -182,7 +204,7 @@ def _update(regions: CycleRegions, parameters: KikuchiParameters, state: State) 
 
 
 def _ring_gain(ring: _Ring) -> Float[Array, "n W"]:
-    """ln Z of the closed rings, minus their Bethe ln Z."""
+    """Compute the exact ln Z of each closed ring, minus its Bethe ln Z."""
     states = np.array(list(itertools.product([1, -1], repeat=len(ring.total))), ring.total.dtype)
     bonds = states * np.roll(states, -1, axis=1)
     energies = jnp.tensordot(states, ring.bare_field, 1, precision="highest")
@@ -192,18 +214,22 @@ def _ring_gain(ring: _Ring) -> Float[Array, "n W"]:
 
 
 def _expand(regions: CycleRegions, parameters: KikuchiParameters, state: State) -> tuple:
-    """The beliefs around the cycles count as free variables, in which ln Z is stationary too."""
+    """Extend the state by the beliefs around the cycles, in which ln Z is stationary too.
+
+    Returns BP's messages and total fields, the corrections, and what all cycles add to ln Z.
+    """
     u, corrections = _unpack(regions, state)
     corrected = _corrected(regions, parameters, corrections)
     bethe = BETHE.expand(regions.wiring, corrected, u)
     gain = jnp.zeros_like(state[0])
     for rings, own in zip(regions.rings, corrections, strict=True):
-        ring = _around(rings, corrected.K, u, bethe[1], own)
-        gain += (_weight(rings, parameters.discount) * _ring_gain(ring)).sum(axis=0)
+        ring = _ring_beliefs(rings, corrected.K, u, bethe[1], own)
+        gain += (_cycle_weight(rings, parameters.discount) * _ring_gain(ring)).sum(axis=0)
     return bethe, corrections, gain
 
 
 def _functional(regions: CycleRegions, parameters: KikuchiParameters, state: tuple) -> Array:
+    """Compute the Kikuchi ln Z: Bethe's for the corrected model, plus what the cycles add."""
     bethe, corrections, gain = state
     corrected = _corrected(regions, parameters, corrections)
     return BETHE.functional(regions.wiring, corrected, bethe) + gain

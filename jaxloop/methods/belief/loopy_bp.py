@@ -13,11 +13,14 @@ from jaxloop.methods.kernel import Block, Estimate, Plan, message_floats
 
 @method_options
 class BeliefPropagation(Iterative):
+    """The base class of the methods that run BP on the graph's edges: LBP and independent sites."""
+
     check_every: ClassVar[int] = 10
 
     def bethe_estimate(self, wiring: Wiring, parameters: BetheParameters, block: Block) -> Estimate:
+        """Run BP with these fields and couplings, and give the estimate of the Bethe ln Z."""
         start = self.first_messages(block, wiring.ends.shape, lambda m: m * parameters.K)
-        run = propagate(wiring, parameters, start, self.damping, self.schedule(start.dtype))
+        run = propagate(wiring, parameters, start, self.damping, self.stopping_rule(start.dtype))
         return self.estimate_at(BETHE, wiring, parameters, run, block)
 
 
@@ -40,12 +43,15 @@ class LoopyBP(BeliefPropagation):
     name: ClassVar[str] = "lbp"
 
     def takes_stack(self, stack: GraphStack) -> bool:
+        """Tell that one route serves any stack, since the members' tables are padded alike."""
         return True
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
+        """Build the index tables that bring the messages on the edges to their spins."""
         return Plan(wire(graph), message_floats(graph))
 
     def estimate(self, tables: Wiring, block: Block) -> Estimate:
+        """Run BP on each instance, and give its Bethe ln Z."""
         return self.bethe_estimate(
             tables, BetheParameters(block.B, with_neutral_edge(block.K)), block
         )

@@ -18,21 +18,29 @@ Magnetizations = Float[Array, "N W"]
 
 
 class MeanFieldTables(NamedTuple):
+    """The colouring by which the spins are updated, and the two ends of each edge."""
+
     colouring: Colouring
     ends: Int[Table, "2 E"]
 
 
 def _sweep(
-    plan: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations
+    tables: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations
 ) -> Magnetizations:
-    """m_i = tanh(B_i + sum_j K_ij m_j), colour by colour, which never lowers the bound."""
-    return sweep_colours(plan.colouring, *parameters, m)
+    """Update each m_i to tanh(B_i + sum_j K_ij m_j), where `parameters` are (B, K).
+
+    It goes colour by colour, which never lowers the bound on ln Z.
+    """
+    return sweep_colours(tables.colouring, *parameters, m)
 
 
-def _functional(plan: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations) -> Array:
+def _functional(
+    tables: MeanFieldTables, parameters: tuple[Array, Array], m: Magnetizations
+) -> Array:
+    """Compute the mean-field lower bound on ln Z at the magnetizations `m`, for (B, K)."""
     B, K = parameters
     entropy = jax.scipy.special.entr((1 + m) / 2) + jax.scipy.special.entr((1 - m) / 2)
-    return (B * m + entropy).sum(0) + (K * take(m, plan.ends[0]) * take(m, plan.ends[1])).sum(0)
+    return (B * m + entropy).sum(0) + (K * take(m, tables.ends[0]) * take(m, tables.ends[1])).sum(0)
 
 
 _MEAN_FIELD = Equations(_sweep, _functional)
@@ -59,9 +67,11 @@ class MeanField(Iterative):
     name: ClassVar[str] = "mf"
 
     def plan(self, graph: Graph) -> Plan:
+        """Colour the graph, so that spins which share no edge can be updated together."""
         return Plan(MeanFieldTables(colour(graph), graph.edges.T), message_floats(graph))
 
     def estimate(self, tables: MeanFieldTables, block: Block) -> Estimate:
+        """Iterate the magnetizations to a fixed point, and give their lower bound on ln Z."""
         parameters = (block.B, block.K)
         start = self.first_messages(block, block.B.shape[:1], lambda m: m)
         run = self.find_fixed_point(_MEAN_FIELD, tables, parameters, start)

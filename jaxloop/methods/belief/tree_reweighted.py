@@ -24,12 +24,17 @@ _MIN_FORESTS = 12
 
 
 class ReweightedTables(NamedTuple):
+    """The index tables of BP, and each edge's probability to appear in a spanning forest."""
+
     wiring: Wiring
     share: Float[Table, "E+1 1"]  # rho: the share of the forests that hold each edge
 
 
 def _forest_shares(graph: Graph) -> Float[np.ndarray, " E"]:
-    """Add the forest of the least used edges, until every edge is covered."""
+    """Compute the share of a set of spanning forests that holds each edge.
+
+    Forests of the least used edges are added until there are 12, and every edge is covered.
+    """
     used, count, rng = np.zeros(graph.n_edges), 0, np.random.default_rng(0)
     while count < _MIN_FORESTS or not used.all():
         cost = 1 + used + rng.random(graph.n_edges) / 2
@@ -40,21 +45,24 @@ def _forest_shares(graph: Graph) -> Float[np.ndarray, " E"]:
 
 
 def _cavities(
-    plan: ReweightedTables, parameters: BetheParameters, u: EdgeFields
+    tables: ReweightedTables, parameters: BetheParameters, u: EdgeFields
 ) -> tuple[Array, EdgeFields]:
-    total = parameters.B + sum_at_spins(plan.wiring, u * plan.share)
-    return total, take(total, plan.wiring.ends) - u
+    """Compute each spin's total field, and the cavity field at both ends of each edge."""
+    total = parameters.B + sum_at_spins(tables.wiring, u * tables.share)
+    return total, take(total, tables.wiring.ends) - u
 
 
-def _update(plan: ReweightedTables, parameters: BetheParameters, u: EdgeFields) -> EdgeFields:
-    return message(parameters.K / plan.share, _cavities(plan, parameters, u)[1][::-1])
+def _update(tables: ReweightedTables, parameters: BetheParameters, u: EdgeFields) -> EdgeFields:
+    """Compute the new messages of one parallel sweep of tree-reweighted BP."""
+    return message(parameters.K / tables.share, _cavities(tables, parameters, u)[1][::-1])
 
 
-def _functional(plan: ReweightedTables, parameters: BetheParameters, u: EdgeFields) -> Array:
-    total, cavity = _cavities(plan, parameters, u)
+def _functional(tables: ReweightedTables, parameters: BetheParameters, u: EdgeFields) -> Array:
+    """Compute the tree-reweighted ln Z of each instance from the messages `u`."""
+    total, cavity = _cavities(tables, parameters, u)
     spins = log_2cosh(total)
-    pairs = log_pair(parameters.K / plan.share, cavity[0], cavity[1])
-    return spins.sum(0) + (plan.share * (pairs - take(spins, plan.wiring.ends).sum(0))).sum(0)
+    pairs = log_pair(parameters.K / tables.share, cavity[0], cavity[1])
+    return spins.sum(0) + (tables.share * (pairs - take(spins, tables.wiring.ends).sum(0))).sum(0)
 
 
 _REWEIGHTED = Equations(_update, _functional)
@@ -81,13 +89,16 @@ class TreeReweightedBP(Iterative):
     name: ClassVar[str] = "trw"
 
     def may_be_trapped(self, request: Request) -> bool:
-        return False  # its free energy is convex
+        """Tell that no symmetry can trap the run, since its free energy is convex."""
+        return False
 
     def plan(self, graph: Graph) -> Plan:
+        """Build the tables of BP, and each edge's share of a set of spanning forests."""
         shares = np.append(_forest_shares(graph), 1)[:, None]
         return Plan(ReweightedTables(wire(graph), shares), message_floats(graph))
 
     def estimate(self, tables: ReweightedTables, block: Block) -> Estimate:
+        """Iterate the messages, and give an upper bound on ln Z, whether or not they converge."""
         parameters = BetheParameters(block.B, with_neutral_edge(block.K))
         start = self.first_messages(
             block, tables.wiring.ends.shape, lambda m: m * parameters.K / tables.share

@@ -19,45 +19,52 @@ from jaxloop.methods.clusters.windows import window_regions
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.kernel import Block, Estimate, Plan
 from jaxloop.methods.route import Route
-from jaxloop.methods.series import SERIES_ADVICE, WIDEST, NarrowerWidth, Series, covers
-from jaxloop.methods.surroundings import Messages, surround
+from jaxloop.methods.series import MAX_WIDTH, SERIES_ADVICE, ReferenceWidth, Series, is_within_width
+from jaxloop.methods.surroundings import Messages, run_bp
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.request import Request
 
 _SETTLED_CHANGE = 0.01  # a series that still changes this much may be critical, and slow
-_REMAINING_FOR_UNIONS = 4.0  # they leave out many long loops for each that they gain
+_FACTOR_FOR_UNIONS = 4.0  # of the error: unions miss many long loops for each that they gain
 
 
 class ClusterTables(NamedTuple):
+    """The regions at the method's width and at a reference width, and what scales the errors."""
+
     own: Regions
-    check: Regions
-    remaining: float  # the least multiple of the change from `check` that counts as the error
-    unseen: int  # about the length of the shortest loop that no region holds
+    reference: Regions
+    least_factor: float  # the error is at least this multiple of the change from `reference`
+    missed_length: int  # about the length of the shortest loop that no region holds
 
 
 def _plan_windows(graph: Graph, lattice: Lattice, width: int) -> ClusterTables:
+    """Build the regions of a lattice from windows, at this width and at a reference width."""
     own = windows_within(lattice, width)
     fewer = ceil_div(width, 2) if lattice.places.ndim == 3 else max(2, ceil_div(width, 4))
     # The change must include loops as short as the winding ones, which all widths may miss.
     period = shortest_open_period(lattice, own)
     narrower = (windows_within(lattice, x) for x in range(max(1, width - fewer), 0, -1))
-    check = next(x for x in narrower if x.reach <= period) if width > 1 else None
-    families = (own, check or windows_within(lattice, 4))
-    own_regions, check_regions = (window_regions(graph, lattice, x) for x in families)
-    return ClusterTables(own_regions, check_regions, 1.0, int(max(4, min(own.reach, period))))
+    reference = next(x for x in narrower if x.reach <= period) if width > 1 else None
+    families = (own, reference or windows_within(lattice, 4))
+    own_regions, reference_regions = (window_regions(graph, lattice, x) for x in families)
+    return ClusterTables(own_regions, reference_regions, 1.0, int(max(4, min(own.reach, period))))
 
 
 @per_graph
 def plan_clusters(graph: Graph, width: int) -> ClusterTables:
-    """Width 1 is BP, and is checked against a larger one."""
+    """Build the regions at this width, and those at a reference width that gives the errors.
+
+    They are windows on a lattice, and unions of loops elsewhere. The reference is narrower, except
+    for width 1, which is BP and is compared with width 4.
+    """
     lattice = find_lattice(graph)
     if lattice is not None:
         return _plan_windows(graph, lattice, width)
     # A region holds only `width` of a spin's neighbours, and so few of their pairs.
     degree = float((degrees(graph).astype(float) ** 2).sum()) / (2 * graph.n_edges)
-    remaining = max(_REMAINING_FOR_UNIONS, 1.5 * (degree / width) ** 2)
-    own, check = loop_unions(graph, width), loop_unions(graph, width // 2 or 4)
-    return ClusterTables(own, check, remaining, width + 2)
+    least_factor = max(_FACTOR_FOR_UNIONS, 1.5 * (degree / width) ** 2)
+    own, reference = loop_unions(graph, width), loop_unions(graph, width // 2 or 4)
+    return ClusterTables(own, reference, least_factor, width + 2)
 
 
 @named_method
@@ -88,14 +95,17 @@ class LoopClusters(BlockMethod, Series):
     advice: ClassVar[str] = SERIES_ADVICE
 
     def __post_init__(self) -> None:
-        check_integer("width", self.width, 1, WIDEST)
+        """Check that `width` is an integer from 1 to 20."""
+        check_integer("width", self.width, 1, MAX_WIDTH)
 
     def route(self, request: Request) -> Route:
-        if covers(single_graph(request.graph, "'clusters'"), self.width):
+        """Choose exact elimination if the whole graph fits the width, and else the clusters."""
+        if is_within_width(single_graph(request.graph, "'clusters'"), self.width):
             return Route(self, Exact(), RoundingErrors())
         return Route(self, self)
 
     def plan(self, graph: Graph) -> Plan:
+        """Build the regions, estimate their memory and time, and refuse them if too large."""
         tables = plan_clusters(graph, self.width)
         regions = tables.own
         floats = region_floats(regions) + (4 * regions.style.sweeps + 60) * graph.n_edges
@@ -103,20 +113,25 @@ class LoopClusters(BlockMethod, Series):
         return Plan(tables, self.checked_memory(graph, floats), effort)
 
     def sweeps(self, tables: Regions) -> int:
+        """Give the number of BP sweeps that these regions were planned with."""
         return tables.style.sweeps
 
     def expand(self, tables: Regions, B: Array, K: Array, u: Messages) -> Array:
+        """Compute Bethe's ln Z plus the corrections of all regions, given the BP messages `u`."""
         return regions_log_z(tables, B, K, u)
 
     def estimate(self, tables: ClusterTables, block: Block) -> Estimate:
-        def remaining(change: Array) -> Array:
-            return jnp.maximum(tables.remaining, 1 + jnp.fmin(2, change / _SETTLED_CHANGE))
+        """Run BP, and compute ln Z from the regions, with its moments and errors if wanted."""
+
+        def error_factor(change: Array) -> Array:
+            """Give the multiple of the change between the two widths that counts as the error."""
+            return jnp.maximum(tables.least_factor, 1 + jnp.fmin(2, change / _SETTLED_CHANGE))
 
         point = lax.stop_gradient((block.B, block.K))
-        around = surround(tables.own.ends, self.sweeps(tables.own), point)
+        bp = run_bp(tables.own.ends, self.sweeps(tables.own), point)
 
-        def check() -> NarrowerWidth:
-            unseen = long_loop_errors(tables.own.ends, tables.unseen, point, around.messages)
-            return NarrowerWidth(tables.check, remaining, unseen)
+        def make_reference() -> ReferenceWidth:
+            errors = long_loop_errors(tables.own.ends, tables.missed_length, point, bp.messages)
+            return ReferenceWidth(tables.reference, error_factor, errors)
 
-        return self.estimate_series(tables.own, check, around, block)
+        return self.estimate_series(tables.own, make_reference, bp, block)

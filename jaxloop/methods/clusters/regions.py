@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxloop.methods.clusters.band import band_log_z
-from jaxloop.methods.surroundings import Messages, with_messages
+from jaxloop.methods.surroundings import Messages, total_fields
 from jaxloop.numerics.arrays import Table, take
 from jaxloop.numerics.batching import even_split, tuning
 from jaxloop.numerics.ising import log_2cosh, log_pair
@@ -23,19 +23,24 @@ _FEWEST_LANES = 32
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class RegionForm:
+    """The static settings that all regions share: their coupled offsets, and the sweeps of BP."""
+
     offsets: tuple[int, ...]  # the distances in a region's order at which spins may be coupled
     sweeps: int
 
 
 class Template(NamedTuple):
-    """A region's cells in the order of their elimination, and its links."""
+    """The shape of a region: its cells in the order of their elimination, and its links."""
 
     cells: Int[np.ndarray, " n"]  # from its origin, or -1 for a gap
     links: Int[np.ndarray, "L 3"]  # the two positions in `cells`, and the first cell's link
 
 
 class Cells(NamedTuple):
-    """Where templates are laid. An arc is an edge e from its first spin, or e + E + 1 backwards."""
+    """The spin and the links of each cell, a place at which a region's template can have a spin.
+
+    A link leads to an arc: the edge e from its first spin, or e + E + 1 backwards.
+    """
 
     spin: Int[Table, " cells"]  # or N
     first_link: Int[Table, " cells"]
@@ -43,6 +48,8 @@ class Cells(NamedTuple):
 
 
 class Regions(NamedTuple):
+    """The index tables of a graph's regions: each is a template at an origin, with a weight."""
+
     style: RegionForm
     ends: Int[Table, "2 E"]
     cells: Cells
@@ -55,9 +62,13 @@ class Regions(NamedTuple):
     weight: Float[Table, " R"]  # how often it counts; those that are 0 come last
 
 
-def tabulate(
+def tabulate_templates(
     templates: Sequence[Template], offsets: Sequence[int], n_kinds: int, n_steps: int
 ) -> tuple[Int[np.ndarray, "kinds steps"], Int[np.ndarray, "kinds steps offsets"]]:
+    """Pack templates into two padded tables: each step's cell, and its link at each offset.
+
+    Both hold -1 where there is none.
+    """
     cell = np.full((n_kinds, n_steps), -1, np.int32)
     link = np.full((n_kinds, n_steps, len(offsets)), -1, np.int32)
     for kind, (cells, (first, second, own)) in enumerate((x.cells, x.links.T) for x in templates):
@@ -67,18 +78,23 @@ def tabulate(
 
 
 def region_floats(regions: Regions) -> int:
-    """What the gradient of one region holds."""
+    """Estimate the floats that the sum of one region and its gradient need."""
     return 3 * regions.cell.shape[1] * 2 ** regions.style.offsets[-1]
 
 
 def _regions_at_once(regions: Regions, lanes: int) -> int:
+    """Choose how many regions are summed together, so that their tables fit cache and memory."""
     limits = tuning()
     fast = max(_FEWEST_LANES, limits.window_floats // 8 >> regions.style.offsets[-1])
     room = min(fast, 4 * limits.block_floats // region_floats(regions))
     return even_split(len(regions.weight), room // lanes)
 
 
-def _some_regions(size: int, regions: Regions, number: Array) -> Part:
+def _group_of_regions(size: int, regions: Regions, number: Array) -> Part:
+    """Give the `Part` that sums the corrections to Bethe's ln Z from one group of regions.
+
+    The group is the one with this `number`, where each holds `size` regions.
+    """
     offsets, n_edges, cells = regions.style.offsets, regions.ends.shape[1], regions.cells
     chosen = number * size + jnp.arange(size, dtype=jnp.int32)
     kind, origin, count = (
@@ -91,6 +107,7 @@ def _some_regions(size: int, regions: Regions, number: Array) -> Part:
     arc = take(cells.arc, take(cells.first_link, at)[:, None] + jnp.maximum(link, 0))
 
     def correction(of_spins: Float[Array, "steps R 2 W"], of_arcs: Array) -> Float[Array, " W"]:
+        """Sum each region's exact ln Z minus its Bethe ln Z, times how often the region counts."""
         field, spin_terms = jnp.unstack(of_spins, axis=-2)
         K, near, far, edge_terms = jnp.unstack(of_arcs, axis=-2)
         # Only the messages from outside stay.
@@ -105,8 +122,11 @@ def _some_regions(size: int, regions: Regions, number: Array) -> Part:
 
 
 def regions_log_z(regions: Regions, B: Array, K: Array, u: Messages) -> Float[Array, " W"]:
-    """Bethe's ln Z, plus the count of each region times what Bethe's misses there."""
-    field = jnp.pad(with_messages(regions.ends, B, u), ((0, 1), (0, 0)))
+    """Compute Bethe's ln Z in the messages `u`, plus the weighted corrections of all regions.
+
+    A region's correction is its exact ln Z in the messages from outside, minus its Bethe ln Z.
+    """
+    field = jnp.pad(total_fields(regions.ends, B, u), ((0, 1), (0, 0)))
     spin_terms = log_2cosh(field)
     cavity = take(field, regions.ends) - u
     edge_terms = log_pair(K, cavity[0], cavity[1]) - take(spin_terms, regions.ends).sum(axis=0)
@@ -118,5 +138,5 @@ def regions_log_z(regions: Regions, B: Array, K: Array, u: Messages) -> Float[Ar
     size = _regions_at_once(regions, B.shape[-1])
     n_parts = (jnp.count_nonzero(regions.weight).astype(jnp.int32) + size - 1) // size
     values = (jnp.stack([field, spin_terms], axis=1), of_arcs)
-    part = functools.partial(_some_regions, size)
+    part = functools.partial(_group_of_regions, size)
     return log_z + sum_of_parts(part, regions, n_parts, values)

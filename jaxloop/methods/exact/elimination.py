@@ -34,9 +34,11 @@ class Exact(BlockMethod):
     name: ClassVar[str] = "exact"
 
     def __post_init__(self) -> None:
+        """Check that `max_width` is an integer from 0 to 30."""
         check_integer("max_width", self.max_width, 0, WIDTH_SEARCHED)
 
     def _order(self, graph: Graph) -> Order:
+        """Find the cheapest elimination order, or raise if its width or memory is too large."""
         order = best_order(graph, self.max_width)
         if order.width > self.max_width:
             cause = f"width {order.width}, above max_width={self.max_width}"
@@ -51,6 +53,7 @@ class Exact(BlockMethod):
         )
 
     def plan(self, graph: Graph) -> Plan:
+        """Build the tables of the best elimination order, or a sum over all states if cheaper."""
         order, n_spins = self._order(graph), graph.n_spins
         if _FEWEST_SPINS <= n_spins <= MOST_SPINS and order.cost > 2**n_spins:
             return Plan(AllStates(graph.edges.T), states_footprint(n_spins), effort=2**n_spins)
@@ -58,6 +61,7 @@ class Exact(BlockMethod):
         return Plan(tables, count_floats(order))
 
     def estimate(self, tables: AllStates | Sweep | Buckets, block: Block) -> Estimate:
+        """Compute the exact ln Z of each instance: over all states, by a sweep, or by buckets."""
         if isinstance(tables, AllStates):
             return direct_estimate(states_log_z(tables, block.B, block.K))
         if isinstance(tables, Sweep):
@@ -66,4 +70,5 @@ class Exact(BlockMethod):
 
 
 def count_floats(order: Order) -> int:
+    """Estimate the floats that elimination in this order needs for one instance's gradient."""
     return sweep_footprint(order) if order.sweep else int(4 * order.entries)

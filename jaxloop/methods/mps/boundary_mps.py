@@ -60,10 +60,15 @@ class BoundaryMPS(BuiltIn):
     advice: ClassVar[str] = "raise bond_dim, or use float64 or method='auto'"
 
     def __post_init__(self) -> None:
+        """Check that `bond_dim` and `tol` are in range."""
         check_integer("bond_dim", self.bond_dim, 1, 1024)
         check_number("tol", self.tol)
 
     def route(self, request: Request) -> Route:
+        """Choose an exact sum for short rows, and otherwise the truncated contraction.
+
+        Unless the couplings are known to be weak, a second contraction by columns checks the first.
+        """
         width = upright_places(single_graph(request.graph, "'mps'")).shape[1]
         if width <= _WIDEST_WHOLE_ROW and 2 ** (width // 2) <= self.bond_dim:
             return Route(self, WholeRows())
@@ -84,25 +89,38 @@ class WholeRows(Kernel):
     name = "mps"
 
     def plan(self, graph: Graph) -> Plan:
+        """Build the tables of an exact elimination that sweeps the lattice row by row."""
         order = as_sweep(graph, upright_places(graph).ravel())
         return Plan(plan_sweep(graph, order), sweep_footprint(order))
 
     def estimate(self, tables: Sweep, block: Block) -> Estimate:
+        """Compute the exact ln Z of each instance row by row, with a truncation error of 0."""
         estimate = direct_estimate(sweep_log_z(tables, block.B, block.K))
         return estimate._replace(extras={"truncation_error": estimate.residual})
 
 
 class Grids(NamedTuple):
+    """The index tables of one lattice, for a contraction by rows and for one by columns."""
+
     by_rows: Grid
     by_columns: Grid
 
 
 def _contract_block(grid: Grid, bond_dim: int, point: Point, kept: Any = None) -> Summed:
+    """Contract the lattice for each instance of `point` = (B, K), with the instances last.
+
+    Bonds use at most `kept` of their `bond_dim` states, or all if it is None.
+    """
     contract = functools.partial(contract_grid, grid, bond_dim, bond_dim if kept is None else kept)
     return jax.vmap(contract, in_axes=-1, out_axes=-1)(*point)
 
 
 def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Float[Array, " W"]:
+    """Compute for each instance how strongly its moments show that a mirror phase is missing.
+
+    It is 0 if they pass the test of `mirror.py`, where each moment may be off by `error`.
+    """
+
     def of_lane(point: Point, moments: Point, error: Array) -> Array:
         return shortfall(on_lattice(grid, *point), on_lattice(grid, *moments), error)
 
@@ -135,12 +153,17 @@ class BoundaryContraction(Kernel):
     has_own_threads = True  # those of LAPACK
 
     def plan(self, graph: Graph) -> Plan:
+        """Build the lattice's index tables, by rows and by columns."""
         places = upright_places(graph)
         grids = Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
         return Plan(grids, 40 * graph.n_spins * self.bond_dim**2)
 
-    def judge(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
-        """Rows and columns seldom lose the same state, unless the whole rim is against it."""
+    def _tested_estimate(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
+        """Build the estimate from the contraction by rows, and test it against that by columns.
+
+        The residual is the largest disagreement, or the sign of a missing phase. Rows and columns
+        seldom lose the same state, unless the whole border of the lattice disfavours it.
+        """
         moments = jnp.concatenate(rows.moments) - jnp.concatenate(columns.moments)
         gap = jnp.maximum(rows.spread, jnp.abs(rows.log_z - columns.log_z))
         gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rows.log_z), 0)
@@ -158,7 +181,11 @@ class BoundaryContraction(Kernel):
         return _with_gap_errors(estimate, point, rows, columns) if self.tol is None else estimate
 
     def curvature(self, grid: Grid, point: Point, moments: Point, *directions: Point) -> Point:
-        """The derivative of a degenerate SVD is NaN, and degeneracy is the rule here."""
+        """Compute the derivative of the moments along one or two directions, by finite differences.
+
+        Autodiff would fail: the derivative of a degenerate SVD is NaN, and degeneracy is the rule
+        here.
+        """
         n_spins = len(point[0])
 
         def moments_at(x: Float[Array, "N+E W"]) -> Float[Array, "N+E W"]:
@@ -170,6 +197,7 @@ class BoundaryContraction(Kernel):
         return change[:n_spins], change[n_spins:]
 
     def _by_rows_and_columns(self, tables: Grids, point: Point) -> tuple[Summed, Summed]:
+        """Contract a block by rows and by columns. If `check_dim` is 0, both are by rows."""
         if self.check_dim and tables.by_rows.spin.shape == tables.by_columns.spin.shape:
             # One loop for both halves the time to compile.
             grids = jax.tree.map(lambda *x: jnp.stack(x), *tables)
@@ -184,10 +212,11 @@ class BoundaryContraction(Kernel):
         return rows, _contract_block(tables.by_columns, self.check_dim, point)
 
     def estimate(self, tables: Grids, block: Block) -> Estimate:
+        """Compute ln Z and the moments of each instance by contraction, and test their accuracy."""
         point = (block.B, block.K)
         fixed = lax.stop_gradient(point)
         rows, columns = self._by_rows_and_columns(tables, fixed)
-        estimate = self.judge(tables.by_rows, fixed, rows, columns)
+        estimate = self._tested_estimate(tables.by_rows, fixed, rows, columns)
         assert estimate.moments is not None
         return estimate._replace(
             moments=with_curvature(self.curvature, 0, tables.by_rows, point, estimate.moments)

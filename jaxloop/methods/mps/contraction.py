@@ -15,34 +15,40 @@ Terms = TypeVar("Terms")
 
 
 class GridTerms(NamedTuple):
+    """A value for each spin and edge of a square lattice, by place: B and K, or their moments."""
+
     field: Float[Array, "R C"]
     left: Float[Array, "R C"]  # the coupling to the spin on the left; 0 in the first column
     down: Float[Array, "R-1 C"]
 
 
 class Contracted(NamedTuple, Generic[Terms]):
+    """The result of a contraction: ln Z, the moments, and three measures of their accuracy."""
+
     log_z: Float[Array, ""]
-    moments: Terms
-    mismatch: Float[Array, ""]  # between the two windows that hold a row
-    spread: Float[Array, ""]  # of ln Z, over all windows
-    discarded: Float[Array, ""]
+    moments: Terms  # by place, or in the order of the graph's spins and edges
+    mismatch: Float[Array, ""]  # the largest gap of a moment between the two windows that hold it
+    spread: Float[Array, ""]  # the range of ln Z over all windows
+    discarded: Float[Array, ""]  # the sum of the shares that the truncations lost
 
 
 def _weights(value: Array) -> Float[Array, "... 2"]:
-    """exp(+-value), divided by the larger."""
+    """Give exp(value) and exp(-value) on a new last axis, both divided by the larger one."""
     size = lax.stop_gradient(jnp.abs(value))
     return jnp.exp(jnp.stack([value - size, -value - size], axis=-1))
 
 
 def _bond(coupling: Array) -> Float[Array, "... 2 2"]:
+    """Give the 2x2 matrix exp(K s t) of each coupling K, divided by its largest entry."""
     weights = _weights(coupling)
     return jnp.stack([weights, weights[..., ::-1]], axis=-1)
 
 
 def _half_bonds(coupling: Array) -> tuple[Array, Array]:
-    """Two factors [spin, link] whose product over the link is the bond.
+    """Split each coupling's 2x2 Boltzmann matrix into two factors, indexed [spin, link].
 
-    Cutting bonds in the middle makes a truncation weigh both sides alike.
+    Their product over the link is that matrix. Cutting bonds in the middle makes a truncation weigh
+    both sides alike.
     """
     even = jnp.sqrt(1 + jnp.exp(-2 * jnp.abs(coupling)))
     odd = jnp.sqrt(-jnp.expm1(-2 * jnp.abs(coupling)))
@@ -52,15 +58,20 @@ def _half_bonds(coupling: Array) -> tuple[Array, Array]:
 
 
 def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[State, Array, Array]:
-    """The normalised state with `kept` states on each bond, its log norm, and the weight lost."""
+    """Truncate a matrix product state from bonds of 2 chi to bonds of chi, with `kept` in use.
+
+    Returns the normalised state, the log of its norm, and the sum of the shares that were lost.
+    """
     size = wide.shape[1]
     chi = size // 2
 
     def orthogonalize(factor: Array, site: Array) -> tuple[Array, Array]:
+        """Carry the R factor of the QR of all sites so far past one site, from the left."""
         following = jnp.linalg.qr(jnp.tensordot(factor, site, 1).reshape(-1, size), mode="r")
         return following / jnp.maximum(jnp.abs(following).max(), jnp.finfo(site.dtype).tiny), factor
 
     def truncate(rest: Array, column: tuple[Array, Array]) -> tuple[Array, tuple]:
+        """Truncate the bond to the left of one site, and pass the remainder on to the left."""
         factor, site = column
         joined = jnp.tensordot(site, rest, 1).reshape(size, size)
         basis, lost = project(factor @ joined, chi, kept)
@@ -78,9 +89,14 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[S
 def _boundaries(
     field: Array, left: Array, leaving: Array, entering: Array, chi: int, kept: Array | int
 ) -> tuple[Float[Array, "R-1 C chi 2 chi"], Array, Array]:
-    """For each row but the last, the sum over the rows before it, as a function of its spins."""
+    """Compute the boundary MPS of each row but the last: the sum over the rows before it.
+
+    A boundary is a function of its row's spins. `leaving` and `entering` are the two halves of the
+    vertical bonds. Returns the boundaries, their log norms, and the total share lost.
+    """
 
     def absorb(state: State, row: tuple[Array, ...]) -> tuple[State, tuple]:
+        """Multiply one row into the boundary, and truncate the result."""
         field, left, leaving, entering = row
         # The bond to the right carries the spin along.
         site = _weights(field)[:, None, :, None] * _bond(left)[..., None] * leaving[:, None]
@@ -96,9 +112,13 @@ def _boundaries(
 
 
 def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Array:
-    """ln Z of two rows between their boundaries, up to the scale of the weights."""
+    """Compute ln Z of two adjacent rows between their boundaries, up to the weights' scale.
+
+    `rows` holds their fields, their horizontal couplings, and the couplings between them.
+    """
 
     def absorb(block: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Multiply one column into the running product, and give the log of its scale."""
         above, below, field, left, down = column
         site = _bond(down) * _weights(field[0])[:, None] * _weights(field[1])
         block = jnp.einsum("klab,ks,lt->stab", block, _bond(left[0]), _bond(left[1]))
@@ -114,9 +134,10 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
 
 @jax.default_matmul_precision("highest")
 def contract(lattice: GridTerms, chi: int, kept: Array | int) -> Contracted[GridTerms]:
-    """Moments are the gradient of each two-row window, with its boundaries held fixed.
+    """Compute ln Z and the moments of one open square lattice, by boundary MPS from both ends.
 
-    Bonds have room for `chi` states, and use at most `kept`.
+    The moments are the gradient of each two-row window, with its boundaries held fixed. Bonds have
+    room for `chi` states, and use at most `kept`.
     """
     upper, lower = _half_bonds(lattice.down)
     downward = (lattice.field, lattice.left, upper, lower)

@@ -15,23 +15,31 @@ from jaxtyping import Array, Float
 
 from jaxloop.methods.mps.contraction import GridTerms
 
-_TOLERATED = 0.01  # in m
-_LEVELS = (0.1, 0.5, 0.9)
+_TOLERATED = 0.01  # the error of a magnetization that the test lets pass
+_LEVELS = (0.1, 0.5, 0.9)  # the thresholds that round the convex solution to a set
 _LEAST_STEPS, _STEPS_PER_ROW, _MOST_STEPS = 400, 8, 1500
 
 
 def _jumps(x: Float[Array, "R C"]) -> tuple[Array, Array]:
+    """Give the differences of `x` along the horizontal edges and the vertical edges of a grid."""
     return jnp.diff(x, axis=1), jnp.diff(x, axis=0)
 
 
 def _at_spins(across: Array, down: Array, sign: int) -> Float[Array, "R C"]:
-    """The sum over each spin's edges, where `sign` multiplies those that start at it."""
+    """Sum the values on the horizontal and vertical edges at each spin of a grid.
+
+    `sign` multiplies the edges that start at the spin, those to its right and below it.
+    """
     arriving = jnp.pad(across, ((0, 0), (1, 0))) + jnp.pad(down, ((1, 0), (0, 0)))
     return arriving + sign * (jnp.pad(across, ((0, 0), (0, 1))) + jnp.pad(down, ((0, 1), (0, 0))))
 
 
 def _cheapest_set(prices: Float[Array, "R C"], walls: tuple[Array, Array]) -> Float[Array, "R C"]:
-    """The x in [0, 1] that minimises sum(prices x) + sum(walls |jumps of x|), roughly."""
+    """Find roughly the x in [0, 1] that minimises sum(prices x) + sum(walls |jumps of x|).
+
+    This is a relaxed minimum cut, where x near 1 marks the set. `walls` are the costs of cutting
+    the horizontal and the vertical edges.
+    """
     rate = 1 / (_at_spins(*walls, 1) + 1e-3)
 
     def step(_: Array, state: tuple) -> tuple:
@@ -46,7 +54,11 @@ def _cheapest_set(prices: Float[Array, "R C"], walls: tuple[Array, Array]) -> Fl
 
 
 def shortfall(lattice: GridTerms, moments: GridTerms, error: Array) -> Float[Array, ""]:
-    """By how much some set is too cheap, if each moment may be off by `error`. True ones give 0."""
+    """Compute how far the moments violate a bound on the cost of flipping a domain of spins.
+
+    True moments give 0, and a positive result shows that the mirror image of a domain is missing.
+    `lattice` holds B and K, and each moment may be off by `error`.
+    """
     prices, left, down = jax.tree.map(lambda x, m: x * m + jnp.abs(x) * error, lattice, moments)
     walls = (left[:, 1:], down)
     order = jnp.clip(jnp.abs(moments.field) - _TOLERATED - error, 0, 1 - _TOLERATED)
@@ -54,6 +66,7 @@ def shortfall(lattice: GridTerms, moments: GridTerms, error: Array) -> Float[Arr
     x = _cheapest_set(prices - least / least.size, jax.tree.map(jax.nn.relu, walls))
 
     def at_level(level: Array) -> Array:
+        """Compute the violation for the set of spins whose x exceeds this level."""
         inside = (x > level).astype(x.dtype)
         on_edges = sum((w * jnp.abs(j)).sum() for w, j in zip(walls, _jumps(inside), strict=True))
         return (inside * least).max() - (inside * prices).sum() - on_edges

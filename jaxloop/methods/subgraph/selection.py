@@ -19,19 +19,23 @@ _SPARE_LINKS = 3
 
 
 class Subgraph(NamedTuple):
-    """Spins are named by their step in the elimination order, and N stands for none."""
+    """A subgraph of bounded width: its elimination order, its tables' spins, and its edges.
+
+    In `scope`, spins are named by their step in that order, and N stands for none.
+    """
 
     step: Int[Array, " N"]  # of each spin of the graph
     scope: Int[Array, "N width"]  # the later spins that each table depends on
     is_kept: Bool[Array, " E"]
 
 
-def _least_fill(
+def _min_fill_steps(
     ends: Int[Array, "E 2"], strength: Float[Array, " E"], n_spins: int, width: int
 ) -> Int[Array, " N"]:
-    """The step of each spin in a min-fill order, where each link counts by its strength.
+    """Find a min-fill elimination order with weighted edges, and give each spin's step in it.
 
-    A link that elimination adds is as strong as the weaker of the two that it replaces.
+    Each link counts by its `strength`. A link that elimination adds is as strong as the weaker of
+    the two that it replaces.
     """
     n_links, n_candidates = (min(x, n_spins) for x in (width + _SPARE_LINKS, _CANDIDATES))
     links = jnp.zeros((n_spins, n_spins), jnp.float32)
@@ -39,6 +43,7 @@ def _least_fill(
     is_pair = ~jnp.eye(n_links, dtype=bool)
 
     def eliminate(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        """Eliminate the spin of least fill among those of least degree, and link its neighbours."""
         links, degree = state
         least, spins = lax.top_k(-degree, n_candidates)
         rows = jnp.where(degree < jnp.inf, take(links, spins), 0)
@@ -56,14 +61,17 @@ def _least_fill(
     return jnp.argsort(order).astype(jnp.int32)
 
 
-def grow(
+def grow_subgraph(
     ends: Int[Array, "E 2"], weight: Float[Array, " E"], step: Int[Array, " N"], width: int
 ) -> Subgraph:
-    """Take the edges from the heaviest down, each if this order then keeps the width."""
+    """Build a subgraph greedily, by adding each edge that keeps the elimination within `width`.
+
+    The edges are tried from the heaviest down. `step` fixes each spin's place in the order.
+    """
     n_spins, ranking = len(step), jnp.argsort(-weight, stable=True)
 
     def merged(scope: Array, passed: Array) -> tuple[Array, Array, Array]:
-        """The union of two sets, which start with their members, and the sizes of old and new."""
+        """Give the union of two padded sets of spins, the size of `scope`, and the union's size."""
         size = (scope < n_spins).sum(dtype=jnp.int32)
         is_new = (passed[:, None] != scope).all(axis=1) & (passed < n_spins)
         place = jnp.where(is_new, size + jnp.cumsum(is_new, dtype=jnp.int32) - 1, -1)
@@ -71,7 +79,11 @@ def grow(
         return jnp.minimum(scope, arriving.min(axis=0)), size, size + is_new.sum(dtype=jnp.int32)
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """A table that grows passes its scope on, and an edge that fits is then added for good."""
+        """Merge the spins `passed` into one table's scope, and move to its parent or the next edge.
+
+        A table that grows passes its scope on to its parent. Each edge climbs first as a trial,
+        which writes nothing, and if it fits, again for good.
+        """
         scopes, is_kept, rank, at, passed, is_trial = state
         union, before, after = merged(scopes[at], passed)
         scopes = scopes.at[jnp.where(is_trial, n_spins, at)].set(union, mode="drop")
@@ -90,7 +102,7 @@ def grow(
             jnp.where(is_over, ~(is_trial & fits), is_trial),
         )
 
-    # The first pair is no edge. It starts the loop.
+    # The first pair is a dummy, whose step loads the first real edge.
     pairs = jnp.pad(jnp.sort(take(step, take(ends, ranking)), axis=1), ((1, 0), (0, 0)))
     empty, zero = jnp.full((n_spins, width), n_spins, jnp.int32), jnp.int32(0)
     none_kept, no = jnp.zeros(len(pairs), bool), jnp.array(False)
@@ -103,24 +115,27 @@ def grow(
 def choose_subgraph(
     ends: Int[Array, "E 2"], weight: Float[Array, " E"], known: Int[Array, " N"], width: int
 ) -> Subgraph:
-    """The best of several tries, by the sum of squared weights that it leaves out.
+    """Choose a subgraph of at most this width that keeps as much of the edges' weight as it can.
 
-    `known` holds the steps of an order in which the whole graph has this width, or else -1.
+    It is the best of several tries, by the sum of squared weights that it leaves out. `known` holds
+    the steps of an order in which the whole graph has this width, or else -1.
     """
     weight = jnp.nan_to_num(weight / weight.max()).astype(jnp.float32)
     n_light = (weight == 0).sum() + jnp.array(_IGNORED_SHARES) * (weight > 0).sum()
     cuts = jnp.sort(weight)[n_light.astype(jnp.int32)]
 
     def left_out(subgraph: Subgraph) -> Array:
+        """Sum the squared weights of the edges that a subgraph leaves out."""
         # Edges without weight count a little, since ln Z has derivatives along them.
         return jnp.where(subgraph.is_kept, 0, weight**2 + 1e-12).sum()
 
     def attempt(number: Array, best: Subgraph) -> Subgraph:
+        """Grow a subgraph in a new min-fill order, and give the better of it and `best`."""
         soft = jnp.nan_to_num(1 / (1 + (cuts[number] / weight) ** 4), nan=1)
         refined = jnp.where(best.is_kept, 1 + weight / 100, weight / 10)
         strength = jnp.where(number < len(cuts), soft, refined)
-        step = _least_fill(ends, strength, len(known), width)
-        new = grow(ends, weight, jnp.where(known < 0, step, known), width)
+        step = _min_fill_steps(ends, strength, len(known), width)
+        new = grow_subgraph(ends, weight, jnp.where(known < 0, step, known), width)
         is_better = (number == 0) | (left_out(new) < left_out(best))
         return jax.tree.map(lambda x, y: jnp.where(is_better, x, y), new, best)
 

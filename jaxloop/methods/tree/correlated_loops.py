@@ -26,6 +26,8 @@ from jaxloop.trees.scaffold import Scaffold, scaffold
 
 
 class LoopTables(NamedTuple):
+    """The tables of correlated loops: for the tree, the loops at each spin, and nearby pairs."""
+
     scaffold: Scaffold
     wiring: Wiring
     candidates: Candidates | None
@@ -59,35 +61,48 @@ class CorrelatedLoops(Iterative, OnTree):
     name: ClassVar[str] = "cl"
 
     def __post_init__(self) -> None:
+        """Check the inherited options, and that `distance` is an integer of at least 0."""
         super().__post_init__()
         check_integer("distance", self.distance, 0)
 
     def takes_stack(self, stack: GraphStack) -> bool:
+        """Tell whether one route serves a stack, which it does unless pairs of loops are added."""
         return self.distance == 0
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
+        """Build the tables of the tree, the edges at each spin, and the possible pairs of loops."""
         candidates = find_candidates(graph, self.distance) if self.distance else None  # type: ignore[arg-type]
         n_pairs = 0 if candidates is None else len(candidates.slots)
         floats = 3 * tree_floats(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
         return Plan(LoopTables(scaffold(graph), wire(graph), candidates), floats)
 
     def may_be_trapped(self, request: Request) -> bool:
-        return False  # flipping all spins leaves these messages as they are
+        """Tell that no symmetry can trap the run: flipping all spins keeps its messages."""
+        return False
 
     def is_unstable(self, update: Operator, messages: Array, converged: Array) -> Array:
-        """No symmetry holds these messages on an unstable point: undamped, they would leave."""
+        """Tell for each instance whether its fixed point is unstable.
+
+        Without damping, that is where it has not converged: no symmetry holds these messages on an
+        unstable point, so they would leave it.
+        """
         return super().is_unstable(update, messages, converged) if self.damping else ~converged
 
     def pass_messages(
         self, factors: Factors, parameters: LoopParameters, block: Block
     ) -> FixedPoint:
+        """Iterate BP over the loop variables to a fixed point, judged by the relative change."""
         shape = (2, factors.position.shape[1] + factors.pairs.shape[1])
         update = functools.partial(LOOP_BETHE.update, factors)
         sweep = damped(update, self.damping, loop_bethe.relative_change)
         start = self.first_messages(block, shape, jnp.exp)
-        return iterate(sweep, parameters, start, self.schedule(start.dtype))
+        return iterate(sweep, parameters, start, self.stopping_rule(start.dtype))
 
     def estimate(self, tables: LoopTables, block: Block) -> Estimate:
+        """Compute ln Z as the tree's, plus the Bethe approximation of the sum over its loops.
+
+        If wanted, the extras hold the probability that each loop is present.
+        """
         tree, split = split_block(tables.scaffold, block)
         rooted, fields = tree.rooted, tree_fields(tree.contraction, split.B, split.K)
         pairs: Array = jnp.zeros((2, 0), jnp.int32)

@@ -11,7 +11,7 @@ from jaxloop.methods.checks import RoundingErrors
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.kernel import Block, Estimate, direct_estimate
 from jaxloop.methods.route import Route
-from jaxloop.methods.series import SERIES_ADVICE, WIDEST, covers
+from jaxloop.methods.series import MAX_WIDTH, SERIES_ADVICE, is_within_width
 from jaxloop.methods.tree.around_subgraph import AroundSubgraph
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.ising import checked_log, magnitude, sign
@@ -45,23 +45,30 @@ class IndependentLoops(OnTree):
     name: ClassVar[str] = "il"
 
     def __post_init__(self) -> None:
+        """Check the inherited options, and that `width` is an integer from 1 to 20."""
         super().__post_init__()
-        check_integer("width", self.width, 1, WIDEST)
+        check_integer("width", self.width, 1, MAX_WIDTH)
 
     @property
     def advice(self) -> str:  # type: ignore[override]
+        """The advice in the warning about instances that failed, which depends on the width."""
         return OnTree.advice if self.width == 1 else SERIES_ADVICE
 
     def route(self, request: Request) -> Route:
+        """Choose the kernel: around the tree at width 1, and otherwise around a subgraph.
+
+        A graph that fits within the width is summed by exact elimination.
+        """
         graph = request.graph
         if self.width == 1 or (isinstance(graph, GraphStack) and not graph.n_edges):
             return super().route(request)
-        if isinstance(graph, Graph) and covers(graph, self.width):
+        if isinstance(graph, Graph) and is_within_width(graph, self.width):
             return Route(self, Exact(), RoundingErrors())
         kernel = AroundSubgraph(min(self.width, graph.n_spins))
         return super().route(request)._replace(kernel=kernel)
 
     def estimate(self, tables: Scaffold, block: Block) -> Estimate:
+        """Compute ln Z at width 1: the tree's, plus its ln <exp(K s_i s_j)> for each loop edge."""
         tree, split = split_block(tables, block)
         fields = tree_fields(tree.contraction, split.B, split.K)
         log_z = tree_log_z(split.K, fields)

@@ -42,9 +42,11 @@ class IndependentSites(BeliefPropagation, OnTree):
     name: ClassVar[str] = "is"
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
+        """Build the tables of the spanning tree, and those of BP on the graph's edges."""
         return Plan((scaffold(graph), wire(graph)), tree_floats(graph))
 
     def estimate(self, tables: tuple[Scaffold, Wiring], block: Block) -> Estimate:
+        """Compute ln Z as the tree's, corrected by BP on the loop edges in the tree's fields."""
         tree, split = split_block(tables[0], block)
         fields = tree_fields(tree.contraction, split.B, split.K)
         total = to_spins(tree.rooted, fields.total)

@@ -33,6 +33,11 @@ _MOST_TABULATED = 3  # loops in a star
 
 
 class Factors(NamedTuple):
+    """The index tables of the factor graph over the loops: its stars and its pairs.
+
+    A star is the set of loops that end at one spin.
+    """
+
     stars: tuple[Int[Array, "D n"], ...]  # by degree class: side * (L + 1) + loop
     joins: tuple[Joins, ...]
     # Where each end of each loop stands among the concatenated stars; past them if in none.
@@ -41,16 +46,18 @@ class Factors(NamedTuple):
 
 
 class LoopParameters(NamedTuple):
-    absent: PerLoop
+    """The weights of each loop, and the tree's probabilities that the factors need."""
+
+    absent: PerLoop  # a loop's weight is absent + present x
     present: PerLoop
-    product: PerLoop
+    product: PerLoop  # of the loop's two spins, +1 or -1, at which x = 1
     probability: PerLoop  # <x>_0
     stars: tuple[Star, ...]
     pair_probability: Float[Array, "P W"]  # <x x'>_0
 
 
 def loop_numbers(rooted: Rooted, n_edges: int) -> Int[Array, " E+1"]:
-    """The loop of each edge of a wiring, or the spare loop."""
+    """Give each edge's number among the loops. Tree edges and the padding edge get the spare, L."""
     spare = len(rooted.loops)
     numbers = jnp.full(n_edges, spare, jnp.int32)
     numbers = numbers.at[rooted.loops].set(jnp.arange(spare, dtype=jnp.int32), mode="drop")
@@ -65,7 +72,11 @@ def build_factors(
     weights: tuple[Array, Array, Array],
     pairs: Int[Array, "2 P"],
 ) -> tuple[Factors, LoopParameters]:
-    """Reduce the tree to each factor. `weights` are (absent, present, product), each (L, W)."""
+    """Build the factor graph over the loops, and reduce the tree to the spins of each factor.
+
+    A factor is a star, the loops at one spin, or one of `pairs`. `weights` are (absent, present,
+    product), each (L, W). Returns the index tables and the parameters of BP.
+    """
     rows, spare = len(rooted.loops) + 1, len(rooted.loops)
     absent, present, product = (
         jnp.pad(x, ((0, 1), (0, 0)), constant_values=neutral)
@@ -107,6 +118,10 @@ def build_factors(
 
 
 def _tabulated_if_small(joins: Joins, weights: Weights) -> Star:
+    """Turn the reduced tree of a star of at most 3 loops into a table of probabilities.
+
+    The table is over the star's other spins, relative to its centre. Larger stars keep `weights`.
+    """
     if len(joins) > _MOST_TABULATED:
         return weights
     up, down = jnp.unstack(
@@ -116,62 +131,86 @@ def _tabulated_if_small(joins: Joins, weights: Weights) -> Star:
 
 
 def _both_satisfied(joins: Joins, weights: Weights, product: Float[Array, "2 P W"]) -> Array:
-    """Sum the states of two loops in which each has its product."""
+    """Compute for each pair of loops the tree's probability that both have their spin `product`."""
     first, second = jnp.split(spin_values(4, product.dtype), 2, axis=1)
     counts = ((first * second)[..., None, None] == product).all(axis=1)
     return summed(jnp.where(counts, joint_table(joins, weights), 0), axis=0)
 
 
 def _star_sum(
-    joins: Joins, star: Star, pulls: Float[Array, "D n 2 W"]
+    joins: Joins, star: Star, end_weights: Float[Array, "D n 2 W"]
 ) -> tuple[Float[Array, "n W"], Float[Array, "n W"]]:
-    """Given the centre's spin, each loop of a star is a field on its other end."""
+    """Average the product of the weights of each star's loops over the tree.
+
+    Returns the average as a value and the log of its scale. `end_weights` are each loop's weights
+    if its spins agree and if not. Given the centre's spin, they are a field on the other end.
+    """
     if isinstance(star, Weights):
-        centre = jnp.zeros_like(pulls[:1]).at[:, :, 0].set(1)
-        if_up = jnp.concatenate([centre, pulls])
+        centre = jnp.zeros_like(end_weights[:1]).at[:, :, 0].set(1)
+        if_up = jnp.concatenate([centre, end_weights])
         value, log_scale = average_product(joins, star, jnp.stack([if_up, if_up[:, :, ::-1]], 3))
         return summed(value, axis=1), log_scale
-    for pull in reversed(jnp.unstack(pulls.swapaxes(1, 2))):
+    for weight_pair in reversed(jnp.unstack(end_weights.swapaxes(1, 2))):
         halves = star.reshape(2, -1, *star.shape[1:])
-        star = summed(halves * tiled(pull, halves.shape[1], 1), axis=0)
+        star = summed(halves * tiled(weight_pair, halves.shape[1], 1), axis=0)
     return star[0], jnp.zeros_like(star[0])
 
 
-def _pulls(parameters: LoopParameters, incoming: Array) -> tuple[Float[Array, "2L+2 2 W"], Array]:
-    """At each end, a loop's weights if its spins agree and if not, divided by the larger one."""
+def _end_weights(
+    parameters: LoopParameters, incoming: Array
+) -> tuple[Float[Array, "2L+2 2 W"], Array]:
+    """Compute each loop's weights if its spins agree and if not, as the star at each end sees them.
+
+    They include the `incoming` messages. Returns them divided by the larger, and that divisor.
+    """
     broken = tiled(parameters.absent, 2, 0)
     satisfied = broken + tiled(parameters.present, 2, 0) * incoming
     scale = lax.stop_gradient(jnp.maximum(jnp.abs(satisfied), broken))
-    is_plain = parameters.product > 0
-    pulls = [jnp.where(is_plain, satisfied, broken), jnp.where(is_plain, broken, satisfied)]
-    return (jnp.stack(pulls, axis=2) / scale[:, :, None]).reshape(-1, 2, scale.shape[-1]), scale
+    wants_equal = parameters.product > 0
+    end_weights = [
+        jnp.where(wants_equal, satisfied, broken),
+        jnp.where(wants_equal, broken, satisfied),
+    ]
+    return (jnp.stack(end_weights, axis=2) / scale[:, :, None]).reshape(
+        -1, 2, scale.shape[-1]
+    ), scale
 
 
 def _cavity_probabilities(factors: Factors, parameters: LoopParameters, incoming: Array) -> Array:
-    """<x> of each loop in the star at each of its ends, with that loop itself left out."""
-    pulls, sums = _pulls(parameters, incoming)[0], []
+    """Compute the probability that each loop is satisfied, in the star at each of its ends.
+
+    The loop's own weight is left out of the star. An end that is in no star gets 1.
+    """
+    end_weights, sums = _end_weights(parameters, incoming)[0], []
     for ends, joins, star in zip(factors.stars, factors.joins, parameters.stars, strict=True):
 
         def total(own: Array, joins: Joins = joins, star: Star = star) -> Array:
             return _star_sum(joins, star, own)[0].sum()
 
         # The sum is linear in each weight, so its gradient holds every cavity sum at once.
-        sums.append(jax.grad(total)(take(pulls, ends)).reshape(-1, *pulls.shape[1:]))
+        sums.append(jax.grad(total)(take(end_weights, ends)).reshape(-1, *end_weights.shape[1:]))
     is_in_star = (factors.position < sum(map(len, sums)))[..., None]
-    at_ends = take(jnp.concatenate([*sums, jnp.ones_like(pulls[:1])]), factors.position)
+    at_ends = take(jnp.concatenate([*sums, jnp.ones_like(end_weights[:1])]), factors.position)
     agree, differ = jnp.unstack(at_ends, axis=2)
     satisfied = jnp.where(parameters.product > 0, agree, differ)
     return jnp.where(is_in_star, satisfied / (agree + differ), 1)
 
 
 def _ratio(cavity: Array, probability: Array) -> Array:
-    """A loop that the tree never satisfies has no weight, whatever its messages."""
+    """Divide `cavity` by the tree's probability that a loop is satisfied, or give 1 if that is 0.
+
+    A loop that the tree never satisfies has no weight, whatever its messages.
+    """
     possible = probability > float(jnp.finfo(cavity.dtype).tiny) ** 0.5
     return jnp.where(possible, cavity / jnp.where(possible, probability, 1), 1)
 
 
-def _gather(factors: Factors, ratios: Ratios) -> tuple[Array, Array, Array]:
-    """What enters each star, the product of all messages to a loop, and what enters each pair."""
+def _combine_messages(factors: Factors, ratios: Ratios) -> tuple[Array, Array, Array]:
+    """Multiply the messages that arrive at each loop.
+
+    Returns the messages into each star, the product of all messages to each loop, and the messages
+    into each pair.
+    """
     rows = factors.position.shape[1]
     of_stars, of_pairs = ratios[:, :rows], ratios[:, rows:]
     incoming = of_stars[::-1]
@@ -183,6 +222,10 @@ def _gather(factors: Factors, ratios: Ratios) -> tuple[Array, Array, Array]:
 
 
 def _pair_terms(factors: Factors, parameters: LoopParameters, entering: Array) -> tuple[Array, ...]:
+    """Give (absent, present, probability) for both loops of each pair.
+
+    The weight `present` is multiplied by the messages `entering` the pair.
+    """
     absent, present, probability = (
         take(x, factors.pairs)
         for x in (parameters.absent, parameters.present, parameters.probability)
@@ -191,7 +234,8 @@ def _pair_terms(factors: Factors, parameters: LoopParameters, entering: Array) -
 
 
 def _update(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Ratios:
-    incoming, _, entering = _gather(factors, ratios)
+    """Compute new messages from all stars and pairs to their loops, in one parallel BP sweep."""
+    incoming, _, entering = _combine_messages(factors, ratios)
     of_stars = _ratio(_cavity_probabilities(factors, parameters, incoming), parameters.probability)
     if not factors.pairs.size:
         return of_stars
@@ -201,17 +245,21 @@ def _update(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Rat
     return jnp.concatenate([of_stars, of_pairs], axis=1)
 
 
-def _terms(
+def _bethe_terms(
     factors: Factors, parameters: LoopParameters, ratios: Ratios
 ) -> list[tuple[int, Array, Array]]:
-    """The Bethe sum as (exponent, sums, log of their common scale)."""
-    incoming, total, entering = _gather(factors, ratios)
+    """List the terms whose product is the Bethe approximation of the sum over the loops.
+
+    There is one for the loops, each class of stars, and the pairs. Each is (exponent, sums, log of
+    their common scale).
+    """
+    incoming, total, entering = _combine_messages(factors, ratios)
     none = jnp.zeros(ratios.shape[-1], ratios.dtype)
     loops = parameters.absent + parameters.present * parameters.probability * total
-    pulls, scale = _pulls(parameters, incoming)
+    end_weights, scale = _end_weights(parameters, incoming)
     terms = [(-1, loops, -over_rows(jnp.sum, jnp.log(scale)))]
     for ends, joins, star in zip(factors.stars, factors.joins, parameters.stars, strict=True):
-        value, log_scale = _star_sum(joins, star, take(pulls, ends))
+        value, log_scale = _star_sum(joins, star, take(end_weights, ends))
         terms.append((1, value, log_scale.sum(axis=0)))
     if factors.pairs.size:
         absent, present, probability = _pair_terms(factors, parameters, entering)
@@ -223,7 +271,8 @@ def _terms(
 
 
 def _log_magnitude(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Array:
-    terms = _terms(factors, parameters, ratios)
+    """Compute ln of the absolute value of the Bethe approximation of the sum over the loops."""
+    terms = _bethe_terms(factors, parameters, ratios)
     return jnp.asarray(
         sum(power * (checked_log(jnp.abs(x)).sum(axis=0) + scale) for power, x, scale in terms)
     )
@@ -233,15 +282,17 @@ LOOP_BETHE = Equations(_update, _log_magnitude)
 
 
 def sum_is_negative(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Array:
-    terms = _terms(factors, parameters, ratios)
+    """Tell for each instance whether the Bethe approximation of the sum over loops is negative."""
+    terms = _bethe_terms(factors, parameters, ratios)
     return jnp.asarray(sum((x < 0).sum(axis=0) for _, x, _ in terms)) % 2 == 1
 
 
 def presence(factors: Factors, parameters: LoopParameters, ratios: Ratios) -> Float[Array, "L W"]:
-    """The probability that each loop is present."""
-    weight = parameters.present * parameters.probability * _gather(factors, ratios)[1]
+    """Compute the probability that each loop is present, from the converged messages."""
+    weight = parameters.present * parameters.probability * _combine_messages(factors, ratios)[1]
     return (weight / (parameters.absent + weight))[:-1]
 
 
 def relative_change(new: Ratios, old: Ratios) -> Float[Array, " W"]:
+    """Compute each lane's largest relative change of a message, |new - old| / (|new| + |old|)."""
     return over_rows(jnp.max, jnp.abs(new - old) / (jnp.abs(new) + jnp.abs(old) + 1e-30))

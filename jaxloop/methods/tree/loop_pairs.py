@@ -16,14 +16,21 @@ MAX_CANDIDATES = 2**25
 
 
 class Candidates(NamedTuple):
-    """Spins are no closer on a tree than on the graph, so these cover every tree's pairs."""
+    """The pairs of edges that may be loops within the distance d* on some spanning tree.
+
+    Spins are no closer on a tree than on the graph, so these cover every tree's pairs.
+    """
 
     edges: Int[Table, "2 C"]  # pairs of edges without a common spin, within d* on the graph
-    slots: Int[Table, " P"]  # as many as any tree can fill
+    slots: Int[Table, " P"]  # only its length matters: the most pairs that any tree can have
 
 
 @per_graph
 def find_candidates(graph: Graph, distance: int) -> Candidates:
+    """List the pairs of edges that share no spin and lie within `distance` on the graph.
+
+    It also bounds how many of them can be pairs of loops, and raises if there are too many.
+    """
     numbers = np.repeat(np.arange(graph.n_edges), 2)
     touches = scipy.sparse.csr_array(
         (np.ones(len(numbers), bool), (numbers, graph.edges.ravel())),
@@ -49,7 +56,10 @@ def find_candidates(graph: Graph, distance: int) -> Candidates:
 def near_pairs(
     rooted: Rooted, candidates: Candidates, loop_of_edge: Array, distance: int
 ) -> Int[Array, "2 P"]:
-    """The loops of each pair with 0 < d <= distance. Unused slots hold the spare loop, L."""
+    """Find the pairs of loops that share no spin and lie within `distance` on the tree.
+
+    Returns the numbers of the two loops of each pair. Unused slots hold the spare loop, L.
+    """
     spare = len(rooted.loops)
     loops = take(loop_of_edge, candidates.edges)
     both = jnp.flatnonzero(

@@ -21,17 +21,23 @@ from jaxloop.trees.scaffold import Scaffold
 LoopFields = Float[Array, "2 L W"]
 
 
-def _fields(tree: Tree, split: Split, added: LoopFields) -> Fields:
+def _fields_with_loops(tree: Tree, split: Split, added: LoopFields) -> Fields:
+    """Compute the tree's cavity and total fields, with the fields `added` at the loops' ends."""
     return tree_fields(tree.contraction, split.B.at[tree.rooted.loop_ends].add(added), split.K)
 
 
-def _naive(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
-    partner = take(_fields(tree, split, added).total, tree.rooted.loop_ends[::-1])
+def _naive_update(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
+    """Update the fields that replace each loop: K/2 times the magnetization of its other end."""
+    partner = take(_fields_with_loops(tree, split, added).total, tree.rooted.loop_ends[::-1])
     return split.loop_K / 2 * jnp.tanh(partner)
 
 
-def _cavity(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
-    joint = loop_joint(tree.rooted, split.K, _fields(tree, split, added))
+def _cavity_update(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
+    """Update the fields that replace each loop: K/2 times its other end's cavity magnetization.
+
+    That magnetization is taken without the loop's own two fields.
+    """
+    joint = loop_joint(tree.rooted, split.K, _fields_with_loops(tree, split, added))
     undo = jnp.exp(jnp.stack([-added, added]) - magnitude(added))
     without = joint * undo[:, None, 0] * undo[None, :, 1]
     first, second = (without[0] - without[1]).sum(0), (without[:, 0] - without[:, 1]).sum(0)
@@ -40,7 +46,8 @@ def _cavity(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
 
 
 def _log_z(tree: Tree, split: Split, added: LoopFields) -> Array:
-    return tree_log_z(split.K, _fields(tree, split, added))
+    """Compute ln Z of the tree, with the fields `added` at the loops' ends."""
+    return tree_log_z(split.K, _fields_with_loops(tree, split, added))
 
 
 @named_method
@@ -71,20 +78,22 @@ class MeanFieldLoops(Iterative, OnTree):
     moments = "not a gradient"
 
     def __post_init__(self) -> None:
+        """Check the inherited options, and that `cavity` is a bool."""
         super().__post_init__()
         if not isinstance(self.cavity, bool):
             raise InputError(f"cavity must be True or False, got {self.cavity!r}.")
 
     def estimate(self, tables: Scaffold, block: Block) -> Estimate:
+        """Iterate the loops' fields to self-consistency, and give the tree's ln Z and moments."""
         tree, split = split_block(tables, block)
         rooted, ends = tree.rooted, tree.rooted.loop_ends
-        equations = Equations(_cavity if self.cavity else _naive, _log_z)
+        equations = Equations(_cavity_update if self.cavity else _naive_update, _log_z)
         start = self.first_messages(
             block, ends.shape, lambda m: split.loop_K / 2 * regauge(rooted, m, ends[::-1])
         )
         run = self.find_fixed_point(equations, tree, split, start)
         added = implicit(self.with_relaxation(equations), tree, split, run.messages)
-        fields = _fields(tree, split, added)
+        fields = _fields_with_loops(tree, split, added)
 
         nodes = jnp.arange(len(rooted.parent), dtype=jnp.int32)
         above = take(fields.total, rooted.parent) - message(split.K, fields.subtree)

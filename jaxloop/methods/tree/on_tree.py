@@ -25,7 +25,7 @@ from jaxloop.trees.scaffold import Scaffold, scaffold
 
 @method_options
 class OnTree(BlockMethod):
-    """Options of a method that expands around a spanning tree.
+    """The base class of the methods that expand around a spanning tree, with their options.
 
     tree: "max_weight" (by |J|, for each sample), "random" (the heaviest tree for random
         weights from `seed`), "chain" (the snake through a lattice), or a boolean mask
@@ -38,6 +38,7 @@ class OnTree(BlockMethod):
     lanes = "one sample"
 
     def __post_init__(self) -> None:
+        """Check the options `tree` and `seed`, and convert a mask to a boolean array."""
         super().__post_init__()
         object.__setattr__(self, "seed", as_seed(self.seed))
         if isinstance(self.tree, str):
@@ -52,13 +53,19 @@ class OnTree(BlockMethod):
         object.__setattr__(self, "tree", mask.astype(bool))
 
     def takes_stack(self, stack: GraphStack) -> bool:
+        """Tell that one route serves any stack, since the trees are built on the device."""
         return True
 
     def route(self, request: Request) -> Route:
+        """Give the route, with the choice of the tree as edge weights that travel as data.
+
+        The kernel holds neither `tree` nor `seed`, so that new values do not compile again.
+        """
         kernel = dataclasses.replace(self, tree="max_weight", seed=0)
         return Route(self, kernel, tree=self._tree_weights(request))
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
+        """Build the tables from which the device chooses and roots a spanning tree."""
         return Plan(scaffold(graph), tree_floats(graph))
 
     def _tree_weights(self, request: Request) -> Any:
@@ -89,14 +96,21 @@ def tree_floats(graph: Graph | GraphStack) -> int:
     return (20 + 3 * graph.n_spins.bit_length()) * (graph.n_spins + graph.n_edges)
 
 
-def split_block(plan: Scaffold, block: Block) -> tuple[Tree, Split]:
+def split_block(tables: Scaffold, block: Block) -> tuple[Tree, Split]:
+    """Build the spanning tree of a block's sample, and split B and K into the tree and the loops.
+
+    Returns the tree, and the parameters in the gauge in which it is ferromagnetic.
+    """
     assert block.sample is not None
-    tree = build_tree(plan, block.sample.tree_weight, block.sample.antiferromagnetic)
+    tree = build_tree(tables, block.sample.tree_weight, block.sample.antiferromagnetic)
     return tree, split_model(tree.rooted, block.B, block.K)
 
 
 def _random_weights(graph: Graph | GraphStack, seed: Seed) -> Any:
-    """A traced seed calls back, so that it gives the same tree as the plain one."""
+    """Draw the random edge weights of `tree="random"` from a seed, which may be traced.
+
+    A traced seed calls back to the host, so that it gives the same tree as the plain one.
+    """
     if isinstance(seed, int):
         return _named_weights(graph, "random", seed)
     shape = jax.ShapeDtypeStruct(graph.edges.shape[:-1], np.float32)
@@ -107,6 +121,7 @@ def _random_weights(graph: Graph | GraphStack, seed: Seed) -> Any:
 
 @per_graph
 def _named_weights(graph: Graph | GraphStack, name: str, seed: int) -> Float[np.ndarray, "... E"]:
+    """Build the edge weights whose heaviest spanning tree is the "random" or the "chain" one."""
     if isinstance(graph, GraphStack):
         rows = [_named_weights(member, name, seed) for member in graph.members]
         return np.stack([np.pad(row, (0, graph.n_edges - len(row))) for row in rows])
@@ -124,6 +139,7 @@ def _named_weights(graph: Graph | GraphStack, name: str, seed: int) -> Float[np.
 
 
 def _check_spanning_forest(graph: Graph, mask: Bool[np.ndarray, " E"]) -> None:
+    """Raise an `InputError` unless the edges in `mask` form a spanning forest of the graph."""
     size = int(mask.sum())
     links = scipy.sparse.coo_array((np.ones(size), graph.edges[mask].T), (graph.n_spins,) * 2)
     joined = graph.n_spins - scipy.sparse.csgraph.connected_components(links, directed=False)[0]

@@ -25,5 +25,6 @@ class SpanningTree(OnTree):
     name: ClassVar[str] = "tree"
 
     def estimate(self, tables: Scaffold, block: Block) -> Estimate:
+        """Compute the exact ln Z of each instance's spanning tree, without the loop edges."""
         tree, split = split_block(tables, block)
         return direct_estimate(tree_log_z(split.K, tree_fields(tree.contraction, split.B, split.K)))

@@ -36,12 +36,17 @@ Tables = tuple[Tree, Rings]
 
 
 class TreeEPTables(NamedTuple):
+    """The tables of the spanning tree, and the length of the array that holds all loops' paths."""
+
     scaffold: Scaffold
-    room: Int[Table, "C 0"]  # only its shape matters
+    path_slots: Int[Table, "C 0"]  # only its shape matters: C entries for all paths together
 
 
 class _Paths(NamedTuple):
-    """The tree's beliefs along each path, and the ring without that loop's corrections."""
+    """For each entry of a loop's ring: its share of ln Z, and its cavity coupling and field.
+
+    They follow from the tree's beliefs along the path, without that loop's own corrections.
+    """
 
     log_z: Float[Array, "C W"]  # each entry's share of ln Z of the path alone
     coupling: Float[Array, "C W"]
@@ -49,11 +54,13 @@ class _Paths(NamedTuple):
 
 
 def _corrected(rings: Rings, split: Split, corrections: Corrections) -> tuple[Array, Array]:
+    """Give the tree's fields and couplings (B, K), with the corrections of all loops added."""
     B = put(split.B, rings.node, corrections[1], "add")
     return B, put(split.K, rings.child, corrections[0], "add")
 
 
 def _paths(tables: Tables, split: Split, corrections: Corrections) -> _Paths:
+    """Reduce the corrected tree to each loop's ring, and take out that loop's own corrections."""
     tree, rings = tables
     B, K = _corrected(rings, split, corrections)
     fields = tree_fields(tree.contraction, B, K)
@@ -70,7 +77,7 @@ def _paths(tables: Tables, split: Split, corrections: Corrections) -> _Paths:
 
 
 def _update(tables: Tables, split: Split, corrections: Corrections) -> Corrections:
-    """Choose each loop's corrections so that its path has the marginals of the closed ring."""
+    """Compute each loop's new corrections, which give its path the marginals of the closed ring."""
     rings = tables[1]
     _, K, B = _paths(tables, split, corrections)
     before, after = products_around(transfer(B, K), rings)
@@ -86,7 +93,11 @@ def _update(tables: Tables, split: Split, corrections: Corrections) -> Correctio
 
 
 def _expand(tables: Tables, split: Split, corrections: Corrections) -> tuple:
-    """The paths' beliefs count as free variables, in which ln Z is stationary too."""
+    """Extend the corrections by the paths' beliefs, to the state in which ln Z is stationary.
+
+    Returns the corrections, the transfer matrix of each loop's path, the field at its last spin,
+    and the sum of the paths' own ln Z.
+    """
     rings = tables[1]
     log_z, K, B = _paths(tables, split, corrections)
     path = Transfer(*(take(x, rings.closing) for x in products_before(transfer(B, K), rings.first)))
@@ -95,7 +106,10 @@ def _expand(tables: Tables, split: Split, corrections: Corrections) -> tuple:
 
 
 def _functional(tables: Tables, split: Split, state: tuple) -> Array:
-    """ln Z of the corrected tree, plus for each loop ln Z of its ring minus that of its path."""
+    """Compute ln Z of the corrected tree, plus each loop's ln Z of its ring minus that of its path.
+
+    It is NaN if the paths do not fit their array.
+    """
     tree, rings = tables
     corrections, path, end, paths_log_z = state
     B, K = _corrected(rings, split, corrections)
@@ -138,36 +152,41 @@ class TreeEP(Iterative, OnTree):
     advice: ClassVar[str] = "raise max_iter or damping; if ln Z is NaN, raise mean_length"
 
     def __post_init__(self) -> None:
+        """Check the inherited options, and that `mean_length` is None or at least 1."""
         super().__post_init__()
         if self.mean_length is not None:
             check_number("mean_length", self.mean_length, 1)
 
     def path_capacity(self, graph: Graph | GraphStack) -> int:
+        """Give the number of entries in the array that holds the tree paths of all loops."""
         n_spins = graph.n_spins
         n_loops = scaffold(graph).ends.shape[-1] - n_spins
         wanted = (self.mean_length or 2 * math.sqrt(n_spins)) * n_loops + 4 * n_spins
         return STRETCH * ceil_div(int(min(wanted, n_loops * n_spins)), STRETCH)
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
+        """Build the tables of the spanning tree, and fix the size of the array for the paths."""
         capacity = self.path_capacity(graph)
-        room = np.zeros((*scaffold(graph).ends.shape[:-2], capacity, 0), np.int32)
-        return Plan(TreeEPTables(scaffold(graph), room), tree_floats(graph) + 60 * capacity)
+        path_slots = np.zeros((*scaffold(graph).ends.shape[:-2], capacity, 0), np.int32)
+        return Plan(TreeEPTables(scaffold(graph), path_slots), tree_floats(graph) + 60 * capacity)
 
     def estimate(self, tables: TreeEPTables, block: Block) -> Estimate:
+        """Iterate the loops' corrections to a fixed point, and give the ln Z of tree EP."""
         tree, split = split_block(tables.scaffold, block)
-        if not len(tables.room):
+        if not len(tables.path_slots):
             fields = tree_fields(tree.contraction, split.B, split.K)
             estimate = direct_estimate(tree_log_z(split.K, fields))
             estimate.extras["messages"] = block.B[:0]
             if "leading_eigenvalue" in block.wanted:
                 estimate.extras["leading_eigenvalue"] = estimate.residual
             return estimate
-        rings = lay_out_rings(tree.rooted, len(tables.room))
+        rings = lay_out_rings(tree.rooted, len(tables.path_slots))
 
         def polarized(m: Array) -> Corrections:
+            """Build the first corrections: only a field |K| m at both ends of each loop."""
             at_ends = ((rings.first | rings.last) & (rings.node > 0))[:, None]
-            pull = jnp.abs(take(split.loop_K, rings.loop)) * regauge(tree.rooted, m, rings.node)
-            return jnp.stack([jnp.zeros_like(m), jnp.where(at_ends, pull, 0)])
+            field = jnp.abs(take(split.loop_K, rings.loop)) * regauge(tree.rooted, m, rings.node)
+            return jnp.stack([jnp.zeros_like(m), jnp.where(at_ends, field, 0)])
 
         start = self.first_messages(block, rings.node.shape, polarized)
         run = self.find_fixed_point(_TREE_EP, (tree, rings), split, start)
