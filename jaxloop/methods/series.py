@@ -16,7 +16,7 @@ from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import open_grid
 from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
 from jaxloop.methods.kernel import ERRORS, VALUE_ONLY, Block, Estimate, Kernel, direct_estimate
-from jaxloop.methods.surroundings import Messages, Surroundings, other_phase_messages, run_bp
+from jaxloop.methods.surroundings import Messages, Surroundings, run_bp, run_mirrored_bp
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.ising import log_z_range
 
@@ -172,12 +172,11 @@ class Series(Kernel):
             return estimate
         # A series can settle inside one of several phases, so the reference also runs in a second.
         reference, u = make_reference(), bp.messages
+        mirrored = run_mirrored_bp(tables.ends, self.sweeps(tables), point, u)
         both = _at_fixed_messages(
             functools.partial(self.expand, reference.tables),
             (jnp.tile(point[0], 2), jnp.tile(point[1], 2)),
-            jnp.concatenate(
-                [u, other_phase_messages(tables.ends, self.sweeps(tables), point, u)], axis=-1
-            ),
+            jnp.concatenate([u, mirrored], axis=-1),
         )
         here, slopes = jax.tree.map(lambda x: x[..., : u.shape[-1]], both)
         there = jax.tree.map(lambda x: x[..., u.shape[-1] :], both[0])

@@ -51,9 +51,7 @@ def run_bp(ends: Int[Table, "2 E"], sweeps: int, point: Point) -> Surroundings:
     return Surroundings(*jax.vjp(passing, point[0], point[1]))
 
 
-def other_phase_messages(
-    ends: Int[Table, "2 E"], sweeps: int, point: Point, u: Messages
-) -> Messages:
+def run_mirrored_bp(ends: Int[Table, "2 E"], sweeps: int, point: Point, u: Messages) -> Messages:
     """Find the messages of a second phase, by running BP from -u, the mirror image of `u`.
 
     The start is perturbed at random to break any symmetry, and BP runs for 3 times `sweeps`.

@@ -33,7 +33,7 @@ def _branching_factor(request: Request) -> float | None:
     return max(onward * (passed**2).mean(-1).max(), (onward * np.abs(passed.mean(-1)).max()) ** 2)
 
 
-def _clusters_work(graph: Graph, lattice: Lattice, width: int) -> float:
+def _window_work(graph: Graph, lattice: Lattice, width: int) -> float:
     """Estimate the work of loop clusters of this width for one instance, in the budget's units."""
     windows = [window for window, _ in windows_within(lattice, width).windows]
     entries = len(windows) * max(len(window.places) for window in windows) * 2**width
@@ -57,9 +57,7 @@ def promising_widths(request: Request, sampling: MonteCarlo | None) -> list[int]
     if sampling is not None:
         work = min(work, budget.sampling_work(request, sampling))
     ladder = _WIDTHS[lattice.places.ndim]
-    widths = [
-        (x, most) for x, most in ladder if n_betas * _clusters_work(graph, lattice, x) <= work
-    ]
+    widths = [(x, most) for x, most in ladder if n_betas * _window_work(graph, lattice, x) <= work]
     promising = [x for x, most in widths if branching is not None and branching <= most]
     if not promising and sampling is None:  # even a flagged answer beats belief propagation's
         promising = [x for x, _ in widths[-1:]]

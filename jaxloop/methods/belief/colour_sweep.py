@@ -18,13 +18,11 @@ def sweep_colours(
     def step(m: Array, steps: Steps) -> tuple[Array, None]:
         if len(steps.edge) > UNROLLED_ROWS:
             around = take(m, steps.neighbour)
-            local_field = jnp.einsum(
-                "dnw,dnw->nw", take(K, steps.edge), around, precision="highest"
-            )
+            field = jnp.einsum("dnw,dnw->nw", take(K, steps.edge), around, precision="highest")
         else:
             rows = zip(steps.edge, steps.neighbour, strict=True)
-            local_field = jnp.asarray(sum(take(K, edge) * take(m, other) for edge, other in rows))
-        new = jnp.tanh(take(B, steps.spin) + local_field)
+            field = jnp.asarray(sum(take(K, edge) * take(m, other) for edge, other in rows))
+        new = jnp.tanh(take(B, steps.spin) + field)
         return m.at[steps.spin].set(new, mode="promise_in_bounds"), None
 
     for steps in colouring:

@@ -62,7 +62,7 @@ class Regions(NamedTuple):
     weight: Float[Table, " R"]  # how often it counts; those that are 0 come last
 
 
-def tabulate_templates(
+def pack_templates(
     templates: Sequence[Template], offsets: Sequence[int], n_kinds: int, n_steps: int
 ) -> tuple[Int[np.ndarray, "kinds steps"], Int[np.ndarray, "kinds steps offsets"]]:
     """Pack templates into two padded tables: each step's cell, and its link at each offset.

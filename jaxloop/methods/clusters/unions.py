@@ -13,13 +13,7 @@ import scipy.sparse
 from jaxloop.graphs.bandwidth import bandwidth, narrowed
 from jaxloop.graphs.graph import Graph, adjacency, neighbour_lists, per_graph
 from jaxloop.graphs.wiring import round_up
-from jaxloop.methods.clusters.regions import (
-    Cells,
-    RegionForm,
-    Regions,
-    Template,
-    tabulate_templates,
-)
+from jaxloop.methods.clusters.regions import Cells, RegionForm, Regions, Template, pack_templates
 
 _SWEEPS = 40
 _SPINS_PER_WIDTH = 8  # the most in a region
@@ -135,5 +129,5 @@ def loop_unions(graph: Graph, width: int) -> Regions:
     style = RegionForm(tuple(range(1, width + 1)), _SWEEPS)
     kind = np.arange(n_regions, dtype=np.int32)
     count = np.where(kind < len(templates), 1 - 2 * (kind % 2), 0).astype(np.float32)
-    tables = tabulate_templates(templates, style.offsets, n_regions, n_steps)
+    tables = pack_templates(templates, style.offsets, n_regions, n_steps)
     return Regions(style, graph.edges.T, _cells(graph), *tables, kind, 0 * kind, count)

@@ -5,13 +5,7 @@ from jaxtyping import Int
 
 from jaxloop.graphs.graph import Graph, find_edges
 from jaxloop.graphs.layout import Lattice
-from jaxloop.methods.clusters.regions import (
-    Cells,
-    RegionForm,
-    Regions,
-    Template,
-    tabulate_templates,
-)
+from jaxloop.methods.clusters.regions import Cells, RegionForm, Regions, Template, pack_templates
 from jaxloop.methods.clusters.shapes import Window, WindowFamily
 
 # By the number of axes. Wide windows need only rough messages, whose derivatives are also tamer.
@@ -88,7 +82,7 @@ def window_regions(graph: Graph, lattice: Lattice, family: WindowFamily) -> Regi
         RegionForm(tuple(offsets), _SWEEPS[spins.ndim]),
         graph.edges.T,
         _cells(graph, lattice, spins),
-        *tabulate_templates(templates, offsets, len(templates), n_steps),
+        *pack_templates(templates, offsets, len(templates), n_steps),
         kind[first[kept]].astype(np.int32),
         origin[first[kept]].astype(np.int32),
         count[kept].astype(np.float32),

@@ -167,13 +167,8 @@ def _end_weights(
     satisfied = broken + tiled(parameters.present, 2, 0) * incoming
     scale = lax.stop_gradient(jnp.maximum(jnp.abs(satisfied), broken))
     wants_equal = parameters.product > 0
-    end_weights = [
-        jnp.where(wants_equal, satisfied, broken),
-        jnp.where(wants_equal, broken, satisfied),
-    ]
-    return (jnp.stack(end_weights, axis=2) / scale[:, :, None]).reshape(
-        -1, 2, scale.shape[-1]
-    ), scale
+    both = [jnp.where(wants_equal, satisfied, broken), jnp.where(wants_equal, broken, satisfied)]
+    return (jnp.stack(both, axis=2) / scale[:, :, None]).reshape(-1, 2, scale.shape[-1]), scale
 
 
 def _cavity_probabilities(factors: Factors, parameters: LoopParameters, incoming: Array) -> Array:
