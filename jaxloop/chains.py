@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from jaxloop.engine.programs import WIDE_VECTORS, StoredProgram
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph
-from jaxloop.io.archive import damage_reported, load_archive, save_archive
-from jaxloop.io.files import reading
+from jaxloop.io.archive import load_archive, reporting_damage, save_archive
+from jaxloop.io.files import file_bytes
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import checked_beta, is_traced, real_array
 from jaxloop.numerics.batching import map_in_groups, tuning
@@ -26,7 +26,7 @@ from jaxloop.numerics.seeds import Seed, as_seed, seed_array
 from jaxloop.paths import PathLike
 from jaxloop.sampling import held
 from jaxloop.sampling.driver import LadderTuning
-from jaxloop.sampling.ladder import Lengths, count_rungs_blindly
+from jaxloop.sampling.ladder import Lengths, count_rungs_by_size
 from jaxloop.sampling.layout import Layout, lay_out
 
 KIND, VERSION = "jaxloop chains", 1
@@ -106,7 +106,7 @@ class Chains:
         if rungs is not None:
             n_rungs = check_integer("rungs", rungs, 2) + betas.size - 1
         elif tempering:
-            n_rungs = count_rungs_blindly(n_spins, betas.size)
+            n_rungs = count_rungs_by_size(n_spins, betas.size)
         if spins is not None:
             spins = _checked_spins(spins, model.graph, (*batch, *betas.shape, n_chains, n_spins))
         inputs = _inputs(model, jnp.broadcast_to(betas, batch + betas.shape), batch, tempering)
@@ -182,7 +182,7 @@ class Chains:
         Returns:
             The chains.
         """
-        with reading(path) as content, damage_reported():
+        with file_bytes(path) as content, reporting_damage():
             header, stored = load_archive(content, KIND, VERSION)
             arrays, ladder = {name: jnp.asarray(x) for name, x in stored.items()}, None
             if "knots" in arrays:

@@ -107,7 +107,7 @@ class Monitor:
             self._events.add("cut short")
         return is_up
 
-    def portion(self, share: float) -> Self:
+    def with_time_share(self, share: float) -> Self:
         """Give a copy of this monitor whose time limit is `share` of the time that is left."""
         part, now = copy.copy(self), self._clock.seconds()
         part._deadline = min(self._deadline, now + share * (self._deadline - now))

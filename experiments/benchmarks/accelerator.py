@@ -20,7 +20,7 @@ from jaxloop.disorder.chunks import device_limit, host_limit
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
 from jaxloop.methods import METHODS, as_method
-from jaxloop.methods.sampling.sampler import Sampler, samples_together
+from jaxloop.methods.sampling.sampler import Sampler, samples_per_chain_set
 from jaxloop.numerics.batching import tuning
 from jaxloop.request import checked_request
 
@@ -121,8 +121,8 @@ def _where(goes_on: Any, new: Any, old: Any) -> Any:
 def instances_in_a_block(model: jl.Ising, method: Any) -> int:
     problem, graph = build_problem(model, 1.0, as_method(method)), model.graph
     if isinstance(problem.kernel, Sampler):
-        units = problem.kernel.units_that_fill(graph)
-        return units * samples_together(problem.kernel)
+        units = problem.kernel.max_group_size(graph)
+        return units * samples_per_chain_set(problem.kernel)
     return max(1, tuning().block_floats // problem.footprint)
 
 

@@ -41,7 +41,7 @@ def measure(model: jl.Ising, case: dict[str, Any], name: str) -> Measured:
     print(f"{case['name']}: {name}", file=sys.stderr, flush=True)
     for _ in range(2):
         start = time.perf_counter()
-        solution, flags, _ = compute_and_warn(solve_problem, model, case["beta"], name)
+        solution, flags = compute_and_warn(solve_problem, model, case["beta"], name)
     seconds = (time.perf_counter() - start) / len(case["beta"])
     is_flagged = ~flags.converged | ~flags.physical | flags.trapped
     return Measured(moment_gap(solution, case), np.asarray(is_flagged), seconds)

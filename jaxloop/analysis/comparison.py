@@ -122,8 +122,7 @@ def _timed_solve(model: Ising, beta: Any, method: BuiltIn) -> tuple[Solution, fl
         seconds.append(time.perf_counter() - start)
         return result
 
-    outcome = compute_for_model(compute, model, beta, as_method(method))
-    return dataclasses.replace(outcome.value, method=outcome.method), sum(seconds)
+    return compute_for_model(compute, model, beta, method)[0], sum(seconds)
 
 
 def _rms_difference(values: Any, truth: Any) -> float:
@@ -179,8 +178,9 @@ def compare(
     tries_exact = reference in asked or exact_is_cheap(graph, _MAX_EXACT_COST, Exact.max_width)
     if not tries_exact or isinstance(solve_once(reference), InputError):
         # The default becomes the reference, under the name of the method that it chose.
-        reference = as_method(solve_once(Auto())[0].method.name)
-        results[reference] = solve_once(Auto())
+        by_default = _timed_solve(model, beta, Auto())
+        reference = as_method(by_default[0].method.name)
+        results[reference] = results[Auto()] = by_default
     truth = solve_once(reference)[0]
 
     def row(method: BuiltIn) -> Row:

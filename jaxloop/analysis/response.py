@@ -42,7 +42,7 @@ def susceptibility(
         >>> print(matrix.shape, f"{matrix[0, 2]:.3f}")  # tanh(0.5)^2
         (3, 3) 0.214
     """
-    matrix = compute_and_warn(_susceptibility, model, beta, method).value
+    matrix = compute_and_warn(_susceptibility, model, beta, method)[0]
     return pad_to(matrix, [*matrix.shape[:-2], model.graph.n_spins, model.graph.n_spins])
 
 
@@ -67,7 +67,7 @@ def specific_heat(
         >>> print(f"{jl.specific_heat(model, 0.5, 'exact'):.4f}")  # (0.5 / cosh 0.5)^2
         0.1966
     """
-    return compute_and_warn(_specific_heat, model, beta, method).value
+    return compute_and_warn(_specific_heat, model, beta, method)[0]
 
 
 def _linear_response(problem: Problem, *direction: Array) -> tuple[Solution, Flags]:
@@ -83,7 +83,7 @@ def _linear_response(problem: Problem, *direction: Array) -> tuple[Solution, Fla
     return jax.jvp(solved, point[:count], direction, has_aux=True)[1:]
 
 
-def heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
+def specific_heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
     """Compute each instance's specific heat, beta^2 d^2 ln Z / d beta^2, and its flags."""
     B, K = problem.reduced()
     change, flags = _linear_response(problem, B, K)
@@ -91,7 +91,7 @@ def heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
     return heat, flags.requiring(jnp.isfinite(heat))
 
 
-def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
+def total_susceptibility_of(problem: Problem) -> Float[Array, "*shape"]:
     """Compute the sum of all entries of each instance's susceptibility matrix.
 
     That is the response to a uniform field, so a single derivative gives it.
@@ -99,10 +99,12 @@ def uniform_response_of(problem: Problem) -> Float[Array, "*shape"]:
     return _linear_response(problem, jnp.ones_like(problem.reduced()[0]))[0].magnetization.sum(-1)
 
 
-_specific_heat = StoredProgram(heat_of, LIGHT_OPTIMIZATION)
+_specific_heat = StoredProgram(specific_heat_of, LIGHT_OPTIMIZATION)
 
 
-def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tuple[Any, Flags]:
+def map_susceptibility_columns(
+    problem: Problem, reduce: Callable[[Array, Array], Any]
+) -> tuple[Any, Flags]:
     """Compute `reduce(j, column j of the susceptibility matrix)` for each spin j.
 
     Returns the results, stacked on a new first axis, and the flags of the instances. Only as many
@@ -123,7 +125,7 @@ def map_columns(problem: Problem, reduce: Callable[[Array, Array], Any]) -> tupl
 
 def _susceptibility_matrix(problem: Problem) -> tuple[Array, Flags]:
     """Compute each instance's matrix d m_i / d B_j, of shape (..., N, N), and its flags."""
-    columns, flags = map_columns(problem, lambda _, column: column)
+    columns, flags = map_susceptibility_columns(problem, lambda _, column: column)
     matrix = jnp.moveaxis(columns, 0, -1)
     return matrix, flags.requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))
 

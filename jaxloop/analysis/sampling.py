@@ -72,7 +72,7 @@ def sample(
         n_draws = ceil_div(count, options.chains)
         return options.route_of(options.build_sampler(request, n_draws=n_draws))
 
-    outcome = compute_and_warn(
+    states, _ = compute_and_warn(
         _draw_states,
         model,
         beta,
@@ -81,7 +81,7 @@ def sample(
         time_limit=time_limit,
         if_cut_short=_IF_CUT_SHORT,
     )
-    return outcome.value[..., :count, :]
+    return states[..., :count, :]
 
 
 @StoredProgram

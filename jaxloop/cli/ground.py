@@ -11,7 +11,7 @@ from jaxloop.ground.options import MIN_HITS, ROUTES, RUNS
 from jaxloop.ground.result import GroundState
 from jaxloop.ground.solver import ground_state
 from jaxloop.io.files import format_csv, write_text
-from jaxloop.io.models import Opened
+from jaxloop.io.models import ModelFile
 from jaxloop.text.tables import format_table
 
 _OPTIONS = ["method", "seed", "max_sweeps", "time_limit", "runs"]
@@ -59,7 +59,7 @@ def run_command(arguments: argparse.Namespace) -> None:
         raise KeyboardInterrupt
 
 
-def _could_be_max_cut(opened: Opened) -> bool:
+def _could_be_max_cut(opened: ModelFile) -> bool:
     """Tell whether the file could be a max-cut problem.
 
     That needs a format whose sign convention is open, and +-1 spins without fields or an offset.
@@ -68,7 +68,7 @@ def _could_be_max_cut(opened: Opened) -> bool:
     return opened.meaning is not None and not (opened.is_binary or model.h.any() or model.offset)
 
 
-def _scalar_results(opened: Opened, found: GroundState) -> dict[str, Any]:
+def _scalar_results(opened: ModelFile, found: GroundState) -> dict[str, Any]:
     """Collect, by name, the results that are one value for each sample.
 
     They are the energy, its lower bound, the flags and counts of the search, and the degeneracy.
@@ -87,12 +87,12 @@ def _scalar_results(opened: Opened, found: GroundState) -> dict[str, Any]:
     return totals | {name: getattr(found, name) for name in names}
 
 
-def _state_arrays(opened: Opened, found: GroundState) -> dict[str, Any]:
+def _state_arrays(opened: ModelFile, found: GroundState) -> dict[str, Any]:
     """Give the ground state as "spins" of +-1, and for a file of 0/1 variables also as "x"."""
     return {"spins": found.spins} | ({"x": (1 + found.spins) // 2} if opened.is_binary else {})
 
 
-def _state_rows(opened: Opened, states: dict[str, Any]) -> list[list[Any]]:
+def _state_rows(opened: ModelFile, states: dict[str, Any]) -> list[list[Any]]:
     """Lay out the ground states as a table: a header, then a row for each spin of each sample."""
     model = opened.model
     header = ["label", *("spin" if name == "spins" else name for name in states)]
@@ -106,7 +106,7 @@ def _state_rows(opened: Opened, states: dict[str, Any]) -> list[list[Any]]:
 
 
 def _summary_lines(
-    opened: Opened, found: GroundState, totals: dict[str, Any], states: dict[str, Any]
+    opened: ModelFile, found: GroundState, totals: dict[str, Any], states: dict[str, Any]
 ) -> list[str]:
     """Give the lines that report a ground state: its energy, bound and flags, and its first spins.
 

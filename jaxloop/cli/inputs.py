@@ -8,7 +8,7 @@ from jaxloop.errors import InputError
 from jaxloop.graphs.graph import spin_names
 from jaxloop.io import options
 from jaxloop.io.compression import MAX_BYTES
-from jaxloop.io.models import Opened, open_model
+from jaxloop.io.models import ModelFile, open_model
 
 _FORMATS_OF_Q = ("edges", "matrix", "mtx")
 _SAMPLE_OPTIONS = ["header", "missing", "counts", "transpose", "encoding", "key", "max_bytes"]
@@ -71,7 +71,7 @@ def add_model_file_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_model(arguments: argparse.Namespace) -> Opened:
+def load_model(arguments: argparse.Namespace) -> ModelFile:
     """Read the model file as the flags say, and apply --clamp.
 
     The result holds the model, and the format and convention by which the file was read.
@@ -93,7 +93,7 @@ def load_model(arguments: argparse.Namespace) -> Opened:
     return opened._replace(model=model)
 
 
-def file_format_fields(opened: Opened) -> dict[str, str]:
+def file_format_fields(opened: ModelFile) -> dict[str, str]:
     """Give the entries of --json that say how a model file was read.
 
     They are its format and, where that leaves a choice, its sign convention and type of variables.
@@ -105,7 +105,7 @@ def file_format_fields(opened: Opened) -> dict[str, str]:
     return fields
 
 
-def describe_model_file(arguments: argparse.Namespace, opened: Opened) -> list[str]:
+def describe_model_file(arguments: argparse.Namespace, opened: ModelFile) -> list[str]:
     """Give the lines that tell the user which model was read, and by which conventions."""
     lines = [f"{arguments.file}: {opened.model!r}, {opened.format} format"]
     convention = file_format_fields(opened).get("convention")

@@ -8,7 +8,7 @@ from jaxloop.cli import flags, inputs, output
 from jaxloop.engine.solver import solve
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import spin_names
-from jaxloop.io.models import Opened
+from jaxloop.io.models import ModelFile
 from jaxloop.io.writing import write
 from jaxloop.solution import Solution
 
@@ -62,7 +62,7 @@ def run_command(arguments: argparse.Namespace) -> None:
             write(solution, path, format=task)
 
 
-def _binary_results(opened: Opened, solution: Solution) -> dict[str, np.ndarray]:
+def _binary_results(opened: ModelFile, solution: Solution) -> dict[str, np.ndarray]:
     """Give the mean of the file's own objective and each P(x = 1), for a file of 0/1 variables.
 
     For any other file the dict is empty.
@@ -75,7 +75,7 @@ def _binary_results(opened: Opened, solution: Solution) -> dict[str, np.ndarray]
     }
 
 
-def _summary_lines(opened: Opened, beta: np.ndarray, solution: Solution) -> list[str]:
+def _summary_lines(opened: ModelFile, beta: np.ndarray, solution: Solution) -> list[str]:
     """Give the lines that report a solution: its totals, diagnostics and first magnetizations.
 
     Several instances get a table with one row each, and no magnetizations.

@@ -76,7 +76,7 @@ def device_limit(
     if not isinstance(kernel, Sampler):
         return len(devices) * max(1, min(by_memory, by_time) // n_betas)
     # However long Monte Carlo runs, a call needs enough samples to keep the devices busy.
-    filling = kernel.units_that_fill(graph) * kernel.design.n_samples * count_workers(devices)
+    filling = kernel.max_group_size(graph) * kernel.design.n_samples * count_workers(devices)
     by_memory //= 1 if kernel.design.totals_only else n_betas
     return max(filling, len(devices) * min(by_memory, by_time // n_betas))
 

@@ -12,8 +12,8 @@ from jaxloop.disorder.chunks import word_of
 from jaxloop.disorder.equilibration import Equilibration, extend_to_colder, judge_equilibrium
 from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.disorder.wanted import DRIFT
-from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
-from jaxloop.io.files import reading
+from jaxloop.io.archive import load_archive, prefixed, reporting_damage, save_archive, unprefixed
+from jaxloop.io.files import file_bytes
 from jaxloop.paths import PathLike
 from jaxloop.sampling.kernels.packed import WORD
 
@@ -204,7 +204,7 @@ class RunningSums:
     @classmethod
     def load(cls, path: PathLike) -> "RunningSums":
         """Read the sums from a file that `save` wrote, in this or an earlier release."""
-        with reading(path) as content, damage_reported():
+        with file_bytes(path) as content, reporting_damage():
             return cls.from_stored(*load_archive(content, KIND, VERSION))
 
 

@@ -13,14 +13,14 @@ from jaxloop.graphs.elimination import Order
 from jaxloop.graphs.graph import Graph, adjacency
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div
-from jaxloop.numerics.bits import flip_bit, pull_of, spin_at
+from jaxloop.numerics.bits import flip_bit, local_field_table, spin_at
 from jaxloop.numerics.ising import log_add
 
 # With more table entries than this, a gradient recomputes tables in place of storing them.
 _STORED_ENTRIES = 2**23
 
 
-class Sweep(NamedTuple):
+class SweepPlan(NamedTuple):
     """The plan for summing out the spins one by one from a single table, with a row for each step.
 
     The table is over the states of the frontier: the remaining spins with an eliminated neighbour.
@@ -32,7 +32,7 @@ class Sweep(NamedTuple):
     edge: Int[Table, "N width"]  # its edge to the spin in each slot, or E if none
 
 
-def plan_sweep(graph: Graph, order: Order) -> Sweep:
+def plan_sweep(graph: Graph, order: Order) -> SweepPlan:
     """Build the plan for elimination with one table, in which each frontier spin has a bit."""
     matrix, width = adjacency(graph), max(order.width, 1)
     others, numbers, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
@@ -50,7 +50,7 @@ def plan_sweep(graph: Graph, order: Order) -> Sweep:
                 if others[k] not in slot:
                     slot[others[k]] = free.pop()
                 edge[step, slot[others[k]]] = numbers[k] - 1
-    return Sweep(order.spins.astype(np.int32), bit, edge)
+    return SweepPlan(order.spins.astype(np.int32), bit, edge)
 
 
 def sweep_footprint(order: Order) -> int:
@@ -60,7 +60,9 @@ def sweep_footprint(order: Order) -> int:
     return tables * 2**order.width + 4 * n_spins * (order.width + 2)
 
 
-def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Float[Array, " W"]:
+def sweep_log_z(
+    plan: SweepPlan, B: Float[Array, "N W"], K: Float[Array, "E W"]
+) -> Float[Array, " W"]:
     """Compute the exact ln Z of each instance by summing out the spins one by one from one table.
 
     Large sweeps run in about sqrt(N) checkpointed stages, to limit the memory of the gradient.
@@ -70,7 +72,7 @@ def sweep_log_z(plan: Sweep, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> 
     def eliminate(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         """Sum out one spin. Give the new table of log weights, and the constant taken out of it."""
         bit, field, couplings = step
-        local_field, spin = pull_of(couplings), spin_at(bit, table)
+        local_field, spin = local_field_table(couplings), spin_at(bit, table)
         # The spin's own field is kept apart, so that a huge one does not round the rest away.
         size, top = lax.stop_gradient((jnp.abs(field), table.max(axis=0)))
         own = materialize(table - top + (spin * local_field + (spin * field - size)))

@@ -1,7 +1,7 @@
 """Run a compiled function on a model: along the method's routes, and over a stack's members."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.fallback import Compute, Result, is_solution, retry
-from jaxloop.engine.flags import Flags, warn_if_flagged
+from jaxloop.engine.flags import warn_if_flagged
 from jaxloop.engine.problem import effort_of, problem_of
 from jaxloop.engine.runs import in_runs
 from jaxloop.engine.stepping import stepped
@@ -26,14 +26,6 @@ from jaxloop.request import checked_request
 from jaxloop.solution import SOLUTION_FIELDS
 
 
-class ModelResult(NamedTuple):
-    """What a compiled function gave for a model, with its flags and the method that ran."""
-
-    value: Any
-    flags: Flags
-    method: Method  # that of the route which gave all instances, or else the one asked for
-
-
 def compute_for_model(
     compute: Compute,
     model: Ising,
@@ -42,12 +34,13 @@ def compute_for_model(
     *extras: str,
     index: Any = None,
     monitor: Monitor | None = None,
-) -> ModelResult:
+) -> Result:
     """Run compute(problem) by the method's first route, and by its fallbacks where that fails.
 
     A stack is solved member by member if the method takes no stacks. `extras` name further results
     that the kernel should give. `index` numbers the samples, if they are part of a longer average.
     With a `monitor`, the work is done in steps that report to it. Nothing warns about the flags.
+    A `Solution` names the method that gave all its instances, or else the one that was asked for.
     """
     graph, compute = model.graph, compute if monitor is None else stepped(compute, monitor)
     ran: list[Method] = []
@@ -80,8 +73,10 @@ def compute_for_model(
                 break
             results.append(along_routes(model[k], k if index is None else index[k], k))
         value, flags = _join_members(graph, results)
-    is_one_method = all(other is ran[0] or other == ran[0] for other in ran)
-    return ModelResult(value, flags, as_reported(ran[0] if is_one_method else method))
+    if is_solution(value):
+        is_one_method = all(other is ran[0] or other == ran[0] for other in ran)
+        value = dataclasses.replace(value, method=as_reported(ran[0] if is_one_method else method))
+    return value, flags
 
 
 def _join_members(graph: GraphStack, results: list[Result]) -> Result:
@@ -125,7 +120,7 @@ def compute_and_warn(
     progress: bool | None = None,
     time_limit: float | None = None,
     if_cut_short: str = "Their values may be far off, or NaN.",
-) -> ModelResult:
+) -> Result:
     """Run `compute_for_model` for a public call, with a progress bar, a time limit and a warning.
 
     It warns once if instances are flagged. `if_cut_short` is the sentence of that warning which
@@ -133,14 +128,14 @@ def compute_and_warn(
     """
     chosen = as_method(method)
     with Monitor(progress, time_limit) as monitor:
-        outcome = compute_for_model(
+        value, flags = compute_for_model(
             compute, check_model(model), beta, chosen, TRAPPED, *extras, monitor=monitor
         )
-        monitor.wait(outcome.flags)
+        monitor.wait(flags)
     cut = (
         f"before the time limit of {time_limit:g} s. {if_cut_short}"
         if monitor.was_cut_short
         else None
     )
-    warn_if_flagged(chosen, outcome.flags, cut)
-    return outcome
+    warn_if_flagged(chosen, flags, cut)
+    return value, flags

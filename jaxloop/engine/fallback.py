@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxloop.engine.flags import Flags
-from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.engine.problem import Problem, map_sample_arrays
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import is_traced
-from jaxloop.numerics.batching import any_lane
+from jaxloop.numerics.batching import any_under_vmap
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 Result = tuple[Any, Flags]  # each leaf starts with the batch and the temperatures
@@ -23,14 +23,8 @@ Compute = Callable[[Problem], Result]
 
 def _sample_of(problem: Problem, number: Any) -> Problem:
     """Give the problem of one sample, whose index in the flattened batch is `number`."""
-    rank = problem.offset.ndim
-
-    def pick(leaf: Any, is_split: bool) -> Any:
-        if not is_split:
-            return leaf
-        return jnp.asarray(leaf).reshape(problem.offset.size, *leaf.shape[rank:])[number]
-
-    return jax.tree.map(pick, problem, by_sample(problem, True, False))
+    size, rank = problem.offset.size, problem.offset.ndim
+    return map_sample_arrays(lambda x: jnp.reshape(x, (size, *x.shape[rank:]))[number], problem)
 
 
 def is_solution(node: Any) -> bool:
@@ -84,7 +78,7 @@ def retry(
 
     def redo_if_needed(row: tuple[Array, Result, Array]) -> Result:
         # With the checkpoint, a branch that is not taken reserves no memory for its derivative.
-        return lax.cond(any_lane(row[2].any()), jax.checkpoint(redo), lambda *_: row[1], *row)
+        return lax.cond(any_under_vmap(row[2].any()), jax.checkpoint(redo), lambda *_: row[1], *row)
 
     if is_traced(failed):
         redone = lax.map(redo_if_needed, (jnp.arange(n_samples), *flat))

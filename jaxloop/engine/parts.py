@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxloop.engine.problem import Problem, by_sample
-from jaxloop.methods.sampling.sampler import Sampler, samples_together
+from jaxloop.engine.problem import Problem, label_leaves
+from jaxloop.methods.sampling.sampler import Sampler, samples_per_chain_set
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing, take
 from jaxloop.numerics.batching import ceil_div, padded_groups, tuning
@@ -33,7 +33,7 @@ def _count_threads(problem: Problem, effort: int) -> int:
     """
     if not problem.offset.ndim or problem.kernel.has_own_threads:
         return 1
-    n_parts = ceil_div(len(problem.offset), samples_together(problem.kernel))
+    n_parts = ceil_div(len(problem.offset), samples_per_chain_set(problem.kernel))
     by_work = math.prod(problem.shape) * effort // _MIN_FLOATS
     by_memory = _MAX_BLOCKS * tuning().block_floats // max(problem.footprint, tuning().block_floats)
     count = min(count_cores(), n_parts, by_work, by_memory)
@@ -78,13 +78,13 @@ def in_parts(
     if count == 1:
         return compute(problem)
     n_samples = len(problem.offset)
-    together = samples_together(problem.kernel)
+    together = samples_per_chain_set(problem.kernel)
     size = together * ceil_div(ceil_div(n_samples, together), count)
     problem = dataclasses.replace(
         problem, has_one_core=n_threads > 1 and 2 * n_threads > count_cores()
     )
     leaves, structure = jax.tree.flatten(problem)
-    is_split = jax.tree.leaves(by_sample(problem, True, False))
+    is_split = jax.tree.leaves(label_leaves(problem, True, False))
     own = [leaf for leaf, flag in zip(leaves, is_split, strict=True) if flag]
     watch = monitor if monitor and not isinstance(problem.kernel, Sampler) else Monitor()
     groups = padded_groups(n_samples, size).astype(np.int32)

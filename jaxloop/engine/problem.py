@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -81,7 +81,7 @@ class Problem:
         return beta * self.per_instance(self.h), beta * self.per_instance(self.J)
 
 
-def by_sample(problem: Problem, split: Any, whole: Any) -> Problem:
+def label_leaves(problem: Problem, split: Any, whole: Any) -> Problem:
     """Label a problem's leaves: `split` for those with the batch axes, `whole` for shared ones.
 
     The result has the problem's structure, and tells how to cut it into samples.
@@ -163,3 +163,9 @@ def problem_of(
         plan.footprint,
         frozenset(extras),
     )
+
+
+def map_sample_arrays(function: Callable[[Array], Array], problem: Problem) -> Problem:
+    """Apply `function` to each array of a problem that has the batch axes, and keep the others."""
+    has_batch = label_leaves(problem, True, False)
+    return jax.tree.map(lambda x, is_own: function(x) if is_own else x, problem, has_batch)

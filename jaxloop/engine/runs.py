@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxloop.engine.fallback import Compute, Result
 from jaxloop.engine.parts import in_parts
-from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.engine.problem import Problem, map_sample_arrays
 from jaxloop.monitor import Monitor
 
 _INDEX_STRIDE = 2**30  # between the indices of a sample's runs; no sample's own is so large
@@ -18,15 +18,9 @@ _INDEX_STRIDE = 2**30  # between the indices of a sample's runs; no sample's own
 
 def _repeated(problem: Problem, n_runs: int) -> Problem:
     """Repeat a problem along a new first batch axis of `n_runs`, with other noise for each run."""
-
-    def repeat(leaf: Any, is_split: bool) -> Any:
-        return jnp.broadcast_to(leaf, (n_runs, *leaf.shape)) if is_split else leaf
-
-    index = np.add.outer(_INDEX_STRIDE * np.arange(n_runs), np.asarray(problem.index)).astype(
-        np.uint32
-    )
-    repeated = jax.tree.map(repeat, problem, by_sample(problem, True, False))
-    return dataclasses.replace(repeated, index=index)
+    repeated = map_sample_arrays(lambda x: jnp.broadcast_to(x, (n_runs, *x.shape)), problem)
+    index = np.add.outer(_INDEX_STRIDE * np.arange(n_runs), np.asarray(problem.index))
+    return dataclasses.replace(repeated, index=index.astype(np.uint32))
 
 
 @jax.jit

@@ -61,10 +61,9 @@ def solve(
     """
     is_default = isinstance(as_method(method), Auto)
     extras = ("leading_eigenvalue",) if stability and not is_default else ()
-    outcome = compute_and_warn(
+    solution, _ = compute_and_warn(
         solve_problem, model, beta, method, *extras, progress=progress, time_limit=time_limit
     )
-    solution = dataclasses.replace(outcome.value, method=outcome.method)
     if stability and is_default:
         return dataclasses.replace(solution, leading_eigenvalue=_belief_eigenvalue(model, beta))
     return solution
@@ -81,18 +80,16 @@ def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] 
     if not all(isinstance(x, Iterative) for x in chosen):
         return None
     method = chosen.pop() if len(chosen) == 1 else Rerouted(Auto(), route_for_graph)
-    outcome = compute_for_model(solve_problem, model, beta, method, "leading_eigenvalue")
-    return outcome.value.leading_eigenvalue
+    solution, _ = compute_for_model(solve_problem, model, beta, method, "leading_eigenvalue")
+    return solution.leading_eigenvalue
 
 
 def solve_quietly(
     model: Ising, beta: ArrayLike, method: str | Method, monitor: Monitor | None = None
 ) -> Solution:
     """Solve a model as `solve` does, but with no warning, for callers that report the flags."""
-    outcome = compute_for_model(
-        solve_problem, check_model(model), beta, as_method(method), monitor=monitor
-    )
-    return dataclasses.replace(outcome.value, method=outcome.method)
+    model, method = check_model(model), as_method(method)
+    return compute_for_model(solve_problem, model, beta, method, monitor=monitor)[0]
 
 
 def log_z(
@@ -123,4 +120,4 @@ def log_z(
         >>> print(f"{gradient.J[0]:.4f}")  # beta <s_0 s_1> = 0.5 tanh 0.5
         0.2311
     """
-    return compute_and_warn(log_z_problem, model, beta, method).value
+    return compute_and_warn(log_z_problem, model, beta, method)[0]

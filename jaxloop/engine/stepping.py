@@ -27,7 +27,7 @@ def _to_sets(problem: Problem) -> ChainSets:
     """Absorb a Monte Carlo problem's clamps, and arrange its samples as `ChainSets`."""
     assert isinstance(problem.kernel, Sampler)
     batch = batch_of(problem, *absorb_clamps(problem, *problem.reduced())[:2])
-    sets = problem.kernel.units_of(problem.tables.of_kernel, batch)
+    sets = problem.kernel.build_chain_sets(problem.tables.of_kernel, batch)
     return dataclasses.replace(sets, has_one_core=problem.has_one_core)
 
 
@@ -83,7 +83,9 @@ def _run_chains(problem: Problem, monitor: Monitor) -> Estimate:
         group = jax.device_put(jax.tree.map(operator.itemgetter(rows), own))
         # At most twice its even share of the time, so that a slow group leaves some to the rest.
         share = 2 / (len(groups) - k + 1)
-        estimates.append(_run_group(dataclasses.replace(sets, own=group), monitor.portion(share)))
+        estimates.append(
+            _run_group(dataclasses.replace(sets, own=group), monitor.with_time_share(share))
+        )
     return jax.tree.map(lambda *x: np.concatenate(x)[: len(own.B)], *estimates)
 
 

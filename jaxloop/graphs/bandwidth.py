@@ -11,7 +11,7 @@ def bandwidth(pairs: Int[np.ndarray, "L 2"], position: Int[np.ndarray, " n"]) ->
     return int(np.abs(position[pairs[:, 0]] - position[pairs[:, 1]]).max(initial=0))
 
 
-def narrowed(
+def reduce_bandwidth(
     pairs: Int[np.ndarray, "L 2"], position: Int[np.ndarray, " n"], enough: int
 ) -> Int[np.ndarray, " n"]:
     """Reorder the vertices to reduce the bandwidth, and give each one's best position found.

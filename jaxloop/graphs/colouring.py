@@ -81,7 +81,7 @@ def plain_colours(graph: Graph) -> Int[np.ndarray, " N"]:
 
 
 @per_graph
-def colour(graph: Graph) -> Colouring:
+def colour_by_degree(graph: Graph) -> Colouring:
     """Build the steps of a sweep that updates one degree class after another, each by colour."""
     return _steps_by_group(graph, _breadth_first_colours(graph), degree_classes(degrees(graph)))
 

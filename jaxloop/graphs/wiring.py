@@ -53,7 +53,7 @@ def degree_classes(degree: Int[np.ndarray, " N"]) -> list[np.ndarray]:
 
 
 @per_graph
-def wire(graph: Graph | GraphStack) -> Wiring:
+def build_wiring(graph: Graph | GraphStack) -> Wiring:
     """Build the tables that gather the messages arriving at each spin.
 
     For a stack, each table has a first axis over its graphs.

@@ -32,7 +32,7 @@ class Findings:
     interrupted: bool = False
 
     @classmethod
-    def nothing_yet(cls, graph: Graph | GraphStack, given: ModelArrays) -> "Findings":
+    def unsolved(cls, graph: Graph | GraphStack, given: ModelArrays) -> "Findings":
         """Build the findings of a batch in which no sample is solved yet.
 
         A sample whose terms have no finite sum is marked, and replaced by zeros.

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxloop.elimination.buckets import Buckets, Factor, combine_tables
-from jaxloop.elimination.sweep import Sweep
+from jaxloop.elimination.sweep import SweepPlan
 from jaxloop.numerics.arrays import materialize, take
-from jaxloop.numerics.bits import pull_of, spin_at
+from jaxloop.numerics.bits import local_field_table, spin_at
 
 
 class Counting(NamedTuple):
@@ -91,7 +91,7 @@ def _by_size(factors: list[Factor]) -> list[Factor]:
 
 @functools.partial(jax.jit, static_argnames="counting")
 def by_sweep(
-    plan: Sweep,
+    plan: SweepPlan,
     h: Float[Array, "N W"],
     J: Float[Array, "E W"],
     tie: Float[Array, " W"],
@@ -109,7 +109,7 @@ def by_sweep(
     def eliminate(tables: tuple[Array, Array], step: tuple) -> tuple[Any, Array]:
         """Minimize over one spin. Give the new tables, and each state's choice, packed as bits."""
         (costs, counts), (bit, field, couplings) = tables, step
-        gain = spin_at(bit, costs) * (materialize(pull_of(couplings)) + field)
+        gain = spin_at(bit, costs) * (materialize(local_field_table(couplings)) + field)
         own, other = costs - gain, take(costs, states ^ bit) + gain
         excess = materialize(other - own)
         counts = counting.count_lowest(jnp, excess, (counts, take(counts, states ^ bit)), tie)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxloop.errors import InputError, check_choice, check_integer, check_number
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.ground.runs import size_of
+from jaxloop.ground.runs import sweep_size
 from jaxloop.numerics.seeds import Seed, as_seed
 
 ROUTES = ("auto", "exact", "cut", "search", "max_product")
@@ -47,7 +47,7 @@ class Options:
             return int(self.max_sweeps)
         if self.time_limit is not None:
             return MOST_SWEEPS
-        return min(max(_FEWEST_SWEEPS // 2, _WORK_OF_A_RUN // size_of(graph).work), 2**18)
+        return min(max(_FEWEST_SWEEPS // 2, _WORK_OF_A_RUN // sweep_size(graph).work), 2**18)
 
     def shortest(self, graph: Graph | GraphStack) -> int:
         """Give the sweeps of a run in the first round, few enough to allow three rounds."""

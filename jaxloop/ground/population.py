@@ -137,7 +137,7 @@ def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
     new = materialize(jnp.where(is_mirrored, -new, new))
     differ = materialize(old ^ new if layout.steps else old - new) != 0
     agreed = materialize(jnp.where(differ, 0, old))
-    costs = jnp.where(differ, old * (kernel.pulls(agreed) + fields), 0)
+    costs = jnp.where(differ, old * (kernel.neighbour_fields(agreed) + fields), 0)
     if not layout.steps:
         return jnp.where(costs.sum(axis=0) <= 0, new, old)
     joined = take(differ, layout.ends[0]) & take(differ, layout.ends[1]) & (kernel.K != 0)[:, None]

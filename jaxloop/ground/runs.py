@@ -32,7 +32,7 @@ class SweepSize(NamedTuple):
     work: int  # of one sweep of all lanes, in gathered neighbours
 
 
-def size_of(graph: Graph | GraphStack) -> SweepSize:
+def sweep_size(graph: Graph | GraphStack) -> SweepSize:
     """Choose how many lanes a run on this graph has, and estimate the work of one sweep."""
     n_spins, n_edges = graph.n_spins, graph.n_edges
     per_lane = n_spins * (32 + n_spins // 4) if is_dense(graph) else 4 * n_spins + 2 * n_edges
@@ -61,7 +61,7 @@ def timetable_for(graph: Graph | GraphStack, sweeps: int, longest_row: int) -> T
     example = graph if isinstance(graph, Graph) else graph.members[0]
     anneals_mostly = sweeps < graph.n_spins and _is_expander(example)
     style = ANNEALING if anneals_mostly else BREEDING
-    return timetable(sweeps, size_of(graph).n_lanes, style, longest_row)
+    return timetable(sweeps, sweep_size(graph).n_lanes, style, longest_row)
 
 
 def log_betas(landscapes: Landscapes) -> Float[np.ndarray, "S 2"]:
@@ -102,7 +102,7 @@ def advance_group(layout: Any, tasks: RunInput, state: Any, table: Timetable, n_
 
 def group_size(graph: Graph | GraphStack, n_runs: int) -> int:
     """Choose how many runs are vmapped together: a power of two, so that few programs compile."""
-    floats = _FLOATS_PER_TERM * size_of(graph).n_lanes * (graph.n_spins + graph.n_edges)
+    floats = _FLOATS_PER_TERM * sweep_size(graph).n_lanes * (graph.n_spins + graph.n_edges)
     room = max(1, tuning().group_floats // floats)
     return min(1 << (room.bit_length() - 1), 1 << (n_runs - 1).bit_length())
 
@@ -134,7 +134,7 @@ def fixed_cost(graph: Graph | GraphStack) -> int:
 
 def slices_of(graph: Graph | GraphStack, sweeps: int) -> Iterator[Slice]:
     """Yield the timetable of a run of `sweeps` sweeps in slices of about a tenth of a second."""
-    longest = max(1, _SLICE_WORK // size_of(graph).work)
+    longest = max(1, _SLICE_WORK // sweep_size(graph).work)
     table = timetable_for(graph, sweeps, longest)
     costs, first = _row_costs(table), 0
     while first < len(costs):
@@ -170,7 +170,7 @@ class Runner:
             layout = jax.device_put(jax.tree.map(lambda x: x[samples], layout))
         numbers = np.column_stack(np.broadcast_arrays(self.seed, self.numbers[samples], runs))
         tasks = RunInput(*jax.device_put([x[samples] for x in self._terms] + [numbers.astype("I")]))
-        state = start_group(layout, tasks, size_of(self.graph).n_lanes)
+        state = start_group(layout, tasks, sweep_size(self.graph).n_lanes)
         done = 0.0
         for part in slices:
             if not should_continue(done):

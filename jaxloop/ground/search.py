@@ -13,7 +13,7 @@ import numpy as np
 from jaxloop.ground.findings import Findings
 from jaxloop.ground.options import Options
 from jaxloop.ground.records import SearchRecords
-from jaxloop.ground.runs import Runner, fixed_cost, group_size, size_of, slices_of
+from jaxloop.ground.runs import Runner, fixed_cost, group_size, slices_of, sweep_size
 from jaxloop.numerics.batching import ceil_div, padded_groups
 from jaxloop.numerics.threads import count_cores
 from jaxloop.text.progress import progress_bar
@@ -96,7 +96,7 @@ class _Rounds:
         if limit is None:
             return range(runs), sweeps
         self.deadline = time.monotonic() + limit
-        work = size_of(self.graph).work * len(samples) * runs / self.n_workers
+        work = sweep_size(self.graph).work * len(samples) * runs / self.n_workers
         affordable = max(1, int(limit / 8 / (work * _SECONDS_PER_WORK)))
         if affordable >= sweeps:
             return range(runs), sweeps
@@ -118,7 +118,7 @@ class _Rounds:
         is_worthwhile = wanted and fitting > _SHORTEST_SHARE * last
         return min(int(fitting), self.options.longest(self.graph)) if is_worthwhile else 0
 
-    def play(self, bar: Any) -> None:
+    def run_rounds(self, bar: Any) -> None:
         """Run rounds until each sample is proven or has enough hits, or the effort is spent."""
         samples = list(self.results.records)
         runs, sweeps = self._first_round(samples)
@@ -142,7 +142,7 @@ def search(findings: Findings, options: Options, numbers: np.ndarray) -> None:
     rounds = _Rounds(results, options, numbers)
     with progress_bar(options.progress, None, "sweep") as bar:
         try:
-            rounds.play(bar)
+            rounds.run_rounds(bar)
         except KeyboardInterrupt:
             findings.interrupted = True
             rounds.stop.set()

@@ -112,7 +112,7 @@ def _find(
     graph: Graph | GraphStack, samples: ModelArrays, options: Options, numbers: np.ndarray
 ) -> GroundState:
     """Find ground states of concrete samples: by exact routes, then by search or max-product."""
-    findings = Findings.nothing_yet(graph, samples)
+    findings = Findings.unsolved(graph, samples)
     prove(findings, options)
     if options.method == "max_product":
         terms = ends_of(graph), findings.landscapes.h, findings.landscapes.J

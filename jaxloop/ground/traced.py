@@ -23,7 +23,7 @@ from jaxloop.ground.options import MOST_SWEEPS, Options
 from jaxloop.ground.proofs import is_always_exact, prove
 from jaxloop.ground.records import SearchRecords, record_max_product
 from jaxloop.ground.result import GroundState
-from jaxloop.ground.runs import group_size, log_betas, size_of, timetable_for
+from jaxloop.ground.runs import group_size, log_betas, sweep_size, timetable_for
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.batching import map_in_groups
 from jaxloop.sampling.layout import lay_out
@@ -68,7 +68,7 @@ def _search_in_program(
     `terms` are the samples' h, J and `log_betas`, and `numbers` select their noise. Samples that
     are not `pending` may be skipped, and their states then mean nothing.
     """
-    n_runs, n_lanes = _ROUNDS * options.runs, size_of(graph).n_lanes
+    n_runs, n_lanes = _ROUNDS * options.runs, sweep_size(graph).n_lanes
     table = timetable_for(graph, options.max_sweeps or 2 * options.shortest(graph), MOST_SWEEPS)
     layouts = jax.tree.map(jnp.asarray, lay_out(graph))
 
@@ -109,7 +109,7 @@ def find_traced(
 
     def try_proofs(samples: ModelArrays) -> Any:
         """Give the exact routes' result, which samples remain, and the inputs of their search."""
-        findings = Findings.nothing_yet(graph, ModelArrays(*map(np.asarray, samples)))
+        findings = Findings.unsolved(graph, ModelArrays(*map(np.asarray, samples)))
         prove(findings, on_host, may_use_device=False)
         terms = findings.landscapes.h, findings.landscapes.J, log_betas(findings.landscapes)
         result = _in_working_precision(findings.to_ground_state(), shapes)
@@ -117,7 +117,7 @@ def find_traced(
 
     def pick_best(samples: ModelArrays, pending: Any, states: Any, settled: Any) -> GroundState:
         """Build the result from candidate states. `settled` is max-product's flag, or None."""
-        findings = Findings.nothing_yet(graph, ModelArrays(*map(np.asarray, samples)))
+        findings = Findings.unsolved(graph, ModelArrays(*map(np.asarray, samples)))
         states = np.asarray(states)
         if settled is not None:
             record_max_product(findings, states, np.asarray(settled))

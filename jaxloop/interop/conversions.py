@@ -12,7 +12,7 @@ from jaxloop.errors import InputError, check_choice, check_number, import_extra,
 from jaxloop.graphs.graph import Graph, spin_names
 from jaxloop.io.matrix import terms_of_matrix
 from jaxloop.io.options import SENSES, ReadOptions
-from jaxloop.io.terms import UNMARKED, Terms, binary_terms, model_from_terms, settle_repeats
+from jaxloop.io.terms import DEFAULT_MEANING, Terms, binary_terms, model_from_terms, settle_repeats
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import real_array
 
@@ -124,7 +124,7 @@ def from_scipy(
     """
     options = ReadOptions(convention=convention, repeats=repeats)
     terms = terms_of_matrix(_as_matrix(matrix), None, options)
-    model = model_from_terms(terms, options.meaning(UNMARKED))
+    model = model_from_terms(terms, options.meaning(DEFAULT_MEANING))
     fields = Ising(model.graph, model.J, -options.sign * real_array("h", h))
     return Ising(model.graph, model.J, model.h + fields.h)
 
@@ -197,7 +197,7 @@ def from_qubo(Q: Any, sense: str = "min", offset: float = 0.0) -> Ising:
         labels = list(Q.columns) if hasattr(Q, "columns") else None
         terms = terms_of_matrix(_as_matrix(Q), labels, options)
     terms = terms._replace(offset=check_number("offset", offset, -math.inf))
-    return model_from_terms(terms, options.meaning(UNMARKED))
+    return model_from_terms(terms, options.meaning(DEFAULT_MEANING))
 
 
 def to_qubo(model: Ising, sense: str = "min") -> tuple[scipy.sparse.csr_array, float]:

@@ -140,7 +140,7 @@ def fit(
 
     note, proposing_l1 = "", None
     with Monitor(progress, time_limit) as monitor:
-        selecting = monitor.portion(_SHARE_FOR_SELECTION)
+        selecting = monitor.with_time_share(_SHARE_FOR_SELECTION)
         if rules.get("l1") == EBIC:
             gamma = 0.25 if gamma is None else check_number("gamma", gamma)
             penalty, proposing_l1 = select_couplings(data, penalty, gamma, fitter.seed, selecting)

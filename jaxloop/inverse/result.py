@@ -118,7 +118,7 @@ class Fit:
     @property
     def message(self) -> str:
         """How the fit ended, with advice if it failed, and how its penalty was chosen."""
-        return f"{self._ending()} {self._note}".strip()
+        return f"{self._describe_convergence()} {self._note}".strip()
 
     def _describe_convergence(self) -> str:
         """Say in words whether the fit converged, and if not, why and what to try."""

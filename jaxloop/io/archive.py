@@ -21,7 +21,7 @@ MAX_UNPACKED = 2**34
 
 
 @contextlib.contextmanager
-def damage_reported() -> Iterator[None]:
+def reporting_damage() -> Iterator[None]:
     """Turn the exceptions that a damaged file causes in its parser into one clear InputError.
 
     It serves as a context manager or as a decorator.
@@ -40,7 +40,7 @@ def damage_reported() -> Iterator[None]:
         ) from None
 
 
-@damage_reported()
+@reporting_damage()
 def load_array(content: bytes) -> np.ndarray:
     """Parse the bytes of an .npy file into an array, and refuse pickled objects.
 
@@ -57,7 +57,7 @@ def load_array(content: bytes) -> np.ndarray:
     return values.reshape(shape, order="F" if fortran else "C")
 
 
-@damage_reported()
+@reporting_damage()
 def load_arrays(content: bytes) -> dict[str, np.ndarray]:
     """Parse the bytes of an .npz file into a dict of its arrays, by name."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -93,7 +93,7 @@ def save_archive(
     write_atomically(path, content.getvalue())
 
 
-@damage_reported()
+@reporting_damage()
 def load_archive(content: bytes, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Parse the bytes that `save_archive` wrote, and return the header and the arrays.
 

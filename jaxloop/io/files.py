@@ -25,7 +25,7 @@ _NOT_PLAIN_TEXT = re.compile(r"\s*([=+\-@'.\d]|(true|false)\s*$)|[\t\r\n]", re.I
 
 
 @contextlib.contextmanager
-def reading(path: PathLike, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
+def file_bytes(path: PathLike, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
     """Read a file, and yield its decompressed bytes to a `with` block that parses them.
 
     An InputError from the block gets the file's name. The garbage collector is paused meanwhile.

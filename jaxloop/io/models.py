@@ -8,7 +8,7 @@ from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array
 from jaxloop.io.compression import MAX_BYTES
-from jaxloop.io.files import decode, reading, warn_about_code_page
+from jaxloop.io.files import decode, file_bytes, warn_about_code_page
 from jaxloop.io.formats import uai
 from jaxloop.io.formats.coo import parse_coo
 from jaxloop.io.formats.factors import model_from_factors
@@ -36,7 +36,7 @@ from jaxloop.io.tables.cells import (
 )
 from jaxloop.io.tables.edge_list import parse_edge_list, split_edge_table, warn_about_suspect_rows
 from jaxloop.io.tables.matrix_table import find_layout, is_matrix, parse_matrix
-from jaxloop.io.terms import UNMARKED, Meaning, Terms, model_from_terms
+from jaxloop.io.terms import DEFAULT_MEANING, Meaning, Terms, model_from_terms
 from jaxloop.model import Ising
 from jaxloop.paths import PathLike, as_path
 
@@ -44,7 +44,7 @@ from jaxloop.paths import PathLike, as_path
 _SUFFIX_HINTS = {".coo": "dimod COO", ".qubo": "QUBO"}
 
 
-class Opened(NamedTuple):
+class ModelFile(NamedTuple):
     """A model that was read from a file, with the file's format and how it was interpreted."""
 
     model: Ising
@@ -134,12 +134,12 @@ def read(
     return open_model(path, options, evidence).model
 
 
-def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool = True) -> Opened:
+def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool = True) -> ModelFile:
     """Read a model file of any format, and return the model with how the file was interpreted.
 
     `evidence` is a UAI evidence file. True takes PATH.evid if it exists, and False none.
     """
-    with reading(path, options.max_bytes) as content:
+    with file_bytes(path, options.max_bytes) as content:
         refuse_foreign_bytes(content)
         if is_matlab(content):
             raise InputError(
@@ -152,10 +152,10 @@ def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool =
         elif options.key is not None:
             raise InputError("key= (--key) names a sheet, and this is no .xlsx file.")
         elif options.format == "jaxloop" or content.startswith(ZIP_MARK):
-            opened = Opened(read_native(content), "jaxloop")
+            opened = ModelFile(read_native(content), "jaxloop")
         elif content.startswith(NPY_MARK):
             terms = terms_of_matrix(load_array(content), None, options)
-            opened = _open_terms("matrix", terms, UNMARKED, options)
+            opened = _open_terms("matrix", terms, DEFAULT_MEANING, options)
         else:
             text, guessed = decode(content, options.encoding)
             opened = _open_text(text, as_path(path), options, evidence)
@@ -165,7 +165,9 @@ def open_model(path: PathLike, options: ReadOptions, evidence: PathLike | bool =
     return opened
 
 
-def _check_options_apply(opened: Opened, options: ReadOptions, evidence: PathLike | bool) -> None:
+def _check_options_apply(
+    opened: ModelFile, options: ReadOptions, evidence: PathLike | bool
+) -> None:
     """Raise an InputError if an option was given that does not apply to the file's format."""
     kind = opened.format
     if opened.meaning is None and (options.convention == "plus" or options.qubo or options.vartype):
@@ -180,21 +182,25 @@ def _check_options_apply(opened: Opened, options: ReadOptions, evidence: PathLik
         options.choose_problem(1, "problem")
 
 
-def _open_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions) -> Opened:
+def _open_terms(kind: str, terms: Terms, declared: Meaning, options: ReadOptions) -> ModelFile:
     """Build the model from a file's terms, and return it with its format `kind` and its meaning.
 
     `declared` is the sign and the kind of variables that the file declares. Options override it.
     """
     meaning = options.meaning(declared)
-    if declared is UNMARKED and options.vartype and not (options.states_sign or options.qubo):
+    if (
+        declared is DEFAULT_MEANING
+        and options.vartype
+        and not (options.states_sign or options.qubo)
+    ):
         warn(
             "vartype= leaves the physics sign, so the sum of the terms is maximised. For dimod's "
             "sign pass convention='plus' (--convention plus); 'physics' confirms this one."
         )
-    return Opened(model_from_terms(terms, meaning), kind, meaning)
+    return ModelFile(model_from_terms(terms, meaning), kind, meaning)
 
 
-def _open_text(text: str, path: Path, options: ReadOptions, evidence: PathLike | bool) -> Opened:
+def _open_text(text: str, path: Path, options: ReadOptions, evidence: PathLike | bool) -> ModelFile:
     """Detect the format of a text file, unless the options name it, and parse the model in it."""
     if options.format in ("dimod", "bqpjson") or (not options.format and JSON_START.match(text)):
         return _open_terms(*parse_json(text, options), options)
@@ -206,7 +212,7 @@ def _open_text(text: str, path: Path, options: ReadOptions, evidence: PathLike |
     elif kind != declared and declared in ("coo", "mtx", "qubo"):
         warn(f"{path} declares the format {declared!r}, which format={kind!r} overrides.")
     if kind == "fg":
-        return Opened(model_from_factors(*parse_fg(Tokens(lines), options), {}), kind)
+        return ModelFile(model_from_factors(*parse_fg(Tokens(lines), options), {}), kind)
     if kind == "uai":
         return _open_uai(lines, _evidence_file(path, evidence), options)
     if kind == "coo":
@@ -216,7 +222,7 @@ def _open_text(text: str, path: Path, options: ReadOptions, evidence: PathLike |
     elif kind == "orlib":
         terms, meaning = parse_orlib(lines, options)
     elif kind == "mtx":
-        terms, meaning = parse_matrix_market(lines, comments, options), UNMARKED
+        terms, meaning = parse_matrix_market(lines, comments, options), DEFAULT_MEANING
         _warn_about_remarks(comments, path, options)
         return _open_terms(kind, terms, meaning, options)
     else:
@@ -240,19 +246,21 @@ def _evidence_file(path: Path, evidence: PathLike | bool) -> Path | None:
     return next((x for x in map(path.with_name, names) if evidence and x.is_file()), None)
 
 
-def _open_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> Opened:
+def _open_uai(lines: Lines, evidence: Path | None, options: ReadOptions) -> ModelFile:
     """Parse a UAI model, and clamp the spins that the file `evidence` fixes, if there is one."""
     factors, spins = uai.parse_uai(Tokens(split_c_comments(lines)[0]), options)
     observed = {}
     if evidence is not None:
-        with reading(evidence, options.max_bytes) as content:
+        with file_bytes(evidence, options.max_bytes) as content:
             text = decode(content, options.encoding)[0]
             written = split_c_comments(split_comments(text)[0])[0] if text.strip() else []
             observed = uai.parse_evidence(written, len(spins), options)
-    return Opened(model_from_factors(factors, spins, observed), "uai", evidence=evidence)
+    return ModelFile(model_from_factors(factors, spins, observed), "uai", evidence=evidence)
 
 
-def _open_table(rows: list[TableRow], comments: Lines, path: Path, options: ReadOptions) -> Opened:
+def _open_table(
+    rows: list[TableRow], comments: Lines, path: Path, options: ReadOptions
+) -> ModelFile:
     """Parse rows of cells as a coupling matrix or an edge list, whichever they appear to be.
 
     The options may say which. Titles and comments that could matter cause warnings.
@@ -270,7 +278,7 @@ def _open_table(rows: list[TableRow], comments: Lines, path: Path, options: Read
             skipped.warn_about_hidden_rows(comments if isinstance(terms.labels[0], str) else [], 3)
     remarks = comments + [(row.line, skipped.text_of(row)) for row in titles]
     _warn_about_remarks(remarks, path, options)
-    return _open_terms(kind, terms, UNMARKED, options)
+    return _open_terms(kind, terms, DEFAULT_MEANING, options)
 
 
 def _warn_about_remarks(remarks: Lines, path: Path, options: ReadOptions) -> None:
@@ -283,5 +291,5 @@ def _warn_about_remarks(remarks: Lines, path: Path, options: ReadOptions) -> Non
     if not (options.states_sign or options.format):
         suffixes = [x for x in path.suffixes if x in _SUFFIX_HINTS]
         hints += [(f"The suffix of {path}", _SUFFIX_HINTS[x]) for x in suffixes]
-    skipped.warn_about_meaning(hints, options.meaning(UNMARKED), options)
+    skipped.warn_about_meaning(hints, options.meaning(DEFAULT_MEANING), options)
     skipped.warn_about_constants(remarks)

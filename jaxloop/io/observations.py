@@ -14,9 +14,9 @@ from jaxloop.data.moments import Moments
 from jaxloop.data.samples import Samples
 from jaxloop.data.table import CellTable, samples_from_table, warn_if_wide
 from jaxloop.errors import InputError, import_extra, warn
-from jaxloop.io.archive import NPY_MARK, ZIP_MARK, damage_reported, load_array, load_arrays
+from jaxloop.io.archive import NPY_MARK, ZIP_MARK, load_array, load_arrays, reporting_damage
 from jaxloop.io.compression import MAX_BYTES
-from jaxloop.io.files import decode, reading, warn_about_code_page
+from jaxloop.io.files import decode, file_bytes, warn_about_code_page
 from jaxloop.io.formats import matlab
 from jaxloop.io.formats.foreign import refuse_foreign_bytes
 from jaxloop.io.formats.json_models import JSON_START, load_json
@@ -82,7 +82,7 @@ def read_samples(
         (('ann', 'bob'), [[1.0, -1.0], [-1.0, nan]])
     """
     coding, selection = Coding(missing, levels), Selection(counts, columns, drop, bool(transpose))
-    with reading(path, max_bytes) as content:
+    with file_bytes(path, max_bytes) as content:
         refuse_foreign_bytes(content)
         guessed = False
         if is_workbook(content):
@@ -118,7 +118,7 @@ def _list_arrays(content: bytes, key: str | None, max_bytes: int) -> matlab.Arra
     return {name: (array.shape, array.view) for name, array in arrays.items()}
 
 
-@damage_reported()
+@reporting_damage()
 def _from_arrays(
     arrays: matlab.Arrays, key: str | None, coding: Coding, selection: Selection
 ) -> Samples:
@@ -156,7 +156,7 @@ def _from_arrays(
     return samples_from_table(CellTable(cells, names, is_file=True), coding, selection)
 
 
-@damage_reported()
+@reporting_damage()
 def _from_json(text: str, coding: Coding, selection: Selection) -> Samples:
     """Read `Samples` from the JSON text of a dimod `SampleSet`."""
     document = load_json(text)

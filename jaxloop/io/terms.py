@@ -37,7 +37,7 @@ class Meaning(NamedTuple):
 
 
 # For a file that declares nothing: spins, with the physics sign.
-UNMARKED = Meaning(binary=False, sign=-1)
+DEFAULT_MEANING = Meaning(binary=False, sign=-1)
 
 
 def model_from_terms(terms: Terms, meaning: Meaning) -> Ising:

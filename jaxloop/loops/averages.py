@@ -22,7 +22,7 @@ from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model, spin_indices, spin_states
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.seeds import Seed
-from jaxloop.trees.contract import Fields, NodeValues, tree_fields
+from jaxloop.trees.contract import NodeValues, TreeFields, tree_fields
 from jaxloop.trees.paths import edge_channels
 from jaxloop.trees.rooted import Rooted
 from jaxloop.trees.scaffold import Scaffold
@@ -32,7 +32,7 @@ from jaxloop.trees.steiner import average_product, reduce_tree
 def average_over_nodes(
     rooted: Rooted,
     K: NodeValues,
-    fields: Fields,
+    fields: TreeFields,
     nodes: Int[Array, " T"],
     values: Float[Array, "2 T P W"],
 ) -> Float[Array, "P W"]:

@@ -176,4 +176,4 @@ def presence(
     single_graph(check_model(model).graph, "presence")
     if not isinstance(as_method(method), CorrelatedLoops):
         raise InputError(f"method must be 'cl' or a jl.CorrelatedLoops(...), got {method!r}.")
-    return compute_and_warn(_loop_probabilities, model, beta, method, "loop_probability").value
+    return compute_and_warn(_loop_probabilities, model, beta, method, "loop_probability")[0]

@@ -24,7 +24,9 @@ class Route(NamedTuple):
     constants: Any = None  # any other pytree of arrays, which every block receives whole
     may_be_trapped: bool = False  # by a symmetry, on an unstable fixed point
     n_sweeps: int = 1  # multiplies the plan's effort
-    n_runs: int = 1  # independent runs on each sample, whose results the engine pools
+    n_runs: int = (
+        1  # independent runs on each sample, which are pooled; at most 4, and no fallback's
+    )
 
     def with_fallbacks(self) -> list["Route"]:
         """List this route and all that follow it, in the order in which they are tried."""

@@ -55,7 +55,7 @@ def _tiled_jvp(count: int, axis: int, primals: Any, tangents: Any) -> tuple[Arra
     return tiled(primals[0], count, axis), lax.concatenate(copies, axis)
 
 
-def summed(values: Array, axis: int) -> Array:
+def sum_short_axis(values: Array, axis: int) -> Array:
     """Sum over a short axis by adding its slices, which avoids XLA's slow reduction."""
     return functools.reduce(lax.add, jnp.unstack(values, axis=axis))
 

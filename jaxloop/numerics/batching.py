@@ -44,7 +44,7 @@ def even_split(count: int, limit: int) -> int:
     return ceil_div(count, ceil_div(count, max(1, limit)))
 
 
-def pad_leading(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
+def pad_with_last(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
     """Pad an axis at its end to `size` entries, by repeating its last entry.
 
     The padding is then as well-behaved as the data.
@@ -88,14 +88,14 @@ def map_in_groups(
         return of_group(*batched)
     n_groups = ceil_div(count, size)
     groups = jax.tree.map(
-        lambda x: pad_leading(x, n_groups * size).reshape(n_groups, size, *x.shape[1:]), batched
+        lambda x: pad_with_last(x, n_groups * size).reshape(n_groups, size, *x.shape[1:]), batched
     )
     results = lax.map(lambda group: of_group(*group), groups)
     return jax.tree.map(lambda x: x.reshape(n_groups * size, *x.shape[2:])[:count], results)
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def any_under_vmap(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Return `flag`, or under vmap one unbatched flag that tells whether it is set for any member.
 
     A `lax.cond` on a batched flag would always run both its branches.
@@ -103,10 +103,10 @@ def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return flag
 
 
-@any_lane.def_vmap
-def _any_lane_batched(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
+@any_under_vmap.def_vmap
+def _any_under_vmap_rule(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
     """Reduce a vmapped flag by `any`, and tell vmap that the result is not batched."""
-    return any_lane(flag.any()), False
+    return any_under_vmap(flag.any()), False
 
 
 def _lane_count(n_instances: int, footprint: int) -> int:
@@ -153,7 +153,7 @@ def map_blocks(
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
     def split(x: jax.Array) -> jax.Array:
-        return pad_leading(x, n_parts * lanes, axis=1).reshape(n_blocks, lanes, *x.shape[2:])
+        return pad_with_last(x, n_parts * lanes, axis=1).reshape(n_blocks, lanes, *x.shape[2:])
 
     def merge(x: jax.Array) -> jax.Array:
         return x.reshape(n_samples, n_parts * lanes, *x.shape[2:])[:, :n_instances]

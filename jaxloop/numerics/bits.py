@@ -39,7 +39,7 @@ def spin_at(bit: Array, like: Float[Array, "states ..."]) -> Float[Array, "state
     return jnp.where(is_up, 1, -1)[:, None].astype(like.dtype)
 
 
-def pull_of(couplings: Float[Array, "n_bits W"]) -> Float[Array, "states W"]:
+def local_field_table(couplings: Float[Array, "n_bits W"]) -> Float[Array, "states W"]:
     """Compute the local field sum_k couplings[k] s_k in each of the 2^n_bits states s.
 
     It adds two tables that each cover half of the bits.

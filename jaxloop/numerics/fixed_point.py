@@ -38,6 +38,11 @@ class StoppingRule(NamedTuple):
     max_iter: int
     check_every: int = 1  # the most sweeps between two tests of the residual
 
+    @property
+    def sweeps_per_test(self) -> int:
+        """The most sweeps between two tests that also divide `max_iter`."""
+        return max(n for n in range(1, self.check_every + 1) if self.max_iter % n == 0)
+
 
 def default_tolerance(dtype: Any) -> float:
     """Give the default convergence tolerance for this float type."""
@@ -83,8 +88,7 @@ def iterate(
     """
     parameters, start = lax.stop_gradient((parameters, start))
     lanes = start.shape[-1]
-    burst = max(n for n in range(1, rule.check_every + 1) if rule.max_iter % n == 0)
-    burst = burst if rule.tol else rule.max_iter
+    burst = rule.sweeps_per_test if rule.tol else rule.max_iter
     residual = jnp.full(lanes, jnp.inf, start.dtype)
     if wanted is not None:
         residual = jnp.where(wanted, residual, jnp.nan)

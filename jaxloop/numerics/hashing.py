@@ -20,7 +20,7 @@ def scramble(x: Any) -> UInt32[Array, "*shape"]:
     return x ^ (x >> 15)
 
 
-def scrambled(shape: tuple[int, ...], seed: int, dtype: Any) -> Float[Array, "*shape"]:
+def hashed_uniforms(shape: tuple[int, ...], seed: int, dtype: Any) -> Float[Array, "*shape"]:
     """Make an array of pseudo-random floats in (0, 1), fixed by its shape and a seed below 16."""
     word = scramble(lax.iota(jnp.uint32, math.prod(shape)) + np.uint32(1 + (seed << 28)))
     return ((word >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23

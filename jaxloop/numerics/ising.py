@@ -139,7 +139,7 @@ def decimate(left: Values, field: Values, right: Values) -> tuple[Values, Values
     return (up - down) / 2, on_left / 2, (up + down) / 2
 
 
-def checked_log(weight: Values) -> Values:
+def log_or_nan(weight: Values) -> Values:
     """Give ln(weight), or NaN where the weight is so small that underflow may have dropped a term.
 
     `weight` is a sum of probabilities.

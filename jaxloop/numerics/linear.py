@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxloop.numerics.arrays import over_rows
 from jaxloop.numerics.control import retiring_while
 from jaxloop.numerics.fixed_point import SWEEPS_PER_WAIT, Messages, default_tolerance
-from jaxloop.numerics.hashing import scrambled
+from jaxloop.numerics.hashing import hashed_uniforms
 
 Operator = Callable[[Messages], Messages]
 
@@ -65,7 +65,7 @@ def _allowed_residual(x: Messages, size: Array, slack: Array | int = 1) -> Float
 
 def _pseudo_random_vector(like: Messages, seed: int) -> Messages:
     """Make an array shaped as `like`, of pseudo-random numbers in (0, 1) that all lanes share."""
-    return jnp.broadcast_to(scrambled((*like.shape[:-1], 1), seed, like.dtype), like.shape)
+    return jnp.broadcast_to(hashed_uniforms((*like.shape[:-1], 1), seed, like.dtype), like.shape)
 
 
 def _relax_in_bursts(

@@ -82,7 +82,7 @@ def count_rungs(
     return Rungs(count, int(np.fmax(n_hot, 0)) // _RUNG_MULTIPLE * _RUNG_MULTIPLE)
 
 
-def count_rungs_blindly(n_spins: int, n_betas: int) -> int:
+def count_rungs_by_size(n_spins: int, n_betas: int) -> int:
     """Count the rungs that a cold model of this size needs, for when J or beta is not known yet."""
     length = math.sqrt(n_spins) * _length_per_spin(np.array(_COLD_FIELD))
     return _total_rungs(n_betas, math.ceil(length / SPACING) - 1)

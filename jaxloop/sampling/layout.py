@@ -7,8 +7,8 @@ from jaxtyping import Int
 
 from jaxloop.graphs.colouring import (
     Colouring,
-    colour,
     colour_by_colour,
+    colour_by_degree,
     colour_stack,
     plain_colours,
     two_colours,
@@ -79,7 +79,9 @@ def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
 
     if isinstance(graph, Graph):
         colouring = (
-            () if is_dense(graph) else (colour_by_colour if in_plain_order else colour)(graph)
+            ()
+            if is_dense(graph)
+            else (colour_by_colour if in_plain_order else colour_by_degree)(graph)
         )
         return of_member(graph, graph.edges, colouring)
     colourings = (

@@ -78,7 +78,7 @@ class OverlapBins(NamedTuple):
         return self.sum_in_bins(values) / self.sum_in_bins(np.ones_like(values))
 
 
-def without_correlations(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | float]:
+def order_at_beta_zero(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | float]:
     """Give the exact order parameters of N independent spins, as at beta = 0, by their names.
 
     Those that are not listed are 0.

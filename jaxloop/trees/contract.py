@@ -37,7 +37,7 @@ class Contraction(NamedTuple):
     steps: Int[Array, "N+group 4"]
 
 
-class Fields(NamedTuple):
+class TreeFields(NamedTuple):
     """The exact effective fields on each node of a tree model."""
 
     subtree: NodeValues  # the cavity field: that on a node without the edge to its parent
@@ -108,7 +108,7 @@ def _visit_in_groups(
 
 
 @jax.custom_jvp
-def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> Fields:
+def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> TreeFields:
     """Compute the exact cavity field and total field of each node of a tree, by rake and compress.
 
     B is each node's own field, and K its coupling to its parent.
@@ -146,7 +146,7 @@ def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> Field
         return put(fields, nodes, jnp.stack([subtree, total], axis=1))
 
     fields = _visit_in_groups(contraction, restore, jnp.zeros_like(links[:, :2]), backward=True)
-    return Fields(fields[:-1, 0], fields[:-1, 1])
+    return TreeFields(fields[:-1, 0], fields[:-1, 1])
 
 
 def _propagate_linear(
@@ -178,7 +178,7 @@ def _propagate_linear(
 
 
 @tree_fields.defjvp
-def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
+def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[TreeFields, TreeFields]:
     """Give the cavity and total fields of a tree, and their tangents for changes of B and K.
 
     It differentiates the cavity equations that the fields solve, and not the contraction.
@@ -198,9 +198,9 @@ def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[Fields, Fields]:
     above = take(fields.total, parent)
     direct = jax.jvp(lambda k, x: total(k, x, above), (K, subtree), (dK, d_subtree))[1]
     slope = jax.jvp(lambda x: total(K, subtree, x), (above,), (ones,))[1]
-    return fields, Fields(d_subtree, _propagate_linear(parent, slope, direct, upward=False))
+    return fields, TreeFields(d_subtree, _propagate_linear(parent, slope, direct, upward=False))
 
 
-def tree_log_z(K: NodeValues, fields: Fields) -> Float[Array, " W"]:
+def tree_log_z(K: NodeValues, fields: TreeFields) -> Float[Array, " W"]:
     """Compute the exact ln Z of a tree from each node's cavity field and coupling to its parent."""
     return sum_out(K, fields.subtree)[1][1:].sum(axis=0)

@@ -19,7 +19,7 @@ class Tree(NamedTuple):
     contraction: Contraction
 
 
-class Split(NamedTuple):
+class SplitModel(NamedTuple):
     """A block's parameters, split into those of the spanning tree and those of the other edges.
 
     They are in the tree's gauge, in which its couplings are ferromagnetic.
@@ -51,10 +51,10 @@ def _on_scaffold_edges(K: Float[Array, "E W"], edges: Array) -> Array:
     return take(jnp.pad(K, ((0, 1), (0, 0))), jnp.minimum(edges, len(K)))
 
 
-def split_model(rooted: Rooted, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> Split:
+def split_model(rooted: Rooted, B: Float[Array, "N W"], K: Float[Array, "E W"]) -> SplitModel:
     """Split B and K into the tree's nodes and the non-tree edges, in the tree's gauge."""
     nodes = jnp.arange(len(rooted.parent), dtype=jnp.int32)
-    return Split(
+    return SplitModel(
         regauge(rooted, take(jnp.pad(B, ((0, 1), (0, 0))), rooted.spin), nodes),
         regauge(rooted, _on_scaffold_edges(K, rooted.edge), nodes, rooted.parent),
         regauge(rooted, _on_scaffold_edges(K, rooted.loops), *rooted.loop_ends),

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxloop.numerics.arrays import take, tiled
-from jaxloop.trees.contract import Fields, NodeValues
+from jaxloop.trees.contract import NodeValues, TreeFields
 from jaxloop.trees.rooted import Rooted, common_ancestor
 
 # A channel is the conditional P(s | t) of a spin s given its ancestor t, written as the
@@ -39,7 +39,7 @@ def _spin_probabilities_jvp(
     return (plus, minus), (change, -change)
 
 
-def edge_channels(K: NodeValues, fields: Fields) -> Channels:
+def edge_channels(K: NodeValues, fields: TreeFields) -> Channels:
     """Compute the conditional distribution of each node's spin given its parent's.
 
     Each is three probabilities: that the spin is set to +1, is set to -1, or copies its parent. The
@@ -95,7 +95,7 @@ def path_channels(
 
 
 def loop_paths(
-    rooted: Rooted, K: NodeValues, fields: Fields
+    rooted: Rooted, K: NodeValues, fields: TreeFields
 ) -> tuple[Channels, tuple[Array, Array]]:
     """Compute the conditionals of both ends of each non-tree edge given their common ancestor.
 
@@ -107,7 +107,7 @@ def loop_paths(
     return paths, spin_probabilities(take(fields.total, top))
 
 
-def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2 2 L W"]:
+def loop_joint(rooted: Rooted, K: NodeValues, fields: TreeFields) -> Float[Array, "2 2 L W"]:
     """Compute the tree's joint distribution of the two end spins of each loop (non-tree edge).
 
     The first two axes are the two ends, and index 0 is spin +1.
@@ -123,7 +123,7 @@ def loop_joint(rooted: Rooted, K: NodeValues, fields: Fields) -> Float[Array, "2
     )
 
 
-def agreement(
+def product_probabilities(
     paths: Float[Array, "2 L 3 W"], top: tuple[Array, ...], product: Array
 ) -> tuple[Array, Array]:
     """Give the probabilities that a non-tree edge's two spins do, and do not, have this product.

@@ -92,7 +92,7 @@ class Transfer(NamedTuple):
         return Transfer(*(jnp.roll(x, shift, axis=0) for x in self))
 
 
-def transfer(field: Array, coupling: Array) -> Transfer:
+def transfer_matrix(field: Array, coupling: Array) -> Transfer:
     """Build the 2x2 transfer matrices exp(field s + coupling s t), with s on the rows."""
     size, strength = lax.stop_gradient((magnitude(field), magnitude(coupling)))
     up, down = jnp.exp(field - size), jnp.exp(-field - size)

@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import summed, take, tiled
-from jaxloop.trees.contract import Fields
+from jaxloop.numerics.arrays import sum_short_axis, take, tiled
+from jaxloop.trees.contract import TreeFields
 from jaxloop.trees.paths import Channels, path_channels, spin_probabilities
 from jaxloop.trees.rooted import Rooted, common_ancestor
 
 
-class Weights(NamedTuple):
+class ReducedTree(NamedTuple):
     """The probabilities that define the distribution on n reduced trees, with the lanes last."""
 
     branches: Float[Array, "T-1 2 n 3 W"]  # the channels of a join's two children
@@ -75,8 +75,8 @@ def _apply_in_one_call(function: Callable[..., Array], *arguments: list[Array]) 
 
 
 def reduce_tree(
-    rooted: Rooted, edges: Channels, fields: Fields, groups: list[Int[Array, "T n"]]
-) -> tuple[list[Joins], list[Weights]]:
+    rooted: Rooted, edges: Channels, fields: TreeFields, groups: list[Int[Array, "T n"]]
+) -> tuple[list[Joins], list[ReducedTree]]:
     """Reduce the tree to small sets of nodes and their common ancestors, summing out the rest.
 
     Each column of each group is one set, and `edges` holds the conditional of each node given its
@@ -90,10 +90,12 @@ def reduce_tree(
     above = [jnp.stack([x, x], axis=1) for x in tops]
     branches = _apply_in_one_call(partial(path_channels, rooted, edges), children, above)
     marginals = jnp.stack(spin_probabilities(fields.total), axis=1)
-    return joins, [Weights(x, take(marginals, y[-1])) for x, y in zip(branches, tops, strict=True)]
+    return joins, [
+        ReducedTree(x, take(marginals, y[-1])) for x, y in zip(branches, tops, strict=True)
+    ]
 
 
-def joint_table(joins: Joins, weights: Weights) -> Float[Array, "states n W"]:
+def joint_table(joins: Joins, weights: ReducedTree) -> Float[Array, "states n W"]:
     """Compute the joint probability of each state of the given nodes of each reduced tree.
 
     Bit t of a state is set if node t is -1. From the top down, the table's axis for a join is
@@ -114,7 +116,7 @@ def joint_table(joins: Joins, weights: Weights) -> Float[Array, "states n W"]:
             table = jnp.where(is_here[:, None], table.swapaxes(axis, -3), table)
         held = jnp.where(held == n_given + number, held[-1], held)
         table = table.reshape(-1, 2, *table.shape[-2:])
-        table = summed(tiled(table, 4, 2) * tiled(pair, len(table), 0), axis=1)
+        table = sum_short_axis(tiled(table, 4, 2) * tiled(pair, len(table), 0), axis=1)
         held = jnp.concatenate([held[:-1], joins[number]])
     states = jnp.arange(2**n_given, dtype=jnp.int32)[:, None]
     index = sum(((states >> node) & 1) << place for place, node in enumerate(held[::-1]))
@@ -122,7 +124,7 @@ def joint_table(joins: Joins, weights: Weights) -> Float[Array, "states n W"]:
 
 
 def average_product(
-    joins: Joins, weights: Weights, factors: Float[Array, "T n 2 P W"]
+    joins: Joins, weights: ReducedTree, factors: Float[Array, "T n 2 P W"]
 ) -> tuple[Float[Array, "n P W"], Float[Array, "n W"]]:
     """Compute the average of prod_t f_t(s_t) over the given nodes of each reduced tree.
 

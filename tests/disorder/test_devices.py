@@ -114,7 +114,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 compute, used = thermal.compute_for_model, set()
 def spy(*arguments, **options):
     outcome = compute(*arguments, **options)
-    used.update(device.id for device in outcome.flags.converged.devices())
+    used.update(device.id for device in outcome[1].converged.devices())
     return outcome
 thermal.compute_for_model = spy
 jl.disorder_average(jl.Ensemble(jl.graphs.square(2)), 1.0, 4, devices=[jax.devices()[2]])

@@ -59,14 +59,14 @@ def test_searches_do_not_depend_on_chunks_and_survive_interrupts(tmp_path, monke
     ensemble, path = jl.Ensemble(GLASS.graph), tmp_path / "x.npz"
     options = {"max_sweeps": 8, "keep_samples": True, "observables": {"s": lambda x: x.spins}}
     whole = jl.disorder_average(ensemble, np.inf, 4, "search", **options)
-    play, calls = search._Rounds.play, iter(range(9))
+    run_rounds, calls = search._Rounds.run_rounds, iter(range(9))
 
     def play_until_interrupted(self, bar):
         if next(calls) == 1:
             raise KeyboardInterrupt
-        play(self, bar)
+        run_rounds(self, bar)
 
-    monkeypatch.setattr(search._Rounds, "play", play_until_interrupted)
+    monkeypatch.setattr(search._Rounds, "run_rounds", play_until_interrupted)
     options |= {"checkpoint": path, "chunk_size": 2}
     with pytest.raises(KeyboardInterrupt):
         jl.disorder_average(ensemble, np.inf, 4, "search", **options)

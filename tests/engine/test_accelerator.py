@@ -16,7 +16,7 @@ from jaxloop.disorder.chunks import plain_chunks
 from jaxloop.disorder.job import Study
 from jaxloop.disorder.jobs.thermal import ThermalJob
 from jaxloop.disorder.wanted import Wanted
-from jaxloop.methods.mps.projection import project
+from jaxloop.methods.mps.projection import leading_subspace
 from jaxloop.numerics import batching
 from jaxloop.numerics.control import retiring_while
 from jaxloop.trees.contract import plan_contraction, tree_fields
@@ -184,7 +184,7 @@ def test_projection_by_qr(rank):
     left, right = (np.linalg.qr(rng.normal(size=(16, 16)))[0] for _ in range(2))
     values = 0.3 ** np.arange(16) * (np.arange(16) < (rank or 16))
     matrix = left * values @ right
-    basis, lost = project(jnp.asarray(matrix), 8, 8)
+    basis, lost = leading_subspace(jnp.asarray(matrix), 8, 8)
     close(basis @ basis.T, np.eye(8))
     least = (values[8:] ** 2).sum() / (values**2).sum()
     assert least * (1 - 1e-6) <= lost <= 2 * least + 1e-28

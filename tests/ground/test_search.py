@@ -204,7 +204,7 @@ def test_a_last_digit_is_enough_to_deny_a_proof(scale):
     for seed in range(4):
         found = jl.ground_state(model, "max_product", seed=seed)
         assert not found.proven or found.energy == energy_of(model, best)
-    findings = Findings.nothing_yet(
+    findings = Findings.unsolved(
         DENSE, ModelArrays(*(np.asarray(x)[None] for x in (model.J, model.h, 0.0, 0 * best)))
     )
     assert not findings.landscapes.tighten(2 * scale / findings.landscapes.scale)[1]

@@ -3,13 +3,17 @@
 import re
 import shlex
 import shutil
+from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 
 import jaxloop as jl
 from jaxloop.cli import main
-from tests.support import ROOT
+from jaxloop.methods.built_in import METHODS
+from jaxloop.methods.route import RULES
+from tests.support import ROOT, assert_same, enumerate_model
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,3 +42,30 @@ def test_every_public_name_is_in_the_manual():
     modules = [jl, jl.graphs, jl.loops, jl.ensembles, jl.closed_forms, jl.interop, jl.plot]
     names = {name for module in modules for name in module.__all__}
     assert [name for name in names if not re.search(rf"\b{name}\b", manual)] == []
+
+
+@pytest.fixture
+def examples_of_extensions():
+    """The names that the files of docs/architecture.md define. They leave the tables as found."""
+    page, names, rules = (ROOT / "docs" / "architecture.md").read_text(), {}, list(RULES)
+    with mock.patch.dict(METHODS):
+        for block in re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+            exec(block, names)
+        yield names
+    RULES[:] = rules
+
+
+def test_the_example_of_a_new_method(examples_of_extensions):
+    graph, h = jl.graphs.square(2), np.array([0.1, 0.2, -0.3, 0.4])
+    solution = jl.solve(jl.Ising(graph, 0.0, h), 2.0)
+    assert solution.method.name == "free"
+    assert_same(solution, enumerate_model(jl.Ising(graph, 0.0, h), 2.0))
+    assert jl.solve(jl.Ising(graph, 0.5, h)).method == jl.Exact()
+    with pytest.warns(jl.JaxloopWarning, match="free: 1 of 1 instances did not converge"):
+        jl.solve(jl.Ising(graph, 0.5, h), 1.0, "free")
+
+
+def test_the_example_of_a_new_average(examples_of_extensions):
+    ensemble = jl.Ensemble(jl.graphs.chain(10), 1.0, jl.ensembles.Gaussian())
+    result = examples_of_extensions["field_strength"](ensemble, [1.0, 2.0], 500)
+    assert (abs(result.mean["strength"] - [1, 4]) < 4 * result.error["strength"]).all()

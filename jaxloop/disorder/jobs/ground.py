@@ -19,7 +19,7 @@ from jaxloop.errors import InputError
 from jaxloop.ground.options import ROUTES, Options
 from jaxloop.ground.proofs import is_always_exact
 from jaxloop.ground.result import GroundState
-from jaxloop.ground.runs import group_size, size_of
+from jaxloop.ground.runs import group_size, sweep_size
 from jaxloop.ground.solver import find_ground_state
 from jaxloop.ground.traced import result_shapes
 from jaxloop.methods.base import Method
@@ -106,7 +106,7 @@ class GroundJob(ChunkJob):
         graph, options, limit = self.study.first.graph, self.options, super().chunk_limit()
         if options.method == "cut" or is_always_exact(graph, options.method):
             return limit
-        by_time = _WORK_IN_A_CHUNK // (options.shortest(graph) * size_of(graph).work)
+        by_time = _WORK_IN_A_CHUNK // (options.shortest(graph) * sweep_size(graph).work)
         filling = len(options.devices) * group_size(graph, 2**30) // options.runs
         return min(max(1, filling, min(limit, by_time)), host_limit(graph, len(options.devices)))
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from jaxloop.analysis.response import heat_of, uniform_response_of
+from jaxloop.analysis.response import specific_heat_of, total_susceptibility_of
 from jaxloop.disorder.jobs.pairs import order_from_pairs
 from jaxloop.disorder.observables import observe
 from jaxloop.disorder.wanted import DRIFT, FLAGS, STANDARD, Wanted
 from jaxloop.engine.flags import STANDARD_ERRORS, Flags, rounding
 from jaxloop.engine.moments import estimate_with_extras, solve_at
-from jaxloop.engine.problem import Problem, by_sample
+from jaxloop.engine.problem import Problem, label_leaves
 from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.solution import Solution
@@ -86,9 +86,9 @@ def _measure(wanted: Wanted, problem: Problem) -> Measured:
     values = dict(zip(STANDARD, totals, strict=True))
     plain = dataclasses.replace(problem, extras=frozenset())
     if "specific_heat" in wanted.responses:
-        values["specific_heat"] = heat_of(plain)[0]
+        values["specific_heat"] = specific_heat_of(plain)[0]
     if "susceptibility" in wanted.responses:
-        values["susceptibility"] = uniform_response_of(plain)
+        values["susceptibility"] = total_susceptibility_of(plain)
     for name in wanted.responses:
         flags = flags.requiring(jnp.isfinite(values[name]))
     values = {name: total / m.shape[-1] for name, total in values.items()}
@@ -107,7 +107,7 @@ def _measure_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem)
     if len(devices) == 1 or not problem.offset.ndim:
         return measure(problem)
     split = PartitionSpec("samples")
-    specs = by_sample(problem, split, PartitionSpec())
+    specs = label_leaves(problem, split, PartitionSpec())
     mesh = Mesh(devices, ("samples",), axis_types=(AxisType.Auto,))
     return jax.shard_map(measure, mesh=mesh, in_specs=(specs,), out_specs=split, check_vma=False)(
         problem

@@ -18,7 +18,7 @@ from jaxloop.disorder.sums import Values
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.engine.problem import problem_of
 from jaxloop.methods.route import Route
-from jaxloop.methods.sampling.sampler import samples_together
+from jaxloop.methods.sampling.sampler import samples_per_chain_set
 from jaxloop.numerics.batching import padded_groups
 from jaxloop.numerics.threads import map_in_threads
 from jaxloop.request import checked_request
@@ -49,7 +49,7 @@ class OverlapChunk:
     def _build_call(self, number: int) -> CallInputs:
         """Draw the samples of this process's call `number`, and put its inputs on its device."""
         study, indices = self.study, self.chain_sets.start + self._places[number]
-        if samples_together(self.route.kernel) > 1:
+        if samples_per_chain_set(self.route.kernel) > 1:
             indices = samples_of_words(indices).ravel()
         models = study.source(study.seed, indices)[0]
         problem = problem_of(models, checked_request(models, study.beta), self.route, (), indices)
@@ -111,7 +111,7 @@ class OverlapChunk:
         The samples are ordered by chain set. A history holds the means in each time bin.
         """
         values, history = zip(*self._run_calls(overlap_programs.finish, self._states), strict=True)
-        rows_per_set = samples_together(self.route.kernel)
+        rows_per_set = samples_per_chain_set(self.route.kernel)
         return self._gather(list(values), rows_per_set), self._gather(list(history))
 
 

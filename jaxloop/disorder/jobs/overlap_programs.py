@@ -18,7 +18,7 @@ from jaxloop.engine.problem import Problem
 from jaxloop.graphs.torus import Torus
 from jaxloop.methods.sampling.chain_set import ChainSet
 from jaxloop.methods.sampling.chain_sets import ChainSets
-from jaxloop.methods.sampling.sampler import Sampler, in_batch_order, samples_together
+from jaxloop.methods.sampling.sampler import Sampler, in_batch_order, samples_per_chain_set
 from jaxloop.numerics.arrays import Table
 from jaxloop.sampling import overlaps
 from jaxloop.sampling.driver import ChainState
@@ -89,11 +89,11 @@ class _OverlapChainSet(ChainSet):
         history["log_weight"] += self.excess_weight()[..., None]
         if not self.kernel.has_fields:  # no move then flips all spins, and the sign means nothing
             del history["q"], history["two_time_q"]
-        known = overlaps.without_correlations(self.B.shape[1])
+        known = overlaps.order_at_beta_zero(self.B.shape[1])
 
         def unless_known(values: dict[str, Array]) -> dict[str, Any]:
             return {
-                name: self.at_infinite_temperature(np.asarray(known.get(name, 0), x.dtype), x)
+                name: self.where_beta_is_zero(np.asarray(known.get(name, 0), x.dtype), x)
                 for name, x in values.items()
             }
 
@@ -106,7 +106,7 @@ def _chain_sets_of(wanted: Wanted, call: CallInputs) -> ChainSets:
     assert isinstance(problem.kernel, Sampler)
     scatter = None if gaussian is None else (J != 0) * (J - gaussian[0]) / gaussian[1]
     batch = batch_of(problem, *problem.reduced())
-    chain_sets = problem.kernel.units_of(problem.tables.of_kernel, batch, scatter)
+    chain_sets = problem.kernel.build_chain_sets(problem.tables.of_kernel, batch, scatter)
     return dataclasses.replace(chain_sets, kind=functools.partial(_OverlapChainSet, wanted.torus))
 
 
@@ -148,7 +148,7 @@ def finish(
     values |= {name: order[name] for name in wanted.order_names}
     temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)[..., None]
     history["energy"] = (offset[..., None] - temperature * history.pop("log_weight")) / n_spins
-    size = samples_together(problem.kernel)
+    size = samples_per_chain_set(problem.kernel)
     for name, square in (("q2", "q4"), ("q", "q2")):
         if name in history:  # each chain has only one earlier state, which gives half the variance
             variance = jnp.abs(history[square] - history[name] ** 2)

@@ -29,7 +29,7 @@ from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.methods.base import Method
-from jaxloop.methods.sampling.sampler import Sampler, samples_together
+from jaxloop.methods.sampling.sampler import Sampler, samples_per_chain_set
 from jaxloop.numerics.batching import ceil_div, even_split
 from jaxloop.sampling.kernels.packed import WORD
 
@@ -55,7 +55,7 @@ class OverlapJob:
         self.options, self.max_sweeps = options_for_overlaps(asked, max_sweeps)
         # Longer runs differ from the first only in their schedule.
         self._first_route = sampling_route(study, wanted, self.options, target_for_totals=False)
-        self._samples_per_set = samples_together(self._first_route.kernel)
+        self._samples_per_set = samples_per_chain_set(self._first_route.kernel)
 
     def describe(self) -> Description:
         """Give the sampler's options, the kind of noise and the run length, for the checkpoint."""
@@ -71,7 +71,7 @@ class OverlapJob:
         sampler = self._first_route.kernel
         graph, devices = self.study.first.graph, self.study.devices
         assert isinstance(sampler, Sampler)
-        filling = sampler.units_that_fill(graph) * count_workers(devices)
+        filling = sampler.max_group_size(graph) * count_workers(devices)
         drawn = host_limit(graph, len(devices)) // self._samples_per_set
         return self._samples_per_set * max(_FIRST_TEST, min(filling, drawn))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxloop.analysis.response import map_columns
+from jaxloop.analysis.response import map_susceptibility_columns
 from jaxloop.disorder.order import with_susceptibilities
 from jaxloop.engine.flags import rounding
 from jaxloop.engine.problem import Problem
@@ -38,7 +38,7 @@ def order_from_pairs(
         is_own = jnp.arange(n_spins, dtype=jnp.int32) == spin
         return sums, jnp.where(is_own, column >= -slack, jnp.abs(pairs) <= 1 + slack).all(axis=-1)
 
-    (sums, is_in_range), _ = map_columns(problem, reduce)
+    (sums, is_in_range), _ = map_susceptibility_columns(problem, reduce)
     values = {name: per_spin.mean(axis=0) for name, per_spin in sums.items()}
     is_possible = is_in_range.all(axis=0)
     for square in values.values():

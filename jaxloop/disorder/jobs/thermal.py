@@ -22,7 +22,7 @@ from jaxloop.engine.solver import solve_quietly
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.kernel import TRAPPED
-from jaxloop.methods.sampling.sampler import samples_together
+from jaxloop.methods.sampling.sampler import samples_per_chain_set
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, is_traced
@@ -52,7 +52,7 @@ class ThermalJob(ChunkJob):
         else:
             request = checked_request(study.first, study.beta)
         self._graph, self._route = request.graph, self.method.route(request)
-        self.is_packed = samples_together(self._route.kernel) > 1
+        self.is_packed = samples_per_chain_set(self._route.kernel) > 1
         if wanted.overlaps:
             self.scales = Scales.of(wanted.side, False, float_dtype().name)
         self._measure = compiled_measurement(wanted, study.devices)
@@ -86,7 +86,7 @@ class ThermalJob(ChunkJob):
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
         """Solve these samples at all betas, and give each one's observables and flags by name."""
         extras = ("unstable", TRAPPED) if self.stability else ()
-        (values, solution), flags, _ = compute_for_model(
+        (values, solution), flags = compute_for_model(
             self._measure, models, self.study.beta, self.method, *extras, index=indices
         )
         if solution is not None:

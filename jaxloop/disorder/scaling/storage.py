@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxloop.disorder.checkpoints import Checkpoint
 from jaxloop.disorder.running_sums import RunningSums
-from jaxloop.io.archive import damage_reported, load_archive, prefixed, save_archive, unprefixed
-from jaxloop.io.files import reading
+from jaxloop.io.archive import load_archive, prefixed, reporting_damage, save_archive, unprefixed
+from jaxloop.io.files import file_bytes
 from jaxloop.paths import PathLike
 
 KIND, VERSION = "jaxloop scaling", 2
@@ -26,7 +26,7 @@ def save_sums(path: PathLike, by_size: SumsBySize) -> None:
 
 def load_sums(path: PathLike) -> SumsBySize:
     """Read the running sums of each size from a file that `save_sums` wrote."""
-    with reading(path) as content, damage_reported():
+    with file_bytes(path) as content, reporting_damage():
         header, arrays = load_archive(content, KIND, VERSION)
         return {
             size: RunningSums.from_stored(own, unprefixed(f"size{size}_", arrays))

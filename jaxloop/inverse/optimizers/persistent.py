@@ -27,7 +27,7 @@ from jaxloop.numerics.hashing import digest
 from jaxloop.numerics.seeds import concrete_seed
 from jaxloop.sampling.driver import ChainState, Driver
 from jaxloop.sampling.kernels import real_kernel
-from jaxloop.sampling.ladder import count_rungs_blindly
+from jaxloop.sampling.ladder import count_rungs_by_size
 from jaxloop.sampling.noise import Stream, open_stream
 
 DEFAULT_TOL, DEFAULT_STEPS = 0.01, 20_000
@@ -280,7 +280,7 @@ def descend_with_chains(
         datasets = datasets._replace(scale=objective.on_device(np.sqrt(np.hstack(raised))))
     whitenings = whitening_of(complete, penalty) if optimizer is None else None
     # The couplings change as the fit goes on, so the ladder is that of a cold model.
-    n_rungs = method.rungs or count_rungs_blindly(data.graph.n_spins, 1)
+    n_rungs = method.rungs or count_rungs_by_size(data.graph.n_spins, 1)
     n_chains = _CHAINS_PER_COPY * int(method.chains)
     x = coordinates_of(constants, datasets, objective.on_device(start))
     states = _initial_states(n_rungs, n_chains, optimizer, np.uint32(seed), constants, datasets, x)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import checked_labels
-from jaxloop.io.archive import damage_reported
+from jaxloop.io.archive import reporting_damage
 from jaxloop.io.formats.native import label_from_json
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.terms import Meaning, Terms, settle_repeats
@@ -114,7 +114,7 @@ def _parse_bqpjson(document: dict[str, Any], options: ReadOptions) -> tuple[Term
     return terms, Meaning(_is_binary(document, "variable_domain", "spin", "boolean"), sign=1)
 
 
-@damage_reported()
+@reporting_damage()
 def parse_json(text: str, options: ReadOptions) -> tuple[str, Terms, Meaning]:
     """Parse a dimod or bqpjson model, and return the format's name, the terms and their meaning."""
     document = load_json(text)

@@ -13,7 +13,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxloop.errors import InputError, import_extra
-from jaxloop.io.archive import damage_reported
+from jaxloop.io.archive import reporting_damage
 from jaxloop.io.compression import check_unpacked_size
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -194,7 +194,7 @@ def _list_hdf5_arrays(content: bytes, max_bytes: int) -> Arrays:
     return arrays
 
 
-@damage_reported()
+@reporting_damage()
 def list_arrays(content: bytes, max_bytes: int) -> Arrays:
     """Map the name of each array in a MATLAB file to its shape and a function that loads it.
 

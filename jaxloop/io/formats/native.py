@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.io.archive import damage_reported, load_archive, save_archive
+from jaxloop.io.archive import load_archive, reporting_damage, save_archive
 from jaxloop.model import Ising
 from jaxloop.paths import PathLike
 
@@ -45,7 +45,7 @@ def write_native(model: Ising, path: PathLike) -> None:
     save_archive(path, KIND, VERSION, header, arrays)
 
 
-@damage_reported()
+@reporting_damage()
 def read_native(content: bytes) -> Ising:
     """Parse the bytes of a file in jaxloop's own .npz format into a model."""
     header, arrays = load_archive(content, KIND, VERSION)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxloop.errors import InputError, import_extra
-from jaxloop.io.archive import ZIP_MARK, damage_reported
+from jaxloop.io.archive import ZIP_MARK, reporting_damage
 from jaxloop.io.compression import check_unpacked_size
 from jaxloop.io.tables.cells import Lines, TableRow, is_comment, trimmed, without_margin
 
@@ -16,7 +16,7 @@ from jaxloop.io.tables.cells import Lines, TableRow, is_comment, trimmed, withou
 _CELL_BYTES, _ROW_BYTES = 8, 128
 
 
-@damage_reported()
+@reporting_damage()
 def is_workbook(content: bytes) -> bool:
     """Tell whether the bytes are an .xlsx workbook."""
     if not content.startswith(ZIP_MARK):
@@ -62,7 +62,7 @@ def _text(stored: Any, written: Any) -> str:
     return "" if stored.value is None else str(stored.value).strip()
 
 
-@damage_reported()
+@reporting_damage()
 def read_sheet(content: bytes, key: str | None, max_bytes: int) -> tuple[list[TableRow], Lines]:
     """Read a sheet of an .xlsx file, and return its rows, all of one length, and its comments.
 

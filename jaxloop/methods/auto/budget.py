@@ -73,7 +73,7 @@ def affordable_sampling(request: Request, method: MonteCarlo, work: float) -> Mo
     per_chain = _chain_work(request, sampler)
     for chains in _CHAINS:
         design = dataclasses.replace(sampler.design, n_chains=chains)
-        floats = dataclasses.replace(sampler, design=design).unit_floats(
+        floats = dataclasses.replace(sampler, design=design).chain_set_floats(
             graph.n_spins, graph.n_edges, dense
         )
         sweeps = int(work / (chains * per_chain)) - method.burn_in

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.cycles import short_cycles
 from jaxloop.graphs.graph import Graph, find_edges, per_graph
-from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.implicit import Equations
@@ -87,7 +87,7 @@ def find_regions(graph: Graph) -> CycleRegions:
             ShortCycles(*(x.astype(np.int32) for x in (spin, edge, arriving, max_overlap)))
         )
     off_cycle = np.flatnonzero(overlap[:-1] == 0).astype(np.int32)
-    return CycleRegions(wire(graph), tuple(rings), overlap, off_cycle)
+    return CycleRegions(build_wiring(graph), tuple(rings), overlap, off_cycle)
 
 
 def count_corrections(regions: CycleRegions) -> int:

@@ -74,7 +74,7 @@ def search_fixed_point(
     attempts = jnp.where(regions.overlap.max() > 2, len(_DISCOUNTS), 2).astype(B.dtype)
     # At a fixed point, the couplings grow at most with the distance from a lattice's border.
     limit = 20 + (4 + math.sqrt(len(B))) * jnp.abs(K).max(axis=0)
-    burst = max(n for n in range(1, rule.check_every + 1) if rule.max_iter % n == 0)
+    burst = rule.sweeps_per_test
     sweep = damped(lambda own, state: KIKUCHI.update(regions, own, state), damping, _change)
 
     def sweeps(lanes: tuple[Array, ...], rows: Array) -> tuple[Array, Array]:

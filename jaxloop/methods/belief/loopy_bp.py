@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters, propagate
 from jaxloop.methods.belief.incoming import with_neutral_edge
 from jaxloop.methods.built_in import method_options, named_method
@@ -48,7 +48,7 @@ class LoopyBP(BeliefPropagation):
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
         """Build the index tables that bring the messages on the edges to their spins."""
-        return Plan(wire(graph), message_floats(graph))
+        return Plan(build_wiring(graph), message_floats(graph))
 
     def estimate(self, tables: Wiring, block: Block) -> Estimate:
         """Run BP on each instance, and give its Bethe ln Z."""

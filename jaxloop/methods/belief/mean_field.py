@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.graphs.colouring import Colouring, colour
+from jaxloop.graphs.colouring import Colouring, colour_by_degree
 from jaxloop.graphs.graph import Graph
 from jaxloop.methods.belief.colour_sweep import sweep_colours
 from jaxloop.methods.built_in import named_method
@@ -68,7 +68,7 @@ class MeanField(Iterative):
 
     def plan(self, graph: Graph) -> Plan:
         """Colour the graph, so that spins which share no edge can be updated together."""
-        return Plan(MeanFieldTables(colour(graph), graph.edges.T), message_floats(graph))
+        return Plan(MeanFieldTables(colour_by_degree(graph), graph.edges.T), message_floats(graph))
 
     def estimate(self, tables: MeanFieldTables, block: Block) -> Estimate:
         """Iterate the magnetizations to a fixed point, and give their lower bound on ln Z."""

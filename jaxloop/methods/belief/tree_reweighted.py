@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.graphs.graph import Graph, find_edges
-from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.belief.bethe import BetheParameters, EdgeFields
 from jaxloop.methods.belief.incoming import sum_at_spins, with_neutral_edge
 from jaxloop.methods.built_in import named_method
@@ -95,7 +95,7 @@ class TreeReweightedBP(Iterative):
     def plan(self, graph: Graph) -> Plan:
         """Build the tables of BP, and each edge's share of a set of spanning forests."""
         shares = np.append(_forest_shares(graph), 1)[:, None]
-        return Plan(ReweightedTables(wire(graph), shares), message_floats(graph))
+        return Plan(ReweightedTables(build_wiring(graph), shares), message_floats(graph))
 
     def estimate(self, tables: ReweightedTables, block: Block) -> Estimate:
         """Iterate the messages, and give an upper bound on ln Z, whether or not they converge."""

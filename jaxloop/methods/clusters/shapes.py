@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxloop.graphs.bandwidth import bandwidth, narrowed
+from jaxloop.graphs.bandwidth import bandwidth, reduce_bandwidth
 from jaxloop.graphs.layout import Lattice
 
 Sides = tuple[int, ...]
@@ -89,7 +89,7 @@ def _box(lattice: Lattice, sides: Sides, width: int) -> Window | None:
     places = np.indices(sides).reshape(len(sides), -1).T
     pairs = _window(lattice, places, is_closed).links[:, :2]
     orders = _orders(lattice, places, is_closed)
-    improved = (narrowed(pairs, position, width) for position in orders[::-4])
+    improved = (reduce_bandwidth(pairs, position, width) for position in orders[::-4])
     for position in itertools.chain(orders, improved):
         if bandwidth(pairs, position) <= width:
             return _window(lattice, places[np.argsort(position)], is_closed)

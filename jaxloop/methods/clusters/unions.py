@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from jaxloop.graphs.bandwidth import bandwidth, narrowed
+from jaxloop.graphs.bandwidth import bandwidth, reduce_bandwidth
 from jaxloop.graphs.graph import Graph, adjacency, neighbour_lists, per_graph
 from jaxloop.graphs.wiring import round_up
 from jaxloop.methods.clusters.regions import Cells, RegionForm, Regions, Template, pack_templates
@@ -63,7 +63,7 @@ def _in_narrow_order(spins: list[int], neighbours: list[list[int]], width: int) 
             queue += [x for x, _ in rows[here] if x not in seen]
             seen.update(x for x, _ in rows[here])
     links = np.array([(here, *link) for here, row in enumerate(rows) for link in row])
-    position = narrowed(links[:, :2], np.argsort(queue), width)
+    position = reduce_bandwidth(links[:, :2], np.argsort(queue), width)
     if bandwidth(links[:, :2], position) > width:
         return None
     links[:, :2] = position[links[:, :2]]

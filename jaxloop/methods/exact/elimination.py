@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jaxloop.elimination.buckets import Buckets, bucket_log_z, plan_buckets
 from jaxloop.elimination.states import MOST_SPINS, AllStates, states_footprint, states_log_z
-from jaxloop.elimination.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
+from jaxloop.elimination.sweep import SweepPlan, plan_sweep, sweep_footprint, sweep_log_z
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.elimination import WIDTH_SEARCHED, Order, best_order
 from jaxloop.graphs.graph import Graph
@@ -60,11 +60,11 @@ class Exact(BlockMethod):
         tables = plan_sweep(graph, order) if order.sweep else plan_buckets(graph, order)
         return Plan(tables, count_floats(order))
 
-    def estimate(self, tables: AllStates | Sweep | Buckets, block: Block) -> Estimate:
+    def estimate(self, tables: AllStates | SweepPlan | Buckets, block: Block) -> Estimate:
         """Compute the exact ln Z of each instance: over all states, by a sweep, or by buckets."""
         if isinstance(tables, AllStates):
             return direct_estimate(states_log_z(tables, block.B, block.K))
-        if isinstance(tables, Sweep):
+        if isinstance(tables, SweepPlan):
             return direct_estimate(sweep_log_z(tables, block.B, block.K))
         return direct_estimate(bucket_log_z(tables, block.B, block.K))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.elimination.sweep import Sweep, plan_sweep, sweep_footprint, sweep_log_z
+from jaxloop.elimination.sweep import SweepPlan, plan_sweep, sweep_footprint, sweep_log_z
 from jaxloop.errors import check_integer, check_number
 from jaxloop.graphs.elimination import as_sweep
 from jaxloop.graphs.graph import Graph, single_graph
@@ -20,7 +20,7 @@ from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
 from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, direct_estimate
 from jaxloop.methods.mps.contraction import Contracted
 from jaxloop.methods.mps.grid import Grid, contract_grid, lay_out_grid, on_lattice, upright_places
-from jaxloop.methods.mps.mirror import shortfall
+from jaxloop.methods.mps.mirror import mirror_violation
 from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.curvature import Point, with_curvature
@@ -93,7 +93,7 @@ class WholeRows(Kernel):
         order = as_sweep(graph, upright_places(graph).ravel())
         return Plan(plan_sweep(graph, order), sweep_footprint(order))
 
-    def estimate(self, tables: Sweep, block: Block) -> Estimate:
+    def estimate(self, tables: SweepPlan, block: Block) -> Estimate:
         """Compute the exact ln Z of each instance row by row, with a truncation error of 0."""
         estimate = direct_estimate(sweep_log_z(tables, block.B, block.K))
         return estimate._replace(extras={"truncation_error": estimate.residual})
@@ -122,7 +122,7 @@ def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Fl
     """
 
     def of_lane(point: Point, moments: Point, error: Array) -> Array:
-        return shortfall(on_lattice(grid, *point), on_lattice(grid, *moments), error)
+        return mirror_violation(on_lattice(grid, *point), on_lattice(grid, *moments), error)
 
     return jax.vmap(of_lane, in_axes=-1)(point, moments, error + 16 * jnp.finfo(error.dtype).eps)
 

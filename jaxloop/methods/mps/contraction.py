@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.methods.mps.projection import project
+from jaxloop.methods.mps.projection import leading_subspace
 
 State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
 Terms = TypeVar("Terms")
@@ -74,7 +74,7 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[S
         """Truncate the bond to the left of one site, and pass the remainder on to the left."""
         factor, site = column
         joined = jnp.tensordot(site, rest, 1).reshape(size, size)
-        basis, lost = project(factor @ joined, chi, kept)
+        basis, lost = leading_subspace(factor @ joined, chi, kept)
         rest = joined @ basis.T
         norm = jnp.abs(rest).max()
         return rest / norm, (basis.reshape(chi, 2, chi), jnp.log(norm), lost)

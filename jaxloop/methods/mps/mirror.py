@@ -53,7 +53,7 @@ def _cheapest_set(prices: Float[Array, "R C"], walls: tuple[Array, Array]) -> Fl
     return lax.fori_loop(0, n_steps, step, start)[0]
 
 
-def shortfall(lattice: GridTerms, moments: GridTerms, error: Array) -> Float[Array, ""]:
+def mirror_violation(lattice: GridTerms, moments: GridTerms, error: Array) -> Float[Array, ""]:
     """Compute how far the moments violate a bound on the cost of flipping a domain of spins.
 
     True moments give 0, and a positive result shows that the mirror image of a domain is missing.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.batching import tuning
-from jaxloop.numerics.hashing import scrambled
+from jaxloop.numerics.hashing import hashed_uniforms
 
 _ITERATIONS = 3  # of subspace iteration: an odd number; more gain next to nothing
 
@@ -59,12 +59,12 @@ def _by_qr(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Projec
     def iterate(step: Array, basis: Array) -> Array:
         return _orthonormal(basis @ jnp.where(step % 2 == 0, matrix, matrix.T))
 
-    start = scrambled((count, len(matrix)), 0, matrix.dtype) - 0.5
+    start = hashed_uniforms((count, len(matrix)), 0, matrix.dtype) - 0.5
     basis = _first_rows(lax.fori_loop(0, _ITERATIONS, iterate, start), kept)
     return basis, ((matrix - matrix @ basis.T @ basis) ** 2).sum() / (matrix**2).sum()
 
 
-def project(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Projection:
+def leading_subspace(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Projection:
     """Find `count` orthonormal rows that best span the rows of a matrix, to truncate a bond.
 
     Returns them, with zeros past the first `kept`, and the share of the matrix's squared norm that

@@ -297,7 +297,7 @@ class ChainSet:
             totals["susceptibility"] = variances[:, 1] + square
         return totals
 
-    def at_infinite_temperature(self, known: Any, sampled: Float[Array, "S T ..."]) -> Array:
+    def where_beta_is_zero(self, known: Any, sampled: Float[Array, "S T ..."]) -> Array:
         """Take the `known` values where beta = 0, and the `sampled` ones at all other betas."""
         return jnp.where(self.is_beta_zero.reshape(-1, *[1] * (sampled.ndim - 2)), known, sampled)
 
@@ -313,7 +313,7 @@ class ChainSet:
             converged=~exact.converged,
             iterations=estimate.iterations,
         )
-        return jax.tree.map(self.at_infinite_temperature, exact, estimate)
+        return jax.tree.map(self.where_beta_is_zero, exact, estimate)
 
     def _random_states(self) -> Int8[Array, "T draws N"]:
         """Draw uniformly random states, which are the exact draws at beta = 0."""

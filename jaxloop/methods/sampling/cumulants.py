@@ -64,4 +64,4 @@ class CumulantChainSet(ChainSet):
             else jnp.where(self.largest.all(axis=0), jnp.nan, 0)
         )
         is_done = super().summarize(state)[1] if self.design.has_target else jnp.zeros(1, bool)
-        return self.at_infinite_temperature(free, sampled), is_done
+        return self.where_beta_is_zero(free, sampled), is_done

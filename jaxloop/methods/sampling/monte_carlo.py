@@ -24,7 +24,7 @@ from jaxloop.numerics.batching import ceil_div, tuning
 from jaxloop.numerics.seeds import Seed, as_seed, seed_array
 from jaxloop.request import Request, known_values
 from jaxloop.sampling.kernels.packed import WORD
-from jaxloop.sampling.ladder import SPACING, Rungs, count_rungs, count_rungs_blindly
+from jaxloop.sampling.ladder import SPACING, Rungs, count_rungs, count_rungs_by_size
 from jaxloop.sampling.overlaps import TESTED_BINS
 from jaxloop.sampling.schedules import Schedule, stage_ends
 
@@ -135,7 +135,7 @@ class MonteCarlo(BuiltIn):
         kernel = kernel_for(graph, np.abs(J)) if may_pack else "real"
         if kernel != "real":
             packed = self.build_sampler(request, kernel=kernel, has_fields=False)
-            if packed.unit_floats(graph.n_spins, graph.n_edges, False) <= _MOST_PACKED_FLOATS:
+            if packed.chain_set_floats(graph.n_spins, graph.n_edges, False) <= _MOST_PACKED_FLOATS:
                 return self.route_of(packed)
         # Only a run with a target is long enough to repay a separate program for zero field.
         return self.route_of(
@@ -153,7 +153,7 @@ class MonteCarlo(BuiltIn):
         if self.rungs:
             return Rungs(int(self.rungs) + n_betas - 1)
         if strongest is None:
-            return Rungs(count_rungs_blindly(request.graph.n_spins, n_betas))
+            return Rungs(count_rungs_by_size(request.graph.n_spins, n_betas))
         rungs = count_rungs(local_field_sizes(strongest), strongest.betas, preset.spacing)
         return rungs if preset.sweeps_hot_rungs_less else Rungs(rungs.total)
 

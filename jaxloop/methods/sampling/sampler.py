@@ -15,7 +15,7 @@ from jaxloop.methods.sampling.chain_sets import ChainSets, SampleInputs
 from jaxloop.methods.sampling.cumulants import CumulantChainSet
 from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import ceil_div, even_split, pad_leading, tuning
+from jaxloop.numerics.batching import ceil_div, even_split, pad_with_last, tuning
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.hashing import digest
 from jaxloop.sampling.layout import Layout, is_dense, lay_out
@@ -45,12 +45,12 @@ class Sampler(Kernel):
     def plan(self, graph: Graph | GraphStack) -> Plan:
         """Lay out the graph for the sweeps, and estimate one instance's memory and sweep time."""
         n_instances = self.design.n_samples * self.n_betas
-        floats = self.unit_floats(graph.n_spins, graph.n_edges, is_dense(graph))
+        floats = self.chain_set_floats(graph.n_spins, graph.n_edges, is_dense(graph))
         # Message passing takes about as long for each float of its footprint as 16 updates do.
         one_sweep = self.design.sweep_work(graph.n_spins, graph.n_edges) / 16
         return Plan(lay_out(graph), ceil_div(floats, n_instances), one_sweep / n_instances)
 
-    def unit_floats(self, n_spins: int, n_edges: int, dense: bool) -> int:
+    def chain_set_floats(self, n_spins: int, n_edges: int, dense: bool) -> int:
         """Estimate the memory of one chain set, in floats.
 
         It counts the states with their copies, the couplings, the draws, and the sums of a segment
@@ -72,15 +72,15 @@ class Sampler(Kernel):
         They are enough to fill the device, within its memory.
         """
         limits, design = tuning(), self.design
-        by_memory = limits.block_floats // self.unit_floats(n_spins, n_edges, dense)
+        by_memory = limits.block_floats // self.chain_set_floats(n_spins, n_edges, dense)
         by_size = limits.group_floats // (n_spins * design.n_lanes)
         return even_split(n_sets, min(by_memory, by_size))
 
-    def units_that_fill(self, graph: Graph | GraphStack) -> int:
+    def max_group_size(self, graph: Graph | GraphStack) -> int:
         """Count the chain sets that run side by side on one core or device, if there are enough."""
         return self.group_size(2**30, graph.n_spins, graph.n_edges, is_dense(graph))
 
-    def units_of(self, plan: Layout, batch: Batch, extra: Any = None) -> ChainSets:
+    def build_chain_sets(self, plan: Layout, batch: Batch, extra: Any = None) -> ChainSets:
         """Arrange a batch as `ChainSets`, with rising betas, and B and K at the largest one.
 
         The samples are padded to whole chain sets. `extra` has further data of each sample.
@@ -92,7 +92,7 @@ class Sampler(Kernel):
         n_sets, is_stack = ceil_div(n_samples, size), plan.row.ndim > 1
         group = self.group_size(n_sets, n_spins, K.shape[-1], not plan.steps)
         own = jax.tree.map(
-            lambda x: pad_leading(x, n_sets * size).reshape(n_sets, size, *x.shape[1:]),
+            lambda x: pad_with_last(x, n_sets * size).reshape(n_sets, size, *x.shape[1:]),
             SampleInputs(plan if is_stack else None, B, K, batch.numbers, extra),
         )
         layout = None if is_stack else plan
@@ -105,7 +105,9 @@ class Sampler(Kernel):
         moments come from further runs, as sampled cumulants.
         """
         fixed = lax.stop_gradient(batch)
-        estimate = in_batch_order(fixed, fixed.finished or self.units_of(plan, fixed).run_all())
+        estimate = in_batch_order(
+            fixed, fixed.finished or self.build_chain_sets(plan, fixed).run_all()
+        )
         if estimate.moments is None:
             return estimate
 
@@ -114,7 +116,7 @@ class Sampler(Kernel):
             design = dataclasses.replace(self.design, kernel="real", has_fields=True)
             at_point, order = Batch(*point, *tables[1:]), _rising(tables[1])
             vectors = [jnp.concatenate(x, axis=-1)[:, order] for x in (moments, *directions)]
-            chain_sets = dataclasses.replace(self, design=design).units_of(
+            chain_sets = dataclasses.replace(self, design=design).build_chain_sets(
                 tables[0], at_point, vectors
             )
             change = in_batch_order(
@@ -136,7 +138,7 @@ class Sampler(Kernel):
         )
 
 
-def samples_together(kernel: Kernel) -> int:
+def samples_per_chain_set(kernel: Kernel) -> int:
     """Count the samples that a kernel packs into one word. A batch is cut only between words."""
     return kernel.design.n_samples if isinstance(kernel, Sampler) else 1
 

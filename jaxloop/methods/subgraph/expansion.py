@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxloop.methods.subgraph.elimination_steps import EliminationSteps, lay_out_steps
 from jaxloop.methods.subgraph.loops import LOOPS_IN_A_PASS, STRETCH, loops_log_weight
 from jaxloop.methods.subgraph.selection import Subgraph
-from jaxloop.methods.subgraph.sums import measure
+from jaxloop.methods.subgraph.sums import sum_subgraph
 from jaxloop.methods.surroundings import Messages, total_fields
 from jaxloop.numerics.arrays import take
 
@@ -25,7 +25,7 @@ class SplitGraph(NamedTuple):
     steps: EliminationSteps
 
 
-def divide(ends: Int[Array, "E 2"], subgraph: Subgraph) -> SplitGraph:
+def split_graph(ends: Int[Array, "E 2"], subgraph: Subgraph) -> SplitGraph:
     """Split the edges `ends` into the subgraph and the loops, and build the subgraph's steps."""
     return SplitGraph(ends.T, ~subgraph.is_kept, lay_out_steps(ends, subgraph))
 
@@ -41,7 +41,7 @@ def subgraph_log_z(tables: SplitGraph, B: Array, K: Array, u: Messages) -> Float
     alignment = (B * jnp.tanh(total_fields(ends, B, u))).sum(axis=0)
     share = 1 - 1 / (1 + (jnp.clip(alignment, -1e4, 1e4) / _HALF_FEEDBACK) ** 4)
     fed_back = jnp.where(is_loop[:, None], share * u, 0)
-    summed = measure(steps, total_fields(ends, B, fed_back), K)
+    summed = sum_subgraph(steps, total_fields(ends, B, fed_back), K)
     return summed.log_z + loops_log_weight(steps, summed, ends, is_loop, K, fed_back)
 
 

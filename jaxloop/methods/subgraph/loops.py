@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxloop.methods.subgraph.elimination_steps import EliminationSteps
 from jaxloop.methods.subgraph.sums import SubgraphSums
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import any_lane, ceil_div
+from jaxloop.numerics.batching import any_under_vmap, ceil_div
 from jaxloop.numerics.bits import flip_bit, spin_at
 from jaxloop.numerics.parts import Part, sum_of_parts
 
@@ -60,7 +60,9 @@ def _one_pass(passes: _LoopPasses, number: Array) -> Part:
         """Run `STRETCH` steps of `climb`, or skip them if they are only padding."""
         nothing = jnp.zeros((STRETCH, *means.shape[2:]), means.dtype)
         return lax.cond(
-            any_lane(inputs[0]), lambda: lax.scan(climb, means, inputs[1]), lambda: (means, nothing)
+            any_under_vmap(inputs[0]),
+            lambda: lax.scan(climb, means, inputs[1]),
+            lambda: (means, nothing),
         )
 
     def log_weight(conditional: Array, joint: Array, factors: Float[Array, "C 2 W"]) -> Array:

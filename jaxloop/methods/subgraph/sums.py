@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxloop.methods.subgraph.elimination_steps import EliminationSteps
 from jaxloop.numerics.arrays import materialize, take
-from jaxloop.numerics.bits import flip_bit, pull_of, spin_at
+from jaxloop.numerics.bits import flip_bit, local_field_table, spin_at
 from jaxloop.numerics.ising import log_add
 
 Tables = Float[Array, "N+1 states W"]
@@ -24,7 +24,7 @@ class SubgraphSums(NamedTuple):
     magnetization: Float[Array, "N+1 W"]  # of each step's spin
 
 
-def measure(
+def sum_subgraph(
     steps: EliminationSteps, B: Float[Array, "N W"], K: Float[Array, "E W"]
 ) -> SubgraphSums:
     """Sum a subgraph exactly, and give its ln Z, its tables' probabilities and magnetizations.
@@ -39,7 +39,7 @@ def measure(
         step, field, couplings = inputs
         spin, size = spin_at(step.bit, stack[0]), lax.stop_gradient(jnp.abs(field))
         # The spin's own field is kept apart, so that a huge one does not swallow the rest.
-        table = stack[step.level] + spin * pull_of(couplings)
+        table = stack[step.level] + spin * local_field_table(couplings)
         top = lax.stop_gradient(table.max(axis=0))
         table = materialize(table - top + (spin * field - size))
         summed = materialize(log_add(table, flip_bit(table, step.bit)))

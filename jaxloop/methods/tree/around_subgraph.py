@@ -15,8 +15,8 @@ from jaxloop.methods.series import ReferenceWidth, Series
 from jaxloop.methods.subgraph.expansion import (
     SWEEPS,
     SplitGraph,
-    divide,
     effective_couplings,
+    split_graph,
     subgraph_floats,
     subgraph_log_z,
 )
@@ -93,7 +93,7 @@ class AroundSubgraph(Series):
             is_exact = (~subgraph.is_kept & (strength != 0)).sum() <= 1
             factor = jnp.where(is_exact, 0, 3 * ratio + jnp.minimum(0.5, 2 * jnp.sqrt(ratio)))
             return ReferenceWidth(
-                divide(ends, narrow), lambda change: factor + jnp.zeros_like(change)
+                split_graph(ends, narrow), lambda change: factor + jnp.zeros_like(change)
             )
 
-        return self.estimate_series(divide(ends, subgraph), make_reference, bp, block)
+        return self.estimate_series(split_graph(ends, subgraph), make_reference, bp, block)

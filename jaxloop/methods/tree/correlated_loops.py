@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxloop.errors import check_integer
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.kernel import Block, Estimate, Plan
@@ -74,7 +74,7 @@ class CorrelatedLoops(Iterative, OnTree):
         candidates = find_candidates(graph, self.distance) if self.distance else None  # type: ignore[arg-type]
         n_pairs = 0 if candidates is None else len(candidates.slots)
         floats = 3 * tree_floats(graph) + n_pairs * (100 + 12 * graph.n_spins.bit_length())
-        return Plan(LoopTables(scaffold(graph), wire(graph), candidates), floats)
+        return Plan(LoopTables(scaffold(graph), build_wiring(graph), candidates), floats)
 
     def may_be_trapped(self, request: Request) -> bool:
         """Tell that no symmetry can trap the run: flipping all spins keeps its messages."""

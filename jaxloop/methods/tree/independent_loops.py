@@ -14,10 +14,10 @@ from jaxloop.methods.route import Route
 from jaxloop.methods.series import MAX_WIDTH, SERIES_ADVICE, is_within_width
 from jaxloop.methods.tree.around_subgraph import AroundSubgraph
 from jaxloop.methods.tree.on_tree import OnTree, split_block
-from jaxloop.numerics.ising import checked_log, magnitude, sign
+from jaxloop.numerics.ising import log_or_nan, magnitude, sign
 from jaxloop.request import Request
 from jaxloop.trees.contract import tree_fields, tree_log_z
-from jaxloop.trees.paths import agreement, loop_paths
+from jaxloop.trees.paths import loop_paths, product_probabilities
 from jaxloop.trees.scaffold import Scaffold
 
 
@@ -74,7 +74,7 @@ class IndependentLoops(OnTree):
         log_z = tree_log_z(split.K, fields)
         if len(split.loop_K):
             paths, top = loop_paths(tree.rooted, split.K, fields)
-            satisfied, broken = agreement(paths, top, sign(split.loop_K))
+            satisfied, broken = product_probabilities(paths, top, sign(split.loop_K))
             strength = magnitude(split.loop_K)
-            log_z += (strength + checked_log(satisfied + jnp.exp(-2 * strength) * broken)).sum(0)
+            log_z += (strength + log_or_nan(satisfied + jnp.exp(-2 * strength) * broken)).sum(0)
         return direct_estimate(log_z)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.graphs.wiring import Wiring, wire
+from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.belief.bethe import BetheParameters
 from jaxloop.methods.belief.incoming import with_neutral_edge
 from jaxloop.methods.belief.loopy_bp import BeliefPropagation
@@ -43,7 +43,7 @@ class IndependentSites(BeliefPropagation, OnTree):
 
     def plan(self, graph: Graph | GraphStack) -> Plan:
         """Build the tables of the spanning tree, and those of BP on the graph's edges."""
-        return Plan((scaffold(graph), wire(graph)), tree_floats(graph))
+        return Plan((scaffold(graph), build_wiring(graph)), tree_floats(graph))
 
     def estimate(self, tables: tuple[Scaffold, Wiring], block: Block) -> Estimate:
         """Compute ln Z as the tree's, corrected by BP on the loop edges in the tree's fields."""

@@ -14,20 +14,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.wiring import Wiring
-from jaxloop.numerics.arrays import over_rows, put, summed, take, tiled
+from jaxloop.numerics.arrays import over_rows, put, sum_short_axis, take, tiled
 from jaxloop.numerics.bits import spin_values
 from jaxloop.numerics.implicit import Equations
-from jaxloop.numerics.ising import checked_log
-from jaxloop.trees.contract import Fields, NodeValues
-from jaxloop.trees.paths import agreement, edge_channels
+from jaxloop.numerics.ising import log_or_nan
+from jaxloop.trees.contract import NodeValues, TreeFields
+from jaxloop.trees.paths import edge_channels, product_probabilities
 from jaxloop.trees.rooted import Rooted
-from jaxloop.trees.steiner import Joins, Weights, average_product, joint_table, reduce_tree
+from jaxloop.trees.steiner import Joins, ReducedTree, average_product, joint_table, reduce_tree
 
 PerLoop = Float[Array, "L+1 W"]
 # The messages of the stars at both ends of each loop, then those of each pair to its loops.
 Ratios = Float[Array, "2 L+1+P W"]
 # A small star is reduced to the distribution of its other spins, relative to its centre.
-Star = Weights | Float[Array, "states n W"]
+Star = ReducedTree | Float[Array, "states n W"]
 
 _MOST_TABULATED = 3  # loops in a star
 
@@ -68,7 +68,7 @@ def build_factors(
     wiring: Wiring,
     rooted: Rooted,
     K: NodeValues,
-    fields: Fields,
+    fields: TreeFields,
     weights: tuple[Array, Array, Array],
     pairs: Int[Array, "2 P"],
 ) -> tuple[Factors, LoopParameters]:
@@ -111,13 +111,13 @@ def build_factors(
         both = _both_satisfied(joins.pop(), reduced.pop(), take(product, pairs))
     joins.pop()
     paths, top = reduced.pop()
-    probability = agreement(paths[0], jnp.unstack(top, axis=1), product)[0]
+    probability = product_probabilities(paths[0], jnp.unstack(top, axis=1), product)[0]
     tables = tuple(map(_tabulated_if_small, joins, reduced))
     factors = Factors(tuple(stars), tuple(joins), position, pairs)
     return factors, LoopParameters(absent, present, product, probability, tables, both)
 
 
-def _tabulated_if_small(joins: Joins, weights: Weights) -> Star:
+def _tabulated_if_small(joins: Joins, weights: ReducedTree) -> Star:
     """Turn the reduced tree of a star of at most 3 loops into a table of probabilities.
 
     The table is over the star's other spins, relative to its centre. Larger stars keep `weights`.
@@ -130,11 +130,11 @@ def _tabulated_if_small(joins: Joins, weights: Weights) -> Star:
     return up + down[::-1]
 
 
-def _both_satisfied(joins: Joins, weights: Weights, product: Float[Array, "2 P W"]) -> Array:
+def _both_satisfied(joins: Joins, weights: ReducedTree, product: Float[Array, "2 P W"]) -> Array:
     """Compute for each pair of loops the tree's probability that both have their spin `product`."""
     first, second = jnp.split(spin_values(4, product.dtype), 2, axis=1)
     counts = ((first * second)[..., None, None] == product).all(axis=1)
-    return summed(jnp.where(counts, joint_table(joins, weights), 0), axis=0)
+    return sum_short_axis(jnp.where(counts, joint_table(joins, weights), 0), axis=0)
 
 
 def _star_sum(
@@ -145,14 +145,14 @@ def _star_sum(
     Returns the average as a value and the log of its scale. `end_weights` are each loop's weights
     if its spins agree and if not. Given the centre's spin, they are a field on the other end.
     """
-    if isinstance(star, Weights):
+    if isinstance(star, ReducedTree):
         centre = jnp.zeros_like(end_weights[:1]).at[:, :, 0].set(1)
         if_up = jnp.concatenate([centre, end_weights])
         value, log_scale = average_product(joins, star, jnp.stack([if_up, if_up[:, :, ::-1]], 3))
-        return summed(value, axis=1), log_scale
+        return sum_short_axis(value, axis=1), log_scale
     for weight_pair in reversed(jnp.unstack(end_weights.swapaxes(1, 2))):
         halves = star.reshape(2, -1, *star.shape[1:])
-        star = summed(halves * tiled(weight_pair, halves.shape[1], 1), axis=0)
+        star = sum_short_axis(halves * tiled(weight_pair, halves.shape[1], 1), axis=0)
     return star[0], jnp.zeros_like(star[0])
 
 
@@ -269,7 +269,7 @@ def _log_magnitude(factors: Factors, parameters: LoopParameters, ratios: Ratios)
     """Compute ln of the absolute value of the Bethe approximation of the sum over the loops."""
     terms = _bethe_terms(factors, parameters, ratios)
     return jnp.asarray(
-        sum(power * (checked_log(jnp.abs(x)).sum(axis=0) + scale) for power, x, scale in terms)
+        sum(power * (log_or_nan(jnp.abs(x)).sum(axis=0) + scale) for power, x, scale in terms)
     )
 
 

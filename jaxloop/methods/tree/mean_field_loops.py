@@ -12,27 +12,27 @@ from jaxloop.methods.kernel import Block, Estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.implicit import Equations, implicit
-from jaxloop.numerics.ising import checked_log, magnitude, message
-from jaxloop.trees.contract import Fields, tree_fields, tree_log_z
-from jaxloop.trees.measure import Split, Tree, regauge, to_edges, to_spins
+from jaxloop.numerics.ising import log_or_nan, magnitude, message
+from jaxloop.trees.contract import TreeFields, tree_fields, tree_log_z
+from jaxloop.trees.measure import SplitModel, Tree, regauge, to_edges, to_spins
 from jaxloop.trees.paths import loop_joint
 from jaxloop.trees.scaffold import Scaffold
 
 LoopFields = Float[Array, "2 L W"]
 
 
-def _fields_with_loops(tree: Tree, split: Split, added: LoopFields) -> Fields:
+def _fields_with_loops(tree: Tree, split: SplitModel, added: LoopFields) -> TreeFields:
     """Compute the tree's cavity and total fields, with the fields `added` at the loops' ends."""
     return tree_fields(tree.contraction, split.B.at[tree.rooted.loop_ends].add(added), split.K)
 
 
-def _naive_update(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
+def _naive_update(tree: Tree, split: SplitModel, added: LoopFields) -> LoopFields:
     """Update the fields that replace each loop: K/2 times the magnetization of its other end."""
     partner = take(_fields_with_loops(tree, split, added).total, tree.rooted.loop_ends[::-1])
     return split.loop_K / 2 * jnp.tanh(partner)
 
 
-def _cavity_update(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
+def _cavity_update(tree: Tree, split: SplitModel, added: LoopFields) -> LoopFields:
     """Update the fields that replace each loop: K/2 times its other end's cavity magnetization.
 
     That magnetization is taken without the loop's own two fields.
@@ -41,11 +41,11 @@ def _cavity_update(tree: Tree, split: Split, added: LoopFields) -> LoopFields:
     undo = jnp.exp(jnp.stack([-added, added]) - magnitude(added))
     without = joint * undo[:, None, 0] * undo[None, :, 1]
     first, second = (without[0] - without[1]).sum(0), (without[:, 0] - without[:, 1]).sum(0)
-    norm = jnp.exp(checked_log(without.sum(axis=(0, 1))))
+    norm = jnp.exp(log_or_nan(without.sum(axis=(0, 1))))
     return split.loop_K / 2 * jnp.stack([second, first]) / norm
 
 
-def _log_z(tree: Tree, split: Split, added: LoopFields) -> Array:
+def _log_z(tree: Tree, split: SplitModel, added: LoopFields) -> Array:
     """Compute ln Z of the tree, with the fields `added` at the loops' ends."""
     return tree_log_z(split.K, _fields_with_loops(tree, split, added))
 

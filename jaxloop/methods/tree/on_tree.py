@@ -19,7 +19,7 @@ from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.seeds import Seed, as_seed, random_stream
 from jaxloop.request import Request
-from jaxloop.trees.measure import Split, Tree, build_tree, split_model
+from jaxloop.trees.measure import SplitModel, Tree, build_tree, split_model
 from jaxloop.trees.scaffold import Scaffold, scaffold
 
 
@@ -96,7 +96,7 @@ def tree_floats(graph: Graph | GraphStack) -> int:
     return (20 + 3 * graph.n_spins.bit_length()) * (graph.n_spins + graph.n_edges)
 
 
-def split_block(tables: Scaffold, block: Block) -> tuple[Tree, Split]:
+def split_block(tables: Scaffold, block: Block) -> tuple[Tree, SplitModel]:
     """Build the spanning tree of a block's sample, and split B and K into the tree and the loops.
 
     Returns the tree, and the parameters in the gauge in which it is ferromagnetic.

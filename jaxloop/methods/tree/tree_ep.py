@@ -16,9 +16,9 @@ from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
 from jaxloop.numerics.arrays import Table, put, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.implicit import Equations
-from jaxloop.numerics.ising import checked_log, log_2cosh, log_pair, message
+from jaxloop.numerics.ising import log_2cosh, log_or_nan, log_pair, message
 from jaxloop.trees.contract import tree_fields, tree_log_z
-from jaxloop.trees.measure import Split, Tree, regauge
+from jaxloop.trees.measure import SplitModel, Tree, regauge
 from jaxloop.trees.rings import (
     STRETCH,
     Rings,
@@ -26,7 +26,7 @@ from jaxloop.trees.rings import (
     lay_out_rings,
     products_around,
     products_before,
-    transfer,
+    transfer_matrix,
 )
 from jaxloop.trees.scaffold import Scaffold, scaffold
 
@@ -53,13 +53,13 @@ class _Paths(NamedTuple):
     field: Float[Array, "C W"]
 
 
-def _corrected(rings: Rings, split: Split, corrections: Corrections) -> tuple[Array, Array]:
+def _corrected(rings: Rings, split: SplitModel, corrections: Corrections) -> tuple[Array, Array]:
     """Give the tree's fields and couplings (B, K), with the corrections of all loops added."""
     B = put(split.B, rings.node, corrections[1], "add")
     return B, put(split.K, rings.child, corrections[0], "add")
 
 
-def _paths(tables: Tables, split: Split, corrections: Corrections) -> _Paths:
+def _paths(tables: Tables, split: SplitModel, corrections: Corrections) -> _Paths:
     """Reduce the corrected tree to each loop's ring, and take out that loop's own corrections."""
     tree, rings = tables
     B, K = _corrected(rings, split, corrections)
@@ -76,12 +76,12 @@ def _paths(tables: Tables, split: Split, corrections: Corrections) -> _Paths:
     return _Paths(log_z, coupling - corrections[0], field - corrections[1])
 
 
-def _update(tables: Tables, split: Split, corrections: Corrections) -> Corrections:
+def _update(tables: Tables, split: SplitModel, corrections: Corrections) -> Corrections:
     """Compute each loop's new corrections, which give its path the marginals of the closed ring."""
     rings = tables[1]
     _, K, B = _paths(tables, split, corrections)
-    before, after = products_around(transfer(B, K), rings)
-    rest = transfer(jnp.zeros_like(K), K).then(after).rolled(-1).then(before)
+    before, after = products_around(transfer_matrix(B, K), rings)
+    rest = transfer_matrix(jnp.zeros_like(K), K).then(after).rolled(-1).then(before)
     a, b, c, d = (jnp.log(jnp.where(rings.last[:, None], 1, x)) for x in rest[:4])
     through, on_near = ((a + d) - (b + c)) / 4, ((a - d) + (c - b)) / 4
     on_far = jnp.roll(((a - d) + (b - c)) / 4, 1, axis=0)
@@ -92,7 +92,7 @@ def _update(tables: Tables, split: Split, corrections: Corrections) -> Correctio
     return jnp.stack([through, jnp.where((rings.node > 0)[:, None], field, 0)])
 
 
-def _expand(tables: Tables, split: Split, corrections: Corrections) -> tuple:
+def _expand(tables: Tables, split: SplitModel, corrections: Corrections) -> tuple:
     """Extend the corrections by the paths' beliefs, to the state in which ln Z is stationary.
 
     Returns the corrections, the transfer matrix of each loop's path, the field at its last spin,
@@ -100,12 +100,14 @@ def _expand(tables: Tables, split: Split, corrections: Corrections) -> tuple:
     """
     rings = tables[1]
     log_z, K, B = _paths(tables, split, corrections)
-    path = Transfer(*(take(x, rings.closing) for x in products_before(transfer(B, K), rings.first)))
+    path = Transfer(
+        *(take(x, rings.closing) for x in products_before(transfer_matrix(B, K), rings.first))
+    )
     end = take(B, rings.closing)
     return corrections, path, end, log_z.sum(axis=0)
 
 
-def _functional(tables: Tables, split: Split, state: tuple) -> Array:
+def _functional(tables: Tables, split: SplitModel, state: tuple) -> Array:
     """Compute ln Z of the corrected tree, plus each loop's ln Z of its ring minus that of its path.
 
     It is NaN if the paths do not fit their array.
@@ -113,10 +115,10 @@ def _functional(tables: Tables, split: Split, state: tuple) -> Array:
     tree, rings = tables
     corrections, path, end, paths_log_z = state
     B, K = _corrected(rings, split, corrections)
-    closed = path.then(transfer(end, split.loop_K))
+    closed = path.then(transfer_matrix(end, split.loop_K))
     # A loop that pads a stack is a ring of one free spin.
     spare = (tree.rooted.loop_ends[0] == 0)[:, None]
-    rings_log_z = jnp.where(spare, 0, closed.log_scale + checked_log(closed.a + closed.d))
+    rings_log_z = jnp.where(spare, 0, closed.log_scale + log_or_nan(closed.a + closed.d))
     gain = jnp.where(rings.fits, rings_log_z.sum(axis=0) - paths_log_z, jnp.nan)
     return tree_log_z(K, tree_fields(tree.contraction, B, K)) + gain
 

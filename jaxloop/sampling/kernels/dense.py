@@ -61,7 +61,7 @@ class DenseKernel(RealKernel):
 
         return functools.partial(repeat_sweeps, sweep)
 
-    def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+    def neighbour_fields(self, spins: Spins) -> Float[Array, "P L"]:
         """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         return matmul(self.matrix, spins)
 
@@ -103,6 +103,6 @@ class BipartiteKernel(RealKernel):
 
         return sweeps
 
-    def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+    def neighbour_fields(self, spins: Spins) -> Float[Array, "P L"]:
         """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         return jnp.concatenate(list(map(matmul, self.matrices, self._sides(spins)[::-1])))

@@ -55,7 +55,9 @@ def plain_kernel(
     further, huge fields that fix the clamped spins.
     """
     kind, all_up = kernel_class(layout), jnp.ones((len(layout.spin), 1), jnp.float32)
-    coupling_sum = take(kind(layout, (h, h), jnp.abs(J), False).pulls(all_up)[:, 0], layout.row)
+    coupling_sum = take(
+        kind(layout, (h, h), jnp.abs(J), False).neighbour_fields(all_up)[:, 0], layout.row
+    )
     n_terms = max((steps.edge.shape[1] for steps in layout.steps), default=len(h))
     rounding = 2.0**-23 * math.sqrt(n_terms + 1) * (coupling_sum + jnp.abs(h))
     kernel = _WITH_FAIR_TIES[kind](layout, (h + clamps, rounding), J, True)

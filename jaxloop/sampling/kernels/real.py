@@ -67,13 +67,13 @@ class RealKernel:
         """Build the function (spins, time, count) -> spins that runs `count` sweeps."""
         raise NotImplementedError
 
-    def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+    def neighbour_fields(self, spins: Spins) -> Float[Array, "P L"]:
         """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         raise NotImplementedError
 
     def bond_weight(self, spins: Spins) -> Float[Array, " L"]:
         """Compute the sum of K_ij s_i s_j over all edges, for each lane."""
-        return materialize(spins * self.pulls(spins)).sum(axis=0) / 2
+        return materialize(spins * self.neighbour_fields(spins)).sum(axis=0) / 2
 
     def rms_local_field(self) -> Array:
         """Estimate the RMS local field at the largest beta, without the excess fields."""
@@ -126,7 +126,9 @@ class RealKernel:
         These conditional means are less noisy than the spins themselves. The first is in the order
         of the rows, and the second is None without `edges`.
         """
-        fields = materialize(self.local_fields(self.pulls(spins), self.row_fields, scales))
+        fields = materialize(
+            self.local_fields(self.neighbour_fields(spins), self.row_fields, scales)
+        )
         if not edges:
             return jnp.tanh(fields), None
 

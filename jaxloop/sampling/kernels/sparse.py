@@ -52,7 +52,7 @@ class SparseKernel(RealKernel):
         ]
         return stepwise_sweeper(self.layout, tables, update)
 
-    def pulls(self, spins: Spins) -> Float[Array, "P L"]:
+    def neighbour_fields(self, spins: Spins) -> Float[Array, "P L"]:
         """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
         by_class = []
         for K, steps in zip(self.couplings, self.layout.steps, strict=True):

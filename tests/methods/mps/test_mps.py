@@ -6,7 +6,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.methods.mps.grid import lay_out_grid, on_lattice, upright_places
-from jaxloop.methods.mps.mirror import shortfall
+from jaxloop.methods.mps.mirror import mirror_violation
 from tests.support import close, enumerate_model, random_model, slow, tolerate_flags
 
 WIDE = jl.graphs.square(10)
@@ -77,9 +77,12 @@ def test_moments_without_their_mirror_image_fall_short():
     graph, h = jl.graphs.square((3, 4)), np.append(30.0, np.full(11, -0.7))
     grid, model = lay_out_grid(graph, upright_places(graph)), jl.Ising(graph, 3.0, h)
     exact, lattice = enumerate_model(model), on_lattice(grid, model.h, model.J)
-    assert shortfall(lattice, on_lattice(grid, exact.magnetization, exact.correlation), 0.0) == 0
+    assert (
+        mirror_violation(lattice, on_lattice(grid, exact.magnetization, exact.correlation), 0.0)
+        == 0
+    )
     all_up = on_lattice(grid, np.ones(12), np.ones(17))
-    close(shortfall(lattice, all_up, 0.0), 0.99 * np.arctanh(0.99) + 11 * 0.7 - 2 * 3.0)
+    close(mirror_violation(lattice, all_up, 0.0), 0.99 * np.arctanh(0.99) + 11 * 0.7 - 2 * 3.0)
 
 
 @slow

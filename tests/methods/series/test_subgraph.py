@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.methods.subgraph.expansion import divide, subgraph_log_z
+from jaxloop.methods.subgraph.expansion import split_graph, subgraph_log_z
 from jaxloop.methods.subgraph.loops import LOOPS_IN_A_PASS, loops_log_weight
 from jaxloop.methods.subgraph.selection import choose_subgraph
-from jaxloop.methods.subgraph.sums import measure
+from jaxloop.methods.subgraph.sums import sum_subgraph
 from tests.support import close, enumerate_model, random_model, slow
 
 # Two components, one of them dense, and a lone spin.
@@ -20,7 +20,7 @@ ENDS, WIDTH = jnp.asarray(GRAPH.edges), 2
 @jax.jit
 def chosen(weight):
     subgraph = choose_subgraph(ENDS, weight, jnp.full(GRAPH.n_spins, -1, jnp.int32), WIDTH)
-    return subgraph, divide(ENDS, subgraph)
+    return subgraph, split_graph(ENDS, subgraph)
 
 
 def width_in_order(edges, step):
@@ -54,7 +54,7 @@ def test_the_loops_averages_equal_enumeration():
 
     @jax.jit
     def both(B, K):
-        summed = measure(steps, B, K)
+        summed = sum_subgraph(steps, B, K)
         return summed.log_z, loops_log_weight(steps, summed, ends, is_loop, K, u[..., None])
 
     log_z, loops = both(model.h[:, None], model.J[:, None])
