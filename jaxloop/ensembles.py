@@ -42,6 +42,7 @@ class _PytreeDataclass:
     """
 
     def __init_subclass__(cls) -> None:
+        """Register each subclass with JAX as a pytree."""
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -91,6 +92,7 @@ class PlusMinus(_PytreeDataclass):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
+        """Check that `p` lies in [0, 1], and that `scale` is not negative."""
         self._check_field("p", 0, 1)
         self._check_field("scale", 0)
 
@@ -113,6 +115,7 @@ class Gaussian(_PytreeDataclass):
     std: float = 1.0
 
     def __post_init__(self) -> None:
+        """Check that `mean` is a number, and that `std` is not negative."""
         self._check_field("mean")
         self._check_field("std", 0)
 
@@ -136,6 +139,7 @@ class Uniform(_PytreeDataclass):
     high: float = 1.0
 
     def __post_init__(self) -> None:
+        """Check that the limits are numbers, with `low` <= `high`."""
         self._check_field("low")
         self._check_field("high", -math.inf if is_traced(self.low) else self.low)
 

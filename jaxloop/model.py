@@ -174,6 +174,7 @@ class Ising:
         return Ising.tree_unflatten(graph, leaves)
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Refuse any change, since a model is immutable."""
         raise AttributeError("A model is immutable. Make a new one: jl.Ising(model.graph, J, h).")
 
     def __repr__(self) -> str:

@@ -66,6 +66,7 @@ class Monitor:
     """
 
     def __init__(self, progress: bool | None = False, time_limit: float | None = None) -> None:
+        """Start the clock, and open a progress bar if `progress` asks for one."""
         time_limit = None if time_limit == math.inf else time_limit
         self.time_limit = None if time_limit is None else check_number("time_limit", time_limit)
         self._deadline = math.inf if self.time_limit is None else self.time_limit

@@ -17,6 +17,8 @@ else:
 
 PathLike = str | os.PathLike[str]
 
+_LOCK_FILES: set[Path] = set()  # that this process holds
+
 
 def as_path(path: object) -> Path:
     """Convert a user's path to a `Path` with `~` expanded; any other type raises an InputError."""
@@ -84,9 +86,17 @@ def exclusive_use(path: PathLike) -> Iterator[bool]:
             while is_free := _try_lock((file := stack.enter_context(marker.open("ab"))).fileno()):
                 # The last owner may have removed the file between our opening and locking it.
                 if marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno())):
+                    _LOCK_FILES.add(marker)
+                    stack.callback(_LOCK_FILES.discard, marker)
                     stack.callback(_remove_quietly, marker)
                     break
         yield is_free
+
+
+def remove_lock_files() -> None:
+    """Delete the hidden files of this process's locks, when a signal is about to end it."""
+    for marker in list(_LOCK_FILES):
+        _remove_quietly(marker)
 
 
 def _remove_quietly(path: Path) -> None:

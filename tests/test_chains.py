@@ -104,6 +104,7 @@ def test_every_kernel_updates_in_the_order_of_the_manual(graph, kind):
     assert np.array_equal(chains.advance(model, 2).spins, spins)
 
 
+@slow
 @pytest.mark.parametrize(
     "graph",
     [jl.graphs.random_regular(24, 8), jl.graphs.complete(101), bipartite(14, 14)],
@@ -120,6 +121,7 @@ def test_a_tie_at_zero_temperature_is_a_fair_coin(graph):
     close(chains.spins[..., 0].mean(axis=1), 0, 0.07)
 
 
+@slow
 @both_kinds
 def test_huge_terms_leave_the_other_spins_right(tempering):
     J, h = np.zeros(GRAPH.n_edges), np.zeros(9)
@@ -137,6 +139,7 @@ def test_clamps_that_weight_decay_has_shrunk_still_hold():
     assert_moments(start(model).advance(model, 60).spins, model)
 
 
+@slow
 def test_tempered_chains_recover_from_a_value_that_was_not_valid():
     broken = jl.Ising.tree_unflatten(GRAPH, (np.nan * MODEL.J, MODEL.h, MODEL.offset, None))
     assert np.isnan(start(broken).swap_rate)
@@ -178,6 +181,7 @@ def test_a_bipartite_model_is_swept_to_its_exact_moments(tempering):
         close(solution.magnetization[:14], p @ visible, 0.02)
 
 
+@slow
 def test_tempering_crosses_a_barrier_and_plain_dynamics_does_not():
     magnet = jl.Ising(GRAPH, 2.0, -0.03)
     assert start(magnet, 3.0, False, spins=1).advance(magnet, 100).spins.mean() > 0.99
@@ -188,6 +192,7 @@ def test_tempering_crosses_a_barrier_and_plain_dynamics_does_not():
     assert 0.1 < tempered.swap_rate < 1
 
 
+@slow
 @both_kinds
 def test_batches_of_models_and_temperatures(tempering):
     models, betas = random_model(GRAPH, batch=(2,)), np.array([[0.9, 0.0], [0.3, 0.9]])

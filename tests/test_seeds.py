@@ -18,6 +18,7 @@ QUICK = {"sweeps": 200, "burn_in": 100}
 KEYS = [jax.random.key(1), jax.random.key(2)]
 
 
+@slow
 def test_samples_of_other_models_and_betas_are_independent():
     """The mean squared overlap of independent states is that of their pair correlations."""
     states = np.asarray(jl.sample(MODEL, 0.5), float)
@@ -43,13 +44,13 @@ def averaged(seed, method="exact"):
 
 
 TRACEABLE = {
-    "sample": lambda x: jl.sample(SMALL, 1.0, 40, seed=x, method=jl.MonteCarlo(**QUICK)),
     "random start": lambda x: jl.solve(SMALL, 1.0, jl.LoopyBP(init="random", seed=x, max_iter=1)),
     "random tree": lambda x: jl.loops.spanning_tree(SMALL, "random", seed=x),
     "draw": lambda x: GLASS.draw(2, x).J,
     "average": averaged,
 }
 SLOWLY_TRACEABLE = {
+    "sample": lambda x: jl.sample(SMALL, 1.0, 40, seed=x, method=jl.MonteCarlo(**QUICK)),
     "mc": lambda x: jl.solve(SMALL, 1.0, jl.MonteCarlo(seed=x, **QUICK)),
     "auto": lambda x: jl.solve(random_model(jl.graphs.complete(30)), 0.1, jl.Auto(seed=x)),
     "sampled average": lambda x: averaged(0, jl.MonteCarlo(seed=x, target=0.1, **QUICK)),

@@ -64,6 +64,7 @@ def test_the_samples_of_a_batch_share_the_time():
     close(solution.magnetization, jl.solve(models, 1.0, "exact").magnetization, 0.05)
 
 
+@slow
 @pytest.mark.usefixtures("slow_clock")
 def test_states_that_are_cut_short_keep_their_shape():
     with pytest.warns(jl.JaxloopWarning, match="time limit.*out of equilibrium"):

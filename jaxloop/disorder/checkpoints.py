@@ -14,7 +14,7 @@ from jax.experimental.multihost_utils import process_allgather
 
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.errors import StorageError
-from jaxloop.paths import PathLike, as_path, exclusive_use
+from jaxloop.paths import PathLike, as_path, exclusive_use, remove_lock_files
 
 
 class Checkpoint:
@@ -120,6 +120,7 @@ class CheckpointWriter:
                 self.save()
             finally:
                 if not callable(previous):
+                    remove_lock_files()
                     signal.signal(number, signal.SIG_DFL)
                     signal.raise_signal(number)
                     # The first process of a container survives that signal.

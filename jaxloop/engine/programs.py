@@ -137,6 +137,7 @@ class StoredProgram:
         options: XlaOptions = (),
         donated: tuple[int, ...] = (),
     ) -> None:
+        """Wrap `function`. Nothing is traced or compiled until the first call."""
         self._function, self._options, self._donated = function, options, donated
         self._jit = functools.cache(lambda options: self._compiler(options)(function))
         self._loaded: dict[Any, Callable[..., Any] | None] = {}

@@ -73,7 +73,7 @@ def _belief_eigenvalue(model: Ising, beta: ArrayLike) -> Float[Array, "*shape"] 
     """Compute the `leading_eigenvalue` that the default reports for `stability=True`.
 
     The default has no fixed point of its own, so this is that of the method which suits the graph.
-    It is None if that method does not iterate.
+    It is None if that method, or that of any member of a stack, does not iterate.
     """
     graph = model.graph
     chosen = set(map(method_for_graph, graph.members if isinstance(graph, GraphStack) else [graph]))

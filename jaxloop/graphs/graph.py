@@ -69,6 +69,7 @@ class Graph:
         return self._labels
 
     def __eq__(self, other: object) -> bool:
+        """Tell whether two graphs have the same spins, labels and edges in the same order."""
         return self is other or (
             isinstance(other, Graph)
             and (self._digest, self._labels) == (other._digest, other._labels)
@@ -87,6 +88,7 @@ class GraphStack:
     labels = None
 
     def __init__(self, members: Sequence[Graph], n_spins: int, n_edges: int) -> None:
+        """Pad the members' edges to one shape, and mark their real spins and edges by masks."""
         self.members = tuple(members)
         self.n_spins, self.n_edges = n_spins, n_edges
         self.edges: Int[np.ndarray, "S E 2"] = np.zeros((len(members), n_edges, 2), np.int32)

@@ -30,6 +30,7 @@ class Options:
     is_chunk: bool = False  # True in an average, whose samples must not affect each other
 
     def __post_init__(self) -> None:
+        """Check the options, and turn a JAX key into an integer seed."""
         check_choice("ground-state method", self.method, ROUTES)
         object.__setattr__(self, "seed", as_seed(self.seed))
         check_integer("runs", self.runs, 1, 2**20)

@@ -70,6 +70,7 @@ class SearchRecords:
     """The search's best state and a lower bound for each sample that no exact route has solved."""
 
     def __init__(self, findings: Findings, samples: np.ndarray, min_hits: int | None) -> None:
+        """Compute a lower bound on each given sample's energy, and start its record."""
         self.findings, self.min_hits, landscapes = findings, min_hits, findings.landscapes
         self.lower_bounds = {k: lower_bound(landscapes[k]) for k in samples.tolist()}
         self.records = {k: first_record(landscapes[k]) for k in self.lower_bounds}

@@ -148,6 +148,7 @@ class Runner:
     """A batch in the form that the device takes, on whose samples it makes runs of the search."""
 
     def __init__(self, landscapes: Landscapes, seed: Seed, numbers: np.ndarray) -> None:
+        """Lay out the graph, and keep each sample's h, J and range of betas in float32."""
         self.graph, self.seed, self.numbers = landscapes.graph, seed, numbers
         self._terms = [x.astype("f") for x in (landscapes.h, landscapes.J, log_betas(landscapes))]
         layout = lay_out(self.graph)

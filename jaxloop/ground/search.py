@@ -31,6 +31,7 @@ class _Rounds:
     """
 
     def __init__(self, results: SearchRecords, options: Options, numbers: np.ndarray) -> None:
+        """Set up the runner, the size of a group of runs, and a thread for each core."""
         self.results, self.options = results, options
         self.runner = Runner(results.findings.landscapes, options.seed, numbers)
         self.graph = self.runner.graph

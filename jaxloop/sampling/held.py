@@ -129,7 +129,8 @@ def start(
 def advance(sample: Sample, held: Held, time: UInt32[Array, ""], n_sweeps: Array) -> Held:
     """Run `n_sweeps` further sweeps of one sample's chains, which have had `time` so far.
 
-    With tempering, swaps follow each sweep, and the ladder is retuned now and then.
+    Clamped spins are set first. With tempering, swaps follow each sweep, and the ladder is retuned
+    now and then, most often just after the model has changed.
     """
     n_rungs = held.tuning and len(held.tuning.lengths.knots)
     sample, is_valid = _checked(sample, n_rungs is not None)

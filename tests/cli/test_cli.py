@@ -8,7 +8,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.cli import main
-from tests.support import assert_same, close, enumerate_model, output_of, python, random_model
+from tests.support import assert_same, close, enumerate_model, output_of, python, random_model, slow
 
 MODEL = random_model(jl.Graph(4, jl.graphs.complete(4).edges, [1, 2, 5, 9]))
 
@@ -87,6 +87,7 @@ def test_sweep_at_zero_temperature(run):
     assert "alone" in run("sweep -T 0 1", status=2)
 
 
+@slow
 def test_a_qubo_is_reported_in_its_own_terms(run):
     Path("q.txt").write_text("3 5\n1 1 4\n2 2 2\n3 3 3\n1 2 -5\n2 3 2\n")
     fields = run("solve q.txt --qubo max --beta 30 --json")
@@ -107,6 +108,7 @@ def test_the_flags_for_samples(run):
     assert fields["names"] == ["a", "b"]
 
 
+@slow
 def test_a_selected_network_and_its_check(run):
     rows = np.random.default_rng(0).choice([0, 1], (400, 4))
     rows[:300, 1] = rows[:300, 0]

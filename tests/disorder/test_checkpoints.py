@@ -114,6 +114,7 @@ def rare(p):
     return lambda key, shape: jnp.where(jax.random.uniform(key, shape) < p, -1.0, 1.0)
 
 
+@slow
 @pytest.mark.parametrize("other_versions", [False, True])
 @pytest.mark.parametrize(
     ("settings", "before", "after"),

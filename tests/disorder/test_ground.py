@@ -10,7 +10,7 @@ import jaxloop as jl
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
 from jaxloop.ground import search
 from tests.ground.cases import lowest
-from tests.support import DATA, close
+from tests.support import DATA, close, slow
 
 GLASS = jl.Ensemble(jl.graphs.square(3, periodic=True), Gaussian(), h=0.25)
 
@@ -109,6 +109,7 @@ def test_bad_requests(beta, options, message):
         jl.disorder_average(GLASS, beta, 2, **options)
 
 
+@slow
 def test_derivatives_that_would_miss_the_jumps_are_nan():
     """Lone spins in fields of +-1: m = 2 p - 1."""
 
@@ -124,6 +125,7 @@ def test_derivatives_that_would_miss_the_jumps_are_nan():
     assert np.isnan(jax.hessian(lambda scale: means(0.7, scale)["energy"])(1.0))
 
 
+@slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("J", [PlusMinus(), 1.0])
 def test_diluted_samples_do_not_depend_on_their_chunk(J):

@@ -76,7 +76,9 @@ def assert_unbiased(result, truth, largest_gap):
         assert np.sqrt(np.mean(gaps**2)) < largest_gap, name
 
 
-@pytest.mark.parametrize("ensemble", [PACKED, REAL], ids=["packed", "real"])
+@pytest.mark.parametrize(
+    "ensemble", [PACKED, pytest.param(REAL, marks=slow)], ids=["packed", "real"]
+)
 def test_sampled_values_agree_with_enumeration(ensemble):
     result = average(ensemble, 32, jl.MonteCarlo(sweeps=2000))
     assert_unbiased(result, enumerated_samples(ensemble, 32, (3, 3)), 0.04)

@@ -26,6 +26,7 @@ def average(ensemble, n_samples, method=QUICK, chunk_size=128, **options):
     )
 
 
+@slow
 @pytest.mark.parametrize(
     "ensemble", [PACKED, pytest.param(REAL, marks=slow)], ids=["packed", "real"]
 )

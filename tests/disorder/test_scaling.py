@@ -165,6 +165,7 @@ def sweep(capsys, command):
     return json.loads(capsys.readouterr().out)
 
 
+@slow
 @tolerate_flags
 def test_the_command_for_several_sizes(capsys, tmp_path):
     pytest.importorskip("matplotlib")

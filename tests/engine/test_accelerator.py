@@ -16,6 +16,7 @@ from jaxloop.disorder.chunks import plain_chunks
 from jaxloop.disorder.job import Study
 from jaxloop.disorder.jobs.thermal import ThermalJob
 from jaxloop.disorder.wanted import Wanted
+from jaxloop.methods import METHODS
 from jaxloop.methods.mps.projection import leading_subspace
 from jaxloop.numerics import batching
 from jaxloop.numerics.control import retiring_while
@@ -32,7 +33,7 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.usefixtures("accelerator")
-CHEAP = ("exact", "il", "lbp", "mf", "mps", "trw")
+CHEAP = ("il", "lbp", "mps")
 
 
 def on_the_cpu(function, *arguments):
@@ -76,7 +77,9 @@ def test_results_equal_the_cpus(name):
     assert (solution.iterations == expected.iterations).all()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[slow] * (x not in METHODS)) for x in CASES]
+)
 def test_value_and_gradient_lower_for_cuda(name):
     def total(J, h):
         return jl.log_z(jl.Ising(GRID, J, h), BETAS, CASES[name]).sum()
@@ -114,6 +117,7 @@ def test_finished_members_leave_a_vmapped_loop():
     assert widths == ["128", "16", "2"]
 
 
+@slow
 @tolerate_flags
 @pytest.mark.parametrize("is_stack", [False, True])
 def test_stragglers_change_no_other_instance(is_stack):

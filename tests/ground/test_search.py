@@ -65,6 +65,7 @@ def test_a_bound_that_meets_the_energy_is_a_proof():
     close(lattice.lower_bound, -3600)
 
 
+@slow
 @pytest.mark.parametrize("scale", [2.0**-400, 2.0**300])
 def test_the_scale_changes_nothing(scale):
     model = glass(TORUS)
@@ -146,6 +147,7 @@ def test_stacks(tuning, monkeypatch):
     assert np.abs(found.spins).sum(axis=1).tolist() == [9, 11, 12]
 
 
+@slow
 def test_an_accelerator_gets_runs_side_by_side(monkeypatch):
     models = glass(SMALL, batch=(3,))
     one_by_one = jl.ground_state(models, "search", **QUICK)
@@ -210,6 +212,7 @@ def test_a_last_digit_is_enough_to_deny_a_proof(scale):
     assert not findings.landscapes.tighten(2 * scale / findings.landscapes.scale)[1]
 
 
+@slow
 def test_merges_take_the_better_side_of_each_cluster():
     """On a ring cut into arcs that are long, so that labels must travel far."""
     graph, rng = jl.graphs.chain(600, periodic=True), np.random.default_rng(0)

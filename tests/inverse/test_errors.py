@@ -31,6 +31,7 @@ def weighted_draws(*shape):
 METHODS = ["exact", pytest.param("pseudolikelihood", marks=slow)]
 
 
+@slow
 @pytest.mark.parametrize("method", METHODS)
 def test_importance_weights(method):
     samples, weights = weighted_draws(REPEATS, 1000)
@@ -58,6 +59,7 @@ def test_all_three_at_once():
     assert_matches_spread(jl.fit(hide(samples, 0.3), weights=weights, l2=0.1))
 
 
+@slow
 def test_the_bootstrap_keeps_importance_weights():
     samples, weights = weighted_draws(1000)
     result = jl.fit(samples, weights=weights)
@@ -65,6 +67,7 @@ def test_the_bootstrap_keeps_importance_weights():
     np.testing.assert_allclose(spread, vector(result.standard_errors()), rtol=0.15)
 
 
+@slow
 def test_counts_that_were_rounded_on_the_way():
     states, counts = np.unique(SAMPLES, axis=0, return_counts=True)
     expected = vector(jl.fit(SAMPLES).standard_errors())

@@ -37,6 +37,7 @@ def test_moments_alone():
         )
 
 
+@slow
 def test_any_optax_optimizer():
     result = jl.fit(SAMPLES, optimizer=optax.adam(0.03), tol=1e-4)
     assert result.converged
@@ -61,6 +62,7 @@ def test_held_out_data_choose_the_penalty(method):
     assert jl.fit(SAMPLES, method=method, l1="cv").l1 < 0.05
 
 
+@slow
 @pytest.mark.parametrize("method", ["exact", pytest.param("pseudolikelihood", marks=slow)])
 def test_standard_errors_match_the_spread_of_a_batch_and_of_the_bootstrap(method):
     single = jl.fit(SAMPLES, method=method)
@@ -190,6 +192,7 @@ def test_cl_recovers_couplings_better_than_lbp():
     assert 3 * cl_error <= lbp_error
 
 
+@slow
 @tolerate_flags
 @pytest.mark.parametrize(
     "method", ["il", *(pytest.param(x, marks=slow) for x in ("is", "cl", "lbp", "gbp", "tree_ep"))]

@@ -6,7 +6,7 @@ import scipy.sparse
 
 import jaxloop as jl
 from tests.inverse.planted import SAMPLES, TRUTH, draw, hide, vector
-from tests.support import close, enumerate_model, random_model
+from tests.support import close, enumerate_model, random_model, slow
 
 METHODS = ["nmf", "tap", "bethe"]
 
@@ -37,6 +37,7 @@ def test_the_order_in_weak_couplings(method, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
+@slow
 @pytest.mark.parametrize("method", METHODS)
 def test_batches_and_derivatives(method):
     m, c = map(np.array, zip(*(moments(TRUTH, beta) for beta in (0.3, 0.6)), strict=True))

@@ -38,6 +38,7 @@ def never_listed(monkeypatch):
     return lambda: monkeypatch.setattr("jaxloop.inverse.datasets.missing._MAX_CELLS", 0)
 
 
+@slow
 @pytest.mark.parametrize(
     "method", ["exact", *(pytest.param(x, marks=slow) for x in ("pseudolikelihood", QUICK_CHAINS))]
 )
@@ -53,6 +54,7 @@ def test_drawn_completions_give_the_listed_fit_and_errors(never_listed, method):
     np.testing.assert_allclose(vector(drawn.standard_errors()), errors, rtol=0.15)
 
 
+@slow
 @pytest.mark.parametrize("method", ["auto", "pseudolikelihood"])
 def test_columns_that_are_never_seen_together(method):
     replaced = SAMPLES.astype(float)
@@ -65,6 +67,7 @@ def test_columns_that_are_never_seen_together(method):
     assert np.isnan(result.standard_errors().J).tolist() == [False] * 5 + [True]
 
 
+@slow
 def test_a_column_without_any_value():
     with pytest.warns(jl.JaxloopWarning, match="without any value: 3"):
         result = jl.fit(np.where([1, 1, 1, 0], SAMPLES, np.nan))

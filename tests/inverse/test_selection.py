@@ -38,6 +38,7 @@ def test_counted_rows_are_held_out_at_random():
     assert np.median(result.l2) > 1
 
 
+@slow
 def test_ample_data_and_whole_distributions_get_none():
     for result in (
         jl.fit(draw(400, exact=EXACT)),
@@ -75,7 +76,9 @@ def test_each_set_of_a_batch_chooses_for_itself():
     assert (result.l1 + result.l2 > 0.005).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("kind", ["glass", "ferromagnet", "antiferromagnet"])
+@pytest.mark.parametrize(
+    "kind", ["glass", *(pytest.param(x, marks=slow) for x in ("ferromagnet", "antiferromagnet"))]
+)
 def test_the_ebic_recovers_a_planted_graph(kind):
     truth = sparse_truth(kind)
     samples = draw(3000, exact=enumerate_model(truth))
@@ -109,6 +112,7 @@ def test_the_ebic_with_gaps_with_noise_and_with_gamma():
     assert counts[0] > counts[1]
 
 
+@slow
 @pytest.mark.parametrize("options", [{"l1": "cv"}, {"l2": "cv"}, {"l1": "ebic"}])
 def test_rare_activity_keeps_its_couplings(options, bits):
     states, counts = rare_activity(-6.5, 1.5, 2_000_000)
@@ -126,6 +130,7 @@ def test_the_ebic_with_a_column_that_is_rarely_seen(seed):
     assert jl.fit(samples, method="pl", l1="ebic").network().graph == chain.graph
 
 
+@slow
 def test_screening_and_sparse_rows_change_nothing(monkeypatch):
     samples = draw(600, exact=EXACT)
     options = {"method": "pseudolikelihood", "l1": 0.25}

@@ -35,6 +35,7 @@ def test_even_and_odd_sums(name, kind):
         close([result.even, result.odd], [case["plus_expansion"][kind][x] for x in ("even", "odd")])
 
 
+@slow
 @pytest.mark.parametrize("form", ["+", pytest.param("-", marks=slow)])
 def test_message_passing_is_exact_on_a_forest_of_loops(form):
     model = random_model(LOOP_FOREST, batch=(3,))

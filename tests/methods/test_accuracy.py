@@ -57,6 +57,7 @@ def test_pairs_make_cl_exact_for_two_distant_loops():
     assert abs(jl.log_z(model, 1.5, jl.IndependentLoops(tree=tree)) - exact.log_z) > 1e-5
 
 
+@slow
 @pytest.mark.parametrize("cavity", [False, True])
 def test_mfl_solves_its_own_equations(cavity):
     model, beta = random_model(jl.graphs.square((2, 3))), 0.8
@@ -114,6 +115,7 @@ def test_mps_on_a_large_lattice_reaches_onsager_in_the_bulk():
     close(solution.correlation[middle].sum(), (above - below) / 2e-5, 1e-7)
 
 
+@slow
 @pytest.mark.parametrize("max_iter", [1, pytest.param(2000, marks=slow)])
 def test_bounds_hold_converged_or_not(max_iter):
     rng, graph = np.random.default_rng(0), jl.graphs.complete(7)

@@ -45,9 +45,10 @@ CASES = {name: cls() for name, cls in sorted(METHODS.items())} | {
     "cl-pairs": jl.CorrelatedLoops(distance=2),
     "mfl-cavity": jl.MeanFieldLoops(cavity=True),
 }
-# These share most of their code with another case, and compile for long.
+# These are slow. They compile for long, and share most of their code with another case.
 VARIANTS = ["auto", "cl-pairs", "is", "mfl", "mfl-cavity", "mps-rows", "tree_ep"]
 VARIANTS += ["il-subgraph", "clusters", "clusters-whole"]  # tests/methods/series is quicker
+VARIANTS += ["mc", "cl"]  # and so are tests/methods/sampling and test_reference.py
 NOT_APPLICABLE = {
     ("mf", "trees"): "mean field ignores correlations, so on a tree it is only a bound",
     ("mfl", "gradient"): "its ln Z is not stationary: the moments are the self-consistent ones",

@@ -23,6 +23,7 @@ def test_huge_fields_and_couplings(method, bits):
     close(solution.correlation, [1, -1], 1e-5)
 
 
+@slow
 @pytest.mark.parametrize("method", ON_CHAINS)
 def test_a_long_chain_is_exact(method, bits):
     model = random_model(jl.graphs.chain(1000))
@@ -35,6 +36,7 @@ def test_a_long_chain_is_exact(method, bits):
     close(solution.magnetization[-1], vector @ spins, 1e-8 if bits == 64 else 1e-4)
 
 
+@slow
 @pytest.mark.parametrize(
     "cls",
     [
@@ -80,6 +82,7 @@ def test_moments_outside_the_range_are_flagged_not_clipped():
     assert np.array_equal(solution.physical, largest <= 1 + 1e-9)
 
 
+@slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", ["lbp", "tree"])
 def test_a_cold_specific_heat_keeps_its_digits(name):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from tests.support import assert_same, close, random_model, tolerate_flags
+from tests.support import assert_same, close, random_model, slow, tolerate_flags
 
 FERROMAGNET = jl.Ising(jl.graphs.square(6, periodic=True), 1.0)
 
@@ -19,6 +19,7 @@ def test_the_paramagnet_turns_unstable_at_tanh_beta_one_third():
     assert solution.stable.tolist() == [True, True, False, False]
 
 
+@slow
 def test_an_ordered_start_finds_the_bethe_magnetization():
     u = 1.0
     for _ in range(500):
@@ -30,6 +31,7 @@ def test_an_ordered_start_finds_the_bethe_magnetization():
     close(abs(random.magnetization), np.tanh(4 * u))
 
 
+@slow
 @tolerate_flags
 def test_gbp_turns_unstable_at_the_kikuchi_temperature():
     """The plaquette approximation has T_c = 2.4257 (Kikuchi, 1951)."""
@@ -65,6 +67,7 @@ def test_the_residual_is_measured_before_damping():
     assert solution.residual > 0.1
 
 
+@slow
 @tolerate_flags
 def test_slow_instances_do_not_change_the_others():
     """Enough lanes that the loop refills its window as they finish."""
@@ -90,6 +93,7 @@ def test_second_derivatives_at_an_unstable_point():
     close(matrix.sum(axis=-1).T, np.tile((1 + t) / (1 - 3 * t), (36, 1)), 1e-6)
 
 
+@slow
 def test_the_memory_of_a_gradient_does_not_grow_with_the_sweeps():
     model = random_model(FERROMAGNET.graph)
 
@@ -106,6 +110,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_sweeps():
     assert 0 < memory(10_000) <= 1.05 * memory(100)
 
 
+@slow
 def test_a_warm_start_keeps_samples_and_temperatures_apart():
     graph = jl.graphs.square(4, periodic=True)
     models = jl.Ising(graph, 1.0, np.array([[0.05], [-0.05]]) * np.ones(16))

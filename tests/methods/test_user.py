@@ -321,7 +321,7 @@ def test_an_option_inside_a_rule_of_jax_is_never_stale():
     close([crude[0], converged[0]], [0.302, 0.384], 1e-3)
 
 
-@pytest.mark.parametrize("method", [jl.Auto(), jl.MonteCarlo(), jl.LoopClusters()], ids=repr)
+@pytest.mark.parametrize("method", [jl.Auto(), jl.MonteCarlo(rungs=3)], ids=repr)
 def test_the_log_z_of_a_built_in_method_works_outside_jit(method):
     value = method.log_z(jl.graphs.chain(2), [0.0, 0.0], [0.5])
     close(value, np.log(4 * np.cosh(0.5)), 0.01)

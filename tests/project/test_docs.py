@@ -13,14 +13,18 @@ import jaxloop as jl
 from jaxloop.cli import main
 from jaxloop.methods.built_in import METHODS
 from jaxloop.methods.route import RULES
-from tests.support import ROOT, assert_same, enumerate_model
+from tests.support import ROOT, assert_same, enumerate_model, optimized
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SAMPLING = ("chains", "sampling", "transitions")  # pages whose examples run Monte Carlo for long
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, id=x.stem, marks=optimized if x.stem in SAMPLING else ()) for x in PAGES],
+)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     monkeypatch.chdir(tmp_path)

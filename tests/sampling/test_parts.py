@@ -14,7 +14,7 @@ from jaxloop.sampling.kernels.packed import PackedKernel
 from jaxloop.sampling.ladder import Lengths, place_rungs
 from jaxloop.sampling.layout import lay_out
 from jaxloop.sampling.noise import is_up, log2_odds, open_stream, site_time_hash
-from tests.support import close
+from tests.support import close, slow
 
 
 def test_the_noise_is_logistic_at_both_ends():
@@ -53,6 +53,7 @@ def test_further_temperatures_take_the_place_of_spare_rungs():
     assert 3 * hot <= cold <= eight <= cold + 4
 
 
+@slow
 @pytest.mark.parametrize("graph", [jl.graphs.chain(2), jl.graphs.cubic(5, True)], ids=repr)
 def test_packed_counts_equal_plain_ones(graph):
     rng, layout = np.random.default_rng(0), lay_out(graph)

@@ -79,6 +79,7 @@ class GroundJob(ChunkJob):
         max_sweeps: int | None,
         observables: Mapping[str, Observable],
     ) -> None:
+        """Check the method of the search and the user's observables, and build its options."""
         super().__init__(study)
         self.functions = checked_observables(observables, RESERVED | set(AT_ZERO_TEMPERATURE))
         self.observables = [*AT_ZERO_TEMPERATURE, *observables]

@@ -49,6 +49,7 @@ class OverlapJob:
     def __init__(
         self, study: Study, asked: Method, wanted: Wanted, max_sweeps: int | None, stability: bool
     ) -> None:
+        """Check that overlaps can be sampled, and fit Monte Carlo's first run to the study."""
         check_can_sample_overlaps(study, wanted)
         self.study, self.wanted, self.stability = study, wanted, stability
         self.observables: Sequence[str] = wanted.names

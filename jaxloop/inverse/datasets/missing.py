@@ -98,6 +98,7 @@ class MissingCellChains:
     """
 
     def __init__(self, graph: Graph, spins: np.ndarray, rng: np.random.Generator) -> None:
+        """Start a Gibbs chain for each row, and note which rows lack each spin."""
         self._graph, self._rng, self._filled = graph, rng, np.nan_to_num(spins).astype(np.float32)
         self._missing = [(k, np.flatnonzero(x)) for k, x in enumerate(np.isnan(spins).T) if x.any()]
 
@@ -128,6 +129,7 @@ class DrawnCompletions:
     """
 
     def __init__(self, data: Dataset, parameters: np.ndarray, seed: int) -> None:
+        """Copy each row with missing cells a few times, and start chains that fill them in."""
         self._data, rng = data, random_stream(seed, "gap chains")
         has_missing = np.isnan(np.asarray(data.spins)).any(axis=(0, 2))
         copies = np.clip(_CHAIN_CELLS // (has_missing.sum() * data.graph.n_spins), 1, DRAWS)

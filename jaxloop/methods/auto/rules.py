@@ -92,7 +92,7 @@ def _contraction(request: Request, goal: Goal) -> list[Route]:
     graph, target = request.single_graph, goal.target
     if goal.use == "fit":
         bond_dim = 8 if target >= DEFAULT_TARGET else 16
-        method = BoundaryMPS(bond_dim=bond_dim, tol=BoundaryMPS.tol * target / DEFAULT_TARGET)
+        method = BoundaryMPS(bond_dim=bond_dim, tol=2 * target)  # of the largest error, not the RMS
         return [method.route(request)] if suits_mps(graph) else []
     dimensions = [dims for most_spins, *dims in _CONTRACTIONS if graph.n_spins <= most_spins]
     if open_grid(graph) is None or not dimensions:

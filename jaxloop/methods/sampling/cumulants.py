@@ -22,6 +22,7 @@ class CumulantChainSet(ChainSet):
     """
 
     def __init__(self, *arguments: Any) -> None:
+        """Build the chain set, and scale each direction in `extra` to a largest entry of 1."""
         super().__init__(*arguments)
         directions = jnp.stack(self.extra[1:])
         self.largest = jnp.abs(directions).max(axis=-1, keepdims=True)

@@ -95,6 +95,7 @@ class MonteCarlo(BuiltIn):
     name: ClassVar[str] = "mc"
 
     def __post_init__(self) -> None:
+        """Check the options, and turn a JAX key into an integer seed."""
         object.__setattr__(self, "seed", as_seed(self.seed))
         check_integer("sweeps", self.sweeps, 2, 2**29)
         check_integer("burn_in", self.burn_in, 0, 2**29)

@@ -245,8 +245,8 @@ def _bethe_terms(
 ) -> list[tuple[int, Array, Array]]:
     """List the terms whose product is the Bethe approximation of the sum over the loops.
 
-    There is one for the loops, each class of stars, and the pairs. Each is (exponent, sums, log of
-    their common scale).
+    There is one for the loops, for each class of stars (the loops that end on one spin), and for
+    the pairs if there are any. Each is (exponent, sums, log of their common scale).
     """
     incoming, total, entering = _combine_messages(factors, ratios)
     none = jnp.zeros(ratios.shape[-1], ratios.dtype)

@@ -26,6 +26,7 @@ class DenseKernel(RealKernel):
     def __init__(
         self, layout: Layout, fields: tuple[Array, Array], K: Array, has_fields: bool
     ) -> None:
+        """Build the symmetric matrix of the couplings, in the order of the layout's rows."""
         super().__init__(layout, fields, K, has_fields)
         size = len(layout.spin)
         upper = jnp.zeros((size, size), jnp.float32).at[tuple(layout.ends)].add(self.K)
@@ -77,6 +78,7 @@ class BipartiteKernel(RealKernel):
     def __init__(
         self, layout: Layout, fields: tuple[Array, Array], K: Array, has_fields: bool
     ) -> None:
+        """Build the matrix of the couplings between the two sides, and its transpose."""
         super().__init__(layout, fields, K, has_fields)
         assert layout.across is not None
         matrix = materialize(take(jnp.pad(self.K, (0, 1)), layout.across))

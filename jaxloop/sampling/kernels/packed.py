@@ -212,7 +212,8 @@ class PackedKernel:
     def moments(self, observed: Any, count: Array) -> tuple[Array | None, Array | None]:
         """Turn the sum of `count` results of `observe` into (None, the mean correlations).
 
-        Magnetizations are not measured, since they are 0 in zero field.
+        The mean is over those measurements, for each sample, edge and lane. Magnetizations are not
+        measured, since they are 0 in zero field. If nothing was observed, both are None.
         """
         if observed is None:
             return None, None

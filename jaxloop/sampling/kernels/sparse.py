@@ -31,6 +31,7 @@ class SparseKernel(RealKernel):
     def __init__(
         self, layout: Layout, fields: tuple[Array, Array], K: Array, has_fields: bool
     ) -> None:
+        """Gather the couplings that each step of a sweep reads."""
         super().__init__(layout, fields, K, has_fields)
         padded = jnp.pad(self.K, (0, 1))
         self.couplings = [take(padded, steps.edge) for steps in layout.steps]

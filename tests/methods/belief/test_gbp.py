@@ -55,6 +55,7 @@ def test_the_cubic_ferromagnet_follows_its_field():
     close(solution.log_z, case["log_z"][1], 5e-4)
 
 
+@slow
 def test_the_square_ferromagnet_has_yangs_magnetization():
     fields, betas = np.array([1e-9, -1e-4, 0.1, 0]), np.array([0.6, 1, 4])
     model, flips = ferromagnets(TORUS, fields)
@@ -66,6 +67,7 @@ def test_the_square_ferromagnet_has_yangs_magnetization():
     close(abs(m[3].mean(axis=-1)), yang(betas), 5e-4)
 
 
+@slow
 def test_zero_field_keeps_a_symmetric_fixed_point():
     solution = solve(ferromagnets(TORUS, np.zeros(4))[0], np.array([0.3, 0.45, 0.53]))
     close(solution.magnetization, 0)
@@ -86,6 +88,7 @@ def test_cold_ferromagnets_follow_their_field(lattice, size, periodic, bits):
     close(m.mean(axis=-1), np.tanh(betas[:, None] * local).mean(axis=-1), 2e-3)
 
 
+@slow
 def test_the_cubic_glass_is_near_the_truth():
     case = STANDARD["cubic torus, +-J glass"]
     for k, error in enumerate([0.005, 0.06]):
@@ -116,6 +119,7 @@ def test_other_cubic_glasses_beat_bethe():
     assert (rms(solution.correlation, truth.correlation) < 0.6 * bethe).all()
 
 
+@slow
 @pytest.mark.parametrize(
     "graph",
     [

@@ -4,7 +4,7 @@ import pytest
 import jaxloop as jl
 from jaxloop.elimination.buckets import bucket_log_z, plan_buckets
 from jaxloop.graphs.elimination import candidate_orders
-from tests.support import assert_same, close, enumerate_model, random_model
+from tests.support import assert_same, close, enumerate_model, random_model, slow
 
 GRAPHS = {
     "dense": jl.graphs.complete(9),
@@ -28,6 +28,7 @@ def test_buckets_equal_enumeration():
     close(value[0], enumerate_model(model).log_z)
 
 
+@slow
 def test_recomputed_tables_give_the_same_answer():
     """Large enough that the gradient keeps only some of its tables."""
     beta = 0.4

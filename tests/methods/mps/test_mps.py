@@ -25,6 +25,7 @@ def test_a_cold_wide_lattice_is_right_or_flagged(method, bits):
     assert abs(solution.magnetization - exact.magnetization)[passed].max() < 0.02
 
 
+@slow
 @pytest.mark.parametrize(("side", "expected"), [(12, 118.01), pytest.param(24, 514.0, marks=slow)])
 def test_the_susceptibility_of_an_ordered_ferromagnet(side, expected, float32):
     ensemble = jl.Ensemble(jl.graphs.square(side), 1.0)

@@ -45,6 +45,7 @@ def assert_covered(found):
         assert not len(z) or 0.7 < np.sqrt(np.mean(z**2)) < 1.3, name
 
 
+@slow
 def test_error_bars_are_honest():
     for name, z in scores(random_model(GRAPH, batch=(40,)), 1.2, QUICK).items():
         assert np.mean(abs(z) < 2) > 0.85, name
@@ -108,6 +109,7 @@ def test_seeds_and_lengths_are_data_and_equal_samples_get_their_own_noise(compil
     assert 0.7 < first.energy.std() / first.energy_error.mean() < 1.4
 
 
+@slow
 def test_symmetry_weak_fields_and_huge_fields():
     fields = np.zeros((40, 9))
     fields[1], fields[2, 0] = 0.02, 1e8
@@ -173,6 +175,7 @@ def test_a_target_is_met_or_flagged():
     assert solution.converged.tolist() == [True, False]
 
 
+@slow
 def test_a_stack_of_graphs_is_one_program(compilations):
     def models(seed):
         sizes = [(10, 3), (8, 3), (6, 2)]
