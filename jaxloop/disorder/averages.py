@@ -174,7 +174,8 @@ class Averages:
         flag_cells = {name: list(map(_percent, np.ravel(getattr(self, name)))) for name in flags}
         if evidence is not None and not evidence.passed.all():
             flag_cells["in_equilibrium"] = ["yes" if x else "NO" for x in np.ravel(evidence.passed)]
-        title = f"{self.n_samples} samples by {self.settings['method']['type']}, per spin"
+        title = f"{self.n_samples} samples by {self.settings['method']['type']}"
+        title += ", per spin" if "energy" in names else ""
         tables = "\n\n".join(self._table(part, flag_cells) for part in parts)
         ending = "" if flags else "\nNo instance is flagged."
         if evidence is not None and evidence.passed.all():

@@ -14,10 +14,19 @@ from jaxloop.disorder.job import Description, Progress, Study
 from jaxloop.disorder.order import Scales
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.sums import Values
-from jaxloop.disorder.wanted import FLAGS
+from jaxloop.disorder.wanted import DRIFT, FLAGS
+from jaxloop.engine.dispatch import compute_for_model
+from jaxloop.engine.moments import solve_problem
+from jaxloop.graphs.graph import GraphStack
+from jaxloop.methods import as_method
+from jaxloop.methods.base import Method
+from jaxloop.methods.built_in import Rerouted
+from jaxloop.methods.sampling.monte_carlo import unpacked
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import Table
 from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.hashing import scramble
+from jaxloop.solution import Solution
 
 # The spins and edges of all samples in a chunk. A CPU needs seconds, so checkpoints stay frequent.
 _TERMS_IN_A_CHUNK = 2**18
@@ -48,6 +57,20 @@ class ChunkJob:
         as such where a value is not finite.
         """
         raise NotImplementedError
+
+    def solution_of(
+        self, models: Ising, indices: Int[np.ndarray, " S"], method: str | Method = "auto"
+    ) -> Solution:
+        """Solve the samples with these indices at the study's betas, and give no warning.
+
+        Unlike in separate calls of `solve`, each sample of the average gets noise of its own.
+        """
+        asked, graph, seed = as_method(method), models.graph, self.study.seed
+        takes_stack = isinstance(graph, GraphStack) and asked.takes_stack(graph)
+        singly = Rerouted(asked, lambda x: unpacked(asked.route(x), x), takes_stack)
+        with jax.ensure_compile_time_eval():
+            numbers = scramble(seed) + indices.astype(np.uint32)
+        return compute_for_model(solve_problem, models, self.study.beta, singly, index=numbers)[0]
 
     def describe(self) -> Description:
         """Say how the values are computed, for the checkpoint. By default, only by the name."""
@@ -99,7 +122,9 @@ class ChunkJob:
         """
         models, score = self.study.source(self.study.seed, indices)
         values, shape = self.solve(models, indices), (len(indices), *self.study.beta.shape)
-        for name in self.observables:
+        if unknown := values.keys() - {*self.observables, *FLAGS, DRIFT}:
+            raise ValueError(f"{self.name} gives {unknown}, which is no observable and no flag.")
+        for name in {*self.observables, *values}:
             if name not in values or values[name].shape[: len(shape)] != shape:
                 raise ValueError(f"{self.name} must give {name!r} a shape that begins {shape}.")
         flags: SampleValues = dict.fromkeys(FLAGS, np.zeros(shape))

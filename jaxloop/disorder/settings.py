@@ -100,8 +100,10 @@ def _differences(stored: Any, asked: Any, name: str) -> list[str]:
     add settings.
     """
     if isinstance(stored, dict) and isinstance(asked, dict):
+        # The options of two different types cannot be compared.
+        keys = stored if stored.get("type", asked.get("type")) == asked.get("type") else ["type"]
         return [
-            d for key in stored for d in _differences(stored[key], asked.get(key), f"{name}.{key}")
+            d for key in keys for d in _differences(stored[key], asked.get(key), f"{name}.{key}")
         ]
     return (
         []

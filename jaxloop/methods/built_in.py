@@ -95,7 +95,12 @@ METHODS: dict[str, type[BuiltIn]] = {}
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 def named_method(cls: Class) -> Class:
     """Do what `method_options` does, and let every `method=` argument take the class's `name`."""
-    METHODS[cls.name] = method_options(cls)  # type: ignore[attr-defined]
+    name: str = cls.name  # type: ignore[attr-defined]
+    if (
+        METHODS.get(name, cls).__qualname__ != cls.__qualname__
+    ):  # a reloaded class may replace itself
+        raise ValueError(f"{cls.__name__} needs another name than {name!r}, which is taken.")
+    METHODS[name] = method_options(cls)
     return cls
 
 

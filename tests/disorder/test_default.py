@@ -91,7 +91,7 @@ def test_an_observable_that_fails_without_edges():
 def test_the_default_does_not_resume_a_named_approximation(default, tmp_path):
     ensemble = jl.Ensemble(jl.graphs.complete(30), Gaussian(std=30**-0.5), 0.2)
     jl.disorder_average(ensemble, 0.3, 2, "lbp", checkpoint=tmp_path / "run.npz")
-    with pytest.raises(jl.InputError, match="made with other settings"):
+    with pytest.raises(jl.InputError, match="method.type was 'LoopyBP' and is now 'Auto'"):
         jl.disorder_average(ensemble, 0.3, 4, default, checkpoint=tmp_path / "run.npz")
     assert jl.Averages.load(tmp_path / "run.npz").n_samples == 2
 

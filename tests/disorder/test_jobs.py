@@ -9,7 +9,7 @@ import jaxloop as jl
 from jaxloop.disorder.chunk_job import ChunkJob
 from jaxloop.disorder.run import run_average
 from jaxloop.ensembles import PlusMinus
-from tests.support import close
+from tests.support import close, slow
 
 SQUARE = jl.graphs.square(2)
 
@@ -53,3 +53,33 @@ def test_a_value_that_is_not_finite_is_flagged(monkeypatch):
 def test_a_value_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"'frustrated' a shape that begins \(4, 2\)"):
         run_average(Frustration, jl.Ensemble(SQUARE), [1.0, 2.0], 4)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [({"converged": np.zeros(4)}, "no flag"), ({"unconverged": np.zeros(2)}, "a shape that")],
+)
+def test_a_flag_that_would_be_lost_is_refused(extra, message, monkeypatch):
+    monkeypatch.setattr(Frustration, "solve", lambda *_: {"frustrated": np.zeros(4)} | extra)
+    with pytest.raises(ValueError, match=message):
+        frustration(0.1, 4)
+
+
+class SampledLogZ(ChunkJob):
+    name, observables = "sampled", ("log_z",)
+
+    def solve(self, models, indices):
+        return {"log_z": self.solution_of(models, indices, jl.MonteCarlo(sweeps=200)).log_z}
+
+
+@slow
+@pytest.mark.parametrize("chunk_size", [2, 64])
+def test_equal_samples_get_noise_of_their_own(chunk_size):
+    magnet = jl.Ensemble(jl.graphs.square(3, periodic=True), 0.4)
+    one, other = (
+        run_average(SampledLogZ, magnet, 1.0, 128, seed=k, chunk_size=chunk_size, keep_samples=True)
+        for k in (0, 1)
+    )
+    assert len({*one.samples["log_z"], *other.samples["log_z"]}) > 250
+    exact = jl.log_z(magnet.draw(1)[0], 1.0, "exact")
+    assert abs(one.mean["log_z"] - exact) < 4 * one.error["log_z"]

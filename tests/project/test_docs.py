@@ -6,14 +6,13 @@ import shutil
 from unittest import mock
 
 import jax
-import numpy as np
 import pytest
 
 import jaxloop as jl
 from jaxloop.cli import main
-from jaxloop.methods.built_in import METHODS
+from jaxloop.methods.built_in import METHODS, BlockMethod, named_method
 from jaxloop.methods.route import RULES
-from tests.support import ROOT, assert_same, enumerate_model, optimized
+from tests.support import ROOT, assert_same, close, enumerate_model, optimized, random_model
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,13 +59,16 @@ def examples_of_extensions():
 
 
 def test_the_example_of_a_new_method(examples_of_extensions):
-    graph, h = jl.graphs.square(2), np.array([0.1, 0.2, -0.3, 0.4])
-    solution = jl.solve(jl.Ising(graph, 0.0, h), 2.0)
-    assert solution.method.name == "free"
-    assert_same(solution, enumerate_model(jl.Ising(graph, 0.0, h), 2.0))
-    assert jl.solve(jl.Ising(graph, 0.5, h)).method == jl.Exact()
-    with pytest.warns(jl.JaxloopWarning, match="free: 1 of 1 instances did not converge"):
-        jl.solve(jl.Ising(graph, 0.5, h), 1.0, "free")
+    model = random_model(jl.Graph(5, [(0, 3), (4, 1)]))
+    solution, exact = jl.solve(model, 2.0), enumerate_model(model, 2.0)
+    assert solution.method.name == "dimers"
+    assert_same(solution, exact)
+    close(jl.susceptibility(model, 2.0), exact.susceptibility)
+    assert jl.solve(random_model(jl.graphs.chain(3))).method == jl.SpanningTree()
+    with pytest.raises(jl.InputError, match="share no spin"):
+        jl.solve(random_model(jl.graphs.chain(3)), 1.0, "dimers")
+    with pytest.raises(ValueError, match="'dimers', which is taken"):
+        named_method(type("Other", (BlockMethod,), {"name": "dimers"}))
 
 
 def test_the_example_of_a_new_average(examples_of_extensions):

@@ -9,7 +9,7 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto.rules import DEFAULT_TARGET, is_forest, needs_sampling
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.route import RULES, Goal, Route, chained
-from jaxloop.methods.sampling.monte_carlo import MonteCarlo
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo, unpacked
 from jaxloop.numerics.seeds import Seed, as_seed
 from jaxloop.request import Request
 
@@ -25,11 +25,8 @@ def choose_route(request: Request, goal: Goal) -> Route:
             routes += offered
             if offered and rule.is_final:
                 break
-    # A fallback gets one sample at a time, which the packed kernel does not suit.
-    for k, route in enumerate(routes):
-        if k and isinstance(route.method, MonteCarlo):
-            routes[k] = route.method.route_of(route.method.build_sampler(request))
-    return chained(routes)
+    # A fallback gets one sample at a time.
+    return chained([routes[0], *(unpacked(route, request) for route in routes[1:])])
 
 
 @named_method

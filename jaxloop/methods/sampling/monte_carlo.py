@@ -202,3 +202,14 @@ class MonteCarlo(BuiltIn):
             np.array(intervals, np.int32),
             *(np.float32(x) for x in (self.target or 0, min(self.tol, 1e30))),
         )
+
+
+def unpacked(route: Route, request: Request) -> Route:
+    """Give a route of Monte Carlo with one plain run for each sample, and any other as it is.
+
+    The packed kernel suits only whole words of 32 samples, which then share their random numbers.
+    """
+    method = route.method
+    if not isinstance(method, MonteCarlo) or not isinstance(route.kernel, Sampler):
+        return route
+    return method.route_of(method.build_sampler(request))._replace(fallback=route.fallback)
