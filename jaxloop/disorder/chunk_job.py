@@ -16,6 +16,7 @@ from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.sums import Values
 from jaxloop.disorder.wanted import DRIFT, FLAGS
 from jaxloop.engine.dispatch import compute_for_model
+from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_problem
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import as_method
@@ -48,6 +49,7 @@ class ChunkJob:
 
     def __init__(self, study: Study) -> None:
         self.study = study
+        self._solver_flags: list[Flags] = []  # of each `solution_of` for the chunk at hand
 
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
         """Compute each observable of the S samples with these indices.
@@ -63,14 +65,19 @@ class ChunkJob:
     ) -> Solution:
         """Solve the samples with these indices at the study's betas, and give no warning.
 
-        Unlike in separate calls of `solve`, each sample of the average gets noise of its own.
+        Each sample of the average, and each call, gets noise of its own. What the solution flags is
+        flagged in the average too.
         """
         asked, graph, seed = as_method(method), models.graph, self.study.seed
         takes_stack = isinstance(graph, GraphStack) and asked.takes_stack(graph)
         singly = Rerouted(asked, lambda x: unpacked(asked.route(x), x), takes_stack)
         with jax.ensure_compile_time_eval():
-            numbers = scramble(seed) + indices.astype(np.uint32)
-        return compute_for_model(solve_problem, models, self.study.beta, singly, index=numbers)[0]
+            numbers = scramble(scramble(seed) + len(self._solver_flags)) + indices.astype(np.uint32)
+        solution, flags = compute_for_model(
+            solve_problem, models, self.study.beta, singly, index=numbers
+        )
+        self._solver_flags.append(flags)
+        return solution
 
     def describe(self) -> Description:
         """Say how the values are computed, for the checkpoint. By default, only by the name."""
@@ -121,6 +128,7 @@ class ChunkJob:
         sample's log probability.
         """
         models, score = self.study.source(self.study.seed, indices)
+        self._solver_flags = []
         values, shape = self.solve(models, indices), (len(indices), *self.study.beta.shape)
         if unknown := values.keys() - {*self.observables, *FLAGS, DRIFT}:
             raise ValueError(f"{self.name} gives {unknown}, which is no observable and no flag.")
@@ -131,7 +139,11 @@ class ChunkJob:
         if "unphysical" not in values:
             columns = jnp.concatenate([x.reshape(*shape, -1) for x in values.values()], axis=-1)
             flags["unphysical"] = 1.0 * ~jnp.isfinite(columns).all(axis=-1)
-        return dict(sorted((flags | values).items())), score
+        values = flags | values
+        for solved in self._solver_flags:
+            values["unconverged"] = jnp.where(solved.converged, values["unconverged"], 1.0)
+            values["unphysical"] = jnp.where(solved.physical, values["unphysical"], 1.0)
+        return dict(sorted(values.items())), score
 
 
 def _gathered(chunk: Chunk, results: list[SampleValues]) -> Values:

@@ -31,7 +31,10 @@ class _Rounds:
     """
 
     def __init__(self, results: SearchRecords, options: Options, numbers: np.ndarray) -> None:
-        """Set up the runner, the size of a group of runs, and a thread for each core."""
+        """Set up the runner, the queue of runs, and a worker thread for each core or device.
+
+        `numbers` are the samples' indices in a longer average, which select their noise.
+        """
         self.results, self.options = results, options
         self.runner = Runner(results.findings.landscapes, options.seed, numbers)
         self.graph = self.runner.graph

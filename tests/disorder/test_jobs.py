@@ -83,3 +83,24 @@ def test_equal_samples_get_noise_of_their_own(chunk_size):
     assert len({*one.samples["log_z"], *other.samples["log_z"]}) > 250
     exact = jl.log_z(magnet.draw(1)[0], 1.0, "exact")
     assert abs(one.mean["log_z"] - exact) < 4 * one.error["log_z"]
+
+
+class TwoReplicas(ChunkJob):
+    name, observables = "replicas", ("gap",)
+    method = jl.MonteCarlo(sweeps=200)
+
+    def solve(self, models, indices):
+        first, second = (self.solution_of(models, indices, self.method).log_z for _ in range(2))
+        return {"gap": (first - second) ** 2}
+
+
+@slow
+def test_two_calls_on_one_chunk_get_noise_of_their_own():
+    result = run_average(TwoReplicas, jl.Ensemble(SQUARE, 0.4), 1.0, 8, keep_samples=True)
+    assert (result.samples["gap"] > 0).all()
+
+
+def test_the_flags_of_a_solution_reach_the_average(monkeypatch):
+    monkeypatch.setattr(TwoReplicas, "method", jl.LoopyBP(max_iter=1, init="random"))
+    with pytest.warns(jl.JaxloopWarning, match="of 4 instances, 4 are unconverged"):
+        assert run_average(TwoReplicas, jl.Ensemble(SQUARE, 0.4), 1.0, 4).unconverged == 1

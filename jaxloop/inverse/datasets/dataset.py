@@ -87,6 +87,7 @@ class Dataset:
         """Merge equal rows into one with their total weight, if that saves many rows.
 
         The objective stays the same, but the counts are lost, so the result is only for fitting.
+        Only one dense set of rows without missing cells is merged.
         """
         spins = self.spins
         if not isinstance(spins, np.ndarray) or len(spins) > 1 or (np.abs(spins) != 1).any():

@@ -114,8 +114,8 @@ def select_penalty(
     """Give `penalty` with the strength that scores best on held-out rows, for each data set.
 
     `names` lists the penalties to try, "l1", "l2" or both, and only the best of them is set. If
-    `held_out` is None, rows are split off from `data`. The score is the pseudolikelihood, or the
-    likelihood if the method is exact and only one penalty is tried.
+    `held_out` is None, a fifth of `data` is held out; each fifth in turn, if the rows are few. The
+    score is the pseudolikelihood, or the likelihood if the method is exact and one is tried.
     """
     if data.spins is None:
         raise InputError("Choosing a penalty needs samples, and these are moments. Give a number.")
