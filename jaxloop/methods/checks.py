@@ -75,6 +75,16 @@ class RoundingErrors:
         return estimate._replace(converged=_meets(self.target, estimate))
 
 
+def _finite_unless(is_kept: Bool[Array, "... 1"], values: Float[Array, "... n"]) -> Array:
+    """Put 0 for what is not finite, in `values` and in their derivatives, except where `is_kept`.
+
+    Declared as a solve with the identity matrix, the replacement acts on derivatives too.
+    """
+    return lax.custom_linear_solve(
+        lambda x: x, values, lambda _, x: jnp.where(is_kept | jnp.isfinite(x), x, 0), symmetric=True
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class OwnErrors:
     """The check of a kernel that fills the four `*_error` fields itself: they meet `target`."""
@@ -87,9 +97,7 @@ class OwnErrors:
         converged = _meets(self.target, estimate) & (estimate.extras["log_z_error"] <= log_z_limit)
         # The fallback replaces what failed, but a NaN among it would spoil the derivatives.
         log_z = jnp.where(converged | jnp.isfinite(estimate.log_z), estimate.log_z, 0)
-        moments = jax.tree.map(
-            lambda x: jnp.where(converged[..., None] | jnp.isfinite(x), x, 0), estimate.moments
-        )
+        moments = jax.tree.map(lambda x: _finite_unless(converged[..., None], x), estimate.moments)
         return estimate._replace(log_z=log_z, converged=converged, moments=moments)
 
 

@@ -20,6 +20,6 @@ def test_the_reference_of_a_wide_graph_is_the_default():
     model = jl.Ising(jl.graphs.complete(32), 1 / 32, 0.02)
     table = jl.compare(model, 1.5, ["lbp"])
     assert table.reference == table.rows[0].method == "mc"
-    assert table.rows[0].log_z == jl.solve(model, 1.5).log_z
+    close(table.rows[0].log_z, jl.solve(model, 1.5).log_z)  # the same chains, in other programs
     assert 0 < table.reference_error <= 5e-3
     assert f"{table.reference_error:.1e}" in repr(table)

@@ -172,14 +172,23 @@ def test_a_sweep_of_tree_ep_seldom_waits(name):
     assert waits(16) - waits(8) <= 8 * 2.25
 
 
-@pytest.mark.parametrize("job", ["chains", pytest.param("solve", marks=slow)])
-def test_sweeps_run_in_loops_of_fixed_length(job):
-    model = random_model(jl.graphs.square(3))
-    jobs = {
-        "chains": lambda x: jl.Chains.start(0, x, tempering=False).advance(x, 1500).spins,
-        "solve": lambda x: jl.log_z(x, 1.0, "mc"),
-    }
-    assert count_steps(jobs[job], model)["waits"] < 1500 / 5
+def test_sweeps_run_in_loops_of_fixed_length():
+    def advance(model):
+        return jl.Chains.start(0, model, tempering=False).advance(model, 1500).spins
+
+    assert count_steps(advance, random_model(jl.graphs.square(3)))["waits"] < 1500 / 5
+
+
+@slow
+def test_further_sweeps_of_a_solve_seldom_wait():
+    """The last rounds of each stage wait in every sweep, however long the run."""
+
+    def waits(sweeps):
+        method = jl.MonteCarlo(sweeps=sweeps, interval=4)
+        model = random_model(jl.graphs.square(3))
+        return count_steps(lambda x: jl.log_z(x, 1.0, method), model)["waits"]
+
+    assert waits(1000 + 6400) - waits(1000) < 6400 / 20
 
 
 @pytest.mark.parametrize("rank", [0, 3, 8])
