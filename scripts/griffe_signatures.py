@@ -10,9 +10,9 @@ _DATACLASS = ast.parse("dataclasses.dataclass(kw_only=True)", mode="eval").body
 
 class Signatures(griffe.Extension):
     def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
-        """`@method_options` makes a dataclass, whose fields are the constructor's keywords."""
+        """A method's decorator makes a dataclass, whose fields are the constructor's keywords."""
         for decorator in cls.decorators:
-            if str(decorator.value) == "method_options":
+            if str(decorator.value) in ("method_options", "named_method"):
                 decorator.value = griffe.get_expression(_DATACLASS, cls.module)
 
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
