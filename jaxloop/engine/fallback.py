@@ -24,7 +24,9 @@ Compute = Callable[[Problem], Result]
 def _sample_of(problem: Problem, number: Any) -> Problem:
     """Give the problem of one sample, whose index in the flattened batch is `number`."""
     size, rank = problem.offset.size, problem.offset.ndim
-    return map_sample_arrays(lambda x: jnp.reshape(x, (size, *x.shape[rank:]))[number], problem)
+    return map_sample_arrays(
+        lambda x: jnp.asarray(x).reshape(size, *x.shape[rank:])[number], problem
+    )
 
 
 def is_solution(node: Any) -> bool:
