@@ -4,9 +4,6 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxloop.engine import programs
-from jaxloop.engine.cache import cache_folder
-
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 
@@ -26,26 +23,9 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group(item.module.__name__))
 
 
-def set_cache(folder):
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    compilation_cache.reset_cache()
-
-
 @pytest.fixture(autouse=True, scope="session")
-def shared_programs(tmp_path_factory):
-    """The test modules of a worker share compiled programs through JAX's cache on disk.
-
-    jaxloop is not told, so that it takes the path of a user who has no cache.
-    """
+def private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
-    folder = str(tmp_path_factory.mktemp("programs"))
-    set_cache(folder)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            programs, "cache_folder", lambda: None if cache_folder() == folder else cache_folder()
-        )
-        yield folder
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -56,11 +36,10 @@ def release_programs():
 
 
 @pytest.fixture
-def own_cache(shared_programs):
-    """For a test that sets up a cache itself, and starts without one."""
-    set_cache(None)
+def no_cache_afterwards():
     yield
-    set_cache(shared_programs)
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from jaxloop.engine import programs
 from jaxloop.engine.moments import solve_problem
 from tests.support import assert_same, close, enumerate_model, output_of, python, random_model
 
-pytestmark = pytest.mark.usefixtures("own_cache")
+pytestmark = pytest.mark.usefixtures("no_cache_afterwards")
 MODEL = random_model(jl.graphs.chain(5))
 
 

@@ -41,7 +41,7 @@ def test_figure(name, tmp_path):
 
 
 @tolerate_flags
-@pytest.mark.usefixtures("float32", "own_cache")
+@pytest.mark.usefixtures("float32", "no_cache_afterwards")
 @slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch, capsys):
@@ -76,7 +76,7 @@ def test_the_first_cell_never_installs_by_name(monkeypatch, tmp_path):
 
 
 @slow
-@pytest.mark.usefixtures("own_cache")
+@pytest.mark.usefixtures("no_cache_afterwards")
 def test_demo(tmp_path, capsys):
     importlib.import_module("experiments.demo").main(["--size", "7", "--samples", "4"])
     assert (tmp_path / "demo.png").exists()
