@@ -105,7 +105,8 @@ def test_the_default_is_within_its_errors(graph, bits):
 @slow_in_ci
 def test_a_contraction_that_loses_a_state_is_flagged(bits):
     """`mps` sums so narrow a lattice exactly. This is what it runs on wider ones."""
-    _, gaps, passed = solve("grid", BoundaryContraction(check_dim=16))
+    route = Route(jl.BoundaryMPS(), BoundaryContraction(bond_dim=16, check_dim=16, tol=1e-2))
+    _, gaps, passed = solve("grid", Rerouted(jl.BoundaryMPS(), lambda _: route))
     for name in ("log_z", "magnetization", "correlation"):
         assert gaps[name][passed].max() < 0.02, name
     assert 0.5 < passed.mean() < 1
