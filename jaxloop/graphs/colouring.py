@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Int
 
 from jaxloop.graphs.frustration import satisfying_state
@@ -11,6 +10,7 @@ from jaxloop.graphs.graph import (
     Graph,
     GraphStack,
     adjacency,
+    breadth_first_order,
     components,
     degrees,
     neighbour_lists,
@@ -53,9 +53,7 @@ def _breadth_first_colours(graph: Graph) -> Int[np.ndarray, " N"]:
 
     In this order, a bipartite graph gets two colours.
     """
-    # In breadth-first order, greedy colouring gives a bipartite graph two colours.
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)[::-1]
-    return _greedy_colours(graph, order)
+    return _greedy_colours(graph, breadth_first_order(graph))
 
 
 @per_graph

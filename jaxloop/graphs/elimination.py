@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Int
 
-from jaxloop.graphs.graph import Graph, adjacency, degrees, neighbour_lists, per_graph
+from jaxloop.graphs.graph import Graph, breadth_first_order, degrees, neighbour_lists, per_graph
 
 # Searches give up here, so that a hopeless graph is recognised quickly.
 WIDTH_SEARCHED = 30
@@ -40,8 +39,8 @@ def quick_orders(graph: Graph) -> list[Order]:
 
     They go by spin number, by reverse Cuthill-McKee, and by Cuthill-McKee (breadth first).
     """
-    cuthill = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)
-    sweeps: list[np.ndarray] = [np.arange(graph.n_spins), cuthill, cuthill[::-1]]
+    order = breadth_first_order(graph)
+    sweeps: list[np.ndarray] = [np.arange(graph.n_spins), order[::-1], order]
     return [as_sweep(graph, spins) for spins in sweeps]
 
 

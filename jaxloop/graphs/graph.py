@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer
@@ -222,6 +222,17 @@ def adjacency(graph: Graph) -> scipy.sparse.csr_array:
     rows, columns = graph.edges.T.ravel(), graph.edges.T[::-1].ravel()
     numbers = np.tile(np.arange(1, graph.n_edges + 1, dtype=np.int32), 2)
     return scipy.sparse.csr_array((numbers, (rows, columns)), shape=(graph.n_spins,) * 2)
+
+
+def coupling_matrix(graph: Graph, J: Float[np.ndarray, " E"]) -> scipy.sparse.csr_array:
+    """Build the symmetric, sparse (N, N) matrix of the couplings J of the edges."""
+    upper = scipy.sparse.csr_array((J, graph.edges.T), (graph.n_spins,) * 2)
+    return upper + upper.T
+
+
+def breadth_first_order(graph: Graph) -> Int[np.ndarray, " N"]:
+    """List the spins in Cuthill and McKee's breadth-first order, which keeps neighbours close."""
+    return scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)[::-1]
 
 
 @per_graph

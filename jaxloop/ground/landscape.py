@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.graph import Graph, GraphStack, coupling_matrix
 from jaxloop.ground.resolution import SUMMATION_ERROR, Resolution, resolve_energies
 
 Spins = Int[np.ndarray, "S N"]
@@ -73,8 +73,7 @@ class Landscape(NamedTuple):
 
     def matrix(self) -> scipy.sparse.csr_array:
         """Build the symmetric, sparse N x N matrix of the couplings."""
-        upper = scipy.sparse.csr_array((self.J, self.graph.edges.T), (self.graph.n_spins,) * 2)
-        return upper + upper.T
+        return coupling_matrix(self.graph, self.J)
 
     def energy(self, spins: Int[np.ndarray, " N"]) -> float:
         """Compute the energy of one state, in this landscape's units."""

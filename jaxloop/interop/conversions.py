@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_choice, check_number, import_extra, warn
-from jaxloop.graphs.graph import Graph, spin_names
+from jaxloop.graphs.graph import Graph, coupling_matrix, spin_names
 from jaxloop.io.matrix import terms_of_matrix
 from jaxloop.io.options import SENSES, ReadOptions
 from jaxloop.io.terms import DEFAULT_MEANING, Terms, binary_terms, model_from_terms, settle_repeats
@@ -133,8 +133,7 @@ def _symmetric_matrix(
     graph: Graph, on_edges: np.ndarray, diagonal: np.ndarray
 ) -> scipy.sparse.csr_array:
     """Build the sparse N x N matrix with each edge's value at (i, j) and (j, i), and `diagonal`."""
-    upper = scipy.sparse.coo_array((on_edges, graph.edges.T), (graph.n_spins,) * 2)
-    return (upper + upper.T + scipy.sparse.diags_array(diagonal)).tocsr()
+    return (coupling_matrix(graph, on_edges) + scipy.sparse.diags_array(diagonal)).tocsr()
 
 
 def to_scipy(model: Ising) -> scipy.sparse.csr_array:

@@ -7,11 +7,10 @@ with few missing cells are all listed. Those of other rows are drawn by Gibbs sa
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from jaxloop.graphs.graph import Graph
+from jaxloop.graphs.graph import Graph, coupling_matrix
 from jaxloop.inverse.datasets.dataset import Dataset, is_dense
 from jaxloop.numerics.seeds import random_stream
 
@@ -31,12 +30,6 @@ class Completions(NamedTuple):
     probability: Float[np.ndarray, " M"]  # given the row's observed cells
     log_weight: Float[np.ndarray, " n"]  # of each row, summed over its completions
     sampled: Bool[np.ndarray, " n"]  # the rows whose completions are drawn: no valid log_weight
-
-
-def coupling_matrix(graph: Graph, J: np.ndarray) -> scipy.sparse.csr_array:
-    """Build the symmetric, sparse (N, N) matrix of the couplings J of the edges."""
-    upper = scipy.sparse.csr_array((J, graph.edges.T), (graph.n_spins,) * 2)
-    return upper + upper.T
 
 
 def local_fields(graph: Graph, J: np.ndarray, spins: np.ndarray) -> Float[np.ndarray, "n N"]:

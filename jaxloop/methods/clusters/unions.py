@@ -8,10 +8,9 @@ import bisect
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
 
 from jaxloop.graphs.bandwidth import bandwidth, reduce_bandwidth
-from jaxloop.graphs.graph import Graph, adjacency, neighbour_lists, per_graph
+from jaxloop.graphs.graph import Graph, adjacency, breadth_first_order, neighbour_lists, per_graph
 from jaxloop.graphs.wiring import round_up
 from jaxloop.methods.clusters.regions import Cells, RegionForm, Regions, Template, pack_templates
 
@@ -117,8 +116,7 @@ def loop_unions(graph: Graph, width: int) -> Regions:
     The two count +1 and -1. The shapes of the tables are rounded, so that similar graphs share a
     program.
     """
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(adjacency(graph), symmetric_mode=True)
-    neighbours, rank = neighbour_lists(graph), np.argsort(order[::-1]).tolist()
+    neighbours, rank = neighbour_lists(graph), np.argsort(breadth_first_order(graph)).tolist()
     templates = []
     for spin in range(graph.n_spins if width > 1 else 0):
         closes_loops = sum(rank[other] < rank[spin] for other in neighbours[spin]) > 1

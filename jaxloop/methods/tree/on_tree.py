@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
@@ -140,12 +139,10 @@ def _named_weights(graph: Graph | GraphStack, name: str, seed: int) -> Float[np.
 
 def _check_spanning_forest(graph: Graph, mask: Bool[np.ndarray, " E"]) -> None:
     """Raise an `InputError` unless the edges in `mask` form a spanning forest of the graph."""
-    size = int(mask.sum())
-    links = scipy.sparse.coo_array((np.ones(size), graph.edges[mask].T), (graph.n_spins,) * 2)
-    joined = graph.n_spins - scipy.sparse.csgraph.connected_components(links, directed=False)[0]
-    needed = graph.n_edges - count_loops(graph)
-    if size > joined or size < needed:
-        cause = "its edges form a cycle" if size > joined else "it leaves connected spins apart"
+    size, needed = int(mask.sum()), graph.n_edges - count_loops(graph)
+    has_cycle = count_loops(Graph(graph.n_spins, graph.edges[mask])) > 0
+    if has_cycle or size < needed:
+        cause = "its edges form a cycle" if has_cycle else "it leaves connected spins apart"
         raise InputError(
             f"The tree mask is no spanning forest: {cause}. Mark exactly {needed} edges "
             f"without a cycle ({size} are marked), or use tree='max_weight'."
