@@ -13,6 +13,9 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxloop.errors import InputError, StorageError
 from jaxloop.paths import write_atomically
 
+# How JAX names an entry. The folder may hold the user's own files too, which must stay.
+_ENTRY_PATTERN = "*-" + 64 * "[0-9a-f]" + "-cache"
+
 
 def cache_folder() -> str | None:
     """Give the folder of JAX's persistent compilation cache, or None if that is off."""
@@ -46,7 +49,7 @@ def _remove_damaged_entries(folder: Path) -> None:
     listing, sizes, known = folder / "jaxloop-checked.json", {}, {}
     with contextlib.suppress(OSError, TypeError, ValueError):
         known = dict(json.loads(listing.read_bytes()))
-    for path in folder.glob("*-cache"):
+    for path in folder.glob(_ENTRY_PATTERN):
         with contextlib.suppress(OSError):  # another process may have removed it
             size = path.stat().st_size
             if known.get(path.name) == size or _is_intact(path.read_bytes()):

@@ -84,6 +84,13 @@ def test_a_compiled_program_that_was_cut_short_is_replaced(stored, tmp_path, rec
     assert not recwarn
 
 
+def test_other_files_in_the_folder_stay(tmp_path, no_cache_afterwards):
+    own = tmp_path / "results-cache"
+    own.write_text("not a compiled program")
+    jl.use_compilation_cache(tmp_path)
+    assert own.read_text() == "not a compiled program"
+
+
 def test_other_source_gets_other_files(stored, monkeypatch):
     jl.solve(MODEL, 0.5, "exact")
     for digest in ("changed", None):  # the last is for files edited since the import
