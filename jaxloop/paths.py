@@ -33,11 +33,12 @@ def write_atomically(path: PathLike, content: bytes) -> None:
     A failure raises a StorageError, and leaves the old file as it was. Links are followed, and an
     existing file keeps its permissions. A pipe or a device is written directly.
     """
-    target = Path(os.path.realpath(as_path(path)))
+    given = as_path(path)
+    target = Path(os.path.realpath(given))
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # a pipe or a device must not be replaced
+        if given.exists() and not given.is_file():
+            given.write_bytes(content)  # a pipe must not be replaced, and may have no real path
             return
         with partial.open("xb") as file:
             file.write(content)

@@ -41,8 +41,8 @@ def run_command(arguments: argparse.Namespace) -> None:
 
     After Ctrl-C, the best state so far is reported before the interruption is raised again.
     """
-    output.check_outputs([arguments.output], [arguments.file])
     opened = inputs.load_model(arguments)
+    output.check_outputs([arguments.output], [arguments.file, opened.evidence])
     options = {name: getattr(arguments, name) for name in _OPTIONS}
     found = ground_state(opened.model, **options, min_hits=arguments.min_hits or None)
     totals, states = _scalar_results(opened, found), _state_arrays(opened, found)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxloop.errors import InputError, import_extra
-from jaxloop.paths import as_path, write_atomically
+from jaxloop.paths import PathLike, as_path, write_atomically
 from jaxloop.text.tables import format_table
 
 
-def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None] = ()) -> None:
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[PathLike | None] = ()) -> None:
     """Raise an InputError unless each output path names a file of its own in an existing folder.
 
     No output may overwrite an input or another output. Paths that are None are skipped. Commands

@@ -39,8 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run_command(arguments: argparse.Namespace) -> None:
     """Solve the model file, print the solution, and write the UAI result files asked for."""
     beta, method = flags.parse_betas(arguments), flags.build_method(arguments)
-    output.check_outputs([arguments.pr, arguments.mar], [arguments.file])
     opened = inputs.load_model(arguments)
+    output.check_outputs([arguments.pr, arguments.mar], [arguments.file, opened.evidence])
     model = opened.model
     if (arguments.pr or arguments.mar) and (beta.ndim or model.batch_shape):
         raise InputError("--pr and --mar hold one result. Solve one model at one beta.")

@@ -62,6 +62,24 @@ def test_ground(run):
     ]
 
 
+@pytest.mark.parametrize("command", ["solve pair.uai --mar", "ground pair.uai -o"])
+def test_an_output_may_not_replace_the_evidence(run, command):
+    jl.write(jl.Ising(jl.graphs.chain(2), 1.0), "pair.uai")
+    Path("pair.uai.evid").write_text("1 0 1")
+    assert "named twice" in run(f"{command} pair.uai.evid", status=2)
+    assert Path("pair.uai.evid").read_text() == "1 0 1"
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="pipes have no path here")
+def test_an_output_may_be_a_pipe(run):
+    reader, writer = os.pipe()
+    run(f"ground model.txt -o /dev/fd/{writer}")
+    run("ground model.txt -o state.csv")
+    os.close(writer)
+    with open(reader, "rb") as pipe:
+        assert pipe.read() == Path("state.csv").read_bytes()
+
+
 def test_ground_speaks_of_cuts_and_of_x(run):
     Path("cut.txt").write_text("5 5\n1 2 1\n2 3 2\n3 4 3\n4 5 4\n5 1 5\n")
     fields = run("ground cut.txt --convention plus --json")
