@@ -144,7 +144,7 @@ class Chains:
     def spins(self) -> Int8[Array, "*shape n_chains N"]:
         """The states, +1 or -1 in int8, of shape batch + beta's shape + (n_chains, N).
 
-        They are 0 in a stack's padding, and for a sample whose J, h or beta was not valid.
+        They are 0 in a stack's padding, and for a sample whose traced J, h or beta was not valid.
         """
         return _spins(self)
 
@@ -265,7 +265,22 @@ def _inputs(model: Ising, betas: Any, batch: tuple[int, ...], is_tempered: bool)
     h, clamped = (
         _broadcast("The model's h", x, (*batch, graph.n_spins)) for x in (model.h, clamped)
     )
+    if not is_traced((J, h, betas)):
+        _check_range(graph, np.asarray(J), np.asarray(h), np.asarray(betas), is_tempered)
     return held.Sample(layout, J, h, clamped, betas)
+
+
+@np.errstate(all="ignore")
+def _check_range(
+    graph: Graph | GraphStack, J: np.ndarray, h: np.ndarray, betas: np.ndarray, is_tempered: bool
+) -> None:
+    """Raise an `InputError` for values that the chains cannot work with in float32."""
+    J = np.where(graph.edge_mask, J, 0) if isinstance(graph, GraphStack) else J
+    if not held.is_in_range(J, h, betas.reshape(*h.shape[:-1], -1), is_tempered, np).all():
+        raise InputError(
+            "Chains need J and h below 1e30 in size and not NaN, and with tempering beta |J| "
+            "below 1e15. To hold a spin fixed, use model.clamp."
+        )
 
 
 def _map_samples(

@@ -315,7 +315,7 @@ def test_a_traced_value_that_is_not_valid_gives_no_states():
         return chains.advance(jl.Ising(GRAPH, J, MODEL.h), 2, beta).spins
 
     assert [bool(spins(*x).any()) for x in [(1.0, 1.0), (np.nan, 1.0), (1.0, -1.0)]] == [1, 0, 0]
-    assert not chains.advance(jl.Ising(GRAPH, 1.0, 1e37)).spins.any()
+    assert not spins(1e37, 1.0).any()
 
 
 @pytest.mark.parametrize(
@@ -332,6 +332,9 @@ def test_a_traced_value_that_is_not_valid_gives_no_states():
         (lambda: start().advance(jl.Ising(jl.graphs.chain(3), 1.0)), "have 9 spins"),
         (lambda: start().advance(random_model(GRAPH, batch=(2,))), "does not broadcast"),
         (lambda: start().advance(MODEL, beta=[1, 2]), "does not broadcast"),
+        (lambda: start(tempering=False).advance(jl.Ising(GRAPH, 1.0, 1e31)), "below 1e30"),
+        (lambda: start().advance(jax.tree.map(lambda x: x * np.nan, MODEL)), "not NaN"),
+        (lambda: start(jl.Ising(GRAPH, 1e20)), "below 1e15"),
         (lambda: start().advance(MODEL, -1), "at least 0"),
         (lambda: jl.Chains.start(0, MODEL, n_chains=2**25), r"2\^31"),
         (lambda: MODEL.energy(np.eye(9)), r"2 \* x - 1"),

@@ -1,6 +1,6 @@
 """What `Chains` computes for one sample. The model may change from one call to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
@@ -44,6 +44,19 @@ class Held(NamedTuple):
     changed_at: UInt32[Array, ""]  # the time at which that hash last changed
 
 
+def is_in_range(J: Any, h: Any, beta: Any, is_tempered: bool, backend: Any = jnp) -> Any:
+    """Tell whether the chains can work with these values in float32. A NaN is out of range.
+
+    Each array has one last axis after those of the batch. `backend` is `jax.numpy`, or NumPy
+    for values on the host.
+    """
+    coupling, field = (backend.abs(x).max(axis=-1, initial=0) for x in (J, h))
+    is_valid = (beta >= 0).all(axis=-1) & (backend.maximum(coupling, field) < LARGEST_FIELD)
+    if is_tempered:
+        is_valid &= coupling * beta.max(axis=-1) < _STRONGEST_COUPLING
+    return is_valid
+
+
 def _checked(sample: Sample, is_tempered: bool) -> tuple[Sample, Bool[Array, ""]]:
     """Convert a sample to the float32 form that the kernels take, and tell whether it is valid.
 
@@ -53,9 +66,7 @@ def _checked(sample: Sample, is_tempered: bool) -> tuple[Sample, Bool[Array, ""]
     layout = sample.layout
     J, h, clamped, beta = (x.astype(jnp.float32) for x in sample[1:])
     J = jnp.where(jnp.arange(len(J), dtype=jnp.int32) < layout.sizes[1], J, 0)
-    is_valid = (beta >= 0).all() & (jnp.abs(jnp.append(J, h)) < LARGEST_FIELD).all()
-    if is_tempered:
-        is_valid &= jnp.abs(J).max(initial=0) * beta.max() < _STRONGEST_COUPLING
+    is_valid = is_in_range(J, h, beta, is_tempered)
     J, h, beta = (jnp.where(is_valid, x, 0) for x in (J, h, beta))
     # An optimizer's weight decay may have shrunk the clamps.
     return Sample(layout, J, jnp.where(clamped == 0, h, 0), jnp.sign(clamped), beta), is_valid
