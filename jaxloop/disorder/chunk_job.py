@@ -16,15 +16,16 @@ from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.sums import Values
 from jaxloop.disorder.wanted import DRIFT, FLAGS
 from jaxloop.engine.dispatch import compute_for_model
-from jaxloop.engine.flags import Flags
+from jaxloop.engine.flags import TRAPPED_ADVICE, Flags
 from jaxloop.engine.moments import solve_problem
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import as_method
 from jaxloop.methods.base import Method
 from jaxloop.methods.built_in import Rerouted
+from jaxloop.methods.kernel import TRAPPED
 from jaxloop.methods.sampling.monte_carlo import unpacked
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.arrays import Table, is_traced
 from jaxloop.numerics.batching import tuning
 from jaxloop.numerics.hashing import scramble
 from jaxloop.solution import Solution
@@ -50,6 +51,7 @@ class ChunkJob:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._solver_flags: list[Flags] = []  # of each `solution_of` for the chunk at hand
+        self._any_trapped: Array | bool = False  # on the device, so that no call waits for it
 
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
         """Compute each observable of the S samples with these indices.
@@ -74,10 +76,16 @@ class ChunkJob:
         with jax.ensure_compile_time_eval():
             numbers = scramble(scramble(seed) + len(self._solver_flags)) + indices.astype(np.uint32)
         solution, flags = compute_for_model(
-            solve_problem, models, self.study.beta, singly, index=numbers
+            solve_problem, models, self.study.beta, singly, TRAPPED, index=numbers
         )
         self._solver_flags.append(flags)
+        self.note_trapped(flags)
         return solution
+
+    def note_trapped(self, flags: Flags) -> None:
+        """Remember for `warnings` whether an instance stopped on an unstable fixed point."""
+        if not is_traced(flags):
+            self._any_trapped |= flags.trapped.any()
 
     def describe(self) -> Description:
         """Say how the values are computed, for the checkpoint. By default, only by the name."""
@@ -89,8 +97,13 @@ class ChunkJob:
         return max(1, _TERMS_IN_A_CHUNK // (graph.n_spins + graph.n_edges))
 
     def warnings(self, sums: RunningSums) -> list[str]:
-        """List the job's own warnings about the finished sums. By default there are none."""
-        return []
+        """List the job's own warnings: by default, only one about unstable fixed points."""
+        if not self._any_trapped:
+            return []
+        return [
+            f"some instances stopped {TRAPPED_ADVICE}. They are part of the averages, and "
+            ".unstable counts them."
+        ]
 
     def advance(self, sums: RunningSums, limit: int) -> Iterator[Progress]:
         """Solve the samples that `sums` lacks, and yield the updated sums after each chunk.
@@ -143,6 +156,7 @@ class ChunkJob:
         for solved in self._solver_flags:
             values["unconverged"] = jnp.where(solved.converged, values["unconverged"], 1.0)
             values["unphysical"] = jnp.where(solved.physical, values["unphysical"], 1.0)
+            values["unstable"] = jnp.where(solved.trapped, 1.0, values["unstable"])
         return dict(sorted(values.items())), score
 
 

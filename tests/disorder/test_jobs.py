@@ -104,3 +104,11 @@ def test_the_flags_of_a_solution_reach_the_average(monkeypatch):
     monkeypatch.setattr(TwoReplicas, "method", jl.LoopyBP(max_iter=1, init="random"))
     with pytest.warns(jl.JaxloopWarning, match="of 4 instances, 4 are unconverged"):
         assert run_average(TwoReplicas, jl.Ensemble(SQUARE, 0.4), 1.0, 4).unconverged == 1
+
+
+def test_an_unstable_fixed_point_of_a_solution_reaches_the_average(monkeypatch):
+    monkeypatch.setattr(TwoReplicas, "method", "lbp")
+    cold_magnet = jl.Ensemble(jl.graphs.square(3, periodic=True), 1.0)
+    with pytest.warns(jl.JaxloopWarning, match="unstable fixed point"):
+        result = run_average(TwoReplicas, cold_magnet, [0.1, 0.4], 4)
+    assert result.unstable.tolist() == [0, 1]  # BP's transition is at tanh(beta) = 1 / 3

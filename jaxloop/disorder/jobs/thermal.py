@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.chunk_job import ChunkJob, SampleValues
@@ -17,7 +17,6 @@ from jaxloop.disorder.order import Scales
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.engine.dispatch import compute_for_model
-from jaxloop.engine.flags import TRAPPED_ADVICE
 from jaxloop.engine.solver import solve_quietly
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods.built_in import BuiltIn
@@ -25,7 +24,7 @@ from jaxloop.methods.kernel import TRAPPED
 from jaxloop.methods.sampling.sampler import samples_per_chain_set
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import float_dtype, is_traced
+from jaxloop.numerics.arrays import float_dtype
 from jaxloop.request import checked_request
 
 
@@ -57,7 +56,6 @@ class ThermalJob(ChunkJob):
             self.scales = Scales.of(wanted.side, False, float_dtype().name)
         self._measure = compiled_measurement(wanted, study.devices)
         self._observers = {name: member_observer(name, x) for name, x in wanted.functions}
-        self._any_trapped: Array | bool = False  # on the device, so that no call waits for it
 
     def describe(self) -> Description:
         """Give the method, and fingerprints of the user's functions, for the checkpoint."""
@@ -93,23 +91,16 @@ class ThermalJob(ChunkJob):
             values |= {name: x(solution, models.graph) for name, x in self._observers.items()}
         if not self.stability:
             values["unstable"] *= jnp.nan
-        if not is_traced(flags):
-            self._any_trapped |= flags.trapped.any()
+        self.note_trapped(flags)
         return values
 
     def warnings(self, sums: RunningSums) -> list[str]:
-        """List the warnings about trapped fixed points and about an old checkpoint, if they apply.
-
-        A trapped instance stopped on an unstable fixed point that a symmetric start cannot leave.
-        """
-        findings = {
-            f"some instances stopped {TRAPPED_ADVICE}. They are part of the averages, and "
-            ".unstable counts them.": self._any_trapped,
-            "this checkpoint was begun by a release in which observables saw the zeros that pad "
-            "a random graph's edges. If yours depend on the number of edges, start anew.": (
-                self.wanted.is_padded
-                and self.wanted.functions
-                and sums.record.get("sees_padding", True)
-            ),
-        }
-        return [text for text, holds in findings.items() if holds]
+        """List the usual warnings, and one if an old checkpoint's observables saw padding."""
+        found = super().warnings(sums)
+        sees_padding = self.wanted.is_padded and sums.record.get("sees_padding", True)
+        if sees_padding and self.wanted.functions:
+            found.append(
+                "this checkpoint was begun by a release in which observables saw the zeros that "
+                "pad a random graph's edges. If yours depend on the number of edges, start anew."
+            )
+        return found
