@@ -255,7 +255,7 @@ def spin_indices(graph: Graph | GraphStack, spins: Iterable[Hashable], by: str |
         check_choice("by", by, ["index", "label"])
     labelled, indices, ambiguous = _index_by_label(graph), [], []
     for key in spins:
-        is_integer = hasattr(key, "__index__")
+        is_integer = hasattr(key, "__index__") and np.asarray(key).dtype.kind != "f"
         spin: Any = int(key) if is_integer else key  # type: ignore[call-overload]
         # A graph without labels names its spins by their indices.
         if is_integer and (by != "label" or graph.labels is None):

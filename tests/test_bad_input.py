@@ -1,5 +1,6 @@
 """Each mistake gets a ValueError that names its cause."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -45,6 +46,7 @@ MISTAKES = {
     "Unknown init": lambda: jl.LoopyBP(init="hot"),
     "\\+1 or -1": lambda: MODEL.clamp({0: 0}),
     "Spin index 4": lambda: MODEL.clamp({4: 1}),
+    "No spin is labelled": lambda: jl.loops.tree_average(MODEL, jnp.array([0.9])),
     "opposite value": lambda: MODEL.clamp({0: 1}).clamp({0: -1}),
     "at least one model": lambda: jl.stack([]),
     "p must lie": lambda: jl.ensembles.PlusMinus(1.5),

@@ -31,6 +31,8 @@ def test_scipy():
     assert matrix[1, 0] == matrix[0, 1] == PLAIN.J[0]
     for form in (matrix, scipy.sparse.triu(matrix), scipy.sparse.tril(matrix).toarray()):
         same_energies(jl.interop.from_scipy(form), PLAIN)
+    without_clamps = jl.stack([PLAIN.clamp({0: 1}, by="index"), PLAIN])[1]
+    close(jl.interop.to_scipy(without_clamps).toarray(), matrix.toarray())
 
 
 @pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])

@@ -133,6 +133,12 @@ def test_compilation_does_not_count():
     assert watched._clock._pauses
 
 
+def test_an_infinite_limit_is_no_limit():
+    triangle = jl.Ising(jl.graphs.complete(3), -1.0)
+    assert jl.ground_state(triangle, time_limit=np.inf).energy == -1
+    assert jl.solve(triangle, time_limit=np.inf).converged
+
+
 def test_a_limit_is_checked_and_refused_inside_jit():
     for limit in (-1, np.nan, "1"):
         with pytest.raises(jl.InputError, match="time_limit must"):

@@ -21,7 +21,10 @@ from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 @StoredProgram
 def log_z_problem(problem: Problem) -> tuple[Array, Flags]:
-    """Compute ln Z of each instance, with the clamps and the offset, and its flags."""
+    """Compute ln Z of each instance by the problem's kernel, and its flags.
+
+    The result includes what the clamps and the offset add.
+    """
     B, K, constant = absorb_clamps(problem, *problem.reduced())
     value, flags = estimate_log_z(lax.stop_gradient(problem), B, K)
     value += constant - problem.beta * problem.per_instance(problem.offset)

@@ -1,6 +1,7 @@
 """The checked options of a search, and the lengths of its runs."""
 
 import dataclasses
+import math
 from typing import Any
 
 from jaxloop.errors import InputError, check_choice, check_integer, check_number
@@ -37,6 +38,8 @@ class Options:
         for name in ("max_sweeps", "min_hits"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1, MOST_SWEEPS)
+        if self.time_limit == math.inf:  # as in the other long calls, this is no limit
+            object.__setattr__(self, "time_limit", None)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit)
             if self.method == "max_product":

@@ -146,7 +146,7 @@ def to_scipy(model: Ising) -> scipy.sparse.csr_array:
         The symmetric matrix of couplings, of shape (N, N), with the fields on the diagonal.
     """
     model, graph = single_model(model, "to_scipy")
-    if model.offset != 0 or model.clamped is not None:
+    if model.offset != 0 or (model.clamped is not None and np.any(model.clamped)):
         raise InputError(
             "A matrix cannot hold an offset or clamps. "
             "To leave them out, pass jl.Ising(model.graph, model.J, model.h)."

@@ -55,7 +55,8 @@ def indicator_weights(form: str, K: Float[Array, "L W"]) -> tuple[Array, Array, 
     """Split each loop's Boltzmann factor into an "absent" and a "present" term, as `form` says.
 
     Returns (shift, weight, product), with exp(K s s') = exp(shift) (1 + weight [s s' = product]).
-    The brackets are 1 if the condition holds, and else 0.
+    The brackets are 1 if the condition holds, and else 0. `product` is the sign of K for the form
+    "frustration_free", -1 for the form "+", and else +1.
     """
     product = sign(K) if form == "frustration_free" else jnp.full_like(K, -1 if form == "+" else 1)
     return -product * K, jnp.expm1(2 * product * K), product

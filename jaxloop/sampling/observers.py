@@ -170,7 +170,10 @@ class Halves:
     def add(
         self, lanes: Lanes, segment: Segment, record: Measurements, carry: tuple, seen: Round
     ) -> tuple[Means, Array, Array]:
-        """Measure the states after one round, and add the results to the segment's carry."""
+        """Measure `seen`, the states after one round, and add the results to the segment's carry.
+
+        The carry is (the sums so far, the centres of the totals, the last round's swap gains).
+        """
         assert seen.gains is not None
         (sums, centres, _), (lower, upper) = carry, seen.gains
         observed = [log_weights(lanes, seen)]

@@ -164,7 +164,7 @@ def test_named_routes_refuse_what_they_cannot_prove():
         {"runs": 0},
         {"min_hits": 0},
         {"time_limit": -1},
-        {"time_limit": np.inf},
+        {"time_limit": np.nan},
         {"time_limit": 1, "method": "max_product"},
     ],
 )
