@@ -134,6 +134,7 @@ def test_huge_terms_leave_the_other_spins_right(tempering):
     close(chains.advance(model, 5, beta=0.0).spins.mean(axis=0), 0, 0.08)
 
 
+@slow
 def test_clamps_that_weight_decay_has_shrunk_still_hold():
     model = jax.tree.map(lambda x: 0.999 * x, MODEL.clamp({4: -1}))
     assert_moments(start(model).advance(model, 60).spins, model)

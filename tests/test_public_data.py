@@ -74,6 +74,7 @@ def test_a_biq_mac_qubo():
     close(energies, np.einsum("ki,ij,kj->k", (s + 1) / 2, Q, (s + 1) / 2))
 
 
+@slow
 def test_supreme_court(bits):
     result = jl.fit(SAMPLES / "SCOTUS_n9_N895_Data.dat")
     assert result.converged
@@ -85,6 +86,7 @@ def test_supreme_court(bits):
         )
 
 
+@slow
 @tolerate_flags
 def test_hidden_votes_move_the_fit_within_its_errors():
     votes = jl.read_samples(SAMPLES / "SCOTUS_n9_N895_Data.dat")

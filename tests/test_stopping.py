@@ -10,7 +10,7 @@ import pytest
 import jaxloop as jl
 from jaxloop import monitor
 from jaxloop.numerics import batching
-from tests.support import close, enumerate_model, python, random_model, slow
+from tests.support import close, enumerate_model, optimized, python, random_model, slow
 
 MODEL = random_model(jl.graphs.triangular(3))
 ENDLESS = jl.MonteCarlo(sweeps=10**8)
@@ -150,7 +150,9 @@ def test_a_limit_is_checked_and_refused_inside_jit():
 @pytest.mark.parametrize(
     "call",
     [
-        "jl.solve(model, method=jl.MonteCarlo(sweeps=10**8), progress=True)",
+        pytest.param(
+            "jl.solve(model, method=jl.MonteCarlo(sweeps=10**8), progress=True)", marks=optimized
+        ),
         pytest.param(
             "jl.solve(models, method=jl.MonteCarlo(sweeps=10**8), progress=True)", marks=slow
         ),

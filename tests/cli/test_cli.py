@@ -8,7 +8,16 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.cli import main
-from tests.support import assert_same, close, enumerate_model, output_of, python, random_model, slow
+from tests.support import (
+    assert_same,
+    close,
+    enumerate_model,
+    output_of,
+    python,
+    random_model,
+    slow,
+    slow_in_ci,
+)
 
 MODEL = random_model(jl.Graph(4, jl.graphs.complete(4).edges, [1, 2, 5, 9]))
 
@@ -119,6 +128,7 @@ def test_a_qubo_is_reported_in_its_own_terms(run):
     assert "Sign convention: physics" in run("solve s.coo --convention physics")
 
 
+@slow
 def test_the_flags_for_samples(run):
     Path("t.csv").write_text("n,40,10,10,40\nage,3,4,5,6\na,L,L,R,X\nb,L,R,L,R\n")
     fields = run("fit t.csv --transpose --no-header --counts n --drop age --levels R/X L --json")
@@ -187,6 +197,7 @@ def test_bad_input_gives_one_message(run, command, cause):
     assert message.count("\n") == 1
 
 
+@slow_in_ci
 def test_the_module_runs_in_double_precision_and_caches(run, tmp_path):
     fields = json.loads(
         output_of(

@@ -87,6 +87,7 @@ def test_the_energy_on_the_nishimori_line():
     )
 
 
+@slow
 @tolerate_flags
 def test_the_spin_glass_instability_on_random_regular_graphs():
     """The threshold is tanh^2 = 1/2. On 1000 spins, short cycles move some samples' by 0.05."""

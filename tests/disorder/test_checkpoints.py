@@ -14,7 +14,7 @@ import pytest
 import jaxloop as jl
 from jaxloop.disorder.jobs.thermal import ThermalJob
 from jaxloop.ensembles import Gaussian
-from tests.support import DATA, ROOT, close, output_of, python, slow
+from tests.support import DATA, ROOT, close, output_of, python, slow, slow_in_ci
 
 ENSEMBLE = jl.Ensemble(jl.graphs.square(3), Gaussian(), 0.2)
 SETTINGS = {
@@ -144,6 +144,7 @@ def test_a_change_that_no_input_shows(tmp_path):
         average(8, checkpoint=tmp_path / "c", ensemble=jl.Ensemble(ENSEMBLE.graph, rare(2e-8)))
 
 
+@slow_in_ci
 def test_sigterm_saves_and_exits(tmp_path):
     """The interval lets only the first chunk be saved in the usual way."""
     path = tmp_path / "run.npz"
@@ -183,6 +184,7 @@ def test_a_second_job_on_one_checkpoint_is_refused_at_its_start(tmp_path, monkey
     assert list(tmp_path.iterdir()) == [path]
 
 
+@slow_in_ci
 def test_a_killed_job_leaves_no_lock_behind(tmp_path):
     path = tmp_path / "run.npz"
     script = (

@@ -106,6 +106,7 @@ def test_overlaps_on_devices_and_in_processes(tmp_path_factory):
         close(values, alone, 1e-6)
 
 
+@slow_in_ci
 def test_the_device_that_is_asked_for_does_the_work():
     job = """
 import jax, jaxloop as jl

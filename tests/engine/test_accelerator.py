@@ -33,7 +33,7 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.usefixtures("accelerator")
-CHEAP = ("il", "lbp", "mps")
+CHEAP = ("il", "lbp")
 
 
 def on_the_cpu(function, *arguments):
@@ -203,6 +203,7 @@ def test_projection_by_qr(rank):
     assert least * (1 - 1e-6) <= lost <= 2 * least + 1e-28
 
 
+@slow
 def test_mps_on_a_critical_ferromagnet():
     model = jl.Ising(jl.graphs.square(10), 1.0)
     solution = jl.solve(model, 0.44, jl.BoundaryMPS(bond_dim=8))

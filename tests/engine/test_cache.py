@@ -9,7 +9,15 @@ import pytest
 import jaxloop as jl
 from jaxloop.engine import programs
 from jaxloop.engine.moments import solve_problem
-from tests.support import assert_same, close, enumerate_model, output_of, python, random_model
+from tests.support import (
+    assert_same,
+    close,
+    enumerate_model,
+    output_of,
+    python,
+    random_model,
+    slow_in_ci,
+)
 
 pytestmark = pytest.mark.usefixtures("no_cache_afterwards")
 MODEL = random_model(jl.graphs.chain(5))
@@ -42,6 +50,7 @@ print(events.count("traced"), events.count("cache_misses") > 0, solution.method,
     close(float(warm[-1]), jl.log_z(jl.Ising(jl.graphs.square(5), 1.0, 0.1), 0.3, "exact"), 1e-4)
 
 
+@slow_in_ci
 def test_each_program_has_its_own_file(stored, request):
     for beta in (0.5, 0.9):
         assert_same(jl.solve(MODEL, beta, "lbp"), enumerate_model(MODEL, beta))

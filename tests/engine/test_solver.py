@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from tests.support import assert_same, close, enumerate_model, output_of, python, random_model
+from tests.support import (
+    assert_same,
+    close,
+    enumerate_model,
+    output_of,
+    python,
+    random_model,
+    slow_in_ci,
+)
 
 GRAPH = jl.graphs.square((2, 3))
 MODEL = jl.Ising(GRAPH, random_model(GRAPH).J, random_model(GRAPH).h, offset=2.5)
@@ -40,6 +48,7 @@ def test_the_gradient_of_a_model_is_a_model():
     close(gradient.offset, -0.5)
 
 
+@slow_in_ci
 def test_a_padded_stack_equals_its_members(compilations):
     def forests(seed):
         rng = np.random.default_rng(seed)

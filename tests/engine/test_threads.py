@@ -2,7 +2,7 @@ import jax
 import pytest
 
 import jaxloop as jl
-from tests.support import assert_same, close, enumerate_model, random_model
+from tests.support import assert_same, close, enumerate_model, random_model, slow
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def test_a_batch_that_jit_closes_over_stays_in_its_thread(monkeypatch):
     assert jax.eval_shape(lambda: jl.solve(model, 1.0, "lbp")).log_z.shape == (512,)
 
 
-@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("stacked", [False, pytest.param(True, marks=slow)])
 def test_a_batch_solved_in_threads_equals_one_solved_whole(monkeypatch, optimizer, stacked):
     graphs = [jl.graphs.chain(4 + k * stacked, periodic=True) for k in range(5)]
     model = jl.stack([random_model(graph, k) for k, graph in enumerate(graphs)])

@@ -76,6 +76,7 @@ def test_the_scale_changes_nothing(scale):
     close(plain.energy, jl.ground_state(model, "exact").energy)
 
 
+@slow
 def test_couplings_of_many_scales():
     rng = np.random.default_rng(0)
     J = rng.choice([-1, 1], (3, TORUS.n_edges)) * np.exp(3 * rng.normal(size=(3, TORUS.n_edges)))

@@ -36,6 +36,7 @@ def test_the_gradient_of_a_stack_is_zero_on_its_padding():
     assert gradient.h.tolist() == [[-1, 1, 0], [-1, 1, -1]]
 
 
+@slow
 @pytest.mark.usefixtures("float32")
 def test_vmap_and_hessian_in_float32():
     models = glass(GRAPH, batch=(3,))

@@ -16,7 +16,15 @@ from tests.inverse.planted import (
     sparse_truth,
     vector,
 )
-from tests.support import close, enumerate_model, random_model, rms, slow, tolerate_flags
+from tests.support import (
+    close,
+    enumerate_model,
+    random_model,
+    rms,
+    slow,
+    slow_in_ci,
+    tolerate_flags,
+)
 
 
 @pytest.mark.parametrize("method", ["auto", "pseudolikelihood"])
@@ -126,6 +134,7 @@ def test_likelihood_and_the_binary_basis():
     close(weights / weights.sum(), probabilities)
 
 
+@slow_in_ci
 def test_persistent_chains():
     result = jl.fit(SAMPLES, method=jl.MonteCarlo(rungs=2, sweeps=300, burn_in=50), max_iter=1000)
     assert result.converged

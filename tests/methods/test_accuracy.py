@@ -18,7 +18,9 @@ ONE_LOOP = jl.Graph(8, [(0, 1), (1, 2), (3, 2), (3, 4), (4, 0), (2, 5), (6, 5)])
 LATTICES = random_model(jl.graphs.square(10), batch=(8,))
 
 
-@pytest.mark.parametrize("method", ["il", "tree_ep", pytest.param("cl", marks=slow)])
+@pytest.mark.parametrize(
+    "method", ["il", *(pytest.param(x, marks=slow) for x in ("cl", "tree_ep"))]
+)
 def test_exact_for_one_loop(method):
     model = random_model(ONE_LOOP)
     assert_same(jl.solve(model, 1.5, method), enumerate_model(model, 1.5), 1e-8)
@@ -98,6 +100,7 @@ def test_mps_where_singular_values_are_degenerate():
     )
 
 
+@slow
 def test_mps_reports_its_truncation():
     with pytest.warns(jl.JaxloopWarning, match="bond_dim"):
         solution = jl.solve(LATTICES[0], 2.0, jl.BoundaryMPS(bond_dim=1))

@@ -65,7 +65,7 @@ def solve(graph_name, method, seed=0):
 
 EXACT_ON = [
     pytest.param("grid", "mps", marks=optimized),
-    ("strip", "gbp"),
+    pytest.param("strip", "gbp", marks=slow),
     ("forest", "lbp"),
     *(pytest.param(graph, "exact", marks=slow) for graph in GRAPHS),
     *(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from tests.support import close, model_of, reference, rms, slow
+from tests.support import close, model_of, reference, rms, slow, slow_in_ci
 
 SMALL, LIBDAI = reference("small"), reference("libdai_10x10")
 
@@ -21,6 +21,7 @@ def check(cases, method, tol):
 @pytest.mark.parametrize(
     "name", ["torus", *(pytest.param(name, marks=slow) for name in ("open", "complete", "two"))]
 )
+@pytest.mark.parametrize("bits", [64, pytest.param(32, marks=slow)], indirect=True)
 def test_small_cases(name, method, bits):
     cases = [case for case in SMALL if case["name"].startswith(name)]
     assert len(cases) == 2
@@ -49,6 +50,7 @@ def test_tree_ep_is_as_accurate_as_libdai():
     assert ours < lbp
 
 
+@slow_in_ci
 def test_mps_with_bond_dimension_8():
     for case in LIBDAI:
         solution = jl.solve(model_of(case), case["beta"], jl.BoundaryMPS(bond_dim=8))

@@ -250,7 +250,11 @@ def test_compare():
     close(rows[1].magnetization_error, 0)
 
 
-@pytest.mark.parametrize("inner", [jl.Auto(), jl.IndependentLoops(), jl.BoundaryMPS()], ids=repr)
+@pytest.mark.parametrize(
+    "inner",
+    [jl.Auto(), pytest.param(jl.IndependentLoops(), marks=slow), jl.BoundaryMPS()],
+    ids=repr,
+)
 def test_built_in_methods_have_the_same_function(inner):
     class Wrapper(jl.Method):
         name = "wrapper"
@@ -321,6 +325,7 @@ def test_an_option_inside_a_rule_of_jax_is_never_stale():
     close([crude[0], converged[0]], [0.302, 0.384], 1e-3)
 
 
+@slow
 @pytest.mark.parametrize("method", [jl.Auto(), jl.MonteCarlo(rungs=3)], ids=repr)
 def test_the_log_z_of_a_built_in_method_works_outside_jit(method):
     value = method.log_z(jl.graphs.chain(2), [0.0, 0.0], [0.5])

@@ -16,13 +16,13 @@ from tests.support import ROOT, assert_same, close, enumerate_model, optimized, 
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SAMPLING = ("chains", "sampling", "transitions")  # pages whose examples run Monte Carlo for long
+LONG_PAGES = ("README", "chains", "cli", "fitting", "methods", "sampling", "transitions")
 
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(x, id=x.stem, marks=optimized if x.stem in SAMPLING else ()) for x in PAGES],
+    [pytest.param(x, id=x.stem, marks=optimized if x.stem in LONG_PAGES else ()) for x in PAGES],
 )
 def test_examples_and_links(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")

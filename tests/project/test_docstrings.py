@@ -15,7 +15,7 @@ from tests.project.interface import (
     public_members,
     public_objects,
 )
-from tests.support import ROOT, slow
+from tests.support import ROOT, optimized, slow
 
 ENTRY_POINTS = [
     *(jl.solve, jl.log_z, jl.fit, jl.disorder_average, jl.sample, jl.compare, jl.bounds),
@@ -81,7 +81,9 @@ WITH_EXAMPLES = {x: path for path, x in DOCUMENTED.items() if ">>>" in (docstrin
 
 
 @pytest.mark.parametrize("value", WITH_EXAMPLES, ids=WITH_EXAMPLES.get)
-@pytest.mark.parametrize("bits", [32, pytest.param(64, marks=slow)], indirect=True)
+@pytest.mark.parametrize(
+    "bits", [pytest.param(32, marks=optimized), pytest.param(64, marks=slow)], indirect=True
+)
 def test_examples(value, bits, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

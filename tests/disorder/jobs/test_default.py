@@ -10,6 +10,7 @@ from jaxloop.ensembles import ErdosRenyi, Gaussian, RandomRegular
 from tests.support import DATA, close, slow, slow_in_ci
 
 
+@slow_in_ci
 def test_an_earlier_checkpoint_extends_by_its_own_method(tmp_path):
     ensemble = jl.Ensemble(jl.graphs.square(12, periodic=True), Gaussian(), 0.2)
     path = shutil.copy(DATA / "average_default_v1.npz", tmp_path)
@@ -55,6 +56,7 @@ def test_wide_random_graphs_are_sampled_whatever_the_chunks():
     close(one["energy"], jl.disorder_average(ensemble, 0.3, 4, "lbp").mean["energy"], 3e-3)
 
 
+@slow
 @pytest.mark.parametrize(
     ("method", "n_samples", "size"),
     [("lbp", 4, 4), *(pytest.param("auto", 12, size, marks=slow) for size in (1, 12))],
@@ -74,6 +76,7 @@ def test_observables_see_no_padding(method, n_samples, size):
     close(expected.mean(), np.tanh(0.3), 1e-9 if method == "lbp" else 0.02)
 
 
+@slow
 def test_an_observable_that_fails_without_edges():
     ensemble, observables = (
         jl.Ensemble(ErdosRenyi(5, 0.5), 1.0),

@@ -55,6 +55,7 @@ def test_the_stored_average_opens_and_extends(tmp_path):
     close(jl.disorder_average(GLASS, np.inf, 8, checkpoint=path).mean["energy"], np.mean(energies))
 
 
+@slow
 def test_searches_do_not_depend_on_chunks_and_survive_interrupts(tmp_path, monkeypatch):
     ensemble, path = jl.Ensemble(GLASS.graph), tmp_path / "x.npz"
     options = {"max_sweeps": 8, "keep_samples": True, "observables": {"s": lambda x: x.spins}}

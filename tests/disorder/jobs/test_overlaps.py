@@ -150,6 +150,7 @@ def test_an_approximation_is_close_when_hot_and_flagged_when_it_diverges():
     assert result.unphysical.tolist() == [0, 1]
 
 
+@slow
 def test_ratios_have_the_jackknife_errors_of_whole_words():
     result, k = average(PACKED, 1100), np.arange(1100)
     word, (q2, q4) = k // 1024 * 32 + k % 32, (result.samples[x] for x in ("q2", "q4"))
@@ -220,6 +221,7 @@ def test_the_identity_of_gaussian_couplings_fails_out_of_equilibrium():
     close(*(evidence.mean[x][-1] for x in ("link_overlap", "link_overlap_from_energy")), 0.02)
 
 
+@slow
 @pytest.mark.parametrize("method", [FIXED, "exact"], ids=["sampled", "hessian"])
 def test_a_length_that_is_too_long_to_measure_is_nan(method):
     magnet = jl.Ensemble(TORUS, 1.0)
@@ -229,6 +231,7 @@ def test_a_length_that_is_too_long_to_measure_is_nan(method):
         assert np.isnan(result.error[name][0])
 
 
+@slow_in_ci
 def test_rare_excitations_are_no_sign_of_frozen_chains():
     magnet = jl.Ensemble(TORUS, Gaussian(1.0, 1e-3), Gaussian(0.0, 1e-3), dilution=0.0)
     assert average(magnet, 32, beta=[1.0, 0.0, 0.9]).equilibration.passed.all()

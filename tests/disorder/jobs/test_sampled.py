@@ -8,7 +8,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
-from tests.support import DATA, close, slow, tolerate_flags
+from tests.support import DATA, close, slow, slow_in_ci, tolerate_flags
 
 GRAPH = jl.graphs.square(3)
 PACKED = jl.Ensemble(GRAPH, PlusMinus(0.8), dilution=0.1)
@@ -40,6 +40,7 @@ def test_few_short_chains_leave_no_bias(ensemble):
         assert (abs(gaps.mean(axis=0)) <= 4 * gaps.std(axis=0) / 32 + 1e-9).all(), name
 
 
+@slow_in_ci
 def test_packed_errors_come_from_the_independent_words():
     result = average(PACKED, 1100)
     energy, k = result.samples["energy"], np.arange(1100)
@@ -48,6 +49,7 @@ def test_packed_errors_come_from_the_independent_words():
     close(result.error["energy"], np.sqrt(64 / 63 * (sums**2).sum(axis=0)) / 1100)
 
 
+@slow_in_ci
 @pytest.mark.parametrize(
     "ensemble", [PACKED, pytest.param(REAL, marks=slow)], ids=["packed", "real"]
 )
@@ -87,6 +89,7 @@ def test_a_sample_depends_on_its_seed_and_index_alone(ensemble):
         close(part["energy"], whole["energy"][:count], 1e-6)
 
 
+@slow_in_ci
 def test_a_version_2_checkpoint_opens_and_extends(tmp_path):
     stored = jl.Averages.load(DATA / "average_v2.npz")
     energy = stored.samples["energy"]
@@ -97,6 +100,7 @@ def test_a_version_2_checkpoint_opens_and_extends(tmp_path):
     close(extended.mean["energy"], average(PACKED, 200, "exact").mean["energy"], 0.01)
 
 
+@slow_in_ci
 def test_a_version_1_checkpoint_of_monte_carlo_opens_and_extends(tmp_path):
     path, ensemble = shutil.copy(DATA / "average_mc_v1.npz", tmp_path), jl.Ensemble(GRAPH)
     stored = jl.Averages.load(path)

@@ -6,6 +6,7 @@ from tests.inverse.planted import EXACT, SAMPLES, draw
 from tests.support import close, slow
 
 
+@slow
 def test_a_three_spin_interaction_shows():
     """Spins whose product is +1 have no pair correlations, so the model is uniform."""
     check = jl.fit([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]] * 50).check()
@@ -16,6 +17,7 @@ def test_a_three_spin_interaction_shows():
     assert "the model misplaces 50.0% of the rows" in repr(check)
 
 
+@slow
 def test_the_errors_cover_the_truth():
     result = jl.fit(EXACT.states, weights=EXACT.probabilities)
     checks = [result.check(samples) for samples in draw(400, 500)]

@@ -40,6 +40,7 @@ def test_importance_weights(method):
     assert_covers(result)
 
 
+@slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_penalty(method):
     assert_matches_spread(jl.fit(draw(REPEATS, 1000), method=method, l2=0.3))

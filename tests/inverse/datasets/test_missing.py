@@ -4,11 +4,12 @@ from scipy.optimize import minimize
 
 import jaxloop as jl
 from tests.inverse.planted import EXACT, GRAPH, SAMPLES, draw, hide, vector
-from tests.support import close, rms, slow
+from tests.support import close, rms, slow, slow_in_ci
 
 QUICK_CHAINS = jl.MonteCarlo(rungs=2, sweeps=300, burn_in=50)
 
 
+@slow_in_ci
 def test_missing_cells_maximise_the_likelihood_of_what_was_seen():
     hidden = np.where(np.random.default_rng(1).random(SAMPLES.shape) < 0.2, np.nan, SAMPLES)
     agrees = (np.nan_to_num(hidden)[:, None] * EXACT.states >= 0).all(axis=-1)

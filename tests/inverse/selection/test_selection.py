@@ -16,6 +16,7 @@ def true_likelihood(result, exact=EXACT):
     return exact.probabilities @ np.log(enumerate_model(result.model).probabilities)
 
 
+@slow
 def test_few_rows_get_a_penalty_and_a_word_about_it():
     few = draw(150, exact=EXACT)
     with pytest.warns(jl.JaxloopWarning, match="150 rows are few for 78 parameters.*l2=0"):
@@ -76,6 +77,7 @@ def test_each_set_of_a_batch_chooses_for_itself():
     assert (result.l1 + result.l2 > 0.005).tolist() == [True, False]
 
 
+@slow
 @pytest.mark.parametrize(
     "kind", ["glass", *(pytest.param(x, marks=slow) for x in ("ferromagnet", "antiferromagnet"))]
 )

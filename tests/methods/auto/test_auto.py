@@ -176,6 +176,7 @@ def contracts_first(monkeypatch):
     monkeypatch.setattr(rules, "_NARROW", 0)
 
 
+@slow
 def test_what_a_contraction_cannot_vouch_for_is_summed(contracts_first):
     assert [route.method.name for route in routes_of(GLASSES)] == ["mps", "exact"]
     solution = jl.solve(GLASSES, WARM_AND_COLD)

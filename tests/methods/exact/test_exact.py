@@ -20,6 +20,7 @@ def test_equals_enumeration(graph):
     assert_same(jl.solve(model, 1.7, "exact"), enumerate_model(model, 1.7))
 
 
+@slow
 def test_buckets_equal_enumeration():
     graph = jl.graphs.square((3, 4), periodic=True)
     model = random_model(graph)

@@ -276,6 +276,7 @@ def test_chains_that_have_not_mixed_are_flagged():
         assert not jl.solve(frozen, 3.0, jl.MonteCarlo(sweeps=20, burn_in=0, rungs=2)).converged
 
 
+@slow
 def test_samples_follow_the_distribution():
     model = random_model(jl.graphs.complete(4)).clamp({2: -1})
     model = jax.tree.map(lambda x: 0.999 * x, model)  # as weight decay would, to the clamps too

@@ -75,6 +75,7 @@ def test_a_checkpoint_without_a_width_goes_on_around_the_tree_alone():
         check_continues("a", stored, record(describe(jl.IndependentLoops(width=4))))
 
 
+@slow
 @tolerate_flags
 @pytest.mark.parametrize(
     "method",
