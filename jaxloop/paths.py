@@ -31,12 +31,17 @@ def write_atomically(path: PathLike, content: bytes) -> None:
     """Write `content` to `path` through a temporary file, so that it is never half written.
 
     A failure raises a StorageError, and leaves the old file as it was. Links are followed, and an
-    existing file keeps its permissions. A pipe or a device is written directly.
+    existing file keeps its permissions. A pipe, a device or an open stream is written directly.
     """
     given = as_path(path)
     target = Path(os.path.realpath(given))
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        if (descriptor := _open_descriptor(given)) is not None:
+            sys.stdout.flush()
+            with open(descriptor, "wb", closefd=False) as stream:
+                stream.write(content)
+            return
         if given.exists() and not given.is_file():
             given.write_bytes(content)  # a pipe must not be replaced, and may have no real path
             return
@@ -54,6 +59,20 @@ def write_atomically(path: PathLike, content: bytes) -> None:
         ) from error
     finally:
         _remove_quietly(partial)
+
+
+def _open_descriptor(path: Path) -> int | None:
+    """Give the descriptor by which this process already writes to the file at `path`, or None.
+
+    That is standard output or error, or the N of /dev/fd/N. Replacing such a file would lose what
+    the stream has written to it, and what it will write.
+    """
+    named = [int(path.name)] if path.parent.name == "fd" and path.name.isdecimal() else []
+    for descriptor in (*named, 1, 2):
+        with contextlib.suppress(OSError, OverflowError):
+            if path.is_file() and os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
 
 
 def _try_lock(descriptor: int) -> bool:

@@ -89,6 +89,23 @@ def test_an_output_may_be_a_pipe(run):
         assert pipe.read() == Path("state.csv").read_bytes()
 
 
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="streams have no path here")
+@pytest.mark.parametrize("name", ["/dev/stdout", "/dev/stderr", "/dev/fd/{}"])
+def test_a_stream_that_goes_to_a_file_is_added_to(run, name):
+    run("ground model.txt -o state.csv")
+    Path("log").write_text("earlier\n")
+    with open("log", "ab") as log:
+        descriptor = {"/dev/stdout": 1, "/dev/stderr": 2}.get(name, log.fileno())
+        former = os.dup(descriptor)
+        os.dup2(log.fileno(), descriptor)
+        try:
+            run(f"ground model.txt -o {name.format(descriptor)}")
+        finally:
+            os.dup2(former, descriptor)
+            os.close(former)
+    assert Path("log").read_bytes() == b"earlier\n" + Path("state.csv").read_bytes()
+
+
 def test_ground_speaks_of_cuts_and_of_x(run):
     Path("cut.txt").write_text("5 5\n1 2 1\n2 3 2\n3 4 3\n4 5 4\n5 1 5\n")
     fields = run("ground cut.txt --convention plus --json")
