@@ -210,11 +210,18 @@ def _checked_beta(beta: Any, is_tempered: bool) -> Any:
     except (TypeError, ValueError):
         is_infinite = False  # `checked_beta` says what is wrong
     if not np.any(is_infinite):
-        return checked_beta(beta).astype(np.float32)
+        return _as_float32(checked_beta(beta))
     if is_tempered:
         raise InputError("No ladder reaches an infinite beta. For T = 0, set tempering=False.")
-    finite = checked_beta(np.where(is_infinite, 0, beta)).astype(np.float32)
+    finite = _as_float32(checked_beta(np.where(is_infinite, 0, beta)))
     return np.where(is_infinite, np.float32(np.inf), finite)
+
+
+def _as_float32(beta: Any) -> Any:
+    """Convert a finite beta to float32, and raise an `InputError` if it is too large for that."""
+    if not is_traced(beta) and (np.asarray(beta) > np.finfo(np.float32).max).any():
+        raise InputError("Chains need a beta below 3e38. For T = 0, give inf and tempering=False.")
+    return beta.astype(np.float32)
 
 
 def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:

@@ -326,6 +326,7 @@ def test_a_traced_value_that_is_not_valid_gives_no_states():
         (lambda: start(key=0.5), "integer or a JAX key"),
         (lambda: start(beta=-1), "must not be negative"),
         (lambda: start(beta=np.inf), "tempering=False"),
+        (lambda: start(beta=1e39, tempering=False), "below 3e38"),
         (lambda: start(beta=[]), "empty"),
         (lambda: start(spins=np.zeros(9)), r"2 \* x - 1"),
         (lambda: start(spins=np.ones((3, 9))), "does not broadcast"),
