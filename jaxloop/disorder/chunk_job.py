@@ -17,7 +17,7 @@ from jaxloop.disorder.sums import Values
 from jaxloop.disorder.wanted import DRIFT, FLAGS
 from jaxloop.engine.dispatch import compute_for_model
 from jaxloop.engine.flags import TRAPPED_ADVICE, Flags
-from jaxloop.engine.moments import solve_problem
+from jaxloop.engine.moments import solve_with_stability
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import as_method
 from jaxloop.methods.base import Method
@@ -50,7 +50,8 @@ class ChunkJob:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self._solver_flags: list[Flags] = []  # of each `solution_of` for the chunk at hand
+        # The flags, and where the fixed point is unstable, of each `solution_of` for this chunk.
+        self._solver_flags: list[tuple[Flags, Array]] = []
         self._any_trapped: Array | bool = False  # on the device, so that no call waits for it
 
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
@@ -68,17 +69,17 @@ class ChunkJob:
         """Solve the samples with these indices at the study's betas, and give no warning.
 
         Each sample of the average, and each call, gets noise of its own. What the solution flags is
-        flagged in the average too.
+        flagged in the average too, and so is an unstable fixed point.
         """
         asked, graph, seed = as_method(method), models.graph, self.study.seed
         takes_stack = isinstance(graph, GraphStack) and asked.takes_stack(graph)
         singly = Rerouted(asked, lambda x: unpacked(asked.route(x), x), takes_stack)
         with jax.ensure_compile_time_eval():
             numbers = scramble(scramble(seed) + len(self._solver_flags)) + indices.astype(np.uint32)
-        solution, flags = compute_for_model(
-            solve_problem, models, self.study.beta, singly, TRAPPED, index=numbers
+        (solution, unstable), flags = compute_for_model(
+            solve_with_stability, models, self.study.beta, singly, TRAPPED, index=numbers
         )
-        self._solver_flags.append(flags)
+        self._solver_flags.append((flags, unstable))
         self.note_trapped(flags)
         return solution
 
@@ -153,10 +154,10 @@ class ChunkJob:
             columns = jnp.concatenate([x.reshape(*shape, -1) for x in values.values()], axis=-1)
             flags["unphysical"] = 1.0 * ~jnp.isfinite(columns).all(axis=-1)
         values = flags | values
-        for solved in self._solver_flags:
+        for solved, unstable in self._solver_flags:
             values["unconverged"] = jnp.where(solved.converged, values["unconverged"], 1.0)
             values["unphysical"] = jnp.where(solved.physical, values["unphysical"], 1.0)
-            values["unstable"] = jnp.where(solved.trapped, 1.0, values["unstable"])
+            values["unstable"] = jnp.where(unstable > 0, 1.0, values["unstable"])
         return dict(sorted(values.items())), score
 
 

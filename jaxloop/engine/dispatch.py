@@ -73,10 +73,14 @@ def compute_for_model(
                 break
             results.append(along_routes(model[k], k if index is None else index[k], k))
         value, flags = _join_members(graph, results)
-    if is_solution(value):
+
+    def with_method(node: Any) -> Any:
+        if not is_solution(node):
+            return node
         is_one_method = all(other is ran[0] or other == ran[0] for other in ran)
-        value = dataclasses.replace(value, method=as_reported(ran[0] if is_one_method else method))
-    return value, flags
+        return dataclasses.replace(node, method=as_reported(ran[0] if is_one_method else method))
+
+    return jax.tree.map(with_method, value, is_leaf=is_solution), flags
 
 
 def _join_members(graph: GraphStack, results: list[Result]) -> Result:

@@ -112,3 +112,5 @@ def test_an_unstable_fixed_point_of_a_solution_reaches_the_average(monkeypatch):
     with pytest.warns(jl.JaxloopWarning, match="unstable fixed point"):
         result = run_average(TwoReplicas, cold_magnet, [0.1, 0.4], 4)
     assert result.unstable.tolist() == [0, 1]  # BP's transition is at tanh(beta) = 1 / 3
+    traced = jax.jit(lambda beta: run_average(TwoReplicas, cold_magnet, beta, 4).unstable)
+    assert traced(np.array([0.1, 0.4])).tolist() == [0, 1]
