@@ -53,9 +53,11 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             partial.chmod(target.stat().st_mode)
         os.replace(partial, target)
     except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        advice = "Free some space or choose" if is_full else "Choose"
         raise StorageError(
             f"Cannot write {path}: {error.strerror or error}. What it held before is untouched. "
-            "Free some space or choose another path, and run again."
+            f"{advice} another path, and run again."
         ) from error
     finally:
         _remove_quietly(partial)

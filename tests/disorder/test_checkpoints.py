@@ -87,7 +87,7 @@ def test_a_full_disk(checkpoint, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("os.fsync", full)
-    with pytest.raises(jl.StorageError, match="No space left.*untouched"):
+    with pytest.raises(jl.StorageError, match="No space left.*untouched. Free some space"):
         average(16, checkpoint=checkpoint)
     assert jl.Averages.load(checkpoint).n_samples == 8
     assert list(checkpoint.parent.iterdir()) == [checkpoint]

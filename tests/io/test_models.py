@@ -170,7 +170,7 @@ def test_writing_loses_nothing_silently(tmp_path):
         jl.write(EXPECTED.clamp({0: 1}), tmp_path / "m.txt")
     with pytest.raises(jl.InputError, match="not a batch"):
         jl.write(random_model(EXPECTED.graph, batch=(2,)), tmp_path / "m.uai")
-    with pytest.raises(jl.StorageError, match="Cannot write"):
+    with pytest.raises(jl.StorageError, match="Cannot write.*Choose another path"):
         jl.write(EXPECTED, tmp_path / "absent" / "m.npz")
     assert not list(tmp_path.iterdir())
     with pytest.warns(jl.JaxloopWarning, match="labels"):
