@@ -28,18 +28,23 @@ def private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+def turn_off_the_disk_cache():
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
     """Each compiled program maps memory, and a process may hold only so many mappings."""
     yield
     jax.clear_caches()
+    turn_off_the_disk_cache()  # a command turns it on, which must not reach the next module
 
 
 @pytest.fixture
 def no_cache_afterwards():
     yield
-    jax.config.update("jax_compilation_cache_dir", None)
-    compilation_cache.reset_cache()
+    turn_off_the_disk_cache()
 
 
 @pytest.fixture(scope="module")

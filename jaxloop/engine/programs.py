@@ -5,6 +5,7 @@ longer than loading it. Here the traced program is found by all that determines 
 JAX's version and settings, the method, and the shapes.
 """
 
+import builtins
 import contextlib
 import dataclasses
 import functools
@@ -52,6 +53,13 @@ def _source_digest() -> str | None:
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
 
 
+def _is_ours_or_pythons(cls: type) -> bool:
+    """Tell whether a class belongs to jaxloop or is built into Python, and so is no user's code."""
+    if cls.__module__ == "builtins":  # a class made by `exec` claims this module too
+        return cls is type(None) or getattr(builtins, cls.__name__, None) is cls
+    return cls.__module__.partition(".")[0] == "jaxloop"
+
+
 def _as_plain_tuples(value: Any) -> Any:
     """Convert static data to nested tuples of plain values, whose repr is the same in any process.
 
@@ -59,7 +67,7 @@ def _as_plain_tuples(value: Any) -> Any:
     """
     if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.generic):
         return value
-    if isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", "jaxloop"):
+    if isinstance(value, type) and _is_ours_or_pythons(value):
         return value.__module__, value.__qualname__
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _as_plain_tuples(value.node_data()), _as_plain_tuples(value.children())

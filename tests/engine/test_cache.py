@@ -122,6 +122,8 @@ def test_a_users_code_is_always_traced(stored):
 
     assert jl.log_z(MODEL, 0.5, Constant()) == 4.5
     assert_same(jl.solve(MODEL, 0.5, Derived()), enumerate_model(MODEL, 0.5))
+    Derived.__module__ = "builtins"  # as for a class made by exec
+    close(jl.log_z(MODEL, 0.5, Derived()), enumerate_model(MODEL, 0.5).log_z)
     assert not stored()
 
 
