@@ -143,8 +143,9 @@ def test_clamps_that_weight_decay_has_shrunk_still_hold():
 @slow
 def test_tempered_chains_recover_from_a_value_that_was_not_valid():
     broken = jl.Ising.tree_unflatten(GRAPH, (np.nan * MODEL.J, MODEL.h, MODEL.offset, None))
-    assert np.isnan(start(broken).swap_rate)
-    chains = start(broken).advance(broken, 70)
+    chains = jax.jit(start)(broken)  # outside jit, the NaN would raise an InputError
+    assert np.isnan(chains.swap_rate)
+    chains = jax.jit(lambda chains, model: chains.advance(model, 70))(chains, broken)
     assert not chains.spins.any()
     assert np.isnan(chains.swap_rate)
     chains = chains.advance(MODEL, 100, beta=2.0)
