@@ -49,7 +49,7 @@ CASES = {name: cls() for name, cls in sorted(METHODS.items())} | {
 VARIANTS = ["auto", "cl-pairs", "is", "mfl", "mfl-cavity", "mps-rows", "tree_ep"]
 VARIANTS += ["il-subgraph", "clusters", "clusters-whole"]  # tests/methods/series is quicker
 VARIANTS += ["mc", "cl"]  # and so are tests/methods/sampling and test_reference.py
-VARIANTS += ["gbp", "mps", "tree", "trw"]  # and test_reference.py and test_accuracy.py
+VARIANTS += ["gbp", "mps", "tree", "trw"]  # test_reference.py and test_accuracy.py run these
 NOT_APPLICABLE = {
     ("mf", "trees"): "mean field ignores correlations, so on a tree it is only a bound",
     ("mfl", "gradient"): "its ln Z is not stationary: the moments are the self-consistent ones",

@@ -28,7 +28,7 @@ def code_cells(path):
 
 @pytest.mark.parametrize(
     "name",
-    [name if name in ("fig2",) else pytest.param(name, marks=slow) for name in FIGURES],
+    [name if name == "fig2" else pytest.param(name, marks=slow) for name in FIGURES],
 )
 def test_figure(name, tmp_path):
     module = importlib.import_module(f"experiments.figures.{name}")
