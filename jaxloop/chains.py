@@ -21,6 +21,7 @@ from jaxloop.io.files import file_bytes
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import checked_beta, is_traced, real_array
 from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.hashing import scramble
 from jaxloop.numerics.seeds import Seed, as_seed, seed_array
 from jaxloop.paths import PathLike
@@ -312,7 +313,7 @@ def _map_samples(
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(bounded_jit, static=(3, 4))
 def _start(
     inputs: held.Sample, seed: Array, spins: Any, n_chains: int, n_rungs: int | None
 ) -> Chains:
@@ -340,7 +341,7 @@ def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array) -> Chains:
     return Chains(inputs.beta, chains.sweeps + count, state, chains._n_chains)
 
 
-@jax.jit
+@bounded_jit
 def _spins(chains: Chains) -> Int8[Array, "*shape n_chains N"]:
     """Extract the states at the user's betas, of shape batch + beta's shape + (n_chains, N)."""
     spins, position = chains._held.spins, chains._held.position

@@ -18,6 +18,7 @@ from jaxloop.graphs.lattices import complete
 from jaxloop.graphs.random import erdos_renyi, random_regular
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import Seed, as_seed, concrete_seed, random_key
 
 __all__ = [
@@ -284,7 +285,7 @@ def draw_models(
     return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None)), log_probability
 
 
-@jax.jit
+@bounded_jit
 def sample_keys(seed: Any, indices: Any) -> Array:
     """Derive a random key for each sample from the seed and the sample's index alone."""
     return jax.vmap(jax.random.fold_in, (None, 0))(random_key(seed), indices)
@@ -326,7 +327,7 @@ def _draw_batch(ensemble: Ensemble, keys: Array, mask: Any, n_edges: int) -> tup
     return jnp.where(mask, J, 0), h, log_probability
 
 
-_compiled_draw_batch = jax.jit(_draw_batch, static_argnums=3)
+_compiled_draw_batch = bounded_jit(_draw_batch, static=(3,))
 
 
 def sherrington_kirkpatrick(

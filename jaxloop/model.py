@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_choice, check_integer, warn
 from jaxloop.graphs.graph import Graph, GraphStack, pair_keys, per_graph, spin_names
-from jaxloop.numerics.arrays import Table, is_traced, real_array
+from jaxloop.numerics.arrays import Table, broadcast_copy, is_traced, real_array
 from jaxloop.numerics.energy import energies
 
 _LEAVES = ("J", "h", "offset", "clamped")
@@ -89,12 +89,7 @@ class Ising:
             raise InputError(
                 f"The batch shapes do not fit: {listed}. Leading axes must broadcast together."
             ) from None
-        full = {
-            name: jnp.broadcast_to(
-                jnp.array(x) if isinstance(x, np.ndarray) else x, (*batch, x.shape[-1])
-            )
-            for name, x in arrays.items()
-        }
+        full = {name: broadcast_copy(x, (*batch, x.shape[-1])) for name, x in arrays.items()}
         self.__dict__.update({"clamped": None} | full, graph=graph, offset=full["offset"][..., 0])
 
     @property

@@ -15,6 +15,7 @@ from jaxloop.engine.problem import Problem, map_sample_arrays
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.batching import any_under_vmap
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 Result = tuple[Any, Flags]  # each leaf starts with the batch and the temperatures
@@ -49,7 +50,7 @@ def _with_fields_of(old: Any, new: Any) -> Any:
     return dataclasses.replace(old, **fields)
 
 
-@jax.jit
+@bounded_jit
 def _replace_failed(old: Result, new: Result, failed: Bool[Array, "*temperatures"]) -> Result:
     """Give one sample's result from `new` at the betas that `failed`, and else from `old`."""
 

@@ -19,6 +19,7 @@ from jaxloop.methods.sampling.sampler import Sampler, samples_per_chain_set
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing, take
 from jaxloop.numerics.batching import ceil_div, padded_groups, tuning
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.threads import count_cores, map_in_threads
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread
@@ -40,13 +41,13 @@ def _count_threads(problem: Problem, effort: int) -> int:
     return count if count > 1 and not is_traced(problem) and not is_tracing() else 1
 
 
-@jax.jit
+@bounded_jit
 def _take_samples(leaves: list[jax.Array], samples: jax.Array) -> list[jax.Array]:
     """Gather the given samples from the first axis of each array."""
     return [take(x, samples) for x in leaves]
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(bounded_jit, static=(1,))
 def _join(parts: list[Any], n_samples: int) -> Any:
     """Concatenate the parts' results along the samples, and drop the padding beyond `n_samples`."""
     return jax.tree.map(lambda *x: jnp.concatenate(x)[:n_samples], *parts)

@@ -11,7 +11,6 @@ import dataclasses
 import functools
 import hashlib
 import pickle
-import threading
 import time
 import zlib
 from collections.abc import Callable
@@ -26,6 +25,7 @@ from jaxloop.engine.cache import cache_folder
 from jaxloop.errors import StorageError
 from jaxloop.numerics.arrays import is_traced, is_tracing
 from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.compiling import cached_program, separate_jit, signature_of
 from jaxloop.paths import write_atomically
 
 _PACKAGE = Path(__file__).parent.parent
@@ -112,10 +112,8 @@ def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any,
     return jax.export.export(jax.jit(flat))(*leaves).serialize(), templates[0]
 
 
-def _load_or_trace(
-    path: Path, trace: Callable[[], tuple[Any, Any]], jit: Callable[..., Any]
-) -> Callable[..., Any]:
-    """Load the traced program at `path`, and give it as a function wrapped by `jit`.
+def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable[..., Any]:
+    """Load the traced program at `path`, and give it as a function.
 
     If the file is missing or damaged, `trace` makes the program, and it is stored there.
     """
@@ -129,7 +127,7 @@ def _load_or_trace(
     # jax 0.7 loads LAPACK only when it lowers a call to it. A stored call would crash.
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
     call, structure = jax.export.deserialize(program).call, jax.tree.structure(template)
-    return jit(lambda *inputs: jax.tree.unflatten(structure, call(*jax.tree.leaves(inputs))))
+    return lambda *inputs: jax.tree.unflatten(structure, call(*jax.tree.leaves(inputs)))
 
 
 class StoredProgram:
@@ -147,41 +145,42 @@ class StoredProgram:
     ) -> None:
         """Wrap `function`. Nothing is traced or compiled until the first call."""
         self._function, self._options, self._donated = function, options, donated
-        self._jit = functools.cache(lambda options: self._compiler(options)(function))
-        self._loaded: dict[Any, Callable[..., Any] | None] = {}
-        self._lock = threading.RLock()
-        self.lower = self._jit(()).lower
 
-    def _compiler(self, options: XlaOptions) -> Callable[..., Any]:
-        """Give `jax.jit` with these compiler options and this program's donated arguments."""
-        return functools.partial(
-            jax.jit, compiler_options=dict(options), donate_argnums=self._donated
-        )
+    def _jit(self, function: Callable[..., Any], options: XlaOptions) -> Callable[..., Any]:
+        """Wrap a function in `jax.jit`, with these options and this program's donated arguments."""
+        return separate_jit(function, compiler_options=dict(options), donate_argnums=self._donated)
+
+    def lower(self, *inputs: Any) -> Any:
+        """Lower the function for such inputs, as `jax.jit(function).lower` does."""
+        key = (self, (), signature_of(inputs), None)
+        return cached_program(key, lambda: self._jit(self._function, ())).lower(*inputs)
 
     def __call__(self, *inputs: Any) -> Any:
         """Run the function: from its stored trace where that is possible, and else by `jax.jit`."""
         folder, options = cache_folder(), self._options
         if getattr(inputs[0], "has_one_core", False):
             options += _UNSPLIT_KERNELS
-        if not (folder or options) or jax.device_count() > 1 or is_traced(inputs) or is_tracing():
-            return self._jit(())(*inputs)  # only the outermost program may have options
+        if (folder or options) and (jax.device_count() > 1 or is_traced(inputs) or is_tracing()):
+            folder, options = None, ()  # only the outermost program may have options
         if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
             options = ()
-        with self._lock:  # the threads of one batch must share a program
-            jitted = self._jit(options)
-            stored = self._stored(folder, inputs, options) if folder else None
-        return (stored or jitted)(*inputs)
+        settings = _settings_of(inputs) if folder else None
+        key = (self, options, signature_of(inputs), settings)
+        return cached_program(key, lambda: self._build(inputs, options, folder))(*inputs)
 
-    def _stored(self, folder: str, inputs: Any, options: XlaOptions) -> Callable[..., Any] | None:
-        """Load or trace the program for such inputs, once. Give None if it cannot be stored."""
-        leaves, structure = jax.tree.flatten(inputs)
-        shapes = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
-        key = (structure, repr((shapes, tuning(), sorted(jax.config.values.items()))))
-        if key not in self._loaded:
-            trace = functools.partial(_traced, self._function, structure, leaves)
-            try:
-                path = _path_of(folder, self._function, *key)
-                self._loaded[key] = _load_or_trace(path, trace, self._compiler(options))
-            except _NotStorableError:
-                self._loaded[key] = None
-        return self._loaded[key]
+    def _build(self, inputs: Any, options: XlaOptions, folder: str | None) -> Callable[..., Any]:
+        """Give the function under `jit` for such inputs, from its trace in `folder` if possible."""
+        if folder:
+            leaves, structure = jax.tree.flatten(inputs)
+            with contextlib.suppress(_NotStorableError):
+                path = _path_of(folder, self._function, structure, _settings_of(inputs))
+                trace = functools.partial(_traced, self._function, structure, leaves)
+                return self._jit(_load_or_trace(path, trace), options)
+        return self._jit(self._function, options)
+
+
+def _settings_of(inputs: Any) -> str:
+    """Describe the inputs' shapes and types, and all settings on which a trace may depend."""
+    types = map(jax.typeof, jax.tree.leaves(inputs))
+    shapes = [(x.shape, x.dtype.name, x.weak_type) for x in types]
+    return repr((shapes, tuning(), sorted(jax.config.values.items())))

@@ -12,6 +12,7 @@ from jaxloop.engine.fallback import Compute, Result
 from jaxloop.engine.parts import in_parts
 from jaxloop.engine.problem import Problem, map_sample_arrays
 from jaxloop.monitor import Monitor
+from jaxloop.numerics.compiling import bounded_jit
 
 _INDEX_STRIDE = 2**30  # between the indices of a sample's runs; no sample's own is so large
 
@@ -23,7 +24,7 @@ def _repeated(problem: Problem, n_runs: int) -> Problem:
     return dataclasses.replace(repeated, index=index.astype(np.uint32))
 
 
-@jax.jit
+@bounded_jit
 def _pooled(results: Result) -> Result:
     """Combine the results of independent runs, which lie on the first axis, into one.
 

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.hashing import scramble
 
 _DAMPING = 0.5
@@ -50,7 +51,7 @@ def _max_product(
     return jnp.stack([best, jnp.where(fields.at[ends].add(messages) < 0, -up, up)]), is_settled
 
 
-@jax.jit
+@bounded_jit
 def max_product(
     ends: Int[Array, "2 #S E"],
     h: Float[Array, "S N"],

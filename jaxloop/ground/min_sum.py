@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +12,7 @@ from jaxloop.elimination.buckets import Buckets, Factor, combine_tables
 from jaxloop.elimination.sweep import SweepPlan
 from jaxloop.numerics.arrays import materialize, take
 from jaxloop.numerics.bits import local_field_table, spin_at
+from jaxloop.numerics.compiling import bounded_jit
 
 
 class Counting(NamedTuple):
@@ -89,7 +89,7 @@ def _by_size(factors: list[Factor]) -> list[Factor]:
     return sorted(factors, key=lambda factor: len(factor[0]))
 
 
-@functools.partial(jax.jit, static_argnames="counting")
+@functools.partial(bounded_jit, static=(4,))
 def by_sweep(
     plan: SweepPlan,
     h: Float[Array, "N W"],

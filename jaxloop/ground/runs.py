@@ -15,6 +15,7 @@ from jaxloop.ground.landscape import Landscapes, sum_at_spins
 from jaxloop.ground.population import RunInput
 from jaxloop.ground.timetable import ANNEALING, BREEDING, Action, Timetable, quench, timetable
 from jaxloop.numerics.batching import tuning, vmap_unless_single
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import Seed
 from jaxloop.sampling.layout import is_dense, lay_out
 
@@ -87,13 +88,13 @@ def _for_group(function: Callable[..., Any], layout: Any, *per_run: Any) -> Any:
     return vmap_unless_single(functools.partial(function, layout))(*per_run)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(bounded_jit, static=(2,))
 def start_group(layout: Any, tasks: RunInput, n_lanes: int) -> Any:
     """Give the initial `Population` of each run of a group, with the runs on the first axis."""
     return _for_group(functools.partial(population.start, n_lanes=n_lanes), layout, tasks)
 
 
-@jax.jit
+@bounded_jit
 def advance_group(layout: Any, tasks: RunInput, state: Any, table: Timetable, n_rows: Any) -> Any:
     """Advance each run of a group by `n_rows` rows, and give the populations and best states."""
     advance = functools.partial(population.advance, table=table, n_rows=n_rows)

@@ -14,6 +14,7 @@ from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.inverse.datasets.dataset import Dataset, row_slices
 from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
+from jaxloop.numerics.compiling import bounded_jit
 
 Matrix = Float[Array, "N N"]
 _LARGEST_ROUNDING = 0.02  # a larger rounding error of K means that the covariance is singular
@@ -94,7 +95,7 @@ def _inverse_covariance(covariance: Matrix) -> tuple[Matrix, Array]:
     return jnp.where(is_regular, K, 0), is_regular
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=(0,))
 def _apply_formula(method: str, m: Array, c: Array, l2: Array, coupled: Array) -> tuple[Array, ...]:
     """Compute h and J by the formula `method` from the means m and the matrix c of pair moments.
 

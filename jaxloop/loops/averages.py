@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -21,6 +20,7 @@ from jaxloop.methods.kernel import Block, Estimate, direct_estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block
 from jaxloop.model import Ising, check_model, spin_indices, spin_states
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import NodeValues, TreeFields, tree_fields
 from jaxloop.trees.paths import edge_channels
@@ -75,7 +75,7 @@ class _TreeAverage(OnTree):
         return direct_estimate(average_over_nodes(tree.rooted, split.K, fields, nodes, values)[0])
 
 
-@jax.jit
+@bounded_jit
 def _average(problem: Problem, spins: Int[Array, " T"], values: Float[Array, "2 T"]) -> Array:
     """Compute <prod_t f_t(s_t)>_0 over these `spins` on the spanning tree, for each instance.
 

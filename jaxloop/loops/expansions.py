@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
@@ -18,6 +17,7 @@ from jaxloop.methods.kernel import Block, Estimate, Plan, direct_estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import is_traced, take
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.ising import sign
 from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import tree_fields, tree_log_z
@@ -140,7 +140,7 @@ class _Expand(OnTree):
         return estimate
 
 
-@jax.jit
+@bounded_jit
 def _compute_expansion(problem: Problem) -> Expansion:
     """Compute a problem's `Expansion`, including what clamps and the offset add to ln Z."""
     estimate, constant = estimate_with_extras(problem)

@@ -13,6 +13,7 @@ from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.methods.tree.spanning_tree import SpanningTree
 from jaxloop.model import Ising, check_model, single_model
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.choose import max_weight_tree
 from jaxloop.trees.rooted import Rooted, common_ancestor, root_tree
@@ -29,7 +30,7 @@ def _tree_problem(model: Ising | Graph, tree: TreeChoice, seed: Seed) -> Problem
     return build_problem(model, 1.0, SpanningTree(tree=tree, seed=seed))
 
 
-@jax.jit
+@bounded_jit
 def _tree_mask(problem: Problem) -> Array:
     """Choose each sample's spanning tree, and return it as a boolean mask over the edges."""
     chosen = jax.vmap(max_weight_tree, (None, 0))(
@@ -56,7 +57,7 @@ def spanning_tree(
     return _tree_mask(_tree_problem(model, tree, seed))
 
 
-@jax.jit
+@bounded_jit
 def _root_and_measure(problem: Problem) -> tuple[Rooted, Array]:
     """Choose and root one model's spanning tree, and return it with the length of each loop.
 

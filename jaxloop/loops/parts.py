@@ -24,6 +24,7 @@ from jaxloop.methods.tree.correlated_loops import CorrelatedLoops, LoopTables
 from jaxloop.methods.tree.on_tree import split_block
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import take
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import Seed
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.measure import regauge
@@ -100,7 +101,7 @@ class _EvenOdd(CorrelatedLoops):
         )
 
 
-@jax.jit
+@bounded_jit
 def _compute_parts(problem: Problem) -> Parts:
     """Compute a problem's even and odd `Parts`, with what clamps and the offset add to ln Z."""
     estimate, constant = estimate_with_extras(problem)
@@ -151,7 +152,7 @@ def even_odd(
     return parts
 
 
-@jax.jit
+@bounded_jit
 def _loop_probabilities(problem: Problem) -> tuple[Array, Flags]:
     """Compute the probability that each edge is present as a loop, and the instances' flags."""
     estimate = estimate_with_extras(problem)[0]

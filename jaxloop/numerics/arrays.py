@@ -1,6 +1,7 @@
 """Small array helpers."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from jaxloop.errors import InputError
 
 # An index table: NumPy on the host, a JAX array inside a kernel.
 Table = np.ndarray | Array
+
+_SMALL_ARRAY = 2**20  # entries
 
 
 def take(values: Table, index: Table) -> Array:
@@ -101,6 +104,18 @@ def is_traced(tree: Any) -> bool:
 def is_tracing() -> bool:
     """Tell whether a caller's `jit` is tracing, so that concrete inputs give traced results."""
     return is_traced(jnp.zeros(()) + 0)
+
+
+def broadcast_copy(values: Table, shape: tuple[int, ...]) -> Array:
+    """Broadcast an array to `shape` on the device. A NumPy array is copied.
+
+    A small one is broadcast on the host, since JAX would compile and keep a program for each shape.
+    """
+    if not isinstance(values, np.ndarray):
+        return jnp.broadcast_to(values, shape)
+    if math.prod(shape) > _SMALL_ARRAY or is_tracing():
+        return jnp.broadcast_to(jnp.array(values), shape)
+    return jax.device_put(np.broadcast_to(values, shape).copy())
 
 
 def real_array(name: str, value: Any) -> Table:

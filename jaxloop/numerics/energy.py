@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.compiling import bounded_jit
 
 # From this many states and this share of all pairs, a matrix product is cheaper than gathers.
 _MANY_STATES, _DENSE_SHARE = 8, 1 / 32
@@ -27,7 +28,7 @@ def _sample_energies(
     return -(J[:, None] * bonds).sum(axis=0) - (h * spins).sum(axis=1)
 
 
-@jax.jit
+@bounded_jit
 def energies(
     edges: Int[Table, "*S E 2"],
     is_edge: Bool[Table, "S E"] | None,

@@ -8,7 +8,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.engine import programs
-from jaxloop.engine.moments import solve_problem
+from jaxloop.numerics.compiling import release_programs
 from tests.support import (
     assert_same,
     close,
@@ -27,7 +27,7 @@ MODEL = random_model(jl.graphs.chain(5))
 def stored(tmp_path):
     """Lists the traced programs in a fresh cache."""
     assert jl.use_compilation_cache(tmp_path / "cache") == str(tmp_path / "cache")
-    solve_problem._loaded.clear()
+    release_programs()
     return lambda: sorted((tmp_path / "cache").glob("jaxloop-traced/*"))
 
 
@@ -71,7 +71,7 @@ def test_a_damaged_file_is_replaced(stored):
     whole = path.read_bytes()
     for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
         path.write_bytes(damaged)
-        solve_problem._loaded.clear()
+        release_programs()
         assert_same(jl.solve(MODEL, 0.5, "exact"), enumerate_model(MODEL, 0.5))
         assert path.read_bytes() != damaged
 
@@ -80,7 +80,7 @@ def test_a_compiled_program_that_was_cut_short_is_replaced(stored, tmp_path, rec
     def solve_as_a_new_process():
         jl.use_compilation_cache(tmp_path / "cache")
         jax.clear_caches()
-        solve_problem._loaded.clear()
+        release_programs()
         assert_same(jl.solve(MODEL, 0.5, "exact"), enumerate_model(MODEL, 0.5))
         return max((tmp_path / "cache").glob("*-cache"), key=lambda path: path.stat().st_size)
 
@@ -103,7 +103,7 @@ def test_other_files_in_the_folder_stay(tmp_path, no_cache_afterwards):
 def test_other_source_gets_other_files(stored, monkeypatch):
     jl.solve(MODEL, 0.5, "exact")
     for digest in ("changed", None):  # the last is for files edited since the import
-        solve_problem._loaded.clear()
+        release_programs()
         monkeypatch.setattr(programs, "_source_digest", lambda digest=digest: digest)
         jl.solve(MODEL, 0.5, "exact")
         assert len(stored()) == 2

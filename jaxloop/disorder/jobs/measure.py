@@ -19,6 +19,7 @@ from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, label_leaves
 from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.solution import Solution
 
 _LOG_Z_MARGIN = 0.5  # added to the error of ln Z, which few chains underestimate
@@ -114,7 +115,7 @@ def _measure_sharded(wanted: Wanted, devices: tuple[Any, ...], problem: Problem)
     )
 
 
-_compiled = jax.jit(_measure_sharded, static_argnums=(0, 1))
+_compiled = bounded_jit(_measure_sharded, static=(0, 1))
 
 
 def compiled_measurement(wanted: Wanted, devices: tuple[Any, ...]) -> Callable[[Problem], Measured]:

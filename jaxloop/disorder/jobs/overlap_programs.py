@@ -20,6 +20,7 @@ from jaxloop.methods.sampling.chain_set import ChainSet
 from jaxloop.methods.sampling.chain_sets import ChainSets
 from jaxloop.methods.sampling.sampler import Sampler, in_batch_order, samples_per_chain_set
 from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.sampling import overlaps
 from jaxloop.sampling.driver import ChainState
 from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
@@ -110,13 +111,13 @@ def _chain_sets_of(wanted: Wanted, call: CallInputs) -> ChainSets:
     return dataclasses.replace(chain_sets, kind=functools.partial(_OverlapChainSet, wanted.torus))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=(0,))
 def start(wanted: Wanted, call: CallInputs) -> ChainState:
     """Give the first state of all chains of a call."""
     return _chain_sets_of(wanted, call).start()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=(0,))
 def advance(
     wanted: Wanted, call: CallInputs, state: ChainState, time: Array
 ) -> tuple[ChainState, Array]:
@@ -125,7 +126,7 @@ def advance(
     return chain_sets.advance(state, time, time + 1, jnp.zeros(chain_sets.own.numbers.shape, bool))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=(0,))
 def finish(
     wanted: Wanted, call: CallInputs, state: ChainState
 ) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -21,6 +21,7 @@ from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import FitConstants, Penalty, PerDataset
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import random_stream
 
 MAX_PARAMETERS = 10_000
@@ -33,7 +34,7 @@ Matrix = Float[np.ndarray, "free free"]
 Free = Bool[np.ndarray, " N+E"]
 
 
-@jax.jit
+@bounded_jit
 def _hessian(
     constants: FitConstants, dataset: PerDataset, parameters: jax.Array, free: jax.Array
 ) -> jax.Array:

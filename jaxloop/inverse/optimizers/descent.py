@@ -14,6 +14,7 @@ from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Evaluation, FitConstants, PerDataset, Vector
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.compiling import bounded_jit
 
 # For more parameters, a long L-BFGS memory and polishing would cost more than the objective does.
 FEW_PARAMETERS = 2**12
@@ -137,7 +138,7 @@ def _optax_step(
     return tree_where(tried.valid, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=(0,))
 def _step_all(
     optimizer: Any,
     constants: FitConstants,
@@ -183,7 +184,7 @@ def _step_all(
     return map_in_groups(advance, tuning().block_floats // footprint, datasets, states, limits)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static=(0,))
 def _initial_states(
     optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array
 ) -> _DescentState:
@@ -202,8 +203,8 @@ def _initial_states(
     return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(begin)(datasets, start))
 
 
-coordinates_of = jax.jit(jax.vmap(objective.to_coordinates, in_axes=(None, 0, 0)))
-parameters_of = jax.jit(jax.vmap(objective.to_parameters, in_axes=(None, 0, 0)))
+coordinates_of = bounded_jit(jax.vmap(objective.to_coordinates, in_axes=(None, 0, 0)))
+parameters_of = bounded_jit(jax.vmap(objective.to_parameters, in_axes=(None, 0, 0)))
 
 
 def descend(

@@ -23,6 +23,7 @@ from jaxloop.model import Ising
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import ceil_div, map_in_groups, tuning
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.hashing import digest
 from jaxloop.numerics.seeds import concrete_seed
 from jaxloop.sampling.driver import ChainState, Driver
@@ -80,7 +81,7 @@ def _driver_at(
     return Driver(kernel, stream, jnp.ones(1, jnp.float32), n_rungs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(bounded_jit, static=(0, 1, 2))
 def _initial_states(
     n_rungs: int,
     n_chains: int,
@@ -120,7 +121,7 @@ def _log_weights(
     return (left * parameters[:n_spins] + of_pairs).sum(axis=1)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(bounded_jit, static=(0, 1))
 def _run_steps(
     optimizer: Any,
     n_steps: int,

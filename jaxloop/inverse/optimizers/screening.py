@@ -8,6 +8,7 @@ from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import FitConstants, Penalty, PerDataset
 from jaxloop.inverse.optimizers.descent import Limits, Optimum, descend
 from jaxloop.monitor import Monitor
+from jaxloop.numerics.compiling import bounded_jit
 
 # Each size of the working set compiles once, so there are few of them.
 _GROWTH, _SMALLEST = 4, 2**12
@@ -24,7 +25,7 @@ def pays_off(penalty: Penalty, data: Dataset) -> bool:
     return len(data.size) == 1 and data.graph.n_edges >= 2 * _GROWTH * _SMALLEST and is_sparse
 
 
-@jax.jit
+@bounded_jit
 def _gradient(constants: FitConstants, datasets: PerDataset, parameters: jax.Array) -> jax.Array:
     """Compute the gradient of the unpenalized loss of the only data set, in all of h and J."""
     dataset = jax.tree.map(lambda x: x[0], datasets)

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,6 +16,7 @@ from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.objectives.pseudolikelihood import pseudo_loss, rows_on_device
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.monitor import Monitor
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import random_stream
 
 _FOLDS = 5
@@ -26,7 +26,7 @@ _WEAKEST, _STRONGEST_L2 = 1e-5, 10.0
 _STRENGTH_RATIO = {"l1": 10**0.2, "l2": 10**0.5}
 _PATIENCE = 2  # a path ends after this many strengths that score worse than the best
 
-_pseudo_loss = jax.jit(pseudo_loss)
+_pseudo_loss = bounded_jit(pseudo_loss)
 
 
 def penalty_path(data: Dataset, name: str, step: float | None = None) -> Iterator[float]:

@@ -22,6 +22,7 @@ from jaxloop.graphs.graph import Graph, find_edges, per_graph
 from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters
 from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_pair, message
 
@@ -151,7 +152,7 @@ def _ring_beliefs(rings: ShortCycles, K: Array, u: Array, total: Array, correcti
     return _Ring(coupling, field, field - here, far, coupling - correction[0], bare_field)
 
 
-@jax.jit
+@bounded_jit
 def _decimate(left: Array, field: Array, right: Array) -> tuple[Array, Array, Array]:
     """Sum out a spin between two others: their new coupling, and the field that each gains."""
     up, down = materialize(message(right, field + left)), materialize(message(right, field - left))
