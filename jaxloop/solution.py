@@ -90,3 +90,8 @@ class Solution:
 
 
 SOLUTION_FIELDS = frozenset(field.name for field in dataclasses.fields(Solution))
+
+
+def is_solution(node: Any) -> bool:
+    """Tell whether a node of a pytree is a `Solution`."""
+    return isinstance(node, Solution)

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxloop.engine.fallback import Compute, Result, is_solution, retry
+from jaxloop.engine.fallback import Compute, Result, retry
 from jaxloop.engine.flags import warn_if_flagged
+from jaxloop.engine.moments import log_z_problem, solve_problem
+from jaxloop.engine.padding import in_size_class, without_padding
 from jaxloop.engine.problem import effort_of, problem_of
 from jaxloop.engine.runs import in_runs
 from jaxloop.engine.stepping import stepped
@@ -19,11 +21,12 @@ from jaxloop.methods import as_method
 from jaxloop.methods.base import Method, as_reported
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.kernel import TRAPPED
+from jaxloop.methods.route import Route
 from jaxloop.model import Ising, check_model
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced
 from jaxloop.request import checked_request
-from jaxloop.solution import SOLUTION_FIELDS
+from jaxloop.solution import SOLUTION_FIELDS, is_solution
 
 
 def compute_for_model(
@@ -42,22 +45,29 @@ def compute_for_model(
     With a `monitor`, the work is done in steps that report to it. Nothing warns about the flags.
     A `Solution` names the method that gave all its instances, or else the one that was asked for.
     """
+    may_pad = method.shares_programs and compute in (solve_problem, log_z_problem)
     graph, compute = model.graph, compute if monitor is None else stepped(compute, monitor)
     ran: list[Method] = []
 
     def along_routes(model: Ising, index: Any, member: int | None = None) -> Result:
         """Solve one request, retry what fails by each fallback, and note the methods that ran."""
         request = checked_request(model, beta, member)
-        first, *later = method.route(request).with_fallbacks()
+        routes = method.route(request).with_fallbacks()
+        first, *later = (in_size_class(x, request) if may_pad else x for x in routes)
+
+        def unpadded(route: Route) -> Compute:
+            return (lambda x: without_padding(compute(x), request)) if route.size_class else compute
+
         problem, own = problem_of(model, request, first, extras, index), [first.method]
         result = in_runs(compute, problem, first.n_runs, effort_of(model.graph, first), monitor)
+        result = without_padding(result, request) if first.size_class else result
         for route in later:
             flags = result[1] if monitor is None else monitor.wait(result[1])
             failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
             if not is_traced(failed) and (not np.any(failed) or (monitor and monitor.must_stop())):
                 break
             problem = problem_of(model, request, route, extras, index)
-            result = retry(compute, problem, result, failed, monitor or Monitor())
+            result = retry(unpadded(route), problem, result, failed, monitor or Monitor())
             own = (
                 [route.method] if not is_traced(failed) and np.all(failed) else [*own, route.method]
             )

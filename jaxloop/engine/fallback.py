@@ -16,7 +16,7 @@ from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.batching import any_under_vmap
 from jaxloop.numerics.compiling import bounded_jit
-from jaxloop.solution import SOLUTION_FIELDS, Solution
+from jaxloop.solution import SOLUTION_FIELDS, is_solution
 
 Result = tuple[Any, Flags]  # each leaf starts with the batch and the temperatures
 Compute = Callable[[Problem], Result]
@@ -28,11 +28,6 @@ def _sample_of(problem: Problem, number: Any) -> Problem:
     return map_sample_arrays(
         lambda x: jnp.asarray(x).reshape(size, *x.shape[rank:])[number], problem
     )
-
-
-def is_solution(node: Any) -> bool:
-    """Tell whether a node of a pytree is a `Solution`."""
-    return isinstance(node, Solution)
 
 
 def _with_fields_of(old: Any, new: Any) -> Any:

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxloop.engine.padding import padded_arrays
 from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph, GraphStack, per_graph
+from jaxloop.graphs.graph import Graph, GraphStack, per_graph, single_graph
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.checks import Check
-from jaxloop.methods.kernel import TRAPPED, Kernel, Plan
+from jaxloop.methods.kernel import TRAPPED, Kernel, Plan, SizeClass
 from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising
@@ -94,25 +95,33 @@ def label_leaves(problem: Problem, split: Any, whole: Any) -> Problem:
 
 
 @per_graph
-def _plan_on_device(graph: Graph | GraphStack, kernel: Kernel, *settings: Hashable) -> Plan:
+def _plan_on_device(
+    graph: Graph | GraphStack, kernel: Kernel, size: SizeClass | None, *settings: Hashable
+) -> Plan:
     """Build the kernel's plan, and put its tables on the device with the graph's edges and masks.
 
     The result is cached for each graph and kernel. `settings` are only further keys of that cache.
     """
-    masks = (graph.spin_mask, graph.edge_mask) if isinstance(graph, GraphStack) else (None, None)
-    plan = kernel.plan(graph)
+    if size is None:
+        is_stack, plan = isinstance(graph, GraphStack), kernel.plan(graph)
+        masks = (graph.spin_mask, graph.edge_mask) if is_stack else (None, None)  # type: ignore[union-attr]
+        tables = GraphTables(plan.tables, graph.edges, *masks)  # type: ignore[arg-type]
+    else:
+        frame = GraphStack([single_graph(graph, "A size class")], size.n_spins, size.n_edges)
+        plan = kernel.plan(frame)
+        tables = jax.tree.map(lambda x: x[0], GraphTables(plan.tables, frame.edges, None, None))  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
-        return plan._replace(tables=jax.device_put(GraphTables(plan.tables, graph.edges, *masks)))  # type: ignore[arg-type]
+        return plan._replace(tables=jax.device_put(tables))
 
 
-def plan_of(graph: Graph | GraphStack, kernel: Kernel) -> Plan:
+def plan_of(graph: Graph | GraphStack, kernel: Kernel, size: SizeClass | None = None) -> Plan:
     """Give the kernel's plan, with `GraphTables` on the device. It is built once for each graph."""
-    return _plan_on_device(graph, kernel, float_dtype(), tuning())
+    return _plan_on_device(graph, kernel, size, float_dtype(), tuning())
 
 
 def effort_of(graph: Graph | GraphStack, route: Route) -> int:
     """Estimate the time of one instance, in the units of `Plan.effort`."""
-    plan = plan_of(graph, route.kernel)
+    plan = plan_of(graph, route.kernel, route.size_class)
     return math.ceil(route.n_sweeps * (plan.effort or plan.footprint))
 
 
@@ -145,13 +154,16 @@ def problem_of(
                 f"{what} has the batch shape {np.shape(x)[:-1]}, which does not fit {leading}."
             ) from None
 
-    plan = plan_of(graph, route.kernel)
+    plan = plan_of(graph, route.kernel, route.size_class)
+    clamped = full(model.clamped, batch, "clamped")
+    if route.size_class:
+        J, h, clamped, values = padded_arrays(request, clamped, route.size_class)
     extras = {name for name in extras if name != TRAPPED or route.may_be_trapped}
     return Problem(
         J,
         h,
         broadcast_floats(model.offset, batch),
-        full(model.clamped, batch, "clamped"),
+        clamped,
         values,
         plan.tables,
         full(route.tree, batch, "The tree mask"),

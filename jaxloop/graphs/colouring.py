@@ -48,7 +48,7 @@ def _greedy_colours(graph: Graph, order: np.ndarray) -> Int[np.ndarray, " N"]:
     return np.array(colours)
 
 
-def _breadth_first_colours(graph: Graph) -> Int[np.ndarray, " N"]:
+def breadth_first_colours(graph: Graph) -> Int[np.ndarray, " N"]:
     """Colour the spins greedily in breadth-first order, so that neighbours differ.
 
     In this order, a bipartite graph gets two colours.
@@ -81,7 +81,7 @@ def plain_colours(graph: Graph) -> Int[np.ndarray, " N"]:
 @per_graph
 def colour_by_degree(graph: Graph) -> Colouring:
     """Build the steps of a sweep that updates one degree class after another, each by colour."""
-    return _steps_by_group(graph, _breadth_first_colours(graph), degree_classes(degrees(graph)))
+    return _steps_by_group(graph, breadth_first_colours(graph), degree_classes(degrees(graph)))
 
 
 def colour_by_colour(graph: Graph) -> Colouring:
@@ -104,7 +104,7 @@ def _steps_by_group(graph: Graph, colours: np.ndarray, groups: list[np.ndarray])
         visits = _rows_of_one_colour(
             spins, colours[spins], min(costs, key=costs.__getitem__), graph.n_spins
         )
-        colouring.append(_step_tables(graph, graph, visits, height))
+        colouring.append(step_tables(graph, graph, visits, height))
     return tuple(colouring)
 
 
@@ -115,7 +115,7 @@ def colour_stack(stack: GraphStack, plain: bool = False) -> list[Colouring]:
     other members.
     """
     spins, size = np.arange(stack.n_spins), max(4, stack.n_spins // _STEPS_IN_A_STACK)
-    colours = map(plain_colours if plain else _breadth_first_colours, stack.members)
+    colours = map(plain_colours if plain else breadth_first_colours, stack.members)
     visits = [
         _rows_of_one_colour(spins, np.pad(x, (0, len(spins) - len(x))), size, len(spins))
         for x in colours
@@ -126,7 +126,7 @@ def colour_stack(stack: GraphStack, plain: bool = False) -> list[Colouring]:
     height = round_up(max(degrees(member).max() for member in stack.members), steps=2)
     padded = (np.pad(x, ((0, count - len(x)), (0, 0)), constant_values=len(spins)) for x in visits)
     pairs = zip(stack.members, padded, strict=True)
-    return [(_step_tables(member, stack, visits, height),) for member, visits in pairs]
+    return [(step_tables(member, stack, visits, height),) for member, visits in pairs]
 
 
 def _rows_of_one_colour(
@@ -138,7 +138,7 @@ def _rows_of_one_colour(
     return np.concatenate(padded).reshape(-1, size)
 
 
-def _step_tables(graph: Graph, frame: Graph | GraphStack, visits: np.ndarray, height: int) -> Steps:
+def step_tables(graph: Graph, frame: Graph | GraphStack, visits: np.ndarray, height: int) -> Steps:
     """Build the tables of neighbours and edges for `visits`, which has a row of spins per step.
 
     Each spin gets `height` slots. Padding points at `frame.n_spins` and `frame.n_edges`, where

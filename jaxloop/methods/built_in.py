@@ -25,6 +25,7 @@ class BuiltIn(Method):
     """The options of a method, which give the engine a `Route` for each request."""
 
     advice: ClassVar[str] = "try float64 or another method"  # for instances that did not converge
+    shares_programs: ClassVar[bool] = False  # whether a lone model is padded to a size class
 
     def __post_init__(self) -> None:
         """Check the options."""

@@ -26,6 +26,14 @@ class Plan(NamedTuple):
     effort: float | None = None
 
 
+class SizeClass(NamedTuple):
+    """The sizes to which a model is padded, so that similar ones share a compiled program."""
+
+    n_spins: int
+    n_edges: int
+    n_betas: int
+
+
 def message_floats(graph: Graph | GraphStack) -> int:
     """Estimate the footprint of a kernel that keeps a few values for each spin and edge."""
     return 16 * (graph.n_spins + graph.n_edges)
@@ -91,3 +99,10 @@ class Kernel:
     def estimate(self, tables: Any, block: Block) -> Estimate:
         """Compute ln Z of each instance, in JAX. `tables` are those of the plan."""
         raise NotImplementedError
+
+    def padded_route(self, route: Any, request: Any) -> Any:
+        """Give this kernel's `Route` with a `size_class` for a lone model, or None if it has none.
+
+        `plan` then gets the graph as a stack of one member, which has the sizes of that class.
+        """
+        return None

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from jaxloop.methods.base import Method
 from jaxloop.methods.checks import Check
-from jaxloop.methods.kernel import Kernel
+from jaxloop.methods.kernel import Kernel, SizeClass
 from jaxloop.numerics.seeds import Seed
 from jaxloop.request import Request
 
@@ -24,9 +24,8 @@ class Route(NamedTuple):
     constants: Any = None  # any other pytree of arrays, which every block receives whole
     may_be_trapped: bool = False  # by a symmetry, on an unstable fixed point
     n_sweeps: int = 1  # multiplies the plan's effort
-    n_runs: int = (
-        1  # independent runs on each sample, which are pooled; at most 4, and no fallback's
-    )
+    n_runs: int = 1  # independent runs on each sample, pooled; at most 4, and no fallback's
+    size_class: SizeClass | None = None  # to which the model is padded
 
     def with_fallbacks(self) -> list["Route"]:
         """List this route and all that follow it, in the order in which they are tried."""

@@ -4,9 +4,8 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,7 +16,7 @@ from jaxloop.numerics.hashing import scramble
 from jaxloop.sampling.kernels.base import Spins, all_steps
 from jaxloop.sampling.kernels.real import RealKernel
 from jaxloop.sampling.layout import Layout
-from jaxloop.sampling.moves import Lanes, Round
+from jaxloop.sampling.moves import Lanes, Round, lanes_from
 from jaxloop.sampling.noise import Stream, site_time_hash, uniform_integers
 
 _PINNED = np.uint8(254)  # above all other labels, and even, so that its cluster never flips
@@ -83,13 +82,6 @@ def _binds(stream: Stream, time: Array, gain: Float[Array, "n L"]) -> Bool[Array
     return uniform_integers(bits).astype(jnp.float32) > 2.0**31 * jnp.exp(-2 * gain)
 
 
-def _lanes_from(first: Any, count: int, arrays: Any) -> Any:
-    """Slice `count` lanes, starting at lane `first`, out of each array of a pytree."""
-    return jax.tree.map(
-        lambda x: materialize(lax.dynamic_slice_in_dim(x, first, count, -1)), arrays
-    )
-
-
 def _with_lanes(state: Round, first: Any, part: Spins) -> Round:
     """Write the spins `part` into the lanes from `first` on, and drop the outdated log weights."""
     spins = lax.dynamic_update_slice_in_dim(state.spins, materialize(part), first, 1)
@@ -108,9 +100,9 @@ class SwendsenWang:
         """Make a Swendsen-Wang update of all chains on one requested rung, chosen at random."""
         kernel, time, position = cast(RealKernel, lanes.kernel), state.time, lanes.ladder.position
         layout, (i, j) = kernel.layout, kernel.layout.ends
-        rung = take(position, (scramble(time) >> 1).astype(jnp.int32) % len(position))
+        rung = take(position, (scramble(time) >> 1).astype(jnp.int32) % lanes.ladder.n_requested)
         first = rung * lanes.n_chains
-        spins, scales, own = _lanes_from(first, lanes.n_chains, (state.spins, lanes.scales, stream))
+        spins, scales, own = lanes_from(first, lanes.n_chains, (state.spins, lanes.scales, stream))
         for_bonds, for_fields = own.split(2)
         bonds = (take(spins, i) * take(spins, j)).astype(jnp.float32)
         joined = _binds(for_bonds, time, kernel.K[:, None] * scales[0] * bonds)
@@ -139,7 +131,7 @@ class Houdayer:
         layout, (i, j) = lanes.kernel.layout, lanes.kernel.layout.ends
         count = math.ceil(_HOUDAYER_SHARE * len(lanes.ladder.scale)) * lanes.n_chains
         first = state.spins.shape[1] - count
-        spins, own = _lanes_from(first, count, (state.spins, stream))
+        spins, own = lanes_from(first, count, (state.spins, stream))
         pairs = spins.reshape(len(spins), -1, 2, lanes.n_chains // 2)
         differ = materialize((pairs[:, :, 0] ^ pairs[:, :, 1]).reshape(len(spins), -1)) != 0
         own = Stream(*(x.reshape(pairs.shape[1:])[:, 0].ravel() for x in own))
@@ -147,3 +139,17 @@ class Houdayer:
         odd = _odd_clusters(layout, labels, take(differ, i) & take(differ, j))
         flips = materialize((odd & differ).astype(jnp.int8)).reshape(pairs[:, :, :1].shape)
         return _with_lanes(state, first, jnp.where(flips > 0, -pairs, pairs).reshape(spins.shape))
+
+
+CLUSTER_MOVES = (None, SwendsenWang(), Houdayer())
+
+
+class ChosenMove(NamedTuple):
+    """The cluster move with a given index in `CLUSTER_MOVES`, which may be traced."""
+
+    number: Array
+
+    def apply(self, lanes: Lanes, stream: Stream, state: Round) -> Round:
+        """Make the chosen move, if any. It must be the first of its round."""
+        moves = [functools.partial(x.apply, lanes, stream) for x in CLUSTER_MOVES if x]
+        return lax.switch(self.number, [lambda x: x, *moves], state)

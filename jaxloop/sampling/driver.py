@@ -60,6 +60,7 @@ class Driver:
     observers: Mapping[str, Observer] = dataclasses.field(default_factory=dict)
     # An accelerator runs rounds of this many sweeps in loops of fixed length, without the host.
     usual_interval: int | None = None
+    shares_last_rung: bool = False  # whether repeats of the last requested temperature do so
 
     def start(self) -> ChainState:
         """Create chains in random states, with a first guess of the ladder and empty records."""
@@ -88,7 +89,7 @@ class Driver:
             position = jnp.arange(len(self.requested), dtype=jnp.int32)
             ladder = Ladder(self.requested, self.requested, position)
         else:
-            ladder = place_rungs(self.requested, tuning.lengths, self.n_hot)
+            ladder = place_rungs(self.requested, tuning.lengths, self.n_hot, self.shares_last_rung)
         scale, excess_scale = per_lane(jnp.stack(ladder[:2]), len(self.stream.first))
         return Lanes(self.kernel, ladder, (scale, excess_scale))
 

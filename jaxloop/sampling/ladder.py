@@ -5,7 +5,7 @@ are thermodynamic lengths: the change of beta times the standard deviation of th
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,11 @@ class Ladder(NamedTuple):
     # The factor on the excess fields, which no neighbours can outweigh. It need not fall to 0.
     excess_scale: Float[Array, " R"]
     position: Int[Array, " T"]  # the rung of each requested temperature, hottest first
+
+    @property
+    def n_requested(self) -> Int[Array, ""]:
+        """The number of rungs at requested temperatures, of which several may share the last."""
+        return 1 + (self.position < self.position[-1]).sum(dtype=jnp.int32)
 
 
 def _length_per_spin(local_field: np.ndarray) -> np.ndarray:
@@ -133,22 +138,29 @@ def _interpolate(x: Array, knots: Array, values: Array) -> Array:
     return (passed * jnp.diff(values)).sum(axis=1)
 
 
-def place_rungs(requested: Float[Array, " T"], along: Lengths, n_hot: int = 0) -> Ladder:
+def place_rungs(
+    requested: Float[Array, " T"], along: Lengths, n_hot: int = 0, shares_last: bool = False
+) -> Ladder:
     """Place the rungs of a ladder, as evenly in thermodynamic length as `requested` allows.
 
     One rung is at 0, and one at each of the rising scales in `requested`. Each spare one goes to
-    the gap whose steps are longest. At least `n_hot` rungs lie below the first requested one.
+    the gap whose steps are longest. At least `n_hot` rungs lie below the first requested one. With
+    `shares_last`, the repeats of the last scale take no rungs of their own.
     """
     local_field, knots, lengths = along
-    least = np.array([max(1, n_hot)] + [1] * (len(requested) - 1), np.int32)
-    n_spare = len(knots) - 1 - int(least.sum())
+    least: Any = np.array([max(1, n_hot)] + [1] * (len(requested) - 1), np.int32)
+    most_spare = len(knots) - 1 - int(least[0] if shares_last else least.sum())
+    if shares_last:
+        least = jnp.where(jnp.pad(requested[:-1], (1, 0)) < requested[-1], least, 0)
     levels = jnp.pad(_interpolate(jnp.arcsinh(local_field * requested), knots, lengths), (1, 0))
     counts = jnp.asarray(least)
-    if n_spare:
-        steps = jnp.diff(levels)[:, None] / (least[:, None] + np.arange(n_spare)).astype("f")
-        gaps = lax.top_k(steps.ravel(), n_spare)[1] // n_spare
+    if most_spare:
+        parts = (least[:, None] + np.arange(most_spare)).astype("f")
+        steps = jnp.where(least[:, None] > 0, jnp.diff(levels)[:, None] / parts, -1)
+        gaps = lax.top_k(steps.ravel(), most_spare)[1] // most_spare
+        is_used = np.arange(most_spare) < len(knots) - 1 - least.sum()
         numbers = np.arange(len(requested), dtype=np.int32)[:, None]
-        counts += (gaps == numbers).sum(axis=1, dtype=jnp.int32)
+        counts += ((gaps == numbers) & is_used).sum(axis=1, dtype=jnp.int32)
     pinned = sum_before(counts) + counts
     rungs = jnp.arange(len(knots), dtype=jnp.float32)
     even = _interpolate(rungs, jnp.pad(pinned, (1, 0)).astype(jnp.float32), levels)

@@ -20,6 +20,22 @@ from jaxloop.numerics.arrays import Table
 DENSE_BLOCK = 8  # the spins whose fields come from one matrix product
 _DENSE_DEGREE, _DENSE_SHARE = 8, 1 / 8
 _BIPARTITE_DEGREE = 12  # up to this mean degree, +-J couplings are better packed
+# A listed step is wide if its spins have more than the first neighbours. Those come in groups.
+FIRST_NEIGHBOURS, NEIGHBOUR_GROUP = 6, 8
+NARROW_STEP, WIDE_STEP = 16, 4  # the most rows of a listed step
+
+
+class StepList(NamedTuple):
+    """The steps of a sweep as data, with room for any colouring of any graph of a size class.
+
+    A step is (its first row, its number of rows, its groups of further neighbours).
+    """
+
+    narrow: Int[Table, "N 3"]
+    wide: Int[Table, "N 3"]
+    counts: Int[Table, " 2"]  # of the narrow and the wide steps in use
+    neighbour: Int[Table, "groups D P"]  # the rows of each row's further neighbours
+    edge: Int[Table, "groups D P"]
 
 
 class Layout(NamedTuple):
@@ -36,6 +52,8 @@ class Layout(NamedTuple):
     sizes: Int[Table, " 2"]  # the numbers of spins and edges, without a stack's padding
     # For a dense bipartite graph: the edge from each spin of one side to each of the other, or E.
     across: Int[Table, "n m"] | None = None
+    # For a sparse graph in a size class. `steps` then holds all rows as one step, for its tables.
+    listed: StepList | None = None
 
 
 def _dense_sides(graph: Graph | GraphStack) -> list[np.ndarray] | None:
@@ -65,7 +83,7 @@ def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
     if (sides := _dense_sides(graph)) is not None:
         assert isinstance(graph, Graph)
         across = find_edges(graph, *np.meshgrid(*sides, indexing="ij"))
-        layout = _layout(graph, graph.edges, graph.n_spins, np.concatenate(sides))
+        layout = assemble_layout(graph, graph.edges, graph.n_spins, np.concatenate(sides))
         return layout._replace(across=np.where(across < 0, graph.n_edges, across).astype(np.int32))
 
     def of_member(member: Graph, edges: np.ndarray, colouring: Colouring) -> Layout:
@@ -75,7 +93,7 @@ def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
             spin = np.arange(graph.n_spins + -graph.n_spins % DENSE_BLOCK).clip(max=graph.n_spins)
             if in_plain_order:
                 spin[: member.n_spins] = np.argsort(plain_colours(member), kind="stable")
-        return _layout(member, edges, graph.n_spins, spin, colouring)
+        return assemble_layout(member, edges, graph.n_spins, spin, colouring)
 
     if isinstance(graph, Graph):
         colouring = (
@@ -90,7 +108,7 @@ def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
     return stack_plans(map(of_member, graph.members, graph.edges, colourings))
 
 
-def _layout(
+def assemble_layout(
     graph: Graph, edges: np.ndarray, n_spins: int, spin: np.ndarray, colouring: Colouring = ()
 ) -> Layout:
     """Build a `Layout` from `spin`, the spin at each row, by translating spins into rows.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,13 @@ class Lanes(NamedTuple):
         chosen = by_rung.at[..., self.ladder.position, :].get(mode="promise_in_bounds")
         size = len(self.ladder.position) * self.n_chains
         return materialize(chosen.reshape(*values.shape[:-1], size))
+
+
+def lanes_from(first: Any, count: int, arrays: Any) -> Any:
+    """Slice `count` lanes, starting at lane `first`, out of each array of a pytree."""
+    return jax.tree.map(
+        lambda x: materialize(lax.dynamic_slice_in_dim(x, first, count, -1)), arrays
+    )
 
 
 class Round(NamedTuple):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from jaxloop.numerics.arrays import float_dtype, take
+from jaxloop.numerics.arrays import float_dtype, materialize, take
 from jaxloop.numerics.batching import tuning
 from jaxloop.sampling.kernels.base import Spins, in_spin_order, per_lane
-from jaxloop.sampling.moves import Lanes, Round
+from jaxloop.sampling.moves import Lanes, Round, lanes_from
 from jaxloop.sampling.schedules import Segment
 
 _LARGEST_EXPONENT = 60.0
@@ -132,11 +132,14 @@ class Halves:
     `probe` computes.
     """
 
-    probe: Callable[[Spins], Any]  # measures the states at the requested temperatures
+    # (the states at the requested temperatures, each lane's scale) -> what is to be summed
+    probe: Callable[[Spins, Array], Any]
     # (the sum of the probe's results, their count) -> means, with the samples first
     average: Callable[[Any, Array], Any]
     total_spin: bool
     is_done: Bool[Array, " S"]  # these samples keep the record that they have
+    # Whether to probe rung by rung, which skips the temperatures that repeat the last.
+    skips_repeats: bool = False
 
     def start(self, lanes: Lanes, spins: Spins) -> Measurements:
         """Create the record of a new run, in which all means and counts are 0."""
@@ -163,7 +166,7 @@ class Halves:
         # Sums keep the lanes flat, since a last axis of few chains would not be vectorized.
         totals, balance = (jnp.repeat(x, lanes.n_chains, axis=-1) for x in centres)
         per_total, per_gap = jnp.zeros_like(totals), jnp.zeros_like(balance)
-        probed = zeros_like_result(lambda x: self.probe(lanes.at_requested(x)), spins)
+        probed = zeros_like_result(lambda x: self._probe_all(lanes, x), spins)
         sums = Means(per_gap, per_total, per_total, probed, per_gap, per_gap, balance)
         return sums, totals, jnp.stack([balance, balance])
 
@@ -181,14 +184,7 @@ class Halves:
             rows = lanes.kernel.layout.row[:, None]
             observed.append(lanes.kernel.sums(lanes.at_requested(seen.spins), rows)[:, 0])
         totals = jnp.stack(observed, axis=1) - centres
-
-        def probe(_: Any, probed: Any) -> Any:
-            return jax.tree.map(jnp.add, probed, self.probe(lanes.at_requested(seen.spins)))
-
-        if tuning().is_accelerator or not jax.tree.leaves(sums.probed):
-            probed = probe(0, sums.probed)
-        else:  # A loop of 0 or 1 steps skips the probe in the burn-in. A cond would copy the sums.
-            probed = lax.fori_loop(0, (segment.half >= 0).astype(jnp.int32), probe, sums.probed)
+        probed = self._add_probe(lanes, segment.half >= 0, sums.probed, seen.spins)
         sums = Means(
             sums.acceptance + seen.acceptance,
             sums.totals + totals,
@@ -200,11 +196,47 @@ class Halves:
         )
         return sums, centres, seen.gains
 
+    def _probe_all(self, lanes: Lanes, spins: Spins) -> Any:
+        """Apply `probe` to the states at all requested temperatures."""
+        return self.probe(lanes.at_requested(spins), lanes.at_requested(lanes.scales[0]))
+
+    def _add_probe(self, lanes: Lanes, is_measured: Array, sums: Any, spins: Spins) -> Any:
+        """Add the results of `probe` to their sums. A CPU skips that unless `is_measured`."""
+
+        def add_all(_: Any, sums: Any) -> Any:
+            return jax.tree.map(jnp.add, sums, self._probe_all(lanes, spins))
+
+        def add_rung(k: Array, sums: Any) -> Any:
+            def add(total: Array, new: Array) -> Array:
+                new += lax.dynamic_slice_in_dim(total, k * lanes.n_chains, lanes.n_chains, -1)
+                return lax.dynamic_update_slice_in_dim(
+                    total, materialize(new), k * lanes.n_chains, -1
+                )
+
+            first = take(lanes.ladder.position, k) * lanes.n_chains
+            own = lanes_from(first, lanes.n_chains, (spins, lanes.scales[0]))
+            return jax.tree.map(add, sums, self.probe(*own))
+
+        if tuning().is_accelerator or not jax.tree.leaves(sums):
+            return add_all(0, sums)
+        # A loop of no steps skips the probe. A cond would copy the sums.
+        count = is_measured.astype(jnp.int32)
+        if self.skips_repeats:
+            return lax.fori_loop(0, count * lanes.ladder.n_requested, add_rung, sums)
+        return lax.fori_loop(0, count, add_all, sums)
+
     def _means(self, lanes: Lanes, sums: Means, count: Array) -> Means:
         """Turn the sums of `count` rounds into means, with the chains on an axis of their own."""
         means = jax.tree.map(lambda x: x / count, sums._replace(probed=None))
         means = by_chain(means._replace(balance=sums.balance), lanes.n_chains)
-        return means._replace(probed=self.average(sums.probed, count))
+        probed = self.average(sums.probed, count)
+        if self.skips_repeats:
+            numbers = jnp.arange(len(lanes.ladder.position), dtype=jnp.int32)
+            is_repeat, last = numbers >= lanes.ladder.n_requested, lanes.ladder.n_requested - 1
+            probed = jax.tree.map(
+                lambda x: jnp.where(is_repeat[:, None], x[..., last, None, :], x), probed
+            )
+        return means._replace(probed=probed)
 
     def end(
         self, lanes: Lanes, segment: Segment, record: Measurements, carry: tuple, spins: Spins

@@ -54,6 +54,7 @@ class Schedule(NamedTuple):
     intervals: Int[Any, " 2"]  # the sweeps of a round in the burn-in, and after it
     target: Any  # the standard error to reach, or 0
     tol: Any  # the largest R-hat minus 1 that counts as converged
+    cluster_move: Any = None  # in a size class, its index in `CLUSTER_MOVES`
 
     @property
     def burn_in(self) -> Any:

@@ -36,13 +36,17 @@ def _plain_standard_error(per_chain: Float[Array, "... C"]) -> Array:
     return per_chain.std(axis=-1, ddof=1) / math.sqrt(per_chain.shape[-1])
 
 
+def _student_factor(n_chains: int) -> float:
+    """Give the factor on a standard error from `n_chains` with which two errors cover 95%."""
+    return float(scipy.special.stdtrit(n_chains - 1, scipy.special.ndtr(2))) / 2
+
+
 def standard_error(per_chain: Float[Array, "... C"]) -> Array:
     """Compute the standard error of the mean over the chains, widened by Student's factor.
 
     Two such errors cover 95%, however few the chains.
     """
-    widening = scipy.special.stdtrit(per_chain.shape[-1] - 1, scipy.special.ndtr(2)) / 2
-    return float(widening) * _plain_standard_error(per_chain)
+    return _student_factor(per_chain.shape[-1]) * _plain_standard_error(per_chain)
 
 
 def _is_noise(change: Float[Array, "... C"], floor: Any, false_alarms: float) -> Array:
@@ -73,6 +77,22 @@ def merge_pairs(run: Measurements) -> Measurements:
     return run._replace(
         halves=jax.tree.map(lambda x: sum(jnp.split(x, 2, axis=-1)) / 2, run.halves)
     )
+
+
+def widen_pairs(run: Measurements, is_paired: Bool[Array, ""]) -> Measurements:
+    """Give the errors that `merge_pairs` would if the chains are paired, but keep all shapes.
+
+    Both chains of a pair get its mean, whose distance from the mean of all chains is widened.
+    """
+
+    def widen(per_chain: Array) -> Array:
+        count, mean = per_chain.shape[-1], per_chain.mean(axis=-1, keepdims=True)
+        factor = math.sqrt((count - 1) / (count // 2 - 1))
+        factor *= _student_factor(count // 2) / _student_factor(count)
+        of_pair = (per_chain + jnp.roll(per_chain, count // 2, axis=-1)) / 2
+        return jnp.where(is_paired, mean + factor * (of_pair - mean), per_chain)
+
+    return run._replace(halves=jax.tree.map(widen, run.halves))
 
 
 def _second_share(run: Measurements, like: Array) -> Array:

@@ -56,6 +56,7 @@ class Auto(BuiltIn):
     seed: Seed = 0
 
     name: ClassVar[str] = "auto"
+    shares_programs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         """Check the target, and convert the seed to its standard form."""

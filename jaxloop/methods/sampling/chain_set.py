@@ -11,13 +11,14 @@ from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.ising import log_2cosh
 from jaxloop.sampling import statistics
-from jaxloop.sampling.clusters import Houdayer
+from jaxloop.sampling.clusters import CLUSTER_MOVES, ChosenMove, Houdayer
 from jaxloop.sampling.driver import ChainState, Driver
 from jaxloop.sampling.kernels import real_kernel
-from jaxloop.sampling.kernels.base import Spins, SweepKernel, per_lane
+from jaxloop.sampling.kernels.base import Spins, SweepKernel
 from jaxloop.sampling.kernels.packed import PackedKernel
 from jaxloop.sampling.kernels.real import split_fields
 from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.moves import Move
 from jaxloop.sampling.noise import open_stream, site_time_hash
 from jaxloop.sampling.observers import Draws, Halves, Measurements, Observer, by_chain
 from jaxloop.sampling.schedules import Schedule, Segment
@@ -74,8 +75,10 @@ class ChainSet:
 
         Samples that are flagged in `is_done` keep the means that they have.
         """
-        halves = Halves(self.probe, self.average, self.design.total_spin, is_done)
-        return {"halves": halves} | ({"draws": self._draws()} if self.design.n_draws else {})
+        design = self.design
+        skips_repeats = design.is_padded and self.extra is None and len(self.requested) > 1
+        halves = Halves(self.probe, self.average, design.total_spin, is_done, skips_repeats)
+        return {"halves": halves} | ({"draws": self._draws()} if design.n_draws else {})
 
     def _draws(self) -> Draws:
         """Build the observer that keeps evenly spaced states of each chain."""
@@ -84,7 +87,9 @@ class ChainSet:
     def _driver(self, is_done: Bool[Array, " S"]) -> Driver:
         """Build the `Driver` of these chains. It leaves the means of `is_done` samples alone."""
         design, requested = self.design, self.requested.astype(jnp.float32)
-        moves = (design.cluster_move,) if design.cluster_move else ()
+        moves: tuple[Move, ...] = (design.cluster_move,) if design.cluster_move else ()
+        if design.is_padded and self.layout.steps:
+            moves = (ChosenMove(self.schedule.cluster_move),)
         observers = self.observers(is_done)
         return Driver(
             self.kernel,
@@ -94,6 +99,7 @@ class ChainSet:
             moves,
             observers,
             design.usual_interval,
+            design.is_padded,
         )
 
     def start(self) -> ChainState:
@@ -120,6 +126,9 @@ class ChainSet:
         run = state.records["halves"]
         if isinstance(self.design.cluster_move, Houdayer):
             run = statistics.merge_pairs(run)
+        elif self.design.is_padded and self.layout.steps:
+            is_paired = self.schedule.cluster_move == CLUSTER_MOVES.index(Houdayer())
+            run = statistics.widen_pairs(run, is_paired)
         (estimate, error), is_done = self._estimate(run), jnp.ones(len(self.B), bool)
         if self.design.has_target:
             estimate, is_done = self._hold_to_target(estimate, error)
@@ -163,14 +172,13 @@ class ChainSet:
         )
         return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
 
-    def probe(self, spins: Spins) -> Any:
+    def probe(self, spins: Spins, scale: Float[Array, " lanes"]) -> Any:
         """Measure the moments of the states at the requested temperatures once, to be summed.
 
         It gives None if no moments are needed.
         """
         if self.design.totals_only and not self.design.has_fields:
             return None
-        scale = per_lane(self.requested.astype(jnp.float32), spins.shape[1])
         return self.kernel.observe(spins, (scale, scale), edges=not self.design.totals_only)
 
     def average(self, sums: Any, count: Array) -> dict[str, Array]:

@@ -32,7 +32,7 @@ class CumulantChainSet(ChainSet):
             for x in (self.extra[0], *(directions / self.sizes))
         )
 
-    def probe(self, spins: Spins) -> Any:
+    def probe(self, spins: Spins, scale: Float[Array, " lanes"]) -> Any:
         """Measure the terms of the cumulant once, and the plain moments if there is a target.
 
         "seen" holds s_i and s_i s_j minus their means, "along" the product of their projections on
@@ -43,7 +43,7 @@ class CumulantChainSet(ChainSet):
         seen = by_chain(seen, self.design.n_chains) - self.centre
         projected = functools.reduce(jnp.multiply, [(seen * x).sum(axis=0) for x in self.along])
         sums = {"seen": seen, "along": projected[None], "both": seen * projected}
-        return sums, super().probe(spins) if self.design.has_target else None
+        return sums, super().probe(spins, scale) if self.design.has_target else None
 
     def average(self, sums: Any, count: Array) -> dict[str, Array]:
         """Turn the sum of `count` results of `probe` into each chain's means, by their names."""

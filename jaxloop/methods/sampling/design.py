@@ -49,6 +49,9 @@ class Design:
     overlaps: bool = False
     n_draws: int = 0  # the states to draw from each chain
     usual_interval: int | None = None  # see `Driver`
+    # The model is padded to a size class. Its schedule then chooses the cluster move, and the
+    # repeats of its largest beta share one rung.
+    is_padded: bool = False
 
     @property
     def n_lanes(self) -> int:

@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan
+from jaxloop.graphs.graph import Graph, GraphStack, degrees
+from jaxloop.graphs.wiring import stack_plans
+from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, SizeClass
+from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.chain_sets import ChainSets, SampleInputs
 from jaxloop.methods.sampling.cumulants import CumulantChainSet
 from jaxloop.methods.sampling.design import Design
@@ -18,7 +20,14 @@ from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import ceil_div, even_split, pad_with_last, tuning
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.hashing import digest
-from jaxloop.sampling.layout import Layout, is_dense, lay_out
+from jaxloop.request import Request
+from jaxloop.sampling.clusters import CLUSTER_MOVES
+from jaxloop.sampling.ladder import Rungs
+from jaxloop.sampling.layout import FIRST_NEIGHBOURS, Layout, is_dense, lay_out
+from jaxloop.sampling.padded_layout import lay_out_padded, padded_sizes
+
+# The size classes. Larger models run so long that the padding would cost more than a compilation.
+_BETA_MULTIPLE, _PADDED_RUNGS, _MOST_PADDED_TERMS = 4, (12, 20, 32, 48), 2**14
 
 
 class Batch(NamedTuple):
@@ -45,10 +54,37 @@ class Sampler(Kernel):
     def plan(self, graph: Graph | GraphStack) -> Plan:
         """Lay out the graph for the sweeps, and estimate one instance's memory and sweep time."""
         n_instances = self.design.n_samples * self.n_betas
-        floats = self.chain_set_floats(graph.n_spins, graph.n_edges, is_dense(graph))
+        if self.design.is_padded:
+            assert isinstance(graph, GraphStack)
+            layout = stack_plans([lay_out_padded(graph)])
+        else:
+            layout = lay_out(graph)
+        floats = self.chain_set_floats(graph.n_spins, graph.n_edges, not layout.steps)
         # Message passing takes about as long for each float of its footprint as 16 updates do.
         one_sweep = self.design.sweep_work(graph.n_spins, graph.n_edges) / 16
-        return Plan(lay_out(graph), ceil_div(floats, n_instances), one_sweep / n_instances)
+        return Plan(layout, ceil_div(floats, n_instances), one_sweep / n_instances)
+
+    def padded_route(self, route: Route, request: Request) -> Route | None:
+        """Give the route in a size class, if the model is so small that compiling is the wait.
+
+        The padded kernel's loops have no fixed length, for which an accelerator's host would wait.
+        """
+        graph, move = request.single_graph, self.design.cluster_move
+        size = SizeClass(*padded_sizes(graph), self.n_betas + -self.n_betas % _BETA_MULTIPLE)
+        size = size._replace(n_betas=1) if self.n_betas == 1 else size
+        needed = max(self.design.rungs.total, size.n_betas + 1)
+        n_rungs = min((x for x in _PADDED_RUNGS if x >= needed), default=0)
+        is_small = n_rungs and size.n_spins + size.n_edges <= _MOST_PADDED_TERMS
+        if tuning().is_accelerator or not is_small:
+            return None
+        if move and degrees(graph).max() > FIRST_NEIGHBOURS:
+            return None
+        design = dataclasses.replace(
+            self.design, rungs=Rungs(n_rungs), has_fields=True, cluster_move=None, is_padded=True
+        )
+        schedule = route.constants._replace(cluster_move=np.int32(CLUSTER_MOVES.index(move)))
+        kernel = Sampler(design, size.n_betas)
+        return route._replace(kernel=kernel, constants=schedule, size_class=size)
 
     def chain_set_floats(self, n_spins: int, n_edges: int, dense: bool) -> int:
         """Estimate the memory of one chain set, in floats.

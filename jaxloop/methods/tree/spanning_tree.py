@@ -2,11 +2,18 @@
 
 from typing import ClassVar
 
+import numpy as np
+
+from jaxloop.graphs.wiring import round_up
 from jaxloop.methods.built_in import named_method
-from jaxloop.methods.kernel import Block, Estimate, direct_estimate
+from jaxloop.methods.kernel import Block, Estimate, SizeClass, direct_estimate
+from jaxloop.methods.route import Route
 from jaxloop.methods.tree.on_tree import OnTree, split_block
+from jaxloop.request import Request
 from jaxloop.trees.contract import tree_fields, tree_log_z
 from jaxloop.trees.scaffold import Scaffold
+
+_FEWEST_PADDED_SPINS = 64
 
 
 @named_method
@@ -23,6 +30,11 @@ class SpanningTree(OnTree):
     """
 
     name: ClassVar[str] = "tree"
+
+    def padded_route(self, route: Route, request: Request) -> Route:
+        """Give the route in a size class. Only the default asks for it, and only on forests."""
+        n_spins = round_up(max(request.graph.n_spins, _FEWEST_PADDED_SPINS), steps=4)
+        return route._replace(size_class=SizeClass(n_spins, n_spins, np.size(request.beta)))
 
     def estimate(self, tables: Scaffold, block: Block) -> Estimate:
         """Compute the exact ln Z of each instance's spanning tree, without the loop edges."""

@@ -3,6 +3,7 @@
 from jaxtyping import Array, Float
 
 from jaxloop.sampling.kernels.dense import BipartiteKernel, DenseKernel
+from jaxloop.sampling.kernels.listed import ListedKernel
 from jaxloop.sampling.kernels.real import RealKernel, split_fields
 from jaxloop.sampling.kernels.sparse import SparseKernel
 from jaxloop.sampling.layout import Layout
@@ -11,7 +12,7 @@ from jaxloop.sampling.layout import Layout
 def kernel_class(layout: Layout) -> type[RealKernel]:
     """Choose the sparse, dense or bipartite kernel class, whichever the layout was built for."""
     if layout.steps:
-        return SparseKernel
+        return SparseKernel if layout.listed is None else ListedKernel
     return DenseKernel if layout.across is None else BipartiteKernel
 
 

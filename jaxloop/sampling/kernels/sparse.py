@@ -43,7 +43,7 @@ class SparseKernel(RealKernel):
         def update(
             around: Neighbours, own: Spins, hashes: Array, K: Array, *fields: Array
         ) -> Spins:
-            field = self.local_fields(_sum_over_neighbours(around, K), fields, scales)
+            field = self.local_fields(sum_over_neighbours(around, K), fields, scales)
             return self.rule(own, field, stream.bits(hashes))
 
         padded = [jnp.pad(x, (0, 1)) for x in (self.field, self.excess)]
@@ -58,7 +58,7 @@ class SparseKernel(RealKernel):
         by_class = []
         for K, steps in zip(self.couplings, self.layout.steps, strict=True):
             around = Neighbours(spins, all_steps(steps.neighbour))
-            by_class.append(_sum_over_neighbours(around, all_steps(K)))
+            by_class.append(sum_over_neighbours(around, all_steps(K)))
         return by_class[0] if len(by_class) == 1 else jnp.vstack(list(map(materialize, by_class)))
 
     def bond_weight(self, spins: Spins) -> Float[Array, " L"]:
@@ -90,7 +90,7 @@ class AnnealingKernel(SparseKernel):
         return jnp.where(own.astype(jnp.float32) * field < rough_exponential_noise(bits), -own, own)
 
 
-def _sum_over_neighbours(around: Neighbours, K: Float[Table, "D n"]) -> Float[Array, "n L"]:
+def sum_over_neighbours(around: Neighbours, K: Float[Table, "D n"]) -> Float[Array, "n L"]:
     """Compute sum_j K_ij s_j for each of n spins, by gathering its D neighbours."""
     spins, neighbour = around
     if len(K) > _UNROLLED_NEIGHBOURS:
@@ -99,7 +99,7 @@ def _sum_over_neighbours(around: Neighbours, K: Float[Table, "D n"]) -> Float[Ar
         K, rows = (
             materialize(jnp.pad(x, padding)).reshape(_EDGES_IN_ONE_PASS, -1) for x in (K, neighbour)
         )
-        partial = materialize(_sum_over_neighbours(Neighbours(spins, rows), K))
+        partial = materialize(sum_over_neighbours(Neighbours(spins, rows), K))
         return partial.reshape(-1, neighbour.shape[1], spins.shape[1]).sum(axis=0)
     terms = [
         k[:, None] * take(spins, rows).astype(jnp.float32)
