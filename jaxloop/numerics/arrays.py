@@ -40,6 +40,16 @@ def put(array: Array, index: Table, rows: Any, combine: str = "set") -> Array:
     return update(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def window(array: Table, first: Any, size: int, axis: int = 0) -> Array:
+    """Slice `size` entries along an axis from `first`, which may be traced but not negative."""
+    return lax.dynamic_slice_in_dim(array, first, size, axis, allow_negative_indices=False)
+
+
+def with_window(array: Array, new: Array, first: Any, axis: int = 0) -> Array:
+    """Write `new` into an array along an axis from `first`, which is not negative."""
+    return lax.dynamic_update_slice_in_dim(array, new, first, axis, allow_negative_indices=False)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def tiled(values: Array, count: int, axis: int) -> Array:
     """Repeat `values` `count` times along a new, short axis at position `axis`.
@@ -71,7 +81,8 @@ def materialize(values: Array) -> Array:
     """
     if jax.default_backend() != "cpu" or not values.size:
         return values
-    return values.at[np.zeros(2, np.int32)].add(0, mode="promise_in_bounds")
+    first_entry = values.at[(np.zeros(2, np.int32),) * values.ndim]
+    return first_entry.add(0, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def over_rows(reduce: Any, values: Array, **options: Any) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, UInt, UInt8
 
-from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.arrays import materialize, take, with_window
 from jaxloop.numerics.hashing import scramble
 from jaxloop.sampling.kernels.base import Spins, all_steps
 from jaxloop.sampling.kernels.real import RealKernel
@@ -84,8 +84,8 @@ def _binds(stream: Stream, time: Array, gain: Float[Array, "n L"]) -> Bool[Array
 
 def _with_lanes(state: Round, first: Any, part: Spins) -> Round:
     """Write the spins `part` into the lanes from `first` on, and drop the outdated log weights."""
-    spins = lax.dynamic_update_slice_in_dim(state.spins, materialize(part), first, 1)
-    return Round(spins, state.time)
+    spins = with_window(state.spins, materialize(part), first, 1)
+    return state._replace(spins=spins, weights=None)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,11 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.errors import InputError
 from jaxloop.numerics.control import BURST, counted_loop
+from jaxloop.sampling.jumps import Jump
 from jaxloop.sampling.kernels.base import Spins, Sweeper, SweepKernel, per_lane
 from jaxloop.sampling.ladder import Ladder, Lengths, first_lengths, measured_lengths, place_rungs
-from jaxloop.sampling.moves import FlipAll, Lanes, Move, Round, Swap
+from jaxloop.sampling.moves import FlipAll, JumpRecord, Lanes, Move, Round, Swap
 from jaxloop.sampling.noise import Stream
 from jaxloop.sampling.observers import Observer, select
+from jaxloop.sampling.phases import Phases
 from jaxloop.sampling.schedules import Segment
 
 _HOT_SWEEPS = 2  # per round on the hot rungs, which decorrelate quickly
@@ -40,6 +42,8 @@ class ChainState(NamedTuple):
     spins: Spins
     tuning: LadderTuning | None  # None without tempering
     records: dict[str, Any]  # of the observers, by their names
+    phases: Phases | None = None  # between which tempered chains jump
+    jumps: JumpRecord | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,9 +114,9 @@ class Driver:
 
         `time` is the number of sweeps so far. With tempering, the swap rates are updated too.
         """
-        seen = self._round(self.lanes(state.tuning))(state.spins, time, n_sweeps)
+        seen = self._round(self.lanes(state.tuning), None)(state.spins, None, time, n_sweeps)
         tuning = state.tuning and _with_swaps(state.tuning, seen.acceptance, jnp.int32(1))
-        return ChainState(seen.spins, tuning, state.records)
+        return state._replace(spins=seen.spins, tuning=tuning)
 
     def advance(self, state: ChainState, segment: Segment) -> ChainState:
         """Run all rounds of one segment of a tempered run, and let the observers measure each.
@@ -122,23 +126,25 @@ class Driver:
         state = self.retune(state, segment.tunes)
         assert state.tuning is not None
         lanes, records, observers = self.lanes(state.tuning), state.records, self.observers.items()
-        run_round = self._round(lanes)
+        run_round = self._round(lanes, state.phases)
 
         def add_round(carry: tuple, n_sweeps: Any) -> tuple:
-            time, spins, accepted, sums = carry
-            seen = run_round(spins, time, n_sweeps)
+            time, spins, jumps, accepted, sums = carry
+            seen = run_round(spins, jumps, time, n_sweeps)
             sums = {k: x.add(lanes, segment, records[k], sums[k], seen) for k, x in observers}
-            return time + n_sweeps, seen.spins, accepted + seen.acceptance, sums
+            return time + n_sweeps, seen.spins, seen.jumps, accepted + seen.acceptance, sums
 
         pairs = (self.kernel.n_samples, len(self.stream.first) - lanes.n_chains)
         sums = {k: x.begin(lanes, records[k], state.spins) for k, x in observers}
-        carry = (segment.start, state.spins, jnp.zeros(pairs, jnp.float32), sums)
-        _, spins, accepted, sums = self._loop(add_round, carry, segment)
+        carry = (segment.start, state.spins, state.jumps, jnp.zeros(pairs, jnp.float32), sums)
+        _, spins, jumps, accepted, sums = self._loop(add_round, carry, segment)
         n_rounds = segment.rounds_between(segment.start, segment.stop)
         return ChainState(
             spins,
             _with_swaps(state.tuning, accepted / n_rounds.astype(jnp.float32), n_rounds),
             {k: x.end(lanes, segment, records[k], sums[k], spins) for k, x in observers},
+            state.phases,
+            jumps,
         )
 
     def _loop(self, add_round: Callable[..., tuple], carry: tuple, segment: Segment) -> tuple:
@@ -157,19 +163,20 @@ class Driver:
             carry,
         )
 
-    def _round(self, lanes: Lanes) -> Callable[[Spins, Array, Any], Round]:
-        """Build the function (spins, time, n_sweeps) -> `Round` that sweeps and then moves.
+    def _round(self, lanes: Lanes, phases: Phases | None) -> Callable[..., Round]:
+        """Build the function (spins, jumps, time, n_sweeps) -> `Round` that sweeps and then moves.
 
         What all rounds share is computed here, once.
         """
         moves = list(self.cluster_moves)
         if self.n_rungs:
-            moves += [FlipAll(), Swap()] if self.kernel.has_fields else [Swap()]
+            moves += [FlipAll()] if self.kernel.has_fields else []
+            moves += [Swap()] if phases is None else [Jump(phases), Swap()]
         sweep, streams = self._sweeper(lanes), self.stream.split(len(moves))
 
-        def run_round(spins: Spins, time: Array, n_sweeps: Any) -> Round:
+        def run_round(spins: Spins, jumps: JumpRecord | None, time: Array, n_sweeps: Any) -> Round:
             time = time.astype(jnp.uint32)
-            state = Round(sweep(spins, time, n_sweeps), time + jnp.uint32(n_sweeps))
+            state = Round(sweep(spins, time, n_sweeps), time + jnp.uint32(n_sweeps), jumps=jumps)
             for move, stream in zip(moves, streams, strict=True):
                 state = move.apply(lanes, stream, state)
             return state

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxloop.numerics.arrays import materialize
+from jaxloop.numerics.arrays import materialize, window
 from jaxloop.sampling.kernels.base import LaneScales, LogWeights, Spins, SweepKernel
 from jaxloop.sampling.ladder import Ladder
 from jaxloop.sampling.noise import Stream
@@ -39,9 +39,14 @@ class Lanes(NamedTuple):
 
 def lanes_from(first: Any, count: int, arrays: Any) -> Any:
     """Slice `count` lanes, starting at lane `first`, out of each array of a pytree."""
-    return jax.tree.map(
-        lambda x: materialize(lax.dynamic_slice_in_dim(x, first, count, -1)), arrays
-    )
+    return jax.tree.map(lambda x: materialize(window(x, first, count, -1)), arrays)
+
+
+class JumpRecord(NamedTuple):
+    """How much the jumps between each pair of phases have achieved so far."""
+
+    benefit: Float[Array, "pairs R"]  # summed over the attempts, on each rung
+    attempts: Float[Array, " pairs"]
 
 
 class Round(NamedTuple):
@@ -53,6 +58,7 @@ class Round(NamedTuple):
     # What the log weight gains from each rung to the next colder one: first for the state on the
     # lower (hotter) rung, then for that on the upper.
     gains: Float[Array, "2 S L-C"] | None = None
+    jumps: JumpRecord | None = None
 
     @property
     def acceptance(self) -> Float[Array, "S L-C"]:
@@ -97,7 +103,9 @@ class FlipAll:
         gain += excess_scale * (mirror.excess - weights.excess)
         flips = stream.decisions(kernel.n_samples, state.time) < jnp.exp(gain)
         weights = jax.tree.map(lambda a, b: jnp.where(flips, a, b), mirror, weights)
-        return Round(kernel.select(flips, -state.spins, state.spins), state.time, weights)
+        return state._replace(
+            spins=kernel.select(flips, -state.spins, state.spins), weights=weights
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +147,8 @@ class Swap:
         moved = _shifted_lanes(spins, 2 * n_chains)
         for offset in (-2, -1, 1, 2):
             spins = kernel.select(origin == own + offset, moved(offset * n_chains), spins)
-        return Round(spins, state.time, LogWeights(*swapped), jnp.stack(gains_of(weights)))
+        gains = jnp.stack(gains_of(weights))
+        return state._replace(spins=spins, weights=LogWeights(*swapped), gains=gains)
 
 
 def _shifted_lanes(values: Array, distance: int) -> Callable[[int], Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from jaxloop.numerics.arrays import float_dtype, materialize, take
+from jaxloop.numerics.arrays import float_dtype, materialize, take, window, with_window
 from jaxloop.numerics.batching import tuning
 from jaxloop.sampling.kernels.base import Spins, in_spin_order, per_lane
 from jaxloop.sampling.moves import Lanes, Round, lanes_from
@@ -208,10 +208,8 @@ class Halves:
 
         def add_rung(k: Array, sums: Any) -> Any:
             def add(total: Array, new: Array) -> Array:
-                new += lax.dynamic_slice_in_dim(total, k * lanes.n_chains, lanes.n_chains, -1)
-                return lax.dynamic_update_slice_in_dim(
-                    total, materialize(new), k * lanes.n_chains, -1
-                )
+                new += window(total, k * lanes.n_chains, lanes.n_chains, -1)
+                return with_window(total, materialize(new), k * lanes.n_chains, -1)
 
             first = take(lanes.ladder.position, k) * lanes.n_chains
             own = lanes_from(first, lanes.n_chains, (spins, lanes.scales[0]))

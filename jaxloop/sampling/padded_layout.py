@@ -20,7 +20,7 @@ from jaxloop.sampling.layout import (
 )
 
 _FEWEST_SPARSE_SPINS, _FEWEST_DENSE_SPINS = 256, 64
-_FEWEST_GROUPS = 8
+_FEWEST_DENSE_EDGES, _FEWEST_GROUPS = 2048, 8
 _SIDE_MULTIPLE = 16
 
 
@@ -38,7 +38,7 @@ def padded_sizes(graph: Graph) -> tuple[int, int]:
         return sum(sides), sides[0] * sides[1]
     if is_dense(graph):
         n_spins = round_up(max(graph.n_spins, _FEWEST_DENSE_SPINS), steps=2)
-        return n_spins, round_up(max(graph.n_edges, n_spins**2 // 2), steps=1)
+        return n_spins, round_up(max(graph.n_edges, _FEWEST_DENSE_EDGES), steps=1)
     n_spins = round_up(max(graph.n_spins, _FEWEST_SPARSE_SPINS), steps=2)
     return n_spins, 3 * n_spins * round_up(ceil_div(graph.n_edges, 3 * n_spins), steps=1)
 

@@ -36,7 +36,7 @@ class Segment(NamedTuple):
     stage_stop: Array
     half: Array  # which measured half it belongs to, 0 or 1; -1 in the burn-in
     tunes: Array  # whether the ladder is retuned before the first sweep
-    flips_odd_chains: Array  # whether every second chain may have all its spins flipped then
+    flips_chains: Array  # whether some chains may have all their spins flipped then
 
     def rounds_between(self, start: Array, stop: Array) -> Array:
         """Count the rounds between two times, including a last one that is shorter."""

@@ -1,6 +1,6 @@
 """`ChainSet`: the chains of one sample, or of 32 packed samples, at all requested temperatures."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,17 @@ from jaxloop.numerics.ising import log_2cosh
 from jaxloop.sampling import statistics
 from jaxloop.sampling.clusters import CLUSTER_MOVES, ChosenMove, Houdayer
 from jaxloop.sampling.driver import ChainState, Driver
+from jaxloop.sampling.jumps import no_jumps_yet, start_in_phases
 from jaxloop.sampling.kernels import real_kernel
 from jaxloop.sampling.kernels.base import Spins, SweepKernel
 from jaxloop.sampling.kernels.packed import PackedKernel
-from jaxloop.sampling.kernels.real import split_fields
+from jaxloop.sampling.kernels.real import RealKernel, split_fields
 from jaxloop.sampling.layout import Layout
+from jaxloop.sampling.mean_field import MeanFieldModel
 from jaxloop.sampling.moves import Move
 from jaxloop.sampling.noise import open_stream, site_time_hash
 from jaxloop.sampling.observers import Draws, Halves, Measurements, Observer, by_chain
+from jaxloop.sampling.phases import N_STARTS, find_phases
 from jaxloop.sampling.schedules import Schedule, Segment
 from jaxloop.sampling.statistics import Measured, product_of_means
 
@@ -32,6 +35,8 @@ _LOG_Z_SHARE_IN_AVERAGES = 0.2
 # With a target, errors allow for an unseen rare state that changes a moment by 2, and persists.
 _RARE_EFFECT_WITH_TARGET = 4
 _FEWEST_SPINS, _LEAST_FIELD = 64, 0.1  # smaller and weaker models count as having these
+# By how much ln Z may be below a bound: in standard errors, relative to the terms, and at least.
+_BOUND_ERRORS, _BOUND_ROUNDING, _BOUND_MARGIN = 5, 1e-5, 0.01
 
 
 class ChainSet:
@@ -103,8 +108,22 @@ class ChainSet:
         )
 
     def start(self) -> ChainState:
-        """Create the chains' first state: random spins, a guessed ladder and empty records."""
-        return self._driver(jnp.zeros(len(self.B), bool)).start()
+        """Create the chains' first state: their spins, a guessed ladder and empty records."""
+        state = self._driver(jnp.zeros(len(self.B), bool)).start()
+        if not self.design.seeks_phases:
+            return state
+        kernel, sizes = cast(RealKernel, self.kernel), self.kernel_with(jnp.abs(self.K))
+        is_spin = self.layout.spin < len(self.layout.row)
+        phases = find_phases(
+            MeanFieldModel(kernel.neighbour_fields, *kernel.row_fields, is_spin),
+            cast(RealKernel, sizes).neighbour_fields,
+            open_stream(~self.schedule.seed, self.stream.second[0], N_STARTS),
+            self.requested.astype(jnp.float32),
+        )
+        spins = start_in_phases(phases, state.spins, self.design.n_chains)
+        return state._replace(
+            spins=spins, phases=phases, jumps=no_jumps_yet(self.design.rungs.total)
+        )
 
     def advance(
         self, segment: Segment, state: ChainState, is_done: Bool[Array, " S"]
@@ -112,9 +131,10 @@ class ChainSet:
         """Run one segment, and give the new state. Samples that are done keep their means."""
         if self.kernel.has_fields and (self.design.has_target or self.design.overlaps):
             # Cooling orders all chains along their fields, even if the other phase is the stable
-            # one. With half of them flipped, they agree only if they can leave a phase.
-            is_odd = jnp.arange(self.design.n_lanes, dtype=jnp.int32) & 1 == 1
-            spins = self.kernel.select(segment.flips_odd_chains & is_odd, -state.spins, state.spins)
+            # one. With some of them flipped, they agree only if they can leave a phase.
+            chain = jnp.arange(self.design.n_lanes, dtype=jnp.int32) % self.design.n_chains
+            is_flipped = chain % 4 == 2 if self.design.seeks_phases else chain % 2 == 1
+            spins = self.kernel.select(segment.flips_chains & is_flipped, -state.spins, state.spins)
             state = state._replace(spins=spins)
         return self._driver(is_done).advance(state, segment)
 
@@ -130,6 +150,8 @@ class ChainSet:
             is_paired = self.schedule.cluster_move == CLUSTER_MOVES.index(Houdayer())
             run = statistics.widen_pairs(run, is_paired)
         (estimate, error), is_done = self._estimate(run), jnp.ones(len(self.B), bool)
+        if state.phases is not None:
+            estimate = self._hold_to_bound(estimate, state.phases.bound)
         if self.design.has_target:
             estimate, is_done = self._hold_to_target(estimate, error)
         if self.design.n_draws:
@@ -137,6 +159,13 @@ class ChainSet:
             states = states.transpose(2, 0, 3, 1)
             estimate.extras["samples"] = states.reshape(1, len(self.requested), -1, self.B.shape[1])
         return self._with_infinite_temperature(estimate), is_done
+
+    def _hold_to_bound(self, estimate: Estimate, bound: Float[Array, " T"]) -> Estimate:
+        """Mark the instances as unconverged whose ln Z is clearly below mean field's `bound`."""
+        scale = self.requested * (jnp.abs(self.K).sum() + jnp.abs(self.B - self.excess).sum())
+        slack = _BOUND_ERRORS * estimate.extras["log_z_error"] + _BOUND_ROUNDING * (scale + bound)
+        is_below = estimate.log_z + slack + _BOUND_MARGIN < bound + self.excess_weight()
+        return estimate._replace(converged=estimate.converged & ~is_below)
 
     def _hold_to_target(
         self, estimate: Estimate, error: Float[Array, "S T"]

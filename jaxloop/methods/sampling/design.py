@@ -52,6 +52,7 @@ class Design:
     # The model is padded to a size class. Its schedule then chooses the cluster move, and the
     # repeats of its largest beta share one rung.
     is_padded: bool = False
+    seeks_phases: bool = False  # in which chains start, and between which they jump
 
     @property
     def n_lanes(self) -> int:

@@ -32,6 +32,7 @@ _MAX_INTERVAL = 10
 _LEAST_BURN_IN = 40  # ln Z needs typical states before its sums begin, even without a burn-in
 _BUDGET = 256  # the default `max_sweeps`, in multiples of `sweeps`
 _MOST_PACKED_FLOATS = 2**27  # in one chain set
+_LEAST_WORK_FOR_PHASES = 2**17  # measured sweeps times lanes
 
 
 class _Preset(NamedTuple):
@@ -171,7 +172,12 @@ class MonteCarlo(BuiltIn):
                 design["cluster_move"] = cluster_move_for(request.graph, strongest, self.chains)
         plain = Design(rungs, int(self.chains), self.target is not None, **design)
         interval = int(self._schedule(plain).intervals[1]) if tuning().is_accelerator else None
-        fitted = dataclasses.replace(plain, usual_interval=interval)
+        is_plain = plain.totals_only or plain.overlaps or plain.kernel != "real"
+        # The search would take longer than a very short run itself.
+        is_long = plain.has_target or plain.n_lanes * self.sweeps >= _LEAST_WORK_FOR_PHASES
+        fitted = dataclasses.replace(
+            plain, usual_interval=interval, seeks_phases=is_long and not is_plain
+        )
         return Sampler(fitted, int(np.size(request.beta)))
 
     def route_of(self, sampler: Sampler) -> Route:

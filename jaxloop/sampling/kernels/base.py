@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxloop.graphs.colouring import Steps
-from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.arrays import Table, materialize, take, window, with_window
 from jaxloop.numerics.control import counted_loop
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, site_time_hash
@@ -108,7 +108,7 @@ def in_row_order(kernel: SweepKernel, stored: Shaped[Array, "N L"]) -> Spins:
 def overwrite_rows(spins: Spins, new: Spins, first: Any) -> Spins:
     """Write `new` into the rows from `first`. It is materialized first, so XLA vectorizes it."""
     start = first * spins.shape[1]
-    flat = lax.dynamic_update_slice_in_dim(spins.ravel(), materialize(new).ravel(), start, 0)
+    flat = with_window(spins.ravel(), materialize(new).ravel(), start, 0)
     return flat.reshape(spins.shape)
 
 
@@ -130,7 +130,7 @@ def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., 
     def sweep(spins: Spins, time: Array) -> Spins:
         def step(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
             first, neighbour, hashes, own_tables = inputs
-            own = lax.dynamic_slice_in_dim(spins, first, len(hashes))
+            own = window(spins, first, len(hashes))
             new = update(Neighbours(spins, neighbour), own, hashes, *own_tables)
             return overwrite_rows(spins, new, first), None
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.arrays import materialize, take, window
 from jaxloop.sampling.kernels.base import (
     LaneScales,
     Neighbours,
@@ -24,7 +24,7 @@ from jaxloop.sampling.noise import Stream, site_time_hash
 
 def _rows_of(table: Array, first: Array, size: int) -> Array:
     """Slice `size` rows of the state, from `first` on, out of the last axis of a table."""
-    return lax.dynamic_slice_in_dim(table, first, size, -1)
+    return window(table, first, size, -1)
 
 
 class ListedKernel(SparseKernel):
@@ -47,7 +47,7 @@ class ListedKernel(SparseKernel):
 
         def add_group(k: Array, total: Array) -> Array:
             rows, K = (
-                _rows_of(jnp.asarray(x)[k], step[0], WIDE_STEP)
+                _rows_of(take(x, k), step[0], WIDE_STEP)
                 for x in (self.listed.neighbour, self.further_couplings)
             )
             return total + sum_over_neighbours(Neighbours(spins, rows), K)
@@ -62,13 +62,13 @@ class ListedKernel(SparseKernel):
         by_row = [materialize(jnp.asarray(x)) for x in (neighbour, couplings, *self.row_fields)]
 
         def update(hashes: Array, is_wide: bool, k: Array, spins: Spins) -> Spins:
-            step = jnp.asarray(listed.wide if is_wide else listed.narrow)[k]
+            step = take(listed.wide if is_wide else listed.narrow, k)
             size = WIDE_STEP if is_wide else NARROW_STEP
             own_hashes, rows, K, *fields = (_rows_of(x, step[0], size) for x in (hashes, *by_row))
             field: Any = sum_over_neighbours(Neighbours(spins, rows), K)
             if is_wide:
                 field += self._further_fields(spins, step)
-            own = lax.dynamic_slice_in_dim(spins, step[0], size)
+            own = window(spins, step[0], size)
             new = self.rule(own, self.local_fields(field, fields, scales), stream.bits(own_hashes))
             is_in_step = jnp.arange(size, dtype=jnp.int32)[:, None] < step[1]
             return overwrite_rows(spins, jnp.where(is_in_step, new, own), step[0])
@@ -86,10 +86,10 @@ class ListedKernel(SparseKernel):
         """Compute the field from the neighbours, sum_j K_ij s_j, at each row and lane."""
 
         def add_step(k: Array, fields: Array) -> Array:
-            step = jnp.asarray(self.listed.wide)[k]
+            step = take(self.listed.wide, k)
             is_in_step = jnp.arange(WIDE_STEP, dtype=jnp.int32)[:, None] < step[1]
             further = jnp.where(is_in_step, self._further_fields(spins, step), 0)
-            own = lax.dynamic_slice_in_dim(fields, step[0], WIDE_STEP)
+            own = window(fields, step[0], WIDE_STEP)
             return overwrite_rows(fields, own + further, step[0])
 
         first = super().neighbour_fields(spins)
