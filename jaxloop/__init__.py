@@ -7,7 +7,7 @@ from jaxloop import closed_forms, ensembles, graphs, interop, loops, plot
 from jaxloop._version import __version__
 from jaxloop.analysis.bounding import Bounds, bounds
 from jaxloop.analysis.comparison import Comparison, compare
-from jaxloop.analysis.response import specific_heat, susceptibility
+from jaxloop.analysis.response import Response, specific_heat, susceptibility
 from jaxloop.analysis.sampling import sample
 from jaxloop.chains import Chains
 from jaxloop.data.moments import Moments
@@ -74,6 +74,7 @@ __all__ = [
     "Method",
     "Moments",
     "MonteCarlo",
+    "Response",
     "Scaling",
     "Solution",
     "SpanningTree",

@@ -41,6 +41,7 @@ class Solution:
         log_z_error: The error of `log_z`, from the default and from Monte Carlo. It is a standard
             error where `method` samples, and else an estimate from above.
         energy_error: The same for `energy`.
+        entropy_error: The same for `entropy`.
         magnetization_error: The same for `magnetization`, of shape (..., N).
         correlation_error: The same for `correlation`, of shape (..., E).
         truncation_error: The weight that the boundary MPS discarded.
@@ -68,6 +69,7 @@ class Solution:
     correlation_error: Float[Array, "*shape E"] | None = None
     truncation_error: Float[Array, "*shape"] | None = None
     cycle_discount: Float[Array, "*shape"] | None = None
+    entropy_error: Float[Array, "*shape"] | None = None
 
     @property
     def stable(self) -> Bool[Array, "*shape"] | None:

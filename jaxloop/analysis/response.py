@@ -1,28 +1,44 @@
 """Second derivatives of ln Z."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn, pad_to
-from jaxloop.engine.flags import Flags
-from jaxloop.engine.moments import solve_at
-from jaxloop.engine.problem import Problem
-from jaxloop.engine.programs import LIGHT_OPTIMIZATION, StoredProgram
+from jaxloop.engine.response_errors import checked_specific_heat, checked_susceptibility
 from jaxloop.methods.base import Method
+from jaxloop.methods.kernel import ERRORS
 from jaxloop.model import Ising
-from jaxloop.numerics.batching import map_in_groups, tuning
-from jaxloop.solution import Solution
+
+
+class Response(NamedTuple):
+    """A second derivative of ln Z with its error, as `with_error=True` returns it.
+
+    Attributes:
+        value: The susceptibility or the specific heat.
+        error: Its error, in the same shape, or None for a method that states none. It is a standard
+            error where the method samples, and else an estimate from above.
+        converged: Whether the instance is converged and physical and, for a method with a target,
+            whether `error` meets it. Its shape is batch + beta's shape.
+    """
+
+    value: Float[Array, "*values"]
+    error: Float[Array, "*values"] | None
+    converged: Bool[Array, "*shape"]
+
+
+def _respond(
+    compute: Any, model: Ising, beta: ArrayLike, method: Any, with_error: bool
+) -> Response:
+    """Compute a second derivative, and warn about the instances that are flagged."""
+    result, flags = compute_and_warn(compute, model, beta, method, *[ERRORS] * bool(with_error))
+    return Response(result.value, result.error, flags.converged & flags.physical)
 
 
 def susceptibility(
-    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
-) -> Float[Array, "*shape N N"]:
+    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto", *, with_error: bool = False
+) -> Any:
     """Compute the connected correlation of every pair of spins, d m_i / d B_j with B = beta h.
 
     Args:
@@ -31,9 +47,10 @@ def susceptibility(
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
             "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
             error.
+        with_error: Whether to return a `Response`, which adds the error and a flag.
 
     Returns:
-        The matrix, of shape batch + beta's shape + (N, N).
+        The matrix, of shape batch + beta's shape + (N, N), or a `Response` that holds it.
 
     Examples:
         >>> import jaxloop as jl
@@ -42,13 +59,15 @@ def susceptibility(
         >>> print(matrix.shape, f"{matrix[0, 2]:.3f}")  # tanh(0.5)^2
         (3, 3) 0.214
     """
-    matrix = compute_and_warn(_susceptibility, model, beta, method)[0]
-    return pad_to(matrix, [*matrix.shape[:-2], model.graph.n_spins, model.graph.n_spins])
+    found = _respond(checked_susceptibility, model, beta, method, with_error)
+    shape = [*found.value.shape[:-2], model.graph.n_spins, model.graph.n_spins]
+    value, error = (None if x is None else pad_to(x, shape) for x in found[:2])
+    return found._replace(value=value, error=error) if with_error else value
 
 
 def specific_heat(
-    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto"
-) -> Float[Array, "*shape"]:
+    model: Ising, beta: ArrayLike = 1.0, method: str | Method = "auto", *, with_error: bool = False
+) -> Any:
     """Compute the specific heat, beta^2 d^2 ln Z / d beta^2.
 
     Args:
@@ -57,9 +76,10 @@ def specific_heat(
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
             "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
             error.
+        with_error: Whether to return a `Response`, which adds the error and a flag.
 
     Returns:
-        The total over all spins, of shape batch + beta's shape.
+        The total over all spins, of shape batch + beta's shape, or a `Response` that holds it.
 
     Examples:
         >>> import jaxloop as jl
@@ -67,67 +87,5 @@ def specific_heat(
         >>> print(f"{jl.specific_heat(model, 0.5, 'exact'):.4f}")  # (0.5 / cosh 0.5)^2
         0.1966
     """
-    return compute_and_warn(_specific_heat, model, beta, method)[0]
-
-
-def _linear_response(problem: Problem, *direction: Array) -> tuple[Solution, Flags]:
-    """Differentiate the solution along a direction of B = beta h, or of B and K = beta J.
-
-    Returns a `Solution` whose fields hold the derivatives, and the flags of the solution itself.
-    """
-    point, count = problem.reduced(), len(direction)
-
-    def solved(*moved: Array) -> tuple[Solution, Flags]:
-        return solve_at(problem, *moved, *point[count:])[:2]
-
-    return jax.jvp(solved, point[:count], direction, has_aux=True)[1:]
-
-
-def specific_heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
-    """Compute each instance's specific heat, beta^2 d^2 ln Z / d beta^2, and its flags."""
-    B, K = problem.reduced()
-    change, flags = _linear_response(problem, B, K)
-    heat = (B * change.magnetization).sum(-1) + (K * change.correlation).sum(-1)
-    return heat, flags.requiring(jnp.isfinite(heat))
-
-
-def total_susceptibility_of(problem: Problem) -> Float[Array, "*shape"]:
-    """Compute the sum of all entries of each instance's susceptibility matrix.
-
-    That is the response to a uniform field, so a single derivative gives it.
-    """
-    return _linear_response(problem, jnp.ones_like(problem.reduced()[0]))[0].magnetization.sum(-1)
-
-
-_specific_heat = StoredProgram(specific_heat_of, LIGHT_OPTIMIZATION)
-
-
-def map_susceptibility_columns(
-    problem: Problem, reduce: Callable[[Array, Array], Any]
-) -> tuple[Any, Flags]:
-    """Compute `reduce(j, column j of the susceptibility matrix)` for each spin j.
-
-    Returns the results, stacked on a new first axis, and the flags of the instances. Only as many
-    columns as fit in a block are computed at once.
-    """
-    B = problem.reduced()[0]
-    n_spins = B.shape[-1]
-    group_size = tuning().block_floats // (problem.footprint * math.prod(problem.shape))
-
-    def column(spin: Array) -> tuple[Any, Flags]:
-        one_hot = jnp.broadcast_to(jnp.arange(n_spins, dtype=jnp.int32) == spin, B.shape)
-        change, flags = _linear_response(problem, one_hot.astype(B.dtype))
-        return reduce(spin, change.magnetization), flags
-
-    columns, flags = map_in_groups(column, group_size, jnp.arange(n_spins, dtype=jnp.int32))
-    return columns, Flags(*(x[0] for x in flags))
-
-
-def _susceptibility_matrix(problem: Problem) -> tuple[Array, Flags]:
-    """Compute each instance's matrix d m_i / d B_j, of shape (..., N, N), and its flags."""
-    columns, flags = map_susceptibility_columns(problem, lambda _, column: column)
-    matrix = jnp.moveaxis(columns, 0, -1)
-    return matrix, flags.requiring(jnp.isfinite(matrix).all(axis=(-2, -1)))
-
-
-_susceptibility = StoredProgram(_susceptibility_matrix, LIGHT_OPTIMIZATION)
+    found = _respond(checked_specific_heat, model, beta, method, with_error)
+    return found if with_error else found.value

@@ -15,6 +15,7 @@ from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.bits import flip_bit, local_field_table, spin_at
 from jaxloop.numerics.ising import log_add
+from jaxloop.numerics.summation import Hubs, two_sum
 
 # With more table entries than this, a gradient recomputes tables in place of storing them.
 _STORED_ENTRIES = 2**23
@@ -30,6 +31,7 @@ class SweepPlan(NamedTuple):
     spin: Int[Table, " N"]
     bit: Int[Table, " N"]  # 2^slot of the spin, or 0 if the table does not depend on it
     edge: Int[Table, "N width"]  # its edge to the spin in each slot, or E if none
+    hubs: Hubs = Hubs()
 
 
 def plan_sweep(graph: Graph, order: Order) -> SweepPlan:
@@ -50,7 +52,7 @@ def plan_sweep(graph: Graph, order: Order) -> SweepPlan:
                 if others[k] not in slot:
                     slot[others[k]] = free.pop()
                 edge[step, slot[others[k]]] = numbers[k] - 1
-    return SweepPlan(order.spins.astype(np.int32), bit, edge)
+    return SweepPlan(order.spins.astype(np.int32), bit, edge, Hubs.of(graph.edges))
 
 
 def sweep_footprint(order: Order) -> int:
@@ -58,6 +60,43 @@ def sweep_footprint(order: Order) -> int:
     n_spins = len(order.spins)
     tables = 4 * n_spins if order.entries <= _STORED_ENTRIES else 2 * math.isqrt(n_spins) + 8
     return tables * 2**order.width + 4 * n_spins * (order.width + 2)
+
+
+Step = tuple[Array, Array, Array]  # a spin's bit, its field, and its couplings to the slots
+
+
+def _log_weights(table: Array, step: Step) -> tuple[Array, Array, Array]:
+    """Give what a spin adds to each entry of the table, and to its flipped one, and a constant."""
+    bit, field, couplings = step
+    local_field, spin = local_field_table(couplings), spin_at(bit, table)
+    # The spin's own field is kept apart, so that a huge one does not round the rest away.
+    size = lax.stop_gradient(jnp.abs(field))
+    return (
+        spin * local_field + (spin * field - size),
+        -spin * local_field + (-spin * field - size),
+        size,
+    )
+
+
+def _eliminate(table: Array, step: Step) -> tuple[Array, Array]:
+    """Sum out one spin. Give the new table of log weights, and the constant taken out of it."""
+    (own, other, size), top = _log_weights(table, step), lax.stop_gradient(table.max(axis=0))
+    own, other = materialize(table - top + own), materialize(flip_bit(table, step[0]) - top + other)
+    return log_add(own, other), size + top
+
+
+def _eliminate_compensated(tables: Array, step: Step) -> tuple[Array, Array]:
+    """Do what `_eliminate` does, to a table stacked with what rounding has taken from it.
+
+    A hub stays in the table while all its neighbours add to it, and these would all round alike.
+    """
+    table, lost = tables
+    (own, other, size), top = _log_weights(table, step), lax.stop_gradient(table.max(axis=0))
+    flipped = flip_bit(table, step[0])
+    own, other = own + lost - top, other + flip_bit(lost, step[0]) - top
+    base = jnp.where(table - flipped + (own - other) >= 0, table, flipped)
+    gain = log_add(materialize(table - base + own), materialize(flipped - base + other))
+    return jnp.stack(two_sum(base, materialize(gain))), size + top
 
 
 def sweep_log_z(
@@ -68,28 +107,17 @@ def sweep_log_z(
     Large sweeps run in about sqrt(N) checkpointed stages, to limit the memory of the gradient.
     """
     (n_spins, width), lanes = plan.edge.shape, B.shape[-1]
-
-    def eliminate(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        """Sum out one spin. Give the new table of log weights, and the constant taken out of it."""
-        bit, field, couplings = step
-        local_field, spin = local_field_table(couplings), spin_at(bit, table)
-        # The spin's own field is kept apart, so that a huge one does not round the rest away.
-        size, top = lax.stop_gradient((jnp.abs(field), table.max(axis=0)))
-        own = materialize(table - top + (spin * local_field + (spin * field - size)))
-        other = materialize(
-            flip_bit(table, bit) - top + (-spin * local_field + (-spin * field - size))
-        )
-        return log_add(own, other), size + top
-
+    is_careful = plan.hubs.need_care(B)
+    eliminate = _eliminate_compensated if is_careful else _eliminate
     steps = (
         jnp.asarray(plan.bit),
         take(B, plan.spin),
         take(jnp.pad(K, ((0, 1), (0, 0))), plan.edge),
     )
-    table = jnp.zeros((2**width, lanes), B.dtype)
+    table = jnp.zeros((2,) * is_careful + (2**width, lanes), B.dtype)
     if n_spins * 2**width <= _STORED_ENTRIES:
         table, shifts = lax.scan(eliminate, table, steps)
-        return table[0] + shifts.sum(axis=0)
+        return table.reshape(-1, lanes)[0] + shifts.sum(axis=0)
 
     length = math.isqrt(n_spins)
     padding = ceil_div(n_spins, length) * length - n_spins
@@ -100,9 +128,9 @@ def sweep_log_z(
         )
 
     @jax.checkpoint
-    def stage(table: Array, steps: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def stage(table: Array, steps: Step) -> tuple[Array, Array]:
         return lax.scan(jax.checkpoint(eliminate), table, steps)
 
     table, shifts = lax.scan(stage, table, jax.tree.map(in_stages, steps))
     # Each padding step has summed out a free spin, which added ln 2.
-    return table[0] + shifts.sum(axis=(0, 1)) - padding * math.log(2)
+    return table.reshape(-1, lanes)[0] + shifts.sum(axis=(0, 1)) - padding * math.log(2)

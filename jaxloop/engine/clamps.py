@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxloop.engine.problem import Couplings, Fields, Problem
 from jaxloop.methods.kernel import TreeInputs
+from jaxloop.numerics.summation import add_accurately
 
 
 def _at_ends(problem: Problem, values: Float[Array, "*batch N"]) -> tuple[Array, Array]:
@@ -56,7 +57,7 @@ def absorb_clamps(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Co
         first, second = map(spread, _at_ends(problem, pins[1]))
         constant += (K * first * second).sum(-1)
         edges = problem.tables.edges
-        add = jnp.vectorize(lambda b, at, k: b.at[at].add(k), signature="(n),(e),(e)->(n)")
+        add = jnp.vectorize(add_accurately, signature="(n),(e),(e)->(n)")
         for side, other in enumerate((second, first)):
             at = edges[..., side] if edges.ndim == 2 else spread(edges[..., side])
             B = add(B, at, K * other)

@@ -1,4 +1,4 @@
-"""Run a compiled function on a model: along the method's routes, and over a stack's members."""
+"""Run a compiled function on a model: or on each member of a stack, and warn about flags."""
 
 import dataclasses
 from typing import Any
@@ -9,23 +9,17 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxloop.engine.fallback import Compute, Result, retry
+from jaxloop.engine.fallback import Compute, Result
 from jaxloop.engine.flags import warn_if_flagged
-from jaxloop.engine.moments import log_z_problem, solve_problem
-from jaxloop.engine.padding import in_size_class, without_padding
-from jaxloop.engine.problem import effort_of, problem_of
-from jaxloop.engine.runs import in_runs
-from jaxloop.engine.stepping import stepped
+from jaxloop.engine.routing import Router
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import as_method
 from jaxloop.methods.base import Method, as_reported
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.kernel import TRAPPED
-from jaxloop.methods.route import Route
 from jaxloop.model import Ising, check_model
 from jaxloop.monitor import Monitor
-from jaxloop.numerics.arrays import blank_like, is_traced
-from jaxloop.request import checked_request
+from jaxloop.numerics.arrays import blank_like
 from jaxloop.solution import SOLUTION_FIELDS, is_solution
 
 
@@ -45,48 +39,21 @@ def compute_for_model(
     With a `monitor`, the work is done in steps that report to it. Nothing warns about the flags.
     A `Solution` names the method that gave all its instances, or else the one that was asked for.
     """
-    may_pad = method.shares_programs and compute in (solve_problem, log_z_problem)
-    graph, compute = model.graph, compute if monitor is None else stepped(compute, monitor)
-    ran: list[Method] = []
-
-    def along_routes(model: Ising, index: Any, member: int | None = None) -> Result:
-        """Solve one request, retry what fails by each fallback, and note the methods that ran."""
-        request = checked_request(model, beta, member)
-        routes = method.route(request).with_fallbacks()
-        first, *later = (in_size_class(x, request) if may_pad else x for x in routes)
-
-        def unpadded(route: Route) -> Compute:
-            return (lambda x: without_padding(compute(x), request)) if route.size_class else compute
-
-        problem, own = problem_of(model, request, first, extras, index), [first.method]
-        result = in_runs(compute, problem, first.n_runs, effort_of(model.graph, first), monitor)
-        result = without_padding(result, request) if first.size_class else result
-        for route in later:
-            flags = result[1] if monitor is None else monitor.wait(result[1])
-            failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
-            if not is_traced(failed) and (not np.any(failed) or (monitor and monitor.must_stop())):
-                break
-            problem = problem_of(model, request, route, extras, index)
-            result = retry(unpadded(route), problem, result, failed, monitor or Monitor())
-            own = (
-                [route.method] if not is_traced(failed) and np.all(failed) else [*own, route.method]
-            )
-        ran.extend(own)
-        return result
-
+    graph, router = model.graph, Router(compute, method, extras, monitor)
     if not isinstance(graph, GraphStack) or method.takes_stack(graph):
-        value, flags = along_routes(model, index)
+        value, flags = router.run(model, beta, index)
     else:
         results: list[Result] = []
         for k in range(len(graph.members)):
             if results and monitor and monitor.must_stop():
                 break
-            results.append(along_routes(model[k], k if index is None else index[k], k))
+            results.append(router.run(model[k], beta, k if index is None else index[k], k))
         value, flags = _join_members(graph, results)
 
     def with_method(node: Any) -> Any:
         if not is_solution(node):
             return node
+        ran = router.ran
         is_one_method = all(other is ran[0] or other == ran[0] for other in ran)
         return dataclasses.replace(node, method=as_reported(ran[0] if is_one_method else method))
 

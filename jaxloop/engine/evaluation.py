@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxloop.engine.clamps import tree_inputs
 from jaxloop.engine.flags import Flags, flags_of
 from jaxloop.engine.problem import Couplings, Fields, Problem
+from jaxloop.methods.exact.reduced import AroundParts
 from jaxloop.methods.kernel import ERRORS, VALUE_ONLY, Block, Estimate
 from jaxloop.methods.sampling.sampler import Batch, Sampler
 from jaxloop.numerics.arrays import materialize
@@ -41,6 +42,10 @@ def estimate_blocks(problem: Problem, B: Fields, K: Couplings, gradient: bool) -
     """
     if isinstance(problem.kernel, Sampler):
         result = problem.kernel.estimate_batch(problem.tables.of_kernel, batch_of(problem, B, K))
+    elif isinstance(problem.kernel, AroundParts):
+        point = (B.reshape(-1, B.shape[-1]), K.reshape(-1, K.shape[-1]))
+        result = problem.kernel.complete(problem.tables.of_kernel, point, problem.finished)
+        result = jax.tree.map(lambda x: x[None], result)
     else:
         result = _in_blocks(problem, B, K, gradient and problem.kernel.moments != "own gradient")
     return jax.tree.map(lambda x: x.reshape(problem.shape + x.shape[2:]), result)
@@ -100,7 +105,7 @@ def _checked_log_z(
     elif problem.check:
         checked = problem.check(estimate._replace(moments=None), (B, K))
         estimate = checked._replace(moments=estimate.moments)
-    return estimate, flags_of(problem.kernel, estimate, B, K)
+    return estimate, flags_of(problem, estimate, B, K)
 
 
 @jax.custom_jvp

@@ -13,13 +13,15 @@ from jaxtyping import Array, Bool
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.problem import Problem, map_sample_arrays
 from jaxloop.monitor import Monitor
-from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.arrays import is_traced, precision
 from jaxloop.numerics.batching import any_under_vmap
 from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.solution import SOLUTION_FIELDS, is_solution
 
 Result = tuple[Any, Flags]  # each leaf starts with the batch and the temperatures
 Compute = Callable[[Problem], Result]
+
+_EPS = np.finfo(np.float32).eps
 
 
 def _sample_of(problem: Problem, number: Any) -> Problem:
@@ -88,3 +90,27 @@ def retry(
             rows.append(old if rows and monitor.must_stop() else monitor.wait(redo(k, old, fails)))
         redone = jax.tree.map(lambda x, *new: x.at[numbers].set(jnp.stack(new)), flat[0], *rows)
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), redone)
+
+
+def in_float64(compute: Compute) -> Compute:
+    """Wrap `compute` so that it works in float64, and rounds its results to float32."""
+
+    def convert(arrays: Any, dtype: type) -> Any:
+        values = jax.device_get(arrays)
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, values)
+
+    def with_rounding(node: Any) -> Any:
+        if getattr(node, "error", None) is not None:
+            return node._replace(error=node.error + _EPS * np.abs(node.value))
+        if not is_solution(node):
+            return node
+        names = (name for name in SOLUTION_FIELDS if f"{name}_error" in SOLUTION_FIELDS)
+        errors = {f"{x}_error": vars(node)[f"{x}_error"] + _EPS * abs(vars(node)[x]) for x in names}
+        return dataclasses.replace(node, **errors)
+
+    def run(problem: Problem) -> Result:
+        with precision(is_double=True):
+            value, flags = convert(compute(convert(problem, np.float64)), np.float32)
+        return jax.device_put((with_rounding(value), flags))
+
+    return run

@@ -1,5 +1,6 @@
 """What is known to be wrong with each instance, and the warning about it."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,13 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxloop.engine.problem import Problem
 from jaxloop.errors import warn
 from jaxloop.methods.built_in import BuiltIn
-from jaxloop.methods.kernel import TRAPPED, Estimate, Kernel
+from jaxloop.methods.kernel import TRAPPED, Estimate
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.ising import log_z_range
+from jaxloop.sampling.mean_field import mean_field_bound
 
 STANDARD_ERRORS = 5  # by which a sampled value may pass a bound
+_BOUND_MARGIN = 0.01  # by which ln Z may be below that of mean field, besides its errors
 TRAPPED_ADVICE = (
     "on an unstable fixed point, where the symmetry of the start held them; break it with "
     "init='random' or 'ordered' or with a small field, or use method='auto'"
@@ -38,9 +42,10 @@ def rounding(like: Array) -> float:
 
 
 def flags_of(
-    kernel: Kernel, estimate: Estimate, B: Float[Array, "... N"], K: Float[Array, "... E"]
+    problem: Problem, estimate: Estimate, B: Float[Array, "... N"], K: Float[Array, "... E"]
 ) -> Flags:
     """Build an estimate's flags. It counts as physical if ln Z is finite and within its bounds."""
+    kernel = problem.kernel
     B, K, log_z = lax.stop_gradient((B, K, estimate.log_z))
     lower, upper = log_z_range(B, K, with_aligned=kernel.meets_bounds != "partly")
     slack = rounding(log_z) * upper
@@ -48,7 +53,12 @@ def flags_of(
         slack += STANDARD_ERRORS * estimate.extras.get("log_z_error", 0)
     is_outside = (log_z < lower - slack) | (log_z > upper + slack)
     trapped = estimate.extras.get(TRAPPED, jnp.zeros_like(estimate.converged))
-    return Flags(estimate.converged, jnp.isfinite(log_z) & ~is_outside, trapped)
+    converged = estimate.converged
+    if kernel.is_truncated and estimate.moments is not None:
+        bound = mean_field_bound(problem.tables.edges, B, K, lax.stop_gradient(estimate.moments[0]))
+        error = estimate.extras.get("log_z_error", estimate.residual * math.sqrt(B.shape[-1]))
+        converged &= ~(log_z + lax.stop_gradient(error) + _BOUND_MARGIN + 1e-5 * upper < bound)
+    return Flags(converged, jnp.isfinite(log_z) & ~is_outside, trapped)
 
 
 def warn_if_flagged(method: BuiltIn, flags: Flags, cut_short: str | None = None) -> None:

@@ -52,7 +52,11 @@ def _model_errors(
     size = jnp.abs(problem.h).sum(-1) + jnp.abs(problem.J).sum(-1) + jnp.abs(problem.offset)
     rounded = eps * problem.per_instance(size)
     temperature = 1 / jnp.where(problem.beta > 0, problem.beta, 1)
+    # The errors of a sampled ln Z and energy are hardly correlated.
+    add = jnp.hypot if problem.kernel.name == "mc" else jnp.add
     return {
+        "entropy_error": add(errors["log_z_error"], errors["energy_error"])
+        + 2 * problem.beta * rounded,
         "log_z_error": errors["log_z_error"] + problem.beta * rounded,
         "energy_error": temperature * errors["energy_error"] + rounded,
         "magnetization_error": m,
@@ -90,7 +94,7 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dic
         value = with_gradient(value, point, estimate.moments)
     m, c = pull_back((*estimate.moments, jnp.ones_like(constant)))
 
-    flags, extras = flags_of(problem.kernel, estimate, *point), dict(estimate.extras)
+    flags, extras = flags_of(problem, estimate, *point), dict(estimate.extras)
     if "magnetization_error" in extras:
         extras |= lax.stop_gradient(_model_errors(problem, extras, pull_back, value))
     beta, spread = problem.beta, problem.per_instance

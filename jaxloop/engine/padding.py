@@ -50,8 +50,10 @@ def padded_arrays(request: Request, clamped: Any, size: SizeClass) -> tuple[Arra
     )
 
 
-def without_padding(result: Any, request: Request) -> Any:
-    """Cut the padding from a result, whose leaves are fields of a `Solution` or one value each."""
+def without_padding(result: Any, request: Request, route: Route) -> Any:
+    """Cut a route's padding from a result that holds a `Solution`, or one value for each beta."""
+    if route.size_class is None:
+        return result
     shape, graph = np.shape(request.beta), request.graph
 
     def cut(values: Any, size: int | None = None) -> Array:

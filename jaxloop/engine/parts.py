@@ -32,7 +32,7 @@ def _count_threads(problem: Problem, effort: int) -> int:
 
     `effort` is the cost of one instance, as from `effort_of`.
     """
-    if not problem.offset.ndim or problem.kernel.has_own_threads:
+    if not problem.offset.ndim or problem.kernel.calls_lapack:
         return 1
     n_parts = ceil_div(len(problem.offset), samples_per_chain_set(problem.kernel))
     by_work = math.prod(problem.shape) * effort // _MIN_FLOATS

@@ -64,7 +64,7 @@ class Problem:
     extras: frozenset[str] = dataclasses.field(metadata=_STATIC)
     # Other parts of its batch keep the other cores busy, so splitting a kernel only costs time.
     has_one_core: bool = dataclasses.field(default=False, metadata=_STATIC)
-    finished: Any = None  # the results of Monte Carlo's chains, if the host has run them already
+    finished: Any = None  # the results of Monte Carlo's chains, or of parts, that have run already
 
     @property
     def shape(self) -> tuple[int, ...]:

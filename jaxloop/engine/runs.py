@@ -38,7 +38,7 @@ def _pooled(results: Result) -> Result:
             return values.any(axis=0) if name == "trapped" else values.all(axis=0)
         if name in ("iterations", "residual"):
             return values.max(axis=0)
-        if name.endswith("_error"):
+        if name.endswith("error"):
             errors = jax.lax.stop_gradient(values)
             return jnp.sqrt((errors**2).sum(axis=0)) / len(values)
         return values.mean(axis=0)

@@ -38,6 +38,10 @@ class BuiltIn(Method):
         """Tell whether one route serves the whole stack. If not, each member gets its own."""
         return False
 
+    def route_around_parts(self, request: Request) -> Route | None:
+        """Give a route of the kernel `AroundParts`, if the parts are better solved one by one."""
+        return None
+
     def log_z(self, graph: Graph, B: Float[Array, " N"], K: Float[Array, " E"]) -> Float[Array, ""]:
         """Compute ln Z of one instance with the kernel of this method's route.
 

@@ -5,17 +5,19 @@ In this file, spins and edges lie on the last axis, and any instances before the
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxloop.methods.kernel import Estimate
+from jaxloop.methods.kernel import COHERENT_WEIGHT, Estimate
 from jaxloop.numerics.curvature import Point
 from jaxloop.numerics.ising import log_z_range
 
 _ROUNDINGS = 8  # that one term suffers on its way into a sum
+_SHARED_ROUNDINGS = 2  # that equal terms can all suffer in the same direction
 _LOG_Z_SHARE = 0.1  # of the target: what ln Z may be off per spin
 
 # (estimate, (B, K)) -> estimate. A check is static, like a kernel, and so is a frozen dataclass.
@@ -40,14 +42,18 @@ def with_error_fields(estimate: Estimate, point: Point, log_z: Array, moments: P
     return estimate._replace(extras=estimate.extras | errors)
 
 
-def rounding_errors(point: Point, moments: Point) -> tuple[Array, Point]:
-    """Estimate from above how far rounding can move ln Z and the moments at `point` = (B, K)."""
+def rounding_errors(point: Point, moments: Point, coherent: Any = 0.0) -> tuple[Array, Point]:
+    """Estimate from above how far rounding can move ln Z and the moments at `point` = (B, K).
+
+    Errors add in squares, but for those of couplings whose sizes sum to `coherent`.
+    """
     (B, K), (m, c) = point, moments
     eps = _ROUNDINGS * float(jnp.finfo(B.dtype).eps)
     log_z = eps * (B.shape[-1] + jnp.abs(B).sum(axis=-1) + jnp.abs(K).sum(axis=-1))
     # The log odds of two states gather the rounding of all terms, but for the fields that pin.
     loose = jnp.where(jnp.abs(m) < 1, B**2 * (1 - m**2), 0)
     odds = eps * jnp.sqrt(1 + (K**2).sum(axis=-1, keepdims=True) + loose.sum(-1, keepdims=True))
+    odds += _SHARED_ROUNDINGS / _ROUNDINGS * eps * jnp.asarray(coherent, B.dtype)[..., None]
     of_m, of_c = (jnp.minimum(eps + jnp.expm1(odds) * (jnp.abs(1 - x**2) + eps), 2) for x in (m, c))
     return log_z, (jnp.where((B != 0).any(axis=-1, keepdims=True), of_m, jnp.abs(m) + eps), of_c)
 
@@ -60,19 +66,28 @@ def _meets(target: float, estimate: Estimate) -> Bool[Array, "..."]:
 
 @dataclasses.dataclass(frozen=True)
 class RoundingErrors:
-    """The check of an exact kernel: it adds the errors of rounding, and holds them to `target`."""
+    """The check of an exact kernel: it adds the errors of rounding, and holds them to `target`.
+
+    All couplings count as rounding the same way, unless the kernel gives a `COHERENT_WEIGHT`.
+    """
 
     target: float | None = None
+    hub_degree: int = 0  # a sweep rounds once for each neighbour of a hub, however weak
 
     def __call__(self, estimate: Estimate, point: Point) -> Estimate:
-        """Add the rounding errors, and flag instances whose errors exceed the target, if any."""
+        """Add the rounding errors to any others, and flag where they alone exceed the target."""
         if estimate.moments is None:
             return estimate
-        point, moments = lax.stop_gradient((point, estimate.moments))
-        estimate = with_error_fields(estimate, point, *rounding_errors(point, moments))
-        if self.target is None:
-            return estimate
-        return estimate._replace(converged=_meets(self.target, estimate))
+        point, moments, own = lax.stop_gradient((point, estimate.moments, estimate.extras))
+        weight = own.get(COHERENT_WEIGHT, jnp.abs(point[1]).sum(axis=-1)) + self.hub_degree / 2
+        checked = with_error_fields(estimate, point, *rounding_errors(point, moments, weight))
+        # The moments' worst cases do not all come true at once.
+        apart = with_error_fields(estimate, point, *rounding_errors(point, moments))
+        checked.extras["energy_error"] = apart.extras["energy_error"]
+        if self.target is not None:
+            checked = checked._replace(converged=_meets(self.target, checked))
+        errors = {k: x + checked.extras[k] for k, x in own.items() if k.endswith("_error")}
+        return checked._replace(extras=checked.extras | errors)
 
 
 def _finite_unless(is_kept: Bool[Array, "... 1"], values: Float[Array, "... n"]) -> Array:

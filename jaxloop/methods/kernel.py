@@ -14,6 +14,9 @@ from jaxloop.graphs.graph import Graph, GraphStack
 ERRORS = "errors"  # the `*_error` fields, even where they cost further runs
 VALUE_ONLY = "value only"  # the caller needs no moments
 TRAPPED = "trapped"  # the test for an unstable fixed point that a symmetric start cannot leave
+CRUDER = "cruder"  # the moments get the derivatives of the approximation that checks the answer
+# An extra for the check: the sum of the |K| whose rounding can add up in one moment.
+COHERENT_WEIGHT = "coherent weight"
 
 
 class Plan(NamedTuple):
@@ -90,7 +93,10 @@ class Kernel:
     # How ln Z is tested against its rigorous bounds. "strictly" is for errors that are a bias, and
     # "partly" for a ln Z that may leave out terms on purpose.
     meets_bounds: ClassVar[Literal["within errors", "strictly", "partly"]] = "within errors"
-    has_own_threads: ClassVar[bool] = False  # so the engine does not split a batch over the cores
+    # It leaves out states or terms, so the engine holds its ln Z to mean field's lower bound.
+    is_truncated: ClassVar[bool] = False
+    # On a CPU, JAX shares a batch of LAPACK calls among the cores, so the engine does not split it.
+    calls_lapack: ClassVar[bool] = False
 
     def plan(self, graph: Any) -> Plan:
         """Build the tables for a `Graph`, or for a `GraphStack` if the method takes stacks."""

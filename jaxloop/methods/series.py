@@ -15,7 +15,15 @@ from jaxloop.graphs.elimination import has_width
 from jaxloop.graphs.graph import Graph, GraphStack, degrees
 from jaxloop.graphs.layout import open_grid
 from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
-from jaxloop.methods.kernel import ERRORS, VALUE_ONLY, Block, Estimate, Kernel, direct_estimate
+from jaxloop.methods.kernel import (
+    CRUDER,
+    ERRORS,
+    VALUE_ONLY,
+    Block,
+    Estimate,
+    Kernel,
+    direct_estimate,
+)
 from jaxloop.methods.surroundings import Messages, Surroundings, run_bp, run_mirrored_bp
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.ising import log_z_range
@@ -172,6 +180,10 @@ class Series(Kernel):
             return estimate
         # A series can settle inside one of several phases, so the reference also runs in a second.
         reference, u = make_reference(), bp.messages
+        if CRUDER in block.wanted:
+            traced = (block.B, block.K)
+            moments = with_curvature(self.curvature, 0, reference.tables, traced, (own.m, own.c))
+            return estimate._replace(moments=moments)
         mirrored = run_mirrored_bp(tables.ends, self.sweeps(tables), point, u)
         both = _at_fixed_messages(
             functools.partial(self.expand, reference.tables),

@@ -5,10 +5,12 @@ are right at zero and at ties, where those of `abs` and `minimum` are not.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 Values = Float[Array, "*shape"]
@@ -123,13 +125,23 @@ def message(coupling: Values, field: Values) -> Values:
     return sum_out(coupling, field)[0]
 
 
+def precise_message(coupling: Values, field: Values) -> Values:
+    """Compute `message` to the precision of its own size, for sums of very many small ones."""
+    plain = message(coupling, field)
+    product = lax.stop_gradient(jnp.tanh(coupling) * jnp.tanh(field))
+    precise = jnp.where(jnp.abs(product) < 0.5, jnp.arctanh(product), lax.stop_gradient(plain))
+    return precise + (plain - lax.stop_gradient(plain))  # which has the derivatives of `message`
+
+
 def log_pair(coupling: Values, first: Values, second: Values) -> Values:
     """Compute ln Z of two coupled spins in the fields `first` and `second`."""
     passed, constant = sum_out(coupling, first)
     return constant + log_2cosh(second + passed)
 
 
-def decimate(left: Values, field: Values, right: Values) -> tuple[Values, Values, Values]:
+def decimate(
+    left: Values, field: Values, right: Values, message: Callable[..., Values] = message
+) -> tuple[Values, Values, Values]:
     """Sum out a spin in `field` that has the couplings `left` and `right` to two others.
 
     The result is (their new coupling, the field that the left one gains, that of the right one).

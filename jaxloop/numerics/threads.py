@@ -1,14 +1,22 @@
 """Run compiled programs side by side on the cores of a CPU."""
 
+import functools
+import importlib
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import threadpoolctl
 
-from jaxloop.numerics.arrays import float_dtype, precision
+from jaxloop.numerics.arrays import float_dtype, is_traced, precision
+from jaxloop.numerics.batching import tuning
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
 
 
 def count_cores() -> int:
@@ -38,3 +46,30 @@ def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: 
         return list(pool.map(run, inputs))
     finally:  # after an interrupt, the threads end their current step in the background
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@functools.cache
+def _blas_libraries() -> threadpoolctl.ThreadpoolController:
+    """Find the BLAS libraries, among them SciPy's, whose LAPACK JAX calls on a CPU."""
+    importlib.import_module("scipy.linalg")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def with_one_blas_thread(job: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Wrap `job` so that BLAS has one thread until its results are ready, if it runs on a CPU.
+
+    On small matrices those threads gain nothing, and on a busy machine they wait for each other in
+    every call.
+    """
+
+    def run(argument: Any) -> Any:
+        with _blas_lock:
+            _blas_limits.append(_blas_libraries().limit(limits=1))
+        try:
+            result = job(argument)
+            return result if is_traced(result) else jax.block_until_ready(result)
+        finally:
+            with _blas_lock:  # the first entry, which holds the user's setting, goes last
+                _blas_limits.pop().restore_original_limits()
+
+    return job if tuning().is_accelerator else run

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxloop.numerics.arrays import materialize
+from jaxloop.numerics.arrays import Table, materialize, put, take
+from jaxloop.numerics.batching import map_in_groups, tuning
 from jaxloop.numerics.control import bounded_while
+from jaxloop.numerics.hashing import hashed_uniforms
 
 Magnetizations = Float[Array, "P W"]
 
@@ -38,7 +40,7 @@ class MeanFieldModel(NamedTuple):
     multiply: Callable[[Magnetizations], Array]  # by the matrix of the couplings
     field: Float[Array, " P"]
     excess: Float[Array, " P"]
-    is_spin: Bool[Array, " P"]  # False for rows of padding
+    is_spin: Bool[Table, " P"]  # False for rows of padding
 
     def local_fields(self, coupled: Array, scale: Any, excess_scale: Any, on: Any = 1) -> Array:
         """Compute the mean field on each spin. `on` multiplies the external fields."""
@@ -83,3 +85,26 @@ class MeanFieldModel(NamedTuple):
         tempered = m * (state.coupled / 2 + self.field[:, None])
         terms = jnp.stack([tempered, jnp.abs(excess) * (jnp.sign(excess) * m - 1), _entropy(m)])
         return materialize(jnp.where(self.is_spin[:, None], terms, 0)).sum(axis=1)
+
+
+def mean_field_bound(
+    edges: Int[Table, "E 2"], B: Float[Array, "... N"], K: Float[Array, "... E"], m: Array
+) -> Float[Array, "..."]:
+    """Bound each instance's ln Z from below, by the best of a few mean-field states.
+
+    They start from the fields, from the magnetizations `m` and their mirror image, and from noise.
+    """
+    ends = edges.T
+
+    def of_instance(B: Array, K: Array, m: Array) -> Array:
+        def multiply(x: Magnetizations) -> Array:
+            return put(jnp.zeros_like(x), ends, K[:, None] * take(x, ends[::-1]), "add")
+
+        model = MeanFieldModel(multiply, B, 0 * B, jnp.ones(len(B), bool))
+        noise = hashed_uniforms(B.shape, 0, jnp.float32) - 0.5
+        starts = jnp.stack([jnp.tanh(B), m, -m, noise], axis=1)
+        return model.terms(model.relax(starts, 1, 1)).sum(axis=0).max()
+
+    flat = (x.reshape(-1, x.shape[-1]).astype(jnp.float32) for x in (B, K, jnp.nan_to_num(m)))
+    limit = tuning().block_floats // (64 * (B.shape[-1] + K.shape[-1]))
+    return map_in_groups(of_instance, limit, *flat).reshape(B.shape[:-1])

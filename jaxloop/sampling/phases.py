@@ -110,7 +110,7 @@ def _distinct_pairs(pairs: _Pairs) -> _Pairs:
         return is_open & ~is_same[k], (k, is_open[k])
 
     is_open = (squares > 4 * _FEWEST_SPINS) & (pairs.barrier > _LOWEST_BARRIER)
-    chosen, is_found = lax.scan(choose, is_open, np.arange(N_PAIRS, dtype=np.int32) % 2)[1]
+    chosen, is_found = lax.scan(choose, is_open, jnp.arange(N_PAIRS, dtype=jnp.int32) % 2)[1]
     return jax.tree.map(lambda x: jnp.where(is_found, x[..., chosen], 0), pairs)
 
 

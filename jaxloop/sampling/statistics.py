@@ -137,14 +137,16 @@ def variance_of_mean(measured: Measured, per_chain: Array | None) -> Array:
     return jnp.where(measured.error > 0, _plain_standard_error(per_chain) ** 2, 0)
 
 
-def weight_error(run: Measurements, per_chain: Float[Array, "S T C"]) -> Float[Array, "S T"]:
+def weight_error(
+    run: Measurements, per_chain: Float[Array, "S T C"], power: int = 1
+) -> Float[Array, "S T"]:
     """Compute the standard error of a mean log weight (-beta E) from each chain's mean.
 
     It includes p ln p for unseen states of probability p = 1 / measurements, whose log weight is
-    lower by about -ln p.
+    lower by about -ln p. For the variance of the log weight, `power` is 2.
     """
     rare = _resolution(run, per_chain)
-    return jnp.hypot(standard_error(per_chain), rare * jnp.log(rare))
+    return jnp.hypot(standard_error(per_chain), rare * jnp.log(rare) ** power)
 
 
 def _up_to_requested(run: Measurements, per_gap: Float[Array, "... R-1"]) -> Float[Array, "... T"]:

@@ -4,6 +4,7 @@ Each round eliminates all leaves, and every other spin of each chain, so O(log N
 suffice. Rounds are cut into groups of one static size, which keeps the work linear in N.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from jaxtyping import Array, Float, Int
 from jaxloop.numerics.arrays import put, take
 from jaxloop.numerics.batching import ceil_div, tuning
 from jaxloop.numerics.control import bounded_while, burst_while, expected_while
-from jaxloop.numerics.ising import decimate, message, sum_out
+from jaxloop.numerics.ising import decimate, message, precise_message, sum_out
+from jaxloop.numerics.summation import Hubs, add_accurately
 from jaxloop.trees.rooted import running_count
 
 NodeValues = Float[Array, "N+1 W"]
@@ -35,6 +37,7 @@ class Contraction(NamedTuple):
     parent: Int[Array, " N+1"]
     # Rows of (node, its neighbour above, its neighbour below or the spare node, round).
     steps: Int[Array, "N+group 4"]
+    hubs: Hubs = Hubs()
 
 
 class TreeFields(NamedTuple):
@@ -113,7 +116,7 @@ def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> TreeF
 
     B is each node's own field, and K its coupling to its parent.
     """
-    spare = len(B)
+    spare, is_careful = len(B), contraction.hubs.need_care(B)
     field, coupling = (jnp.pad(x, ((0, 1), (0, 0))) for x in (B, K))
     # A link joins a node to its nearest living ancestor. Besides their coupling, it holds the
     # fields on both that the spins eliminated between them have left.
@@ -125,11 +128,15 @@ def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> TreeF
         is_leaf = below == spare
         upper, lower = take(links, nodes), jnp.where(is_leaf[:, None, None], 0, take(links, below))
         joint, on_below, on_above = decimate(
-            lower[:, 0], take(field, nodes) + upper[:, 1] + lower[:, 2], upper[:, 0]
+            lower[:, 0],
+            take(field, nodes) + upper[:, 1] + lower[:, 2],
+            upper[:, 0],
+            precise_message if is_careful else message,
         )
         on_above += upper[:, 2]
         merged = jnp.stack([joint, lower[:, 1] + on_below, on_above], axis=1)
-        field = put(field, jnp.where(is_leaf, above, spare), on_above, "add")
+        add = add_accurately if is_careful else functools.partial(put, combine="add")
+        field = add(field, jnp.where(is_leaf, above, spare), on_above)
         return field, put(links, below, merged), put(absorbed, nodes, lower)
 
     state = (field, links, jnp.zeros_like(links))

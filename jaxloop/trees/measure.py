@@ -33,7 +33,7 @@ class SplitModel(NamedTuple):
 def build_tree(scaffold: Scaffold, weight: Array, antiferromagnetic: Array) -> Tree:
     """Choose the maximum-weight spanning tree, root it, and plan the order of its elimination."""
     rooted = root_tree(scaffold, max_weight_tree(scaffold, weight), antiferromagnetic)
-    return Tree(rooted, plan_contraction(rooted.parent))
+    return Tree(rooted, plan_contraction(rooted.parent)._replace(hubs=scaffold.hubs))
 
 
 def regauge(rooted: Rooted, values: Array, *nodes: Array) -> Array:

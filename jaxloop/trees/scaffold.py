@@ -8,6 +8,7 @@ from jaxtyping import Int
 from jaxloop.graphs.graph import Graph, GraphStack, components, count_loops, per_graph
 from jaxloop.graphs.wiring import round_up, stack_plans
 from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.summation import Hubs
 
 
 class Scaffold(NamedTuple):
@@ -22,6 +23,7 @@ class Scaffold(NamedTuple):
     # For each arc (side * F + edge), the next one that leaves the same node, in a cycle.
     following: Int[Table, "2 F"]
     first_arc: Int[Table, " N+1"]  # the first arc that leaves each node
+    hubs: Hubs = Hubs()
 
 
 @per_graph
@@ -31,10 +33,12 @@ def scaffold(graph: Graph | GraphStack) -> Scaffold:
     They describe the graph with an extra root node that is joined to each component.
     """
     if isinstance(graph, Graph):
-        return _padded_scaffold(graph, graph.n_spins, graph.n_spins + count_loops(graph))
+        tables = _padded_scaffold(graph, graph.n_spins, graph.n_spins + count_loops(graph))
+        return tables._replace(hubs=Hubs.of(graph.edges))
     loops = round_up(max(count_loops(member) for member in graph.members), steps=4)
     size = max(graph.n_edges, graph.n_spins + loops)
-    return stack_plans(_padded_scaffold(member, graph.n_spins, size) for member in graph.members)
+    tables = stack_plans(_padded_scaffold(member, graph.n_spins, size) for member in graph.members)
+    return tables._replace(hubs=Hubs(any(Hubs.of(x.edges).is_present for x in graph.members)))
 
 
 def _padded_scaffold(graph: Graph, n_spins: int, size: int) -> Scaffold:

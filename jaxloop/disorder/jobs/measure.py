@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from jaxloop.analysis.response import specific_heat_of, total_susceptibility_of
 from jaxloop.disorder.jobs.pairs import order_from_pairs
 from jaxloop.disorder.observables import observe
 from jaxloop.disorder.wanted import DRIFT, FLAGS, STANDARD, Wanted
 from jaxloop.engine.flags import STANDARD_ERRORS, Flags, rounding
 from jaxloop.engine.moments import estimate_with_extras, solve_at
 from jaxloop.engine.problem import Problem, label_leaves
+from jaxloop.engine.second_derivatives import specific_heat_of, total_susceptibility_of
 from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.numerics.compiling import bounded_jit

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxloop.analysis.response import map_susceptibility_columns
 from jaxloop.disorder.order import with_susceptibilities
 from jaxloop.engine.flags import rounding
 from jaxloop.engine.problem import Problem
+from jaxloop.engine.second_derivatives import map_susceptibility_columns
 from jaxloop.graphs.torus import Torus
 from jaxloop.numerics.arrays import take
 from jaxloop.solution import Solution

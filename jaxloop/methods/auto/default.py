@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxloop.errors import check_target
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.auto.rules import DEFAULT_TARGET, is_forest, needs_sampling
+from jaxloop.methods.auto.rules import DEFAULT_TARGET, gains_by_parts, is_forest, needs_sampling
 from jaxloop.methods.built_in import BuiltIn, named_method
+from jaxloop.methods.checks import RoundingErrors
+from jaxloop.methods.exact.reduced import AroundParts
 from jaxloop.methods.route import RULES, Goal, Route, chained
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo, unpacked
 from jaxloop.numerics.seeds import Seed, as_seed
@@ -78,6 +80,12 @@ class Auto(BuiltIn):
         """
         smallest = min(stack.members, key=lambda member: member.n_edges)
         return is_forest(stack) or needs_sampling(smallest)
+
+    def route_around_parts(self, request: Request) -> Route | None:
+        """Give the route that completes the parts' solutions, where solving those is cheaper."""
+        if not gains_by_parts(request):
+            return None
+        return Route(self, AroundParts(), RoundingErrors(self.target))
 
     def route(self, request: Request) -> Route:
         """Choose the route and its fallbacks by the default's rules.

@@ -1,22 +1,32 @@
 """The default's rules: which routes it offers for which request, from the cheapest on."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from jaxloop.elimination.states import MOST_SPINS
 from jaxloop.graphs.elimination import best_order
-from jaxloop.graphs.graph import Graph, GraphStack, count_loops
+from jaxloop.graphs.graph import Graph, GraphStack, count_loops, degrees
 from jaxloop.graphs.layout import open_grid
+from jaxloop.graphs.reduction import reduction_of
+from jaxloop.graphs.wiring import round_up
 from jaxloop.methods.auto import budget
 from jaxloop.methods.auto.by_graph import exact_is_cheap, suits_mps
 from jaxloop.methods.auto.windows import is_large_lattice, promising_widths
 from jaxloop.methods.checks import OwnErrors, RoundingErrors, UnknownErrors
 from jaxloop.methods.clusters.loop_clusters import LoopClusters
 from jaxloop.methods.exact.elimination import Exact, count_floats
+from jaxloop.methods.exact.probed import Probed
+from jaxloop.methods.exact.reduced import ExactParts
+from jaxloop.methods.kernel import Kernel
 from jaxloop.methods.mps.boundary_mps import BoundaryContraction, BoundaryMPS
 from jaxloop.methods.route import Goal, Route, Use, default_rule
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.spanning_tree import SpanningTree
-from jaxloop.request import Request
+from jaxloop.numerics.arrays import is_traced, is_tracing
+from jaxloop.numerics.summation import HUB_DEGREE
+from jaxloop.request import Request, known_values
 
 DEFAULT_TARGET = 5e-3
 # Up to this width or this cost, elimination is about as fast as a contraction.
@@ -25,8 +35,11 @@ _NARROW, _INSTANT_COST = 14, 2**24
 _FALLBACK_COST, _FALLBACK_FLOATS = 2**32, 2**28
 # Where elimination takes only seconds, a contraction stands in for it up to this error.
 _AS_GOOD_AS_EXACT = {"float64": 1e-5, "float32": 1e-3}
-# The most spins for each bond dimension, and the dimension of its check.
-_CONTRACTIONS = ((2**15, 16, 12), (2**18, 8, 6), (2**21, 4, 3))
+# The most spins for each first bond dimension. It doubles while the spins times its square allow.
+_CONTRACTIONS = ((2**15, 16), (2**18, 8), (2**21, 4))
+_LARGER_BONDS, _MOST_BOND_ENTRIES = (8, 16, 32, 64), 2**24
+_WORTHWHILE_SHARE = 0.75  # of a model's terms, that its largest sampled part may keep
+_ROUNDING_MARGIN = 3e-7  # a little over the bound on float32's error for each unit of |K|
 _ALL_USES: tuple[Use, ...] = ("solve", "average", "fit")
 
 
@@ -49,9 +62,50 @@ def _exact_fits(graph: Graph) -> bool:
     return is_narrow and count_floats(best_order(graph, Exact.max_width)) <= _FALLBACK_FLOATS
 
 
-def _exact_route(goal: Goal) -> Route:
-    """Give the route of exact elimination, whose errors of rounding must meet the goal's target."""
-    return Route(Exact(), Exact(), RoundingErrors(goal.target))
+def _is_quickly_summed(graph: Graph) -> bool:
+    """Tell whether no other route would be much faster than elimination."""
+    if open_grid(graph) is None:
+        return not needs_sampling(graph)
+    is_fast = exact_is_cheap(graph, _INSTANT_COST) or exact_is_cheap(graph, math.inf, _NARROW)
+    return is_fast and _exact_fits(graph)
+
+
+def gains_by_parts(request: Request) -> bool:
+    """Tell whether a model that is too wide to sum is better solved part by part.
+
+    A part's terms are not in proportion to beta, so each beta needs a ladder of its own.
+    """
+    graph = request.graph
+    if not isinstance(graph, Graph) or not needs_sampling(graph):
+        return False
+    if (reduction := reduction_of(graph)) is None:
+        return False
+    wide = [part for part in reduction.parts if not _is_quickly_summed(part.graph)]
+    sizes = [x.spins.size + x.edges.size for x in wide if open_grid(x.graph) is None]
+    largest = max((x.graph.n_spins + x.graph.n_edges for x in wide), default=0)
+    whole = graph.n_spins + graph.n_edges
+    is_smaller = not sizes or largest <= _WORTHWHILE_SHARE * whole
+    return bool(wide) and is_smaller and sum(sizes) * np.size(request.beta) <= whole
+
+
+def _exact_routes(
+    request: Request, goal: Goal, method: Any, kernel: Kernel | None = None
+) -> list[Route]:
+    """Give the route of an exact method, whose errors of rounding must meet the goal's target.
+
+    In float32 their simple bound may fail on many or strong couplings. A second route then measures
+    how far the errors can really add up.
+    """
+    graph, kernel = request.graph, kernel or method
+    degree = degrees(graph).max() if isinstance(graph, Graph) and method == Exact() else 0
+    check = RoundingErrors(goal.target, round_up(degree, steps=1) * int(degree > HUB_DEGREE))
+    J, _, beta = known_values(request)
+    is_known = not is_traced((J, beta))
+    weight = (
+        np.abs(J).sum(axis=-1, dtype=float).max() * beta.max() if is_known else 4 * graph.n_edges
+    )
+    may_fail = request.h.dtype == np.float32 and weight * _ROUNDING_MARGIN > goal.target
+    return [Route(method, x, check) for x in [kernel, *[Probed(kernel)] * bool(may_fail)]]
 
 
 def _sampling_within(request: Request, goal: Goal, work: float) -> MonteCarlo | None:
@@ -65,25 +119,33 @@ def _instant_elimination(request: Request, goal: Goal) -> list[Route]:
 
     A fit solves its model hundreds of times, so it affords less than one `solve` does.
     """
-    return [_exact_route(goal)] if exact_is_cheap(request.single_graph, _INSTANT_COST) else []
+    is_instant = exact_is_cheap(request.single_graph, _INSTANT_COST)
+    return _exact_routes(request, goal, Exact()) if is_instant else []
 
 
 @default_rule(20, is_final=True, uses=_ALL_USES, takes_stacks=True)
 def _forest(request: Request, goal: Goal) -> list[Route]:
     """Offer the spanning tree where that is the whole graph."""
-    if not is_forest(request.graph):
+    return _exact_routes(request, goal, SpanningTree()) if is_forest(request.graph) else []
+
+
+@default_rule(25, is_final=True, uses=("solve",))
+def _elimination_by_parts(request: Request, goal: Goal) -> list[Route]:
+    """Offer elimination, if without leaves and chains each component is quickly summed."""
+    graph = request.single_graph
+    if graph.n_spins <= MOST_SPINS or (reduction := reduction_of(graph)) is None:
         return []
-    return [Route(SpanningTree(), SpanningTree(), RoundingErrors(goal.target))]
+    if not all(_is_quickly_summed(part.graph) for part in reduction.parts):
+        return []
+    if exact_is_cheap(graph, _INSTANT_COST):  # whose program similar graphs share
+        return []
+    return _exact_routes(request, goal, Exact(), ExactParts())
 
 
 @default_rule(30, is_final=True)
 def _quick_elimination(request: Request, goal: Goal) -> list[Route]:
     """Offer elimination where no other route would be much faster."""
-    graph = request.single_graph
-    if open_grid(graph) is None:
-        return [] if needs_sampling(graph) else [_exact_route(goal)]
-    is_fast = exact_is_cheap(graph, _INSTANT_COST) or exact_is_cheap(graph, math.inf, _NARROW)
-    return [_exact_route(goal)] if is_fast and _exact_fits(graph) else []
+    return _exact_routes(request, goal, Exact()) if _is_quickly_summed(request.single_graph) else []
 
 
 @default_rule(40, uses=_ALL_USES)
@@ -94,14 +156,24 @@ def _contraction(request: Request, goal: Goal) -> list[Route]:
         bond_dim = 8 if target >= DEFAULT_TARGET else 16
         method = BoundaryMPS(bond_dim=bond_dim, tol=2 * target)  # of the largest error, not the RMS
         return [method.route(request)] if suits_mps(graph) else []
-    dimensions = [dims for most_spins, *dims in _CONTRACTIONS if graph.n_spins <= most_spins]
+    dimensions = [bond_dim for most_spins, bond_dim in _CONTRACTIONS if graph.n_spins <= most_spins]
     if open_grid(graph) is None or not dimensions:
         return []
+    bond_dims = [dimensions[0]]
     if exact_is_cheap(graph):
         target = min(target, _AS_GOOD_AS_EXACT[request.h.dtype.name])
-    bond_dim, check_dim = dimensions[0]
-    kernel = BoundaryContraction(bond_dim, check_dim, tol=None)
-    return [Route(BoundaryMPS(bond_dim=bond_dim), kernel, OwnErrors(target))]
+    else:
+        largest = math.sqrt(_MOST_BOND_ENTRIES / graph.n_spins)
+        bond_dims += [x for x in _LARGER_BONDS if bond_dims[0] < x <= largest]
+    if is_traced(known_values(request)):  # where every route is compiled, used or not
+        bond_dims = bond_dims[:2]
+    kernels = (BoundaryContraction(x, 3 * x // 4, tol=None) for x in bond_dims)
+    routes = [Route(BoundaryMPS(bond_dim=x.bond_dim), x, OwnErrors(target)) for x in kernels]
+    is_plain = goal.use == "solve" and not (is_traced(request[1:4]) or is_tracing())
+    if request.h.dtype == np.float64 or not is_plain or len(routes) == 1:
+        return routes
+    # On a cold lattice, float32 loses the states that matter before the truncation does.
+    return [routes[0], *(route._replace(in_float64=True) for route in routes)]
 
 
 @default_rule(50, is_final=True)
@@ -112,7 +184,7 @@ def _slow_elimination(request: Request, goal: Goal) -> list[Route]:
         return []
     work = budget.WORK_PER_TABLE_ENTRY * best_order(graph, Exact.max_width).cost
     sampling = _sampling_within(request, goal, work) if open_grid(graph) is None else None
-    return [sampling.route(request), _exact_route(goal)] if sampling else [_exact_route(goal)]
+    return ([sampling.route(request)] if sampling else []) + _exact_routes(request, goal, Exact())
 
 
 @default_rule(60)

@@ -93,6 +93,7 @@ class LoopClusters(BlockMethod, Series):
 
     name: ClassVar[str] = "clusters"
     advice: ClassVar[str] = SERIES_ADVICE
+    is_truncated = True
 
     def __post_init__(self) -> None:
         """Check that `width` is an integer from 1 to 20."""

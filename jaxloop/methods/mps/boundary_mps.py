@@ -1,15 +1,15 @@
 """Boundary matrix-product-state contraction."""
 
 import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxloop.elimination.sweep import SweepPlan, plan_sweep, sweep_footprint, sweep_log_z
 from jaxloop.errors import check_integer, check_number
@@ -17,12 +17,13 @@ from jaxloop.graphs.elimination import as_sweep
 from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
-from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, direct_estimate
+from jaxloop.methods.kernel import CRUDER, Block, Estimate, Kernel, Plan, direct_estimate
 from jaxloop.methods.mps.contraction import Contracted
 from jaxloop.methods.mps.grid import Grid, contract_grid, lay_out_grid, on_lattice, upright_places
 from jaxloop.methods.mps.mirror import mirror_violation
 from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.batching import any_under_vmap
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.differences import directional_difference, second_difference
 from jaxloop.request import Request, known_values
@@ -33,6 +34,7 @@ _COLD_COUPLING = 1.5
 _SPINS_PER_TOLERANCE = 256  # the errors of ln Z add up over a lattice, like those of a random walk
 # The gap between two contractions is mostly the cruder one's error, but both can err alike.
 _SAFETY = 2
+_GROSS_RESIDUAL = 0.1
 
 Summed = Contracted[Point]
 
@@ -106,13 +108,57 @@ class Grids(NamedTuple):
     by_columns: Grid
 
 
-def _contract_block(grid: Grid, bond_dim: int, point: Point, kept: Any = None) -> Summed:
-    """Contract the lattice for each instance of `point` = (B, K), with the instances last.
+def _blank(point: Point) -> Summed:
+    """Give zeros in the shape of a block's contraction."""
+    zeros = jnp.zeros(point[0].shape[1], point[0].dtype)
+    return Contracted(zeros, jax.tree.map(jnp.zeros_like, point), zeros, zeros, zeros)
 
-    Bonds use at most `kept` of their `bond_dim` states, or all if it is None.
+
+def _if_any(is_needed: Array, point: Point, run: Callable[[], Summed]) -> Summed:
+    """Give run() if any instance of `point` needs it, and else zeros."""
+    return lax.cond(any_under_vmap(is_needed.any()), run, lambda: _blank(point))
+
+
+def _contract_block(
+    tables: Grids,
+    bond_dim: int,
+    point: Point,
+    by_columns: Bool[Array, " W"],
+    kept: Array | None = None,
+) -> Summed:
+    """Contract the lattice for each instance of `point` = (B, K), by rows or `by_columns`.
+
+    The instances are last. Bonds use at most `kept` of their `bond_dim` states, or all if None.
     """
-    contract = functools.partial(contract_grid, grid, bond_dim, bond_dim if kept is None else kept)
-    return jax.vmap(contract, in_axes=-1, out_axes=-1)(*point)
+    kept = jnp.full(by_columns.shape, bond_dim, jnp.int32) if kept is None else kept
+
+    def along(grid_of: Callable[[Array], Grid]) -> Summed:
+        def contract(by_columns: Array, kept: Array, B: Array, K: Array) -> Contracted[Point]:
+            return contract_grid(grid_of(by_columns), bond_dim, kept, B, K)
+
+        return jax.vmap(contract, in_axes=-1, out_axes=-1)(by_columns, kept, *point)
+
+    if tables.by_rows.spin.shape == tables.by_columns.spin.shape:  # one program serves both
+        return along(lambda flag: _choose(flag, tables.by_columns, tables.by_rows))
+    rows = _if_any(~by_columns, point, lambda: along(lambda _: tables.by_rows))
+    columns = _if_any(by_columns, point, lambda: along(lambda _: tables.by_columns))
+    return _choose(by_columns, columns, rows)
+
+
+def _choose(flags: Array, chosen: Any, other: Any) -> Any:
+    """Take each instance's values from `chosen` where its flag is set, and else from `other`."""
+    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), chosen, other)
+
+
+def _log_z_gap(gap: Array, summed: Summed) -> Array:
+    """Scale a difference in ln Z beyond rounding, so that it compares with one of a moment."""
+    gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(summed.log_z), 0)
+    return gap / math.sqrt(max(1, len(summed.moments[0]) / _SPINS_PER_TOLERANCE))
+
+
+def _has_broken_down(summed: Summed) -> Bool[Array, " W"]:
+    """Tell where a contraction's two ends disagree grossly, as with a domain wall between them."""
+    return ~(jnp.maximum(summed.mismatch, _log_z_gap(summed.spread, summed)) < _GROSS_RESIDUAL)
 
 
 def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Float[Array, " W"]:
@@ -150,7 +196,8 @@ class BoundaryContraction(Kernel):
 
     name = "mps"
     moments = "own gradient"
-    has_own_threads = True  # those of LAPACK
+    is_truncated = True
+    calls_lapack = True
 
     def plan(self, graph: Graph) -> Plan:
         """Build the lattice's index tables, by rows and by columns."""
@@ -165,9 +212,7 @@ class BoundaryContraction(Kernel):
         seldom lose the same state, unless the whole border of the lattice disfavours it.
         """
         moments = jnp.concatenate(rows.moments) - jnp.concatenate(columns.moments)
-        gap = jnp.maximum(rows.spread, jnp.abs(rows.log_z - columns.log_z))
-        gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(rows.log_z), 0)
-        gap /= math.sqrt(max(1, len(point[0]) / _SPINS_PER_TOLERANCE))
+        gap = _log_z_gap(jnp.maximum(rows.spread, jnp.abs(rows.log_z - columns.log_z)), rows)
         residual = jnp.maximum(jnp.maximum(rows.mismatch, gap), jnp.abs(moments).max(axis=0))
         missing = _missing_phase(grid, point, rows.moments, residual)
         residual = jnp.maximum(residual, missing)
@@ -180,44 +225,69 @@ class BoundaryContraction(Kernel):
         )
         return _with_gap_errors(estimate, point, rows, columns) if self.tol is None else estimate
 
-    def curvature(self, grid: Grid, point: Point, moments: Point, *directions: Point) -> Point:
+    def curvature(self, tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
         """Compute the derivative of the moments along one or two directions, by finite differences.
 
-        Autodiff would fail: the derivative of a degenerate SVD is NaN, and degeneracy is the rule
-        here.
+        `tables` are the `Grids`, each instance's direction, and the states that it keeps. Autodiff
+        would fail: the derivative of a degenerate SVD is NaN, and degeneracy is the rule here.
         """
-        n_spins = len(point[0])
+        n_spins, (grids, *choices) = len(point[0]), tables
 
         def moments_at(x: Float[Array, "N+E W"]) -> Float[Array, "N+E W"]:
             moved = (x[:n_spins], x[n_spins:])
-            return jnp.concatenate(_contract_block(grid, self.bond_dim, moved).moments)
+            return jnp.concatenate(_contract_block(grids, self.bond_dim, moved, *choices).moments)
 
         difference = directional_difference if len(directions) == 1 else second_difference
         change = difference(moments_at, *map(jnp.concatenate, (point, *directions)))
         return change[:n_spins], change[n_spins:]
 
-    def _by_rows_and_columns(self, tables: Grids, point: Point) -> tuple[Summed, Summed]:
-        """Contract a block by rows and by columns. If `check_dim` is 0, both are by rows."""
-        if self.check_dim and tables.by_rows.spin.shape == tables.by_columns.spin.shape:
-            # One loop for both halves the time to compile.
-            grids = jax.tree.map(lambda *x: jnp.stack(x), *tables)
-            kept = jnp.array([self.bond_dim, self.check_dim], jnp.int32)
-            both = lax.map(
-                lambda x: _contract_block(x[0], self.bond_dim, point, x[1]), (grids, kept)
+    def _contract_and_check(
+        self, tables: Grids, point: Point
+    ) -> tuple[Summed, Summed, list[Array]]:
+        """Give the contraction that is the answer, the one that checks it, and which go by columns.
+
+        They go by rows and by columns. If one direction breaks down and the other finds at least as
+        much of Z, both take the other. With a `check_dim` of 0, the answer checks itself.
+        """
+        never, check_dim = jnp.zeros(point[0].shape[1], bool), self.check_dim or self.bond_dim
+
+        def run(k: Array, state: tuple[Summed, Summed, Array, Array]) -> tuple:
+            own, check, by_columns, check_by_columns = state
+            own_fails, check_fails = _has_broken_down(own), _has_broken_down(check)
+            lead = _log_z_gap(jnp.abs(own.log_z - check.log_z), own) * jnp.sign(
+                own.log_z - check.log_z
             )
-            return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
-        rows = _contract_block(tables.by_rows, self.bond_dim, point)
-        if not self.check_dim:
-            return rows, rows
-        return rows, _contract_block(tables.by_columns, self.check_dim, point)
+            turns_own = (k == 2) & own_fails & ~check_fails & ~(lead > _GROSS_RESIDUAL)
+            turns_check = (k == 2) & check_fails & ~own_fails & ~(lead < -_GROSS_RESIDUAL)
+            sets_own = (k == 0) | turns_own
+            sets_check = (k == 1) & (own_fails | bool(self.check_dim))
+            sets_check |= turns_check & bool(self.check_dim)
+            # A check in the same direction must keep fewer states, or it would agree anyway.
+            kept = jnp.where(k == 1, check_dim, min(check_dim, max(1, 3 * self.bond_dim // 4)))
+            kept = jnp.where(sets_own, self.bond_dim, kept).astype(jnp.int32)
+            new = _if_any(
+                sets_own | sets_check,
+                point,
+                lambda: _contract_block(tables, self.bond_dim, point, (k == 1) | turns_own, kept),
+            )
+            own, check = _choose(sets_own, new, own), _choose(sets_check | (k == 0), new, check)
+            return own, check, by_columns | turns_own, check_by_columns & ~turns_check
+
+        blank = _blank(point)
+        # One loop for all contractions saves most of the time to compile.
+        own, check, *directions = lax.fori_loop(0, 3, run, (blank, blank, never, ~never))
+        return own, check, directions
 
     def estimate(self, tables: Grids, block: Block) -> Estimate:
         """Compute ln Z and the moments of each instance by contraction, and test their accuracy."""
         point = (block.B, block.K)
         fixed = lax.stop_gradient(point)
-        rows, columns = self._by_rows_and_columns(tables, fixed)
-        estimate = self._tested_estimate(tables.by_rows, fixed, rows, columns)
+        own, check, directions = self._contract_and_check(tables, fixed)
+        estimate = self._tested_estimate(tables.by_rows, fixed, own, check)
         assert estimate.moments is not None
+        is_cruder = CRUDER in block.wanted
+        kept = jnp.full(own.log_z.shape, self.check_dim if is_cruder else self.bond_dim, jnp.int32)
+        choices = (tables, directions[is_cruder], kept)
         return estimate._replace(
-            moments=with_curvature(self.curvature, 0, tables.by_rows, point, estimate.moments)
+            moments=with_curvature(self.curvature, 0, choices, point, estimate.moments)
         )

@@ -113,9 +113,9 @@ class ChainSet:
         if not self.design.seeks_phases:
             return state
         kernel, sizes = cast(RealKernel, self.kernel), self.kernel_with(jnp.abs(self.K))
-        is_spin = self.layout.spin < len(self.layout.row)
+        (field, excess), is_spin = kernel.row_fields, self.layout.spin < len(self.layout.row)
         phases = find_phases(
-            MeanFieldModel(kernel.neighbour_fields, *kernel.row_fields, is_spin),
+            MeanFieldModel(kernel.neighbour_fields, field, excess, is_spin),
             cast(RealKernel, sizes).neighbour_fields,
             open_stream(~self.schedule.seed, self.stream.second[0], N_STARTS),
             self.requested.astype(jnp.float32),
@@ -138,17 +138,21 @@ class ChainSet:
             state = state._replace(spins=spins)
         return self._driver(is_done).advance(state, segment)
 
+    def independent_chains(self, state: ChainState) -> Measurements:
+        """Give the measurements so far, with the chains that Houdayer's move pairs merged."""
+        run = state.records["halves"]
+        if self.design.is_padded and self.layout.steps:
+            is_paired = self.schedule.cluster_move == CLUSTER_MOVES.index(Houdayer())
+            return statistics.widen_pairs(run, is_paired)
+        is_paired = isinstance(self.design.cluster_move, Houdayer)
+        return statistics.merge_pairs(run) if is_paired else run
+
     def summarize(self, state: ChainState) -> tuple[Any, Bool[Array, " S"]]:
         """Compute the `Estimate` so far, and tell for each sample whether it is done.
 
         The estimate's leaves start with the axes (S, T). Without a target, all samples are done.
         """
-        run = state.records["halves"]
-        if isinstance(self.design.cluster_move, Houdayer):
-            run = statistics.merge_pairs(run)
-        elif self.design.is_padded and self.layout.steps:
-            is_paired = self.schedule.cluster_move == CLUSTER_MOVES.index(Houdayer())
-            run = statistics.widen_pairs(run, is_paired)
+        run = self.independent_chains(state)
         (estimate, error), is_done = self._estimate(run), jnp.ones(len(self.B), bool)
         if state.phases is not None:
             estimate = self._hold_to_bound(estimate, state.phases.bound)

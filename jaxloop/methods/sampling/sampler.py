@@ -14,7 +14,7 @@ from jaxloop.graphs.wiring import stack_plans
 from jaxloop.methods.kernel import Block, Estimate, Kernel, Plan, SizeClass
 from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.chain_sets import ChainSets, SampleInputs
-from jaxloop.methods.sampling.cumulants import CumulantChainSet
+from jaxloop.methods.sampling.cumulants import Cumulant, CumulantChainSet
 from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.batching import ceil_div, even_split, pad_with_last, tuning
@@ -149,20 +149,26 @@ class Sampler(Kernel):
 
         def curvature(tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
             """Sample the derivative of the moments along `directions`, for spins and edges."""
-            design = dataclasses.replace(self.design, kernel="real", has_fields=True)
-            at_point, order = Batch(*point, *tables[1:]), _rising(tables[1])
-            vectors = [jnp.concatenate(x, axis=-1)[:, order] for x in (moments, *directions)]
-            chain_sets = dataclasses.replace(self, design=design).build_chain_sets(
-                tables[0], at_point, vectors
-            )
-            change = in_batch_order(
-                at_point, dataclasses.replace(chain_sets, kind=CumulantChainSet).run_all()
-            )
+            change = self.sample_cumulant(
+                tables[0], Batch(*point, *tables[1:]), moments, *directions
+            ).value
             return change[..., : point[0].shape[-1]], change[..., point[0].shape[-1] :]
 
         tables = (plan, fixed.beta, fixed.numbers, fixed.constants)
         moments = with_curvature(curvature, -1, tables, (batch.B, batch.K), estimate.moments)
         return estimate._replace(moments=moments)
+
+    def sample_cumulant(
+        self, plan: Layout, batch: Batch, moments: Point, *directions: Point
+    ) -> Cumulant:
+        """Sample the derivative of a batch's `moments` along one or two directions in (B, K)."""
+        design = dataclasses.replace(self.design, kernel="real", has_fields=True)
+        order, sampler = _rising(batch.beta), dataclasses.replace(self, design=design)
+        vectors = [jnp.concatenate(x, axis=-1)[:, order] for x in (moments, *directions)]
+        chain_sets = sampler.build_chain_sets(plan, batch, vectors)
+        return in_batch_order(
+            batch, dataclasses.replace(chain_sets, kind=CumulantChainSet).run_all()
+        )
 
     def estimate(self, plan: Layout, block: Block) -> Estimate:
         """Estimate ln Z and the moments of a block, with each instance as a sample at beta = 1."""

@@ -1,0 +1,69 @@
+"""Sums of very many float32 terms on one spin, which would otherwise all round the same way."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxloop.numerics.arrays import Table, put, take
+
+HUB_DEGREE = 128  # a spin with more neighbours is a hub
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Hubs:
+    """A static entry of a kernel's tables, which says whether the graph has a hub."""
+
+    is_present: bool = False
+
+    @classmethod
+    def of(cls, edges: np.ndarray) -> "Hubs":
+        """Tell from a graph's edges whether it has a hub."""
+        return cls(bool(np.bincount(edges.ravel()).max(initial=0) > HUB_DEGREE))
+
+    def need_care(self, like: Array) -> bool:
+        """Tell whether sums in the precision of `like` must be compensated."""
+        return self.is_present and jnp.finfo(like.dtype).bits < 64
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Give a + b, and exactly what rounding took from it. The second has no derivative."""
+    total = a + b
+    a, b, rounded = lax.stop_gradient((a, b, total))
+    from_b = rounded - a
+    return total, (a - (rounded - from_b)) + (b - from_b)
+
+
+@jax.custom_jvp
+def add_accurately(
+    array: Float[Array, "n ..."], index: Table, rows: Float[Array, "k ..."]
+) -> Float[Array, "n ..."]:
+    """Give array.at[index].add(rows), with an error of one rounding however many rows are added.
+
+    Each row is split into a multiple of a unit, which is so coarse that these add up exactly, and a
+    remainder. That is done twice, after Rump, Ogita and Oishi.
+    """
+    if jnp.finfo(array.dtype).bits == 64:
+        return put(array, index, rows, "add")
+    zeros, sums = jnp.zeros_like(array), []
+    for _ in range(2):
+        size = jnp.maximum(put(zeros, index, jnp.abs(rows), "add"), 1e-25)
+        power = lax.bitcast_convert_type(size, jnp.int32) & 0x7F800000
+        unit = take(lax.bitcast_convert_type(power, jnp.float32), index) * 2.0**-21
+        coarse = jnp.round(rows / unit) * unit
+        sums.append(put(zeros, index, coarse, "add"))
+        rows -= coarse
+    # Without the barrier, XLA would add the rows to `array` one by one after all.
+    coarse, fine = lax.optimization_barrier((sums[0], put(sums[1], index, rows, "add")))
+    return (array + coarse) + fine
+
+
+@add_accurately.defjvp
+def _add_accurately_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Give the accurate sum, and the plain sum of the tangents."""
+    return add_accurately(*primals), put(tangents[0], primals[1], tangents[2], "add")
