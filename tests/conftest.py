@@ -4,6 +4,8 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxloop.methods.auto import rules
+
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 
@@ -82,3 +84,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     active.clear()
+
+
+@pytest.fixture
+def always_samples(monkeypatch):
+    """The default samples graphs that are small enough for an exact answer."""
+    monkeypatch.setattr(rules, "needs_sampling", lambda graph: True)
+    monkeypatch.setattr(rules, "_exact_fits", lambda graph: False)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
@@ -61,8 +62,10 @@ def susceptibility(
     """
     found = _respond(checked_susceptibility, model, beta, method, with_error)
     shape = [*found.value.shape[:-2], model.graph.n_spins, model.graph.n_spins]
-    value, error = (None if x is None else pad_to(x, shape) for x in found[:2])
-    return found._replace(value=value, error=error) if with_error else value
+    found = found._replace(
+        **jax.tree.map(lambda x: pad_to(x, shape), {"value": found.value, "error": found.error})
+    )
+    return found if with_error else found.value
 
 
 def specific_heat(

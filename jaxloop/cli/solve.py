@@ -12,7 +12,15 @@ from jaxloop.io.models import ModelFile
 from jaxloop.io.writing import write
 from jaxloop.solution import Solution
 
-_TOTALS = ["log_z", "log_z_error", "free_energy", "energy", "energy_error", "entropy"]
+_TOTALS = [
+    "log_z",
+    "log_z_error",
+    "free_energy",
+    "energy",
+    "energy_error",
+    "entropy",
+    "entropy_error",
+]
 _DIAGNOSTICS = [
     "converged",
     "physical",

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxloop.elimination.states import MOST_SPINS
 from jaxloop.engine.clamps import absorb_clamps
 from jaxloop.engine.evaluation import batch_of, estimate_blocks
 from jaxloop.engine.flags import Flags
@@ -35,6 +36,8 @@ from jaxloop.numerics.curvature import Point
 _SUSCEPTIBILITY_TARGETS, _HEAT_TARGETS = 4, 10
 # The error is this multiple of the gap to a cruder approximation.
 _SAFETY = 3
+_LONGEST_PATH = 10_000  # beyond, the errors of the moments grow as fast
+_HEAT_ROUNDINGS = 64  # of the whole log weight, whose variance is a small difference
 
 
 class WithError(NamedTuple):
@@ -89,15 +92,19 @@ def _states_errors(problem: Problem) -> bool:
     return bool(problem.check or (ERRORS in problem.extras and _cruder(problem)))
 
 
-def _rounding(problem: Problem) -> tuple[Point, float]:
-    """Give the errors of the moments by rounding, and the relative error of their differences."""
-    solution, eps = solve_at(problem, *problem.reduced())[0], jnp.finfo(problem.h.dtype).eps
+def _rounding(problem: Problem) -> tuple[Float[Array, "*shape N"], float]:
+    """Give the error of each spin's moments by rounding, and the relative one of a derivative.
+
+    A derivative is a product along paths of up to N spins or, for `mps`, a difference quotient.
+    """
+    solution, eps = solve_at(problem, *problem.reduced())[0], float(jnp.finfo(problem.h.dtype).eps)
     errors: Any = solution.magnetization_error, solution.correlation_error
     if not isinstance(problem.check, RoundingErrors):
-        errors = rounding_errors(
-            _absorbed(problem), (solution.magnetization, solution.correlation)
-        )[1]
-    return errors, 2 * float(eps) ** (1 / 3) * (problem.kernel.name == "mps")
+        moments = solution.magnetization, solution.correlation
+        errors = rounding_errors(_absorbed(problem), moments)[1]
+    relative = 8 * eps * min(problem.h.shape[-1], _LONGEST_PATH)
+    relative += 2 * eps ** (1 / 3) * (problem.kernel.name == "mps")
+    return jnp.maximum(errors[0], rms(errors[1])[..., None]), relative
 
 
 def _held_to_target(problem: Problem, flags: Flags, value: Array, error: Array | None) -> Flags:
@@ -115,11 +122,14 @@ def _heat_error(problem: Problem, heat: Array) -> Array:
     """Estimate the error of a specific heat without noise: from rounding, and from a cruder run."""
     if isinstance(problem.check, UnknownErrors):
         return jnp.full_like(heat, jnp.inf)
-    point, (errors, relative) = _absorbed(problem), _rounding(problem)
-    # A spin that a field pins has no error, however large that field.
-    strength = 2 + jnp.abs(point[1]).max(axis=-1, initial=0)
-    sizes = jnp.minimum(jnp.abs(point[0]), jnp.abs(point[1]).sum(-1, keepdims=True) + 20), point[1]
-    error = strength * sum((abs(x) * y).sum(axis=-1) for x, y in zip(sizes, errors, strict=True))
+    (B, K), (of_spins, relative) = _absorbed(problem), _rounding(problem)
+    weight = jnp.abs(K).sum(axis=-1)
+    # Fields that pin their spins add no rounding, however large they are.
+    weight += jnp.minimum(jnp.abs(B).sum(axis=-1), weight + B.shape[-1])
+    # A sum over all states subtracts whole log weights, and the other kernels only local ones.
+    roundings = _HEAT_ROUNDINGS + 2 * weight * (B.shape[-1] <= MOST_SPINS)
+    error = roundings * float(jnp.finfo(B.dtype).eps) * weight
+    error += 4 * of_spins.max(axis=-1) * jnp.abs(heat)
     if cruder := _cruder(problem):
         terms = problem.reduced()
         own, other = (linear_response(x, *terms)[0] for x in (problem, cruder))
@@ -169,8 +179,7 @@ def _matrix_error(problem: Problem, matrix: Array) -> Array:
     """Estimate the errors of a susceptibility without noise: from rounding, and a cruder run."""
     if isinstance(problem.check, UnknownErrors):
         return 1 + jnp.abs(matrix)
-    (of_m, of_c), relative = _rounding(problem)
-    of_spin = jnp.maximum(of_m, rms(of_c)[..., None])
+    of_spin, relative = _rounding(problem)
     error = of_spin[..., None] + of_spin[..., None, :]
     if cruder := _cruder(problem):
         gap = jnp.abs(matrix - _matrix(cruder)[0])

@@ -35,7 +35,7 @@ class Router:
     ran: list[Method] = dataclasses.field(default_factory=list)
 
     def run(self, model: Ising, beta: ArrayLike, index: Any, member: int | None = None) -> Result:
-        """Solve one model or batch. `index` and `member` are as for `problem_of` and a `Request`."""
+        """Solve a model or batch. `index` is as for `problem_of`, and `member` for `Request`."""
         request = checked_request(model, beta, member)
         # The engine can cut and join only these two kinds of results.
         is_plain = self.compute in (solve_problem, log_z_problem)
@@ -43,7 +43,7 @@ class Router:
             return self._by_parts(model, request, in_size_class(around, request))
         routes = self.method.route(request).with_fallbacks()
         if is_plain and self.method.shares_programs:
-            routes = [in_size_class(route, request) for route in routes]
+            routes = [x if x.in_float64 else in_size_class(x, request) for x in routes]
         return self._along(routes, model, request, index)
 
     def _compute_on(self, route: Route) -> Compute:

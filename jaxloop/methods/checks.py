@@ -4,6 +4,7 @@ In this file, spins and edges lie on the last axis, and any instances before the
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,7 +55,11 @@ def rounding_errors(point: Point, moments: Point, coherent: Any = 0.0) -> tuple[
     loose = jnp.where(jnp.abs(m) < 1, B**2 * (1 - m**2), 0)
     odds = eps * jnp.sqrt(1 + (K**2).sum(axis=-1, keepdims=True) + loose.sum(-1, keepdims=True))
     odds += _SHARED_ROUNDINGS / _ROUNDINGS * eps * jnp.asarray(coherent, B.dtype)[..., None]
-    of_m, of_c = (jnp.minimum(eps + jnp.expm1(odds) * (jnp.abs(1 - x**2) + eps), 2) for x in (m, c))
+    # The probabilities' sum strays from 1 on its way through all spins.
+    floor = eps * (1 + math.sqrt(B.shape[-1]) / _ROUNDINGS)
+    of_m, of_c = (
+        jnp.minimum(floor + jnp.expm1(odds) * (jnp.abs(1 - x**2) + eps), 2) for x in (m, c)
+    )
     return log_z, (jnp.where((B != 0).any(axis=-1, keepdims=True), of_m, jnp.abs(m) + eps), of_c)
 
 

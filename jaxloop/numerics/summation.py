@@ -59,8 +59,8 @@ def add_accurately(
         sums.append(put(zeros, index, coarse, "add"))
         rows -= coarse
     # Without the barrier, XLA would add the rows to `array` one by one after all.
-    coarse, fine = lax.optimization_barrier((sums[0], put(sums[1], index, rows, "add")))
-    return (array + coarse) + fine
+    coarse, fine, rest = lax.optimization_barrier((*sums, put(zeros, index, rows, "add")))
+    return (array + coarse) + (fine + rest)
 
 
 @add_accurately.defjvp

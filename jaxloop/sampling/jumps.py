@@ -93,7 +93,7 @@ class Jump(NamedTuple):
         shape = (len(state.spins), *goes_back.shape)
         old = state.spins.reshape(shape).astype(jnp.float32) * jnp.where(goes_back, 1, sign)
         # A spin keeps its value with the ratio of that value's new and old probabilities.
-        keeps = jnp.exp(jnp.where(goes_back, -1, 1) * (old * (second - first) - offset))
+        keeps = jnp.exp(jnp.where(goes_back, -1.0, 1.0) * (old * (second - first) - offset))
         bits = stream.bits(site_time_hash(lanes.kernel.layout.spin, state.time)).reshape(shape)
         is_kept = uniform_integers(bits).astype(jnp.float32) <= keeps * 2.0**31
         new = materialize(jnp.where(is_kept, old, -old).astype(jnp.int8)).astype(jnp.float32)
@@ -118,10 +118,10 @@ class Jump(NamedTuple):
         is_resolved = scale * jnp.maximum(abs(old.bonds), abs(new.bonds)) <= LARGEST_GAIN
         accepts = is_resolved & ((1 + odds) * jnp.exp(gain) > 1)  # 1 / (1 + odds) is uniform
         weights = jax.tree.map(lambda a, b: jnp.where(accepts, a, b), new, old)
-        n_moved = ((sign < 0) + jnp.abs(jnp.tanh(second) - jnp.tanh(first)) / 2).sum(axis=0)
-        accepted = accepts.reshape(goes_back.shape).mean(axis=1, dtype=jnp.float32)
+        n_moved = ((1 - sign) / 2 + jnp.abs(jnp.tanh(second) - jnp.tanh(first)) / 2).sum(axis=0)
+        accepted = accepts.reshape(goes_back.shape).astype(jnp.float32).mean(axis=1)
         benefit = jnp.minimum(accepted * (n_moved / _USEFUL_SIZE) ** 3, _MOST_BENEFIT)
-        is_chosen = np.arange(N_PAIRS, dtype=np.int32) == pair
-        record = JumpRecord(is_chosen[:, None] * benefit, is_chosen.astype(jnp.float32))
+        is_chosen = (np.arange(N_PAIRS, dtype=np.int32) == pair).astype(jnp.float32)
+        record = JumpRecord(is_chosen[:, None] * benefit, is_chosen)
         spins = kernel.select(accepts, spins, state.spins)
         return Round(spins, state.time, weights, jumps=jax.tree.map(jnp.add, state.jumps, record))

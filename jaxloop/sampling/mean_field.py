@@ -13,7 +13,7 @@ from jaxloop.numerics.hashing import hashed_uniforms
 
 Magnetizations = Float[Array, "P W"]
 
-_MOST_STEPS = 24
+_MOST_STEPS, _RISING_STEPS = 24, 16
 _SETTLED = 3e-3  # the change of a magnetization below which the steps end
 _STRONGEST_EXCESS = 1e4  # pins a spin as well as any stronger field, and keeps sums finite
 
@@ -58,7 +58,7 @@ class MeanFieldModel(NamedTuple):
 
         def step(carry: tuple) -> tuple:
             count, _, (m, coupled) = carry
-            share = first ** jnp.maximum(1 - count / (_MOST_STEPS * 2 / 3), 0).astype(jnp.float32)
+            share = first ** jnp.maximum(1 - count.astype(jnp.float32) / _RISING_STEPS, 0)
             field = self.local_fields(coupled, share * scale, share * excess_scale, on)
             aim = materialize(jnp.where(count == 0, start, jnp.tanh(field)))
             change = materialize(aim - m)

@@ -90,7 +90,7 @@ def _draw_regions(
     seeds = _draw_rows(jnp.sqrt(strength), noise).astype(jnp.float32)
     density = lax.fori_loop(0, _MOST_DIFFUSION_STEPS, walk, seeds)
     # The level is that of a random spin, so that regions of all sizes occur.
-    is_level = _draw_rows(density ** (1.5 * choices[1]) * (density > 0), noise[::-1])
+    is_level = _draw_rows(jnp.where(density > 0, density ** (1.5 * choices[1]), 0), noise[::-1])
     return density >= jnp.where(is_level, density, 0).max(axis=0) * (0.3 + 0.7 * choices[2])
 
 
@@ -129,7 +129,7 @@ def _search(
         number, best = search.number, search.best
         choices, noise = jnp.split(_uniforms(stream, 4 + n_rows, number), [4])
         is_inside = _draw_regions(spread, strength, noise, choices)
-        orders = jnp.roll(search.orders, number, axis=1) * jnp.where(choices[3] < 0.5, 1, -1)
+        orders = jnp.roll(search.orders, number, axis=1) * jnp.sign(choices[3] - 0.5)
         changed = jnp.where(is_inside, jnp.where(lane % 3 == 0, orders, -best.m), best.m)
         changed = jnp.where(lane == 0, search.merged, changed)
         # Round 1 also cools in the fields, and starts with all spins up and all down.
@@ -137,7 +137,8 @@ def _search(
         start = jnp.where(number > 1, changed, jnp.where(number == 1, whole, (noise - 0.5) / 20))
         anneals = jnp.where(number == 0, lane % 4 > 0, (number == 1) & (lane == 1))
         first = jnp.where(anneals, hottest, 1)
-        states = model.relax(start, 1, 1, (number > 0).astype(jnp.float32), first)
+        in_fields = (number > 0).astype(jnp.float32)
+        states = model.relax(start, 1, 1, in_fields, first)
         values = model.terms(states).sum(axis=0)
 
         top = jnp.argmax(values)
@@ -146,7 +147,7 @@ def _search(
             lambda a, b: jnp.where(number > 1, a, b), (best, search.value), (leader, values[top])
         )
         change, gains = states.m - base.m, values > base_value + _LEAST_GAIN
-        barrier = (change * (states.coupled - base.coupled)).sum(axis=0) / 8 * (number > 0)
+        barrier = (change * (states.coupled - base.coupled)).sum(axis=0) / 8 * in_fields
         found = _Pairs(base.m + 0 * change, states.m, jnp.abs(values - base_value), barrier)
         pairs = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), search.pairs, found)
         gained = jnp.where(gains, change, 0)

@@ -7,7 +7,6 @@ import pytest
 import jaxloop as jl
 from jaxloop.engine.padding import in_size_class
 from jaxloop.graphs.graph import GraphStack
-from jaxloop.methods.auto import rules
 from jaxloop.request import checked_request
 from jaxloop.sampling.kernels import real_kernel
 from jaxloop.sampling.padded_layout import lay_out_padded, padded_sizes
@@ -79,12 +78,6 @@ def test_padded_layouts_give_the_local_fields(graph):
     kernel = real_kernel(layout, jax.numpy.zeros(n_spins), jax.numpy.asarray(K))
     fields = kernel.neighbour_fields(jax.numpy.asarray(spins[layout.spin], kernel.spin_type))
     close(fields[layout.row], ((matrix + matrix.T) @ spins)[:-1], 1e-5)
-
-
-@pytest.fixture
-def always_samples(monkeypatch):
-    monkeypatch.setattr(rules, "needs_sampling", lambda graph: True)
-    monkeypatch.setattr(rules, "_exact_fits", lambda graph: False)
 
 
 def assert_within_errors(model, betas):

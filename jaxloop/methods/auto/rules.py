@@ -88,13 +88,19 @@ def gains_by_parts(request: Request) -> bool:
     return bool(wide) and is_smaller and sum(sizes) * np.size(request.beta) <= whole
 
 
+def _may_use_float64(request: Request, goal: Goal) -> bool:
+    """Tell whether a request in float32 can be solved again in float64: not under jit or grad."""
+    is_plain = not (is_traced((request.J, request.h, request.beta)) or is_tracing())
+    return goal.use == "solve" and request.h.dtype == np.float32 and is_plain
+
+
 def _exact_routes(
     request: Request, goal: Goal, method: Any, kernel: Kernel | None = None
 ) -> list[Route]:
     """Give the route of an exact method, whose errors of rounding must meet the goal's target.
 
-    In float32 their simple bound may fail on many or strong couplings. A second route then measures
-    how far the errors can really add up.
+    In float32 their simple bound may fail on many or strong couplings. A second route then works in
+    float64, or else measures how far the errors can really add up.
     """
     graph, kernel = request.graph, kernel or method
     degree = degrees(graph).max() if isinstance(graph, Graph) and method == Exact() else 0
@@ -104,8 +110,11 @@ def _exact_routes(
     weight = (
         np.abs(J).sum(axis=-1, dtype=float).max() * beta.max() if is_known else 4 * graph.n_edges
     )
+    route = Route(method, kernel, check)
+    if _may_use_float64(request, goal):
+        return [route, route._replace(in_float64=True)]
     may_fail = request.h.dtype == np.float32 and weight * _ROUNDING_MARGIN > goal.target
-    return [Route(method, x, check) for x in [kernel, *[Probed(kernel)] * bool(may_fail)]]
+    return [route, route._replace(kernel=Probed(kernel))] if may_fail else [route]
 
 
 def _sampling_within(request: Request, goal: Goal, work: float) -> MonteCarlo | None:
@@ -169,8 +178,7 @@ def _contraction(request: Request, goal: Goal) -> list[Route]:
         bond_dims = bond_dims[:2]
     kernels = (BoundaryContraction(x, 3 * x // 4, tol=None) for x in bond_dims)
     routes = [Route(BoundaryMPS(bond_dim=x.bond_dim), x, OwnErrors(target)) for x in kernels]
-    is_plain = goal.use == "solve" and not (is_traced(request[1:4]) or is_tracing())
-    if request.h.dtype == np.float64 or not is_plain or len(routes) == 1:
+    if not _may_use_float64(request, goal) or len(routes) == 1:
         return routes
     # On a cold lattice, float32 loses the states that matter before the truncation does.
     return [routes[0], *(route._replace(in_float64=True) for route in routes)]

@@ -23,14 +23,20 @@ from tests.support import (
     tolerate_flags,
 )
 
-ERRORS = ("log_z_error", "energy_error", "magnetization_error", "correlation_error")
+ERRORS = (
+    "log_z_error",
+    "energy_error",
+    "entropy_error",
+    "magnetization_error",
+    "correlation_error",
+)
 ROUTES = [
     (jl.graphs.chain(5000), ["tree"]),
     (jl.graphs.square(12), ["exact"]),
     (jl.graphs.square((10, 500)), ["exact"]),
     (jl.graphs.complete(24), ["exact"]),
     (jl.graphs.square(20), ["mps", "exact"]),
-    (jl.graphs.square(32), ["mps", "mc"]),
+    (jl.graphs.square(32), ["mps", "mps", "mps", "mc"]),
     (jl.graphs.complete(25), ["mc", "exact"]),
     (jl.graphs.complete(60), ["mc"]),
     (jl.graphs.square(64, periodic=True), ["mc"]),

@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxloop as jl
 from jaxloop.methods.mps.grid import lay_out_grid, on_lattice, upright_places
 from jaxloop.methods.mps.mirror import mirror_violation
+from jaxloop.numerics.threads import with_one_blas_thread
 from tests.support import close, enumerate_model, random_model, slow, tolerate_flags
 
 WIDE = jl.graphs.square(10)
@@ -94,3 +96,48 @@ def test_a_noisy_specific_heat_is_right_or_flagged(float32):
     ours, exact = (jl.specific_heat(models, [1.0, 1.75, 2.0, 2.5], x) for x in ("mps", "exact"))
     assert np.isfinite(ours[:, 0]).all()
     assert not (abs(ours - exact) > 0.05 * exact + 0.2).any()
+
+
+def domain_wall(shape, axis):
+    """A ferromagnet whose rim is clamped up on one half, and down on the other."""
+    places = np.indices(shape).reshape(2, -1)
+    is_rim = (places % (np.array(shape)[:, None] - 1) == 0).any(axis=0)
+    side = np.where(places[axis] < shape[axis] // 2, 1, -1)
+    return jl.Ising(jl.graphs.square(shape), 1.0, clamped=is_rim * side)
+
+
+@slow
+@pytest.mark.parametrize("method", ["auto", "mps"])
+def test_a_domain_wall_is_contracted_in_either_direction(method):
+    across, along = (jl.solve(domain_wall((24, 24), axis), 1.0, method) for axis in (0, 1))
+    assert across.method.name == along.method.name == "mps"
+    close(across.log_z, along.log_z, 1e-7)
+    close(across.magnetization.reshape(24, 24), along.magnetization.reshape(24, 24).T, 1e-3)
+
+
+@slow
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_domain_wall_on_a_rectangle(axis):
+    model = domain_wall((18, 16), axis)
+    close(jl.log_z(model, 1.0, "mps"), jl.log_z(model, 1.0, "exact"), 1e-6)
+
+
+@slow
+def test_a_cold_glass_is_contracted_in_either_precision(bits):
+    graph, rng = jl.graphs.square(64), np.random.default_rng(0)
+    model = jl.Ising(graph, rng.normal(size=graph.n_edges), rng.normal(size=graph.n_spins))
+    solution = jl.solve(model, 1 / 0.3)
+    assert solution.method.name == "mps"
+    assert abs(solution.log_z - 21976.23) < solution.log_z_error + 0.01 < 0.5
+
+
+def test_blas_has_one_thread_during_a_contraction_and_its_own_afterwards():
+    def counts(_):
+        return {
+            x["num_threads"] for x in threadpoolctl.threadpool_info() if x["user_api"] == "blas"
+        }
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = counts(None)
+        assert with_one_blas_thread(counts)(None) <= {1}
+        assert counts(None) == before
