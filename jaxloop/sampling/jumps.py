@@ -13,7 +13,7 @@ from jaxloop.numerics.arrays import materialize, take
 from jaxloop.numerics.hashing import scramble
 from jaxloop.numerics.ising import log_2cosh
 from jaxloop.sampling.kernels.base import Spins
-from jaxloop.sampling.kernels.real import matmul
+from jaxloop.sampling.kernels.real import column_sums, matmul
 from jaxloop.sampling.ladder import sum_before
 from jaxloop.sampling.moves import LARGEST_GAIN, JumpRecord, Lanes, Round
 from jaxloop.sampling.noise import Stream, site_time_hash, uniform_integers
@@ -27,11 +27,14 @@ _LEAST_CHANGE = 0.08
 # A jump costs as much as several sweeps, and tempering alone soon turns small groups. So a pair is
 # tried at the rate (its acceptance on its best rung) times (the spins it moves / this size)^3.
 _USEFUL_SIZE, _LOWEST_RATE, _MOST_BENEFIT = 15.0, 1 / 128, 10.0
+_FIRST_BENEFIT = 0.25  # of as many attempts, so that a few failures do not yet rule out a pair
 
 
 def no_jumps_yet(n_rungs: int) -> JumpRecord:
     """Give the record of a new run, in which every pair counts as promising."""
-    return JumpRecord(jnp.ones((N_PAIRS, n_rungs), jnp.float32), jnp.ones(N_PAIRS, jnp.float32))
+    return JumpRecord(
+        *(jnp.full(x, _FIRST_BENEFIT, jnp.float32) for x in ((N_PAIRS, n_rungs), N_PAIRS))
+    )
 
 
 def start_in_phases(phases: Phases, spins: Spins, n_chains: int) -> Spins:
@@ -98,9 +101,9 @@ class Jump(NamedTuple):
         is_kept = uniform_integers(bits).astype(jnp.float32) <= keeps * 2.0**31
         new = materialize(jnp.where(is_kept, old, -old).astype(jnp.int8)).astype(jnp.float32)
         forth, back = first * old - second * new + offset, second * old - first * new - offset
-        log_ratio = materialize(jnp.where(goes_back, back, forth)).reshape(state.spins.shape)
+        log_ratio = jnp.where(goes_back, back, forth).reshape(state.spins.shape)
         spins = (new * jnp.where(goes_back, sign, 1)).astype(state.spins.dtype)
-        return materialize(spins.reshape(state.spins.shape)), log_ratio.sum(axis=0)
+        return materialize(spins.reshape(state.spins.shape)), column_sums(log_ratio)
 
     def _jump(self, lanes: Lanes, stream: Stream, pair: Array, state: Round) -> Round:
         """Propose a jump in each lane, and accept or reject it."""
@@ -118,7 +121,7 @@ class Jump(NamedTuple):
         is_resolved = scale * jnp.maximum(abs(old.bonds), abs(new.bonds)) <= LARGEST_GAIN
         accepts = is_resolved & ((1 + odds) * jnp.exp(gain) > 1)  # 1 / (1 + odds) is uniform
         weights = jax.tree.map(lambda a, b: jnp.where(accepts, a, b), new, old)
-        n_moved = ((1 - sign) / 2 + jnp.abs(jnp.tanh(second) - jnp.tanh(first)) / 2).sum(axis=0)
+        n_moved = column_sums((1 - sign + jnp.abs(jnp.tanh(second) - jnp.tanh(first))) / 2)
         accepted = accepts.reshape(goes_back.shape).astype(jnp.float32).mean(axis=1)
         benefit = jnp.minimum(accepted * (n_moved / _USEFUL_SIZE) ** 3, _MOST_BENEFIT)
         is_chosen = (np.arange(N_PAIRS, dtype=np.int32) == pair).astype(jnp.float32)

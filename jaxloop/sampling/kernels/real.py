@@ -19,6 +19,11 @@ _LARGEST_EXPONENT = 40.0  # only a state far from equilibrium exceeds it
 matmul = functools.partial(jnp.matmul, precision="highest")
 
 
+def column_sums(values: Float[Array, "n L"]) -> Float[Array, " L"]:
+    """Sum over the rows by a matrix product. XLA's own sum would wait for a CPU's other threads."""
+    return matmul(jnp.ones(len(values), values.dtype), materialize(values))
+
+
 def split_fields(layout: Layout, B: Float[Array, " N"], K: Array) -> tuple[Array, Array]:
     """Split each field B into the part that its spin's couplings can outweigh, and the excess.
 

@@ -14,7 +14,7 @@ from jaxloop.sampling.kernels.base import (
     all_steps,
     stepwise_sweeper,
 )
-from jaxloop.sampling.kernels.real import RealKernel, for_log2_odds, heat_bath
+from jaxloop.sampling.kernels.real import RealKernel, column_sums, for_log2_odds, heat_bath
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, rough_exponential_noise
 
@@ -72,7 +72,8 @@ class SparseKernel(RealKernel):
             k[:, None] * (take(spins, i) * take(spins, j)).astype(jnp.float32)
             for k, i, j in zip(K, first, second, strict=True)
         ]
-        return materialize(functools.reduce(jnp.add, terms)).sum(axis=0)
+        partial = functools.reduce(jnp.add, terms)
+        return column_sums(partial) if self.layout.listed else materialize(partial).sum(axis=0)
 
 
 class AnnealingKernel(SparseKernel):
