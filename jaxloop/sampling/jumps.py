@@ -75,7 +75,11 @@ class Jump(NamedTuple):
         return lax.cond(pair < self.phases.n_pairs, jump, lambda x: x, state)
 
     def _on_rungs(self, lanes: Lanes, pair: Array) -> tuple[Float[Array, "P R"], ...]:
-        """Give -1 for the spins that a pair's jump turns, and both phases' fields after that."""
+        """Give a pair's tables for each spin and rung.
+
+        They are -1 where a jump turns the spin, both phases' fields after that, and the difference
+        of their magnetizations.
+        """
         fields, scales = take(self.phases.fields, pair), self.phases.scales
         place = jnp.clip(1 - jnp.log(lanes.ladder.scale) / jnp.log(scales[0]), 0, 1)
         distance = np.arange(len(scales), dtype="f")[:, None] - place * (len(scales) - 1)
@@ -85,10 +89,10 @@ class Jump(NamedTuple):
         sign = jnp.where(turns, -1, 1).astype(jnp.float32)
         changes = jnp.abs(sign * jnp.tanh(first) - jnp.tanh(second)) > _LEAST_CHANGE
         tables = (sign, jnp.where(changes, sign * first, 0), jnp.where(changes, second, 0))
-        return tuple(map(materialize, tables))
+        return tuple(map(materialize, (*tables, jnp.tanh(second) - jnp.tanh(first))))
 
     def _propose(
-        self, lanes: Lanes, stream: Stream, state: Round, tables: tuple, goes_back: Array
+        self, lanes: Lanes, stream: Stream, state: Round, tables: list, goes_back: Array
     ) -> tuple[Spins, Float[Array, " L"]]:
         """Give each lane's proposal, and the log of its reverse's probability over its own."""
         sign, first, second = (x[..., None] for x in tables)
@@ -113,7 +117,7 @@ class Jump(NamedTuple):
         # Each lane draws its own direction, or the chains would not be independent.
         direction, odds = materialize(for_lanes.decisions(2, state.time))
         goes_back = (direction > 1).reshape(-1, lanes.n_chains)
-        sign, first, second = tables = self._on_rungs(lanes, pair)
+        *tables, difference = self._on_rungs(lanes, pair)
         spins, gain = self._propose(lanes, for_spins, state, tables, goes_back)
         new = kernel.weights(spins)
         gain += scale * (new.bonds - old.bonds + new.fields - old.fields)
@@ -121,9 +125,13 @@ class Jump(NamedTuple):
         is_resolved = scale * jnp.maximum(abs(old.bonds), abs(new.bonds)) <= LARGEST_GAIN
         accepts = is_resolved & ((1 + odds) * jnp.exp(gain) > 1)  # 1 / (1 + odds) is uniform
         weights = jax.tree.map(lambda a, b: jnp.where(accepts, a, b), new, old)
-        n_moved = column_sums((1 - sign + jnp.abs(jnp.tanh(second) - jnp.tanh(first))) / 2)
-        accepted = accepts.reshape(goes_back.shape).astype(jnp.float32).mean(axis=1)
-        benefit = jnp.minimum(accepted * (n_moved / _USEFUL_SIZE) ** 3, _MOST_BENEFIT)
+        # Where the real spins are not ordered as mean field has them, a jump moves little.
+        change = (spins.astype(jnp.float32) - state.spins.astype(jnp.float32)).reshape(
+            len(spins), *goes_back.shape
+        )
+        n_moved = jnp.abs(column_sums((change * difference[..., None]).reshape(spins.shape))) / 4
+        benefit = jnp.where(accepts, (n_moved / _USEFUL_SIZE) ** 3, 0).reshape(goes_back.shape)
+        benefit = jnp.minimum(benefit.mean(axis=1), _MOST_BENEFIT)
         is_chosen = (np.arange(N_PAIRS, dtype=np.int32) == pair).astype(jnp.float32)
         record = JumpRecord(is_chosen[:, None] * benefit, is_chosen)
         spins = kernel.select(accepts, spins, state.spins)

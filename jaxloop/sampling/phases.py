@@ -29,6 +29,7 @@ _MOST_DIFFUSION_STEPS = 24
 _FEWEST_SPINS, _LOWEST_BARRIER = 3.0, 3.0
 _SAME_PAIR = 0.9  # the squared cosine from which two pairs count as differing in the same way
 _LARGEST_DIFFERENCE = 12.0  # in ln Z, between two phases that are worth a jump
+_NEGLIGIBLE_FIELD = 0.5  # summed over all spins
 
 
 class Phases(NamedTuple):
@@ -184,8 +185,11 @@ def find_phases(
     strongest = spread(jnp.ones((len(model.field), 1), jnp.float32)).max()
     hottest = jnp.minimum(1 / strongest, 0.5)  # no order is stable above this temperature
     best, pairs = _search(model, spread, stream, hottest)
+    # Without fields, turning most spins is the same as turning the others.
+    is_symmetric = (jnp.abs(model.field) + jnp.abs(model.excess)).sum() < _NEGLIGIBLE_FIELD
+    is_opposed = is_symmetric & ((pairs.first * pairs.second).sum(axis=0) < 0)
+    members = jnp.stack([pairs.first, jnp.where(is_opposed, -pairs.second, pairs.second)], axis=-1)
     # A disordered phase is no local maximum at the largest beta, so it is sought from near m = 0.
-    members = jnp.stack([pairs.first, pairs.second], axis=-1)
     members = members.at[:, -1].set(jnp.stack([best, best / 20], axis=-1))
     scales = hottest ** jnp.linspace(1, 0, N_SCALES, dtype=jnp.float32)
     scale = jnp.tile(scales, 2 * N_PAIRS)
