@@ -4,7 +4,7 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxloop.methods.auto import rules
+from jaxloop.methods.auto import costs, rules
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
@@ -89,5 +89,12 @@ def compilations():
 @pytest.fixture
 def always_samples(monkeypatch):
     """The default samples graphs that are small enough for an exact answer."""
-    monkeypatch.setattr(rules, "needs_sampling", lambda graph: True)
-    monkeypatch.setattr(rules, "_exact_fits", lambda graph: False)
+    monkeypatch.setattr(costs, "needs_sampling", lambda graph: True)
+    monkeypatch.setattr(rules, "exact_fits", lambda graph: False)
+
+
+@pytest.fixture
+def contracts_first(monkeypatch):
+    """A lattice that enumeration can check takes the routes of a wide one."""
+    monkeypatch.setattr(costs, "_INSTANT_COST", 0)
+    monkeypatch.setattr(costs, "_NARROW", 0)

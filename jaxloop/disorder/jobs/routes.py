@@ -6,8 +6,8 @@ from jaxloop.disorder.wanted import Wanted
 from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto.by_graph import method_for_graph, route_for_graph
+from jaxloop.methods.auto.costs import needs_sampling
 from jaxloop.methods.auto.default import Auto, choose_route
-from jaxloop.methods.auto.rules import needs_sampling
 from jaxloop.methods.base import Method, as_reported
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.built_in import BuiltIn, Rerouted

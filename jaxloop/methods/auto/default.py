@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxloop.errors import check_target
 from jaxloop.graphs.graph import Graph, GraphStack
-from jaxloop.methods.auto.rules import DEFAULT_TARGET, gains_by_parts, is_forest, needs_sampling
+from jaxloop.methods.auto.costs import gains_by_parts, is_forest, needs_sampling
+from jaxloop.methods.auto.rules import DEFAULT_TARGET
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.checks import RoundingErrors
 from jaxloop.methods.exact.reduced import AroundParts

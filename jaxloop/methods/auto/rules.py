@@ -7,16 +7,17 @@ import numpy as np
 
 from jaxloop.elimination.states import MOST_SPINS
 from jaxloop.graphs.elimination import best_order
-from jaxloop.graphs.graph import Graph, GraphStack, count_loops, degrees
+from jaxloop.graphs.graph import Graph, degrees
 from jaxloop.graphs.layout import open_grid
 from jaxloop.graphs.reduction import reduction_of
 from jaxloop.graphs.wiring import round_up
 from jaxloop.methods.auto import budget
 from jaxloop.methods.auto.by_graph import exact_is_cheap, suits_mps
+from jaxloop.methods.auto.costs import exact_fits, is_forest, is_instantly_summed, is_quickly_summed
 from jaxloop.methods.auto.windows import is_large_lattice, promising_widths
 from jaxloop.methods.checks import OwnErrors, RoundingErrors, UnknownErrors
 from jaxloop.methods.clusters.loop_clusters import LoopClusters
-from jaxloop.methods.exact.elimination import Exact, count_floats
+from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.exact.probed import Probed
 from jaxloop.methods.exact.reduced import ExactParts
 from jaxloop.methods.kernel import Kernel
@@ -29,63 +30,13 @@ from jaxloop.numerics.summation import HUB_DEGREE
 from jaxloop.request import Request, known_values
 
 DEFAULT_TARGET = 5e-3
-# Up to this width or this cost, elimination is about as fast as a contraction.
-_NARROW, _INSTANT_COST = 14, 2**24
-# Elimination steps in for a route that fails, up to this cost and this many floats.
-_FALLBACK_COST, _FALLBACK_FLOATS = 2**32, 2**28
 # Where elimination takes only seconds, a contraction stands in for it up to this error.
 _AS_GOOD_AS_EXACT = {"float64": 1e-5, "float32": 1e-3}
 # The most spins for each first bond dimension. It doubles while the spins times its square allow.
 _CONTRACTIONS = ((2**15, 16), (2**18, 8), (2**21, 4))
 _LARGER_BONDS, _MOST_BOND_ENTRIES = (8, 16, 32, 64), 2**24
-_WORTHWHILE_SHARE = 0.75  # of a model's terms, that its largest sampled part may keep
 _ROUNDING_MARGIN = 3e-7  # a little over the bound on float32's error for each unit of |K|
 _ALL_USES: tuple[Use, ...] = ("solve", "average", "fit")
-
-
-def is_forest(graph: Graph | GraphStack) -> bool:
-    """Tell whether the graph, or each member of a stack, has no cycle."""
-    return not any(map(count_loops, graph.members if isinstance(graph, GraphStack) else [graph]))
-
-
-def needs_sampling(graph: Graph) -> bool:
-    """Tell whether the graph is neither a forest, an open lattice, nor cheap to sum exactly."""
-    is_small = graph.n_spins <= MOST_SPINS
-    return not (
-        is_small or is_forest(graph) or open_grid(graph) is not None or exact_is_cheap(graph)
-    )
-
-
-def _exact_fits(graph: Graph) -> bool:
-    """Tell whether the width is at most 24, and elimination fits the time and the memory."""
-    is_narrow = exact_is_cheap(graph, _FALLBACK_COST, Exact.max_width)
-    return is_narrow and count_floats(best_order(graph, Exact.max_width)) <= _FALLBACK_FLOATS
-
-
-def _is_quickly_summed(graph: Graph) -> bool:
-    """Tell whether no other route would be much faster than elimination."""
-    if open_grid(graph) is None:
-        return not needs_sampling(graph)
-    is_fast = exact_is_cheap(graph, _INSTANT_COST) or exact_is_cheap(graph, math.inf, _NARROW)
-    return is_fast and _exact_fits(graph)
-
-
-def gains_by_parts(request: Request) -> bool:
-    """Tell whether a model that is too wide to sum is better solved part by part.
-
-    A part's terms are not in proportion to beta, so each beta needs a ladder of its own.
-    """
-    graph = request.graph
-    if not isinstance(graph, Graph) or not needs_sampling(graph):
-        return False
-    if (reduction := reduction_of(graph)) is None:
-        return False
-    wide = [part for part in reduction.parts if not _is_quickly_summed(part.graph)]
-    sizes = [x.spins.size + x.edges.size for x in wide if open_grid(x.graph) is None]
-    largest = max((x.graph.n_spins + x.graph.n_edges for x in wide), default=0)
-    whole = graph.n_spins + graph.n_edges
-    is_smaller = not sizes or largest <= _WORTHWHILE_SHARE * whole
-    return bool(wide) and is_smaller and sum(sizes) * np.size(request.beta) <= whole
 
 
 def _may_use_float64(request: Request, goal: Goal) -> bool:
@@ -128,7 +79,7 @@ def _instant_elimination(request: Request, goal: Goal) -> list[Route]:
 
     A fit solves its model hundreds of times, so it affords less than one `solve` does.
     """
-    is_instant = exact_is_cheap(request.single_graph, _INSTANT_COST)
+    is_instant = is_instantly_summed(request.single_graph)
     return _exact_routes(request, goal, Exact()) if is_instant else []
 
 
@@ -144,9 +95,9 @@ def _elimination_by_parts(request: Request, goal: Goal) -> list[Route]:
     graph = request.single_graph
     if graph.n_spins <= MOST_SPINS or (reduction := reduction_of(graph)) is None:
         return []
-    if not all(_is_quickly_summed(part.graph) for part in reduction.parts):
+    if not all(is_quickly_summed(part.graph) for part in reduction.parts):
         return []
-    if exact_is_cheap(graph, _INSTANT_COST):  # whose program similar graphs share
+    if is_instantly_summed(graph):  # whose program similar graphs share
         return []
     return _exact_routes(request, goal, Exact(), ExactParts())
 
@@ -154,12 +105,12 @@ def _elimination_by_parts(request: Request, goal: Goal) -> list[Route]:
 @default_rule(30, is_final=True)
 def _quick_elimination(request: Request, goal: Goal) -> list[Route]:
     """Offer elimination where no other route would be much faster."""
-    return _exact_routes(request, goal, Exact()) if _is_quickly_summed(request.single_graph) else []
+    return _exact_routes(request, goal, Exact()) if is_quickly_summed(request.single_graph) else []
 
 
 @default_rule(40, uses=_ALL_USES)
 def _contraction(request: Request, goal: Goal) -> list[Route]:
-    """Offer the boundary MPS on an open square lattice, checked by a cruder one by columns."""
+    """Offer the boundary MPS on an open square lattice, checked by a cruder one."""
     graph, target = request.single_graph, goal.target
     if goal.use == "fit":
         bond_dim = 8 if target >= DEFAULT_TARGET else 16
@@ -188,7 +139,7 @@ def _contraction(request: Request, goal: Goal) -> list[Route]:
 def _slow_elimination(request: Request, goal: Goal) -> list[Route]:
     """Offer elimination wherever it fits. Off the lattice, sampling first gets as much time."""
     graph = request.single_graph
-    if not _exact_fits(graph):
+    if not exact_fits(graph):
         return []
     work = budget.WORK_PER_TABLE_ENTRY * best_order(graph, Exact.max_width).cost
     sampling = _sampling_within(request, goal, work) if open_grid(graph) is None else None

@@ -1,15 +1,13 @@
 """Boundary matrix-product-state contraction."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxloop.elimination.sweep import SweepPlan, plan_sweep, sweep_footprint, sweep_log_z
 from jaxloop.errors import check_integer, check_number
@@ -18,12 +16,17 @@ from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
 from jaxloop.methods.kernel import CRUDER, Block, Estimate, Kernel, Plan, direct_estimate
-from jaxloop.methods.mps.contraction import Contracted
-from jaxloop.methods.mps.grid import Grid, contract_grid, lay_out_grid, on_lattice, upright_places
+from jaxloop.methods.mps.directions import (
+    Grids,
+    Summed,
+    contract_and_check,
+    contract_block,
+    log_z_gap,
+)
+from jaxloop.methods.mps.grid import Grid, lay_out_grid, on_lattice, upright_places
 from jaxloop.methods.mps.mirror import mirror_violation
 from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
-from jaxloop.numerics.batching import any_under_vmap
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.differences import directional_difference, second_difference
 from jaxloop.request import Request, known_values
@@ -31,12 +34,8 @@ from jaxloop.request import Request, known_values
 _WIDEST_WHOLE_ROW = 16
 # From this |K| up, a state can be negligible for many rows and then dominate.
 _COLD_COUPLING = 1.5
-_SPINS_PER_TOLERANCE = 256  # the errors of ln Z add up over a lattice, like those of a random walk
 # The gap between two contractions is mostly the cruder one's error, but both can err alike.
 _SAFETY = 2
-_GROSS_RESIDUAL = 0.1
-
-Summed = Contracted[Point]
 
 
 @named_method
@@ -101,66 +100,6 @@ class WholeRows(Kernel):
         return estimate._replace(extras={"truncation_error": estimate.residual})
 
 
-class Grids(NamedTuple):
-    """The index tables of one lattice, for a contraction by rows and for one by columns."""
-
-    by_rows: Grid
-    by_columns: Grid
-
-
-def _blank(point: Point) -> Summed:
-    """Give zeros in the shape of a block's contraction."""
-    zeros = jnp.zeros(point[0].shape[1], point[0].dtype)
-    return Contracted(zeros, jax.tree.map(jnp.zeros_like, point), zeros, zeros, zeros)
-
-
-def _if_any(is_needed: Array, point: Point, run: Callable[[], Summed]) -> Summed:
-    """Give run() if any instance of `point` needs it, and else zeros."""
-    return lax.cond(any_under_vmap(is_needed.any()), run, lambda: _blank(point))
-
-
-def _contract_block(
-    tables: Grids,
-    bond_dim: int,
-    point: Point,
-    by_columns: Bool[Array, " W"],
-    kept: Array | None = None,
-) -> Summed:
-    """Contract the lattice for each instance of `point` = (B, K), by rows or `by_columns`.
-
-    The instances are last. Bonds use at most `kept` of their `bond_dim` states, or all if None.
-    """
-    kept = jnp.full(by_columns.shape, bond_dim, jnp.int32) if kept is None else kept
-
-    def along(grid_of: Callable[[Array], Grid]) -> Summed:
-        def contract(by_columns: Array, kept: Array, B: Array, K: Array) -> Contracted[Point]:
-            return contract_grid(grid_of(by_columns), bond_dim, kept, B, K)
-
-        return jax.vmap(contract, in_axes=-1, out_axes=-1)(by_columns, kept, *point)
-
-    if tables.by_rows.spin.shape == tables.by_columns.spin.shape:  # one program serves both
-        return along(lambda flag: _choose(flag, tables.by_columns, tables.by_rows))
-    rows = _if_any(~by_columns, point, lambda: along(lambda _: tables.by_rows))
-    columns = _if_any(by_columns, point, lambda: along(lambda _: tables.by_columns))
-    return _choose(by_columns, columns, rows)
-
-
-def _choose(flags: Array, chosen: Any, other: Any) -> Any:
-    """Take each instance's values from `chosen` where its flag is set, and else from `other`."""
-    return jax.tree.map(lambda a, b: jnp.where(flags, a, b), chosen, other)
-
-
-def _log_z_gap(gap: Array, summed: Summed) -> Array:
-    """Scale a difference in ln Z beyond rounding, so that it compares with one of a moment."""
-    gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(summed.log_z), 0)
-    return gap / math.sqrt(max(1, len(summed.moments[0]) / _SPINS_PER_TOLERANCE))
-
-
-def _has_broken_down(summed: Summed) -> Bool[Array, " W"]:
-    """Tell where a contraction's two ends disagree grossly, as with a domain wall between them."""
-    return ~(jnp.maximum(summed.mismatch, _log_z_gap(summed.spread, summed)) < _GROSS_RESIDUAL)
-
-
 def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Float[Array, " W"]:
     """Compute for each instance how strongly its moments show that a mirror phase is missing.
 
@@ -173,13 +112,13 @@ def _missing_phase(grid: Grid, point: Point, moments: Point, error: Array) -> Fl
     return jax.vmap(of_lane, in_axes=-1)(point, moments, error + 16 * jnp.finfo(error.dtype).eps)
 
 
-def _with_gap_errors(estimate: Estimate, point: Point, rows: Summed, columns: Summed) -> Estimate:
+def _with_gap_errors(estimate: Estimate, point: Point, own: Summed, check: Summed) -> Estimate:
     """Add the `*_error` fields, from rounding and from the gaps between two contractions."""
-    point, own, other = jax.tree.map(jnp.transpose, (point, rows.moments, columns.moments))
-    log_z, floors = rounding_errors(point, own)
-    log_z += _SAFETY * (jnp.abs(rows.log_z - columns.log_z) + rows.spread)
+    point, mine, other = jax.tree.map(jnp.transpose, (point, own.moments, check.moments))
+    log_z, floors = rounding_errors(point, mine)
+    log_z += _SAFETY * (jnp.abs(own.log_z - check.log_z) + own.spread)
     # One gap may vanish by chance, and all of m's do in zero field.
-    gaps = [jnp.abs(a - b) for a, b in zip(own, other, strict=True)]
+    gaps = [jnp.abs(a - b) for a, b in zip(mine, other, strict=True)]
     typical = jnp.maximum(*map(rms, gaps))[:, None]
     m, c = (x + _SAFETY * jnp.maximum(gap, typical) for x, gap in zip(floors, gaps, strict=True))
     estimate = with_error_fields(estimate, point, log_z, (m, c))
@@ -191,7 +130,7 @@ class BoundaryContraction(Kernel):
     """The kernel for long rows, which truncates the boundary's matrix product after each row."""
 
     bond_dim: int
-    check_dim: int  # the bond dimension of a second contraction, by columns; 0 for none
+    check_dim: int  # the bond dimension of a second contraction; 0 for none
     tol: float | None  # of the residual. With None it states errors, for its route's check
 
     name = "mps"
@@ -205,25 +144,25 @@ class BoundaryContraction(Kernel):
         grids = Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
         return Plan(grids, 40 * graph.n_spins * self.bond_dim**2)
 
-    def _tested_estimate(self, grid: Grid, point: Point, rows: Summed, columns: Summed) -> Estimate:
-        """Build the estimate from the contraction by rows, and test it against that by columns.
+    def _tested_estimate(self, grid: Grid, point: Point, own: Summed, check: Summed) -> Estimate:
+        """Build the estimate from one contraction, and test it against the other.
 
         The residual is the largest disagreement, or the sign of a missing phase. Rows and columns
         seldom lose the same state, unless the whole border of the lattice disfavours it.
         """
-        moments = jnp.concatenate(rows.moments) - jnp.concatenate(columns.moments)
-        gap = _log_z_gap(jnp.maximum(rows.spread, jnp.abs(rows.log_z - columns.log_z)), rows)
-        residual = jnp.maximum(jnp.maximum(rows.mismatch, gap), jnp.abs(moments).max(axis=0))
-        missing = _missing_phase(grid, point, rows.moments, residual)
+        moments = jnp.concatenate(own.moments) - jnp.concatenate(check.moments)
+        gap = log_z_gap(jnp.maximum(own.spread, jnp.abs(own.log_z - check.log_z)), own)
+        residual = jnp.maximum(jnp.maximum(own.mismatch, gap), jnp.abs(moments).max(axis=0))
+        missing = _missing_phase(grid, point, own.moments, residual)
         residual = jnp.maximum(residual, missing)
         is_accepted = missing == 0 if self.tol is None else residual <= self.tol
-        estimate = direct_estimate(rows.log_z)._replace(
-            converged=is_accepted & jnp.isfinite(rows.log_z),
+        estimate = direct_estimate(own.log_z)._replace(
+            converged=is_accepted & jnp.isfinite(own.log_z),
             residual=residual,
-            extras={"truncation_error": rows.discarded},
-            moments=rows.moments,
+            extras={"truncation_error": own.discarded},
+            moments=own.moments,
         )
-        return _with_gap_errors(estimate, point, rows, columns) if self.tol is None else estimate
+        return _with_gap_errors(estimate, point, own, check) if self.tol is None else estimate
 
     def curvature(self, tables: Any, point: Point, moments: Point, *directions: Point) -> Point:
         """Compute the derivative of the moments along one or two directions, by finite differences.
@@ -235,54 +174,17 @@ class BoundaryContraction(Kernel):
 
         def moments_at(x: Float[Array, "N+E W"]) -> Float[Array, "N+E W"]:
             moved = (x[:n_spins], x[n_spins:])
-            return jnp.concatenate(_contract_block(grids, self.bond_dim, moved, *choices).moments)
+            return jnp.concatenate(contract_block(grids, self.bond_dim, moved, *choices).moments)
 
         difference = directional_difference if len(directions) == 1 else second_difference
         change = difference(moments_at, *map(jnp.concatenate, (point, *directions)))
         return change[:n_spins], change[n_spins:]
 
-    def _contract_and_check(
-        self, tables: Grids, point: Point
-    ) -> tuple[Summed, Summed, list[Array]]:
-        """Give the contraction that is the answer, the one that checks it, and which go by columns.
-
-        They go by rows and by columns. If one direction breaks down and the other finds at least as
-        much of Z, both take the other. With a `check_dim` of 0, the answer checks itself.
-        """
-        never, check_dim = jnp.zeros(point[0].shape[1], bool), self.check_dim or self.bond_dim
-
-        def run(k: Array, state: tuple[Summed, Summed, Array, Array]) -> tuple:
-            own, check, by_columns, check_by_columns = state
-            own_fails, check_fails = _has_broken_down(own), _has_broken_down(check)
-            lead = _log_z_gap(jnp.abs(own.log_z - check.log_z), own) * jnp.sign(
-                own.log_z - check.log_z
-            )
-            turns_own = (k == 2) & own_fails & ~check_fails & ~(lead > _GROSS_RESIDUAL)
-            turns_check = (k == 2) & check_fails & ~own_fails & ~(lead < -_GROSS_RESIDUAL)
-            sets_own = (k == 0) | turns_own
-            sets_check = (k == 1) & (own_fails | bool(self.check_dim))
-            sets_check |= turns_check & bool(self.check_dim)
-            # A check in the same direction must keep fewer states, or it would agree anyway.
-            kept = jnp.where(k == 1, check_dim, min(check_dim, max(1, 3 * self.bond_dim // 4)))
-            kept = jnp.where(sets_own, self.bond_dim, kept).astype(jnp.int32)
-            new = _if_any(
-                sets_own | sets_check,
-                point,
-                lambda: _contract_block(tables, self.bond_dim, point, (k == 1) | turns_own, kept),
-            )
-            own, check = _choose(sets_own, new, own), _choose(sets_check | (k == 0), new, check)
-            return own, check, by_columns | turns_own, check_by_columns & ~turns_check
-
-        blank = _blank(point)
-        # One loop for all contractions saves most of the time to compile.
-        own, check, *directions = lax.fori_loop(0, 3, run, (blank, blank, never, ~never))
-        return own, check, directions
-
     def estimate(self, tables: Grids, block: Block) -> Estimate:
         """Compute ln Z and the moments of each instance by contraction, and test their accuracy."""
         point = (block.B, block.K)
         fixed = lax.stop_gradient(point)
-        own, check, directions = self._contract_and_check(tables, fixed)
+        own, check, directions = contract_and_check(tables, self.bond_dim, self.check_dim, fixed)
         estimate = self._tested_estimate(tables.by_rows, fixed, own, check)
         assert estimate.moments is not None
         is_cruder = CRUDER in block.wanted

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int8, UInt32
 
 from jaxloop.methods.kernel import Estimate
+from jaxloop.methods.sampling.criteria import hold_to_bound, hold_to_target, totals_error
 from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.ising import log_2cosh
@@ -27,16 +28,8 @@ from jaxloop.sampling.phases import N_STARTS, find_phases
 from jaxloop.sampling.schedules import Schedule, Segment
 from jaxloop.sampling.statistics import Measured, product_of_means
 
-# A run stops at this share of its target, since the estimate of an error has noise too.
-_TARGET_SHARE = 0.75
-# It also aims at these shares of it per spin: in ln Z, and in the energy over the RMS local field.
-_LOG_Z_SHARE, _ENERGY_SHARE = 0.05, 0.2
-_LOG_Z_SHARE_IN_AVERAGES = 0.2
 # With a target, errors allow for an unseen rare state that changes a moment by 2, and persists.
 _RARE_EFFECT_WITH_TARGET = 4
-_FEWEST_SPINS, _LEAST_FIELD = 64, 0.1  # smaller and weaker models count as having these
-# By how much ln Z may be below a bound: in standard errors, relative to the terms, and at least.
-_BOUND_ERRORS, _BOUND_ROUNDING, _BOUND_MARGIN = 5, 1e-5, 0.01
 
 
 class ChainSet:
@@ -155,55 +148,20 @@ class ChainSet:
         run = self.independent_chains(state)
         (estimate, error), is_done = self._estimate(run), jnp.ones(len(self.B), bool)
         if state.phases is not None:
-            estimate = self._hold_to_bound(estimate, state.phases.bound)
+            size = self.requested * (jnp.abs(self.K).sum() + jnp.abs(self.B - self.excess).sum())
+            estimate = hold_to_bound(estimate, state.phases.bound, self.excess_weight(), size)
         if self.design.has_target:
-            estimate, is_done = self._hold_to_target(estimate, error)
+            n_spins, in_average = self.layout.sizes[0], self.design.target_for_totals
+            of_totals = totals_error(estimate, self.K, self.requested, n_spins, in_average)
+            estimate, is_met = hold_to_target(
+                estimate, error, of_totals, self.schedule.target, in_average
+            )
+            is_done = (is_met | self.is_beta_zero).all(axis=1)
         if self.design.n_draws:
             states = by_chain(self._draws().states(state.records["draws"]), self.design.n_chains)
             states = states.transpose(2, 0, 3, 1)
             estimate.extras["samples"] = states.reshape(1, len(self.requested), -1, self.B.shape[1])
         return self._with_infinite_temperature(estimate), is_done
-
-    def _hold_to_bound(self, estimate: Estimate, bound: Float[Array, " T"]) -> Estimate:
-        """Mark the instances as unconverged whose ln Z is clearly below mean field's `bound`."""
-        scale = self.requested * (jnp.abs(self.K).sum() + jnp.abs(self.B - self.excess).sum())
-        slack = _BOUND_ERRORS * estimate.extras["log_z_error"] + _BOUND_ROUNDING * (scale + bound)
-        is_below = estimate.log_z + slack + _BOUND_MARGIN < bound + self.excess_weight()
-        return estimate._replace(converged=estimate.converged & ~is_below)
-
-    def _hold_to_target(
-        self, estimate: Estimate, error: Float[Array, "S T"]
-    ) -> tuple[Estimate, Bool[Array, " S"]]:
-        """Mark the instances whose `error` exceeds the target as unconverged.
-
-        It gives the new estimate, and the flags of the samples that are done: those that are
-        converged and well below the target at each beta, or that more sweeps cannot help.
-        """
-        target = self.schedule.target
-        worst = jnp.maximum(error, self._totals_error(estimate))
-        error = worst if self.design.target_for_totals else error
-        is_met = estimate.converged & (worst <= _TARGET_SHARE * target)
-        # More sweeps would not mend a NaN.
-        is_done = (is_met | self.is_beta_zero | ~jnp.isfinite(estimate.log_z)).all(axis=1)
-        return estimate._replace(converged=estimate.converged & (error <= target)), is_done
-
-    def _totals_error(self, estimate: Estimate) -> Float[Array, "S T"]:
-        """Give the larger of the errors of ln Z and the energy, scaled to compare with the target.
-
-        Near a critical point the moments err together, and so can meet the target long before these
-        do.
-        """
-        n_spins = self.layout.sizes[0].astype(self.B.dtype)
-        local_field = (
-            jnp.sqrt(2 * (self.K**2).sum(axis=1, keepdims=True) / n_spins) * self.requested
-        )
-        share = _LOG_Z_SHARE_IN_AVERAGES if self.design.target_for_totals else _LOG_Z_SHARE
-        per_spin = jnp.maximum(
-            estimate.extras["log_z_error"] / share,
-            estimate.extras["energy_error"]
-            / (_ENERGY_SHARE * jnp.maximum(local_field, _LEAST_FIELD)),
-        )
-        return per_spin / jnp.maximum(n_spins, _FEWEST_SPINS)
 
     def probe(self, spins: Spins, scale: Float[Array, " lanes"]) -> Any:
         """Measure the moments of the states at the requested temperatures once, to be summed.

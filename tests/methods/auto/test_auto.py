@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.methods.auto import budget, rules, windows
+from jaxloop.methods.auto import budget, windows
 from jaxloop.request import checked_request
 from tests.support import (
     DATA,
@@ -140,6 +140,17 @@ def test_a_wide_graph_is_sampled_to_the_target():
 
 
 @slow
+def test_a_uniform_dense_model_near_its_transition_takes_few_sweeps():
+    betas = jnp.array([0.9, 1.1, 3])
+    solution = jl.solve(jl.Ising(jl.graphs.complete(100), 0.01, 0.005), betas)
+    log_z, by_h = jax.vmap(jax.value_and_grad(curie_weiss, 2), (None, 0, None))(100, betas, 0.005)
+    assert solution.converged.all()
+    assert solution.iterations.max() < 20_000
+    assert (abs(solution.log_z - log_z) < 4 * solution.log_z_error).all()
+    close(solution.magnetization.mean(axis=1), by_h / (100 * betas), 0.01)
+
+
+@slow
 def test_the_seed_decides_the_noise():
     first, again, other = (jl.log_z(dense(0.02), 1.5, jl.Auto(seed=k)) for k in (0, 0, 1))
     assert first == again != other
@@ -173,13 +184,6 @@ def test_a_stack_of_wide_graphs_is_sampled_whole():
 GRID = jl.graphs.square(4)
 GLASSES = jl.Ising(GRID, np.sign(random_model(GRID, seed=1, batch=(8,)).J), random_model(GRID).h)
 WARM_AND_COLD = np.array([0.3, 30.0])
-
-
-@pytest.fixture
-def contracts_first(monkeypatch):
-    """A lattice that enumeration can check takes the routes of a wide one."""
-    monkeypatch.setattr(rules, "_INSTANT_COST", 0)
-    monkeypatch.setattr(rules, "_NARROW", 0)
 
 
 @slow

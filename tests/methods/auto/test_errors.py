@@ -1,5 +1,7 @@
 """The errors of float32 and of second derivatives cover the truth."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,14 +86,29 @@ def test_a_second_derivative_that_misses_the_target_is_flagged(float32):
 
 
 @slow
-def test_errors_cover_the_second_derivatives_of_a_contraction(monkeypatch, bits):
-    for name, value in (("_INSTANT_COST", 0), ("_NARROW", 0), ("_CONTRACTIONS", ((2**15, 4),))):
-        monkeypatch.setattr(rules, name, value)
+def test_errors_cover_the_second_derivatives_of_a_contraction(contracts_first, monkeypatch, bits):
+    monkeypatch.setattr(rules, "_CONTRACTIONS", ((2**15, 4),))
     monkeypatch.setattr(rules, "_AS_GOOD_AS_EXACT", {"float32": 1, "float64": 1})
     for _, model in kinds_of_model(jl.graphs.square(8), seed=1):
         for function in (jl.specific_heat, jl.susceptibility):
             value, error, _ = function(model, BETAS[:2], with_error=True)
             assert (abs(value - exact_in_float64(function, model, BETAS[:2])) <= error).all()
+
+
+@slow
+@pytest.mark.parametrize(
+    "method", [jl.LoopClusters(width=6), jl.IndependentLoops(width=4)], ids=repr
+)
+def test_errors_cover_the_second_derivatives_of_a_series(method):
+    betas, n_converged = np.array([0.1, 0.3, 0.6]), 0
+    for _, model in kinds_of_model(jl.graphs.square(5, periodic=True), seed=1):
+        for function in (jl.specific_heat, jl.susceptibility):
+            with warnings.catch_warnings(action="ignore", category=jl.JaxloopWarning):
+                value, error, converged = function(model, betas, method, with_error=True)
+            is_covered = abs(value - function(model, betas, "exact")) <= error
+            assert (is_covered.reshape(len(betas), -1).mean(axis=1) >= 0.95)[converged].all()
+            n_converged += converged.sum()
+    assert n_converged >= 10
 
 
 @slow

@@ -6,7 +6,6 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.graphs.reduction import reduction_of
-from jaxloop.methods.auto import rules
 from jaxloop.methods.built_in import Rerouted
 from jaxloop.methods.exact.reduced import ExactParts
 from jaxloop.methods.route import Route
@@ -101,11 +100,9 @@ def test_a_long_decoration_leaves_the_answer_exact():
 
 
 @slow_in_ci
-def test_errors_reach_the_spins_around_a_sampled_core(monkeypatch):
+def test_errors_reach_the_spins_around_a_sampled_core(always_samples):
     core = jl.graphs.complete(14)
     model = random_model(decorated(core, 60, 20), field=0.5)
-    monkeypatch.setattr(rules, "needs_sampling", lambda graph: True)
-    monkeypatch.setattr(rules, "_exact_fits", lambda graph: False)
     solution, exact = jl.solve(model, 0.6), jl.solve(model, 0.6, "exact")
     assert solution.method.name == "mc"
     assert abs(solution.log_z - exact.log_z) < 4 * solution.log_z_error < 0.1

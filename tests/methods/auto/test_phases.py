@@ -6,6 +6,7 @@ import pytest
 
 import jaxloop as jl
 from experiments.competing_phases import Blocks, Unit, draw_model, errors_off, solve_blocks
+from jaxloop.methods.mps.boundary_mps import BoundaryContraction
 from jaxloop.sampling import jumps
 from jaxloop.sampling.mean_field import mean_field_bound
 from tests.methods.auto.hard_cases import hidden_phase
@@ -32,6 +33,25 @@ def test_mean_field_bounds_ln_z_and_meets_it_in_a_frozen_phase():
     exact = [enumerate_model(jl.Ising(model.graph, *x)).log_z for x in zip(K, B, strict=True)]
     assert (bound < np.array(exact) + 1e-4).all()
     close(bound[-1], exact[-1], 1e-5)
+
+
+@slow
+@pytest.mark.parametrize("kernel", [BoundaryContraction, jl.LoopClusters])
+def test_a_truncated_ln_z_below_the_bound_is_flagged(kernel, monkeypatch):
+    model = jl.Ising(jl.graphs.square(8), 1.0, 2.0)
+    method = jl.BoundaryMPS(bond_dim=4) if kernel is BoundaryContraction else kernel(width=4)
+    assert jl.solve(model, 0.4, method).converged
+    whole = kernel.estimate
+
+    def lossy(*arguments):
+        estimate = whole(*arguments)
+        return estimate._replace(log_z=estimate.log_z - 1)
+
+    monkeypatch.setattr(kernel, "estimate", lossy)
+    jax.clear_caches()
+    with pytest.warns(jl.JaxloopWarning, match="did not converge"):
+        assert jl.solve(model, 0.4, method).physical
+    jax.clear_caches()
 
 
 @pytest.mark.parametrize(
