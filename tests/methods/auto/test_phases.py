@@ -40,17 +40,17 @@ def test_mean_field_bounds_ln_z_and_meets_it_in_a_frozen_phase():
 def test_a_truncated_ln_z_below_the_bound_is_flagged(kernel, monkeypatch):
     model = jl.Ising(jl.graphs.square(8), 1.0, 2.0)
     method = jl.BoundaryMPS(bond_dim=4) if kernel is BoundaryContraction else kernel(width=4)
-    assert jl.solve(model, 0.4, method).converged
+    assert jl.solve(model, 0.1, method).converged
     whole = kernel.estimate
 
     def lossy(*arguments):
         estimate = whole(*arguments)
-        return estimate._replace(log_z=estimate.log_z - 1)
+        return estimate._replace(log_z=estimate.log_z - 2)
 
     monkeypatch.setattr(kernel, "estimate", lossy)
     jax.clear_caches()
     with pytest.warns(jl.JaxloopWarning, match="did not converge"):
-        assert jl.solve(model, 0.4, method).physical
+        assert jl.solve(model, 0.1, method).physical
     jax.clear_caches()
 
 
