@@ -38,9 +38,13 @@ class Auto(BuiltIn):
 
     It takes the cheapest route that can estimate its own errors: exact elimination, a checked
     contraction of an open square lattice, loop clusters on another large lattice, or Monte Carlo.
-    An instance that fails on one goes on to the next. The work is bounded, and a model too large
-    for all of them gets belief propagation, flagged.
-    `Solution.method` says what ran, and the manual's page "Choosing a method" has the thresholds.
+    An instance that fails on one goes on to the next. Leaves and chains are summed out first, and
+    separate components are solved separately, where that pays. A sampled or truncated answer is
+    checked against lower bounds on ln Z, and sampling searches for competing phases. The work is
+    bounded, and a model too large for every route gets belief propagation, flagged.
+
+    `Solution.method` says what ran. The manual's page "Choosing a method" has the thresholds, and
+    says what the checks cannot see.
 
     Args:
         target: The largest RMS error of the magnetizations, and of the edge correlations, that

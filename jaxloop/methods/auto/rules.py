@@ -40,9 +40,13 @@ _ALL_USES: tuple[Use, ...] = ("solve", "average", "fit")
 
 
 def _may_use_float64(request: Request, goal: Goal) -> bool:
-    """Tell whether a request in float32 can be solved again in float64: not under jit or grad."""
+    """Tell whether a request in float32 can be solved again in float64: not under jit or grad.
+
+    The result is rounded to float32 again, so it cannot meet a target below that rounding.
+    """
     is_plain = not (is_traced((request.J, request.h, request.beta)) or is_tracing())
-    return goal.use == "solve" and request.h.dtype == np.float32 and is_plain
+    can_meet = goal.target > np.finfo(np.float32).eps
+    return goal.use == "solve" and request.h.dtype == np.float32 and is_plain and bool(can_meet)
 
 
 def _exact_routes(
