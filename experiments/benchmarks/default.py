@@ -113,15 +113,13 @@ def many_graphs() -> Iterator[Row]:
 
 
 def competing_phases() -> Iterator[Row]:
-    flagged, ratios, times = 0, [], []
+    flagged, ratios = 0, []
     for seed in range(1000, 1200):
         model, beta, truth = draw_model(seed)
-        solution, time = timed_solve(model, beta)
-        times.append(time)
+        solution = jl.solve(model, beta)
         if solution.converged and solution.physical:
             ratios.append(errors_off(solution, truth))
         else:
             flagged += 1
-    title = f"{len(times)} models with competing phases"
+    title = f"{flagged + len(ratios)} models with competing phases"
     yield title, f"{flagged} flagged; the others are at most {max(ratios):.1f} errors off"
-    yield "their time: median and largest", f"{np.median(times):.1f} s, {max(times):.0f} s"

@@ -15,7 +15,7 @@ from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.bits import flip_bit, local_field_table, spin_at
 from jaxloop.numerics.ising import log_add
-from jaxloop.numerics.summation import Hubs, two_sum
+from jaxloop.numerics.summation import Hubs, sum_accurately, two_sum
 
 # With more table entries than this, a gradient recomputes tables in place of storing them.
 _STORED_ENTRIES = 2**23
@@ -117,7 +117,7 @@ def sweep_log_z(
     table = jnp.zeros((2,) * is_careful + (2**width, lanes), B.dtype)
     if n_spins * 2**width <= _STORED_ENTRIES:
         table, shifts = lax.scan(eliminate, table, steps)
-        return table.reshape(-1, lanes)[0] + shifts.sum(axis=0)
+        return table.reshape(-1, lanes)[0] + sum_accurately(shifts)
 
     length = math.isqrt(n_spins)
     padding = ceil_div(n_spins, length) * length - n_spins
@@ -133,4 +133,5 @@ def sweep_log_z(
 
     table, shifts = lax.scan(stage, table, jax.tree.map(in_stages, steps))
     # Each padding step has summed out a free spin, which added ln 2.
-    return table.reshape(-1, lanes)[0] + shifts.sum(axis=(0, 1)) - padding * math.log(2)
+    shift = sum_accurately(shifts.reshape(-1, lanes))
+    return table.reshape(-1, lanes)[0] + shift - padding * math.log(2)

@@ -1,4 +1,4 @@
-"""Sums of very many float32 terms on one spin, which would otherwise all round the same way."""
+"""Sums of very many float32 terms, which would otherwise all round the same way."""
 
 import dataclasses
 from typing import Any
@@ -39,6 +39,22 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (rounded - from_b)) + (b - from_b)
 
 
+def _exact_unit(size: Array) -> Array:
+    """Give a power of two whose multiples add up exactly in float32, if their sizes sum to this."""
+    power = lax.bitcast_convert_type(jnp.maximum(size, 1e-25), jnp.int32) & 0x7F800000
+    return lax.bitcast_convert_type(power, jnp.float32) * 2.0**-21
+
+
+def sum_accurately(values: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """Sum over the first axis. In float32, only what `_exact_unit` leaves over is rounded."""
+    if jnp.finfo(values.dtype).bits == 64:
+        return values.sum(axis=0)
+    fixed = lax.stop_gradient(values)
+    unit = _exact_unit(jnp.abs(fixed).sum(axis=0))
+    coarse = jnp.round(fixed / unit) * unit
+    return coarse.sum(axis=0) + (values - coarse).sum(axis=0)
+
+
 @jax.custom_jvp
 def add_accurately(
     array: Float[Array, "n ..."], index: Table, rows: Float[Array, "k ..."]
@@ -52,9 +68,7 @@ def add_accurately(
         return put(array, index, rows, "add")
     zeros, sums = jnp.zeros_like(array), []
     for _ in range(2):
-        size = jnp.maximum(put(zeros, index, jnp.abs(rows), "add"), 1e-25)
-        power = lax.bitcast_convert_type(size, jnp.int32) & 0x7F800000
-        unit = take(lax.bitcast_convert_type(power, jnp.float32), index) * 2.0**-21
+        unit = take(_exact_unit(put(zeros, index, jnp.abs(rows), "add")), index)
         coarse = jnp.round(rows / unit) * unit
         sums.append(put(zeros, index, coarse, "add"))
         rows -= coarse

@@ -104,14 +104,17 @@ def _distinct_pairs(pairs: _Pairs) -> _Pairs:
     products = matmul(change.T, change)
     squares = jnp.diagonal(products)
     is_same = products**2 >= _SAME_PAIR * squares * squares[:, None]
-    scores = jnp.stack([-pairs.difference, pairs.barrier - pairs.difference])
+    # The barriers of separate parts add up, so the highest ones turn many parts at once. Only the
+    # ratio favours a part on its own, which may tie at a higher temperature.
+    ratio = pairs.barrier / (pairs.difference + _LARGEST_DIFFERENCE)
+    scores = jnp.stack([-pairs.difference, ratio, pairs.barrier - pairs.difference])
 
     def choose(is_open: Array, kind: Array) -> tuple[Array, tuple[Array, Array]]:
         k = jnp.argmax(jnp.where(is_open, take(scores, kind), -jnp.inf))
         return is_open & ~is_same[k], (k, is_open[k])
 
     is_open = (squares > 4 * _FEWEST_SPINS) & (pairs.barrier > _LOWEST_BARRIER)
-    chosen, is_found = lax.scan(choose, is_open, jnp.arange(N_PAIRS, dtype=jnp.int32) % 2)[1]
+    chosen, is_found = lax.scan(choose, is_open, jnp.arange(N_PAIRS, dtype=jnp.int32) % 3)[1]
     return jax.tree.map(lambda x: jnp.where(is_found, x[..., chosen], 0), pairs)
 
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.methods.mps.projection import leading_subspace
+from jaxloop.numerics.summation import sum_accurately
 
 State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
 Terms = TypeVar("Terms")
@@ -149,7 +150,7 @@ def contract(lattice: GridTerms, chi: int, kept: Array | int) -> Contracted[Grid
     windows = jax.vmap(jax.value_and_grad(_window, argnums=2))
     values, (m, across, down) = windows(states[0], states[1, ::-1], (field, left, lattice.down))
     estimates = values + log_norms[0] + log_norms[1, ::-1]
-    log_z = estimates[len(values) // 2] + sum(jnp.abs(x).sum() for x in lattice)
+    log_z = estimates[len(values) // 2] + sum(sum_accurately(jnp.abs(x).ravel()) for x in lattice)
     twice = jnp.concatenate([m, across[..., 1:]], axis=-1)
     mismatch = jnp.abs(twice[1:, 0] - twice[:-1, 1]).max(initial=0)
     m, across = (jnp.concatenate([x[:, 0], x[-1:, 1]]) for x in (m, across))

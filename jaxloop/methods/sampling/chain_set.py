@@ -7,7 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int8, UInt32
 
 from jaxloop.methods.kernel import Estimate
-from jaxloop.methods.sampling.criteria import hold_to_bound, hold_to_target, totals_error
+from jaxloop.methods.sampling.criteria import (
+    hold_to_bound,
+    hold_to_hotter,
+    hold_to_target,
+    totals_error,
+)
 from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
 from jaxloop.numerics.ising import log_2cosh
@@ -150,6 +155,8 @@ class ChainSet:
         if state.phases is not None:
             size = self.requested * (jnp.abs(self.K).sum() + jnp.abs(self.B - self.excess).sum())
             estimate = hold_to_bound(estimate, state.phases.bound, self.excess_weight(), size)
+        if self.design.has_target and state.phases is not None:
+            estimate = hold_to_hotter(estimate, self.requested)
         if self.design.has_target:
             n_spins, in_average = self.layout.sizes[0], self.design.target_for_totals
             of_totals = totals_error(estimate, self.K, self.requested, n_spins, in_average)

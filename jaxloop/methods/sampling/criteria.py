@@ -32,6 +32,16 @@ def hold_to_bound(
     return estimate._replace(converged=estimate.converged & ~is_below)
 
 
+def hold_to_hotter(estimate: Estimate, scales: Float[Array, " T"]) -> Estimate:
+    """Flag the instances that are colder than one whose chains are not in equilibrium.
+
+    Their states and their ln Z come down the same ladder, so they may agree and still be wrong.
+    """
+    is_hotter = scales[:, None] >= scales
+    fails = (~estimate.converged[:, None, :] & is_hotter).any(axis=-1)
+    return estimate._replace(converged=~fails)
+
+
 def totals_error(
     estimate: Estimate,
     K: Float[Array, "S E"],

@@ -34,6 +34,15 @@ def test_clamped_neighbours_add_up_accurately(float32):
     close(solution.magnetization[0], np.tanh(h[0] + 50_000 * J), 1e-3)
 
 
+@pytest.mark.parametrize(
+    "shape", [(520, 2), pytest.param((40, 14), marks=slow), pytest.param((200, 18), marks=slow)]
+)
+def test_many_equal_terms_of_ln_z_add_up_accurately(shape, float32):
+    model, betas = jl.Ising(jl.graphs.square(shape), 1.0, 0.25), np.float32([0.3, 4])
+    solution, truth = jl.solve(model, betas), exact_in_float64(jl.log_z, model, betas)
+    assert (abs(np.asarray(solution.log_z, float) - truth) < solution.log_z_error / 4).all()
+
+
 def assert_covered(solution, truth):
     for name in VALUES:
         gap = abs(np.asarray(getattr(solution, name), float) - getattr(truth, name))

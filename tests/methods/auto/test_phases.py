@@ -6,7 +6,9 @@ import pytest
 
 import jaxloop as jl
 from experiments.competing_phases import Blocks, Unit, draw_model, errors_off, solve_blocks
+from jaxloop.methods.kernel import direct_estimate
 from jaxloop.methods.mps.boundary_mps import BoundaryContraction
+from jaxloop.methods.sampling.criteria import hold_to_hotter
 from jaxloop.sampling import jumps
 from jaxloop.sampling.mean_field import mean_field_bound
 from tests.methods.auto.hard_cases import hidden_phase
@@ -89,6 +91,33 @@ def test_jumps_weigh_phases_of_different_entropy():
     solution = jl.solve(model, 2.0)
     assert solution.converged
     assert errors_off(solution, truth) < 4
+
+
+def core_beside_small_magnets(beta):
+    """The core points down only from about beta = 2 to 3. The magnets are not coupled to it."""
+    leaves = [(1.2, -1.2)] * 4 + [(0.35, 0.35)] * 6
+    bonds = tuple((0, 1 + k, J) for k, (J, _) in enumerate(leaves))
+    blocks = Blocks()
+    blocks.add(Unit((2.88, *(h for _, h in leaves)), bonds), 26, 0.8)
+    clique = tuple((i, j, 1.0) for i in range(5) for j in range(i))
+    blocks.add(Unit((0.2,) * 5, clique), 20)
+    return solve_blocks(blocks, beta)
+
+
+@slow
+def test_a_phase_that_is_stable_only_between_two_temperatures():
+    model, truth = core_beside_small_magnets(3.0)
+    assert truth.magnetization[0] < -0.9
+    solution = jl.solve(model, [3.0, 8.0])
+    assert solution.converged.all()
+    assert errors_off(jax.tree.map(lambda x: x[0], solution), truth) < 5
+
+
+def test_chains_out_of_equilibrium_flag_all_colder_instances():
+    estimate = direct_estimate(np.zeros((2, 4)))
+    estimate = estimate._replace(converged=np.array([[1, 1, 0, 1], [1, 1, 1, 1]], bool))
+    held = hold_to_hotter(estimate, np.array([1.0, 0.2, 0.5, 0.7]))
+    assert held.converged.tolist() == [[False, True, False, False], [True] * 4]
 
 
 @slow
