@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxloop.engine.problem import Couplings, Fields, Problem
 from jaxloop.methods.kernel import TreeInputs
-from jaxloop.numerics.summation import add_accurately
+from jaxloop.numerics.summation import add_accurately, sum_accurately
 
 
 def _at_ends(problem: Problem, values: Float[Array, "*batch N"]) -> tuple[Array, Array]:
@@ -52,10 +52,10 @@ def absorb_clamps(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Co
     if problem.tables.edge_mask is not None:
         K = jnp.where(spread(problem.tables.edge_mask), K, 0)
     free, value = map(spread, pins)
-    constant = (B * value).sum(-1) - math.log(2) * (~free).sum(-1).astype(B.dtype)
+    constant = sum_accurately(B * value, -1) - math.log(2) * (~free).sum(-1).astype(B.dtype)
     if problem.clamped is not None:
         first, second = map(spread, _at_ends(problem, pins[1]))
-        constant += (K * first * second).sum(-1)
+        constant += sum_accurately(K * first * second, -1)
         edges = problem.tables.edges
         add = jnp.vectorize(add_accurately, signature="(n),(e),(e)->(n)")
         for side, other in enumerate((second, first)):

@@ -16,6 +16,7 @@ from jaxloop.engine.problem import Problem
 from jaxloop.engine.programs import StoredProgram
 from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.numerics.curvature import with_gradient
+from jaxloop.numerics.summation import sum_accurately
 from jaxloop.solution import SOLUTION_FIELDS, Solution
 
 
@@ -99,7 +100,7 @@ def solve_at(problem: Problem, B: Array, K: Array) -> tuple[Solution, Flags, dic
         extras |= lax.stop_gradient(_model_errors(problem, extras, pull_back, value))
     beta, spread = problem.beta, problem.per_instance
     value += constant
-    energy = -(spread(problem.h) * m).sum(-1) - (spread(problem.J) * c).sum(-1)
+    energy = -sum_accurately(spread(problem.h) * m, -1) - sum_accurately(spread(problem.J) * c, -1)
     entropy = value + beta * energy
     value -= beta * spread(problem.offset)
     energy += spread(problem.offset)

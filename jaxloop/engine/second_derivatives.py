@@ -12,6 +12,7 @@ from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
 from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.summation import sum_accurately
 from jaxloop.solution import Solution
 
 
@@ -32,7 +33,7 @@ def specific_heat_of(problem: Problem) -> tuple[Float[Array, "*shape"], Flags]:
     """Compute each instance's specific heat, beta^2 d^2 ln Z / d beta^2, and its flags."""
     B, K = problem.reduced()
     change, flags = linear_response(problem, B, K)
-    heat = (B * change.magnetization).sum(-1) + (K * change.correlation).sum(-1)
+    heat = sum_accurately(B * change.magnetization, -1) + sum_accurately(K * change.correlation, -1)
     return heat, flags.requiring(jnp.isfinite(heat))
 
 

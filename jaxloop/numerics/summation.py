@@ -45,14 +45,17 @@ def _exact_unit(size: Array) -> Array:
     return lax.bitcast_convert_type(power, jnp.float32) * 2.0**-21
 
 
-def sum_accurately(values: Float[Array, "n ..."]) -> Float[Array, "..."]:
-    """Sum over the first axis. In float32, only what `_exact_unit` leaves over is rounded."""
+def sum_accurately(values: Array, axis: int = 0) -> Array:
+    """Sum over one axis. In float32, only what `_exact_unit` leaves over is rounded.
+
+    Sums of products need this most, since XLA may add those up one by one.
+    """
     if jnp.finfo(values.dtype).bits == 64:
-        return values.sum(axis=0)
+        return values.sum(axis)
     fixed = lax.stop_gradient(values)
-    unit = _exact_unit(jnp.abs(fixed).sum(axis=0))
+    unit = _exact_unit(jnp.abs(fixed).sum(axis, keepdims=True))
     coarse = jnp.round(fixed / unit) * unit
-    return coarse.sum(axis=0) + (values - coarse).sum(axis=0)
+    return coarse.sum(axis) + (values - coarse).sum(axis)
 
 
 @jax.custom_jvp

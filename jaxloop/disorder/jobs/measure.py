@@ -20,6 +20,7 @@ from jaxloop.engine.second_derivatives import specific_heat_of, total_susceptibi
 from jaxloop.methods.kernel import ERRORS, Estimate
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.summation import sum_accurately
 from jaxloop.solution import Solution
 
 _LOG_Z_MARGIN = 0.5  # added to the error of ln Z, which few chains underestimate
@@ -82,7 +83,7 @@ def _measure(wanted: Wanted, problem: Problem) -> Measured:
     with_errors = dataclasses.replace(problem, extras=problem.extras | {ERRORS})  # for observables
     solution, flags, extras = solve_at(with_errors, *problem.reduced())
     m = solution.magnetization
-    overlap = (m**2).sum(-1) - extras.get("overlap_bias", 0)
+    overlap = sum_accurately(m**2, -1) - extras.get("overlap_bias", 0)
     totals = (solution.free_energy, solution.energy, solution.entropy, m.sum(-1), overlap)
     values = dict(zip(STANDARD, totals, strict=True))
     plain = dataclasses.replace(problem, extras=frozenset())

@@ -11,7 +11,7 @@ import jaxloop as jl
 from jaxloop.methods.auto import rules
 from tests.methods.auto.hard_cases import balanced_star, exact_in_float64, kinds_of_model
 from tests.methods.auto.test_auto import curie_weiss
-from tests.support import close, enumerate_model, optimized, random_model, slow
+from tests.support import close, enumerate_model, optimized, random_model, slow, slow_in_ci
 
 BETAS = np.float32([0.3, 0.9, 2.5, 8, 40])
 VALUES = ("log_z", "energy", "entropy", "magnetization", "correlation")
@@ -41,6 +41,18 @@ def test_many_equal_terms_of_ln_z_add_up_accurately(shape, float32):
     model, betas = jl.Ising(jl.graphs.square(shape), 1.0, 0.25), np.float32([0.3, 4])
     solution, truth = jl.solve(model, betas), exact_in_float64(jl.log_z, model, betas)
     assert (abs(np.asarray(solution.log_z, float) - truth) < solution.log_z_error / 4).all()
+
+
+@slow_in_ci
+def test_the_energy_of_many_equal_terms_adds_up_accurately(float32):
+    graph, betas = jl.graphs.complete(300), np.float32([1, 2, 3])
+    model = jl.Ising(graph, np.full((2, graph.n_edges), 0.0137), 0.1)
+    free = jl.solve(model, betas, "mf")
+    m, c = (np.asarray(x, float) for x in (free.magnetization, free.correlation))
+    J, h = float(model.J[0, 0]), float(model.h[0, 0])
+    np.testing.assert_allclose(free.energy, -J * c.sum(-1) - h * m.sum(-1), rtol=4e-7)
+    clamped = jl.solve(model.clamp(dict.fromkeys(range(300), 1)), betas, "mf")
+    np.testing.assert_allclose(clamped.log_z[0], betas * (J * graph.n_edges + 300 * h), rtol=4e-7)
 
 
 def assert_covered(solution, truth):
