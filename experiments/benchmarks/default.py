@@ -114,7 +114,7 @@ def many_graphs() -> Iterator[Row]:
 
 def competing_phases() -> Iterator[Row]:
     flagged, ratios = 0, []
-    for seed in range(2000, 2200):
+    for seed in range(3000, 3200):
         model, beta, truth = draw_model(seed)
         solution = jl.solve(model, beta)
         if solution.converged and solution.physical:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int8, UInt32
 
 from jaxloop.methods.kernel import Estimate
 from jaxloop.methods.sampling.criteria import (
+    allow_for_unseen_phase,
     hold_to_bound,
     hold_to_hotter,
     hold_to_target,
@@ -164,6 +165,9 @@ class ChainSet:
                 estimate, error, of_totals, self.schedule.target, in_average
             )
             is_done = (is_met | self.is_beta_zero).all(axis=1)
+            if state.phases is not None:
+                has_phases = state.phases.n_pairs > 0
+                estimate = allow_for_unseen_phase(estimate, self.schedule.target, has_phases)
         if self.design.n_draws:
             states = by_chain(self._draws().states(state.records["draws"]), self.design.n_chains)
             states = states.transpose(2, 0, 3, 1)

@@ -15,6 +15,7 @@ _LOG_Z_SHARE_IN_AVERAGES = 0.2
 _FEWEST_SPINS, _LEAST_FIELD = 64, 0.1  # smaller and weaker models count as having these
 # By how much ln Z may be below a bound: in standard errors, relative to the terms, and at least.
 _BOUND_ERRORS, _BOUND_ROUNDING, _BOUND_MARGIN = 5, 1e-5, 0.01
+_UNSEEN_PHASE_SHARE = 0.1  # of the target: the weight of a phase that a run may have missed
 
 
 def hold_to_bound(
@@ -40,6 +41,26 @@ def hold_to_hotter(estimate: Estimate, scales: Float[Array, " T"]) -> Estimate:
     is_hotter = scales[:, None] >= scales
     fails = (~estimate.converged[:, None, :] & is_hotter).any(axis=-1)
     return estimate._replace(converged=~fails)
+
+
+def allow_for_unseen_phase(estimate: Estimate, target: Any, has_phases: Array) -> Estimate:
+    """Raise the errors to the effect of a rare phase that no chain has visited, if phases compete.
+
+    Where jumps fail and the ladder crosses a first-order transition, chains seldom change their
+    phase. A rare phase can then be absent from all of them, which no spread between them shows.
+    """
+    weight = _UNSEEN_PHASE_SHARE * jnp.minimum(target, 1)
+    effects = {
+        "magnetization_error": weight,
+        "correlation_error": weight,
+        "energy_error": -weight * jnp.log(weight),
+    }
+    extras = dict(estimate.extras)
+    for name, effect in effects.items():
+        error = extras[name]
+        least = jnp.where(has_phases & (error > 0), effect, 0)  # what is exact stays so
+        extras[name] = jnp.maximum(error, least.astype(error.dtype))
+    return estimate._replace(extras=extras)
 
 
 def totals_error(

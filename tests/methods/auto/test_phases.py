@@ -121,8 +121,9 @@ def test_chains_out_of_equilibrium_flag_all_colder_instances():
 
 
 @slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 1005, 2054])
 def test_random_models_with_competing_phases(seed):
+    """The energy of 1005 has many equal terms, and 2054 has a rare phase that no chain visits."""
     model, beta, truth = draw_model(seed)
     solution = jl.solve(model, beta)
     assert solution.converged
