@@ -1,7 +1,5 @@
-import numpy as np
-from scipy.special import binom, logsumexp
-
 import jaxloop as jl
+from tests.methods.auto.test_auto import curie_weiss
 from tests.support import close, enumerate_model, random_model, slow
 
 
@@ -23,9 +21,6 @@ def test_the_reference_of_a_wide_graph_is_the_default():
     model = jl.Ising(jl.graphs.complete(32), 1 / 32, 0.02)
     table = jl.compare(model, 1.5, ["lbp"])
     assert table.reference == table.rows[0].method == "mc"
-    totals = np.arange(-32, 33, 2)
-    exponents = 1.5 * ((totals**2 - 32) / 64 + 0.02 * totals)
-    exact = logsumexp(exponents, b=binom(32, np.arange(33)))
-    assert abs(table.rows[0].log_z - exact) < 0.02
+    assert abs(table.rows[0].log_z - curie_weiss(32, 1.5, 0.02)) < 0.02
     assert 0 < table.reference_error <= 5e-3
     assert f"{table.reference_error:.1e}" in repr(table)
