@@ -88,9 +88,9 @@ def cold_glass() -> Iterator[Row]:
         yield title, f"{time:.0f} s by `{name}`, {'meets the target' if converged else 'flagged'}"
 
 
-def solve_many_graphs(count: int) -> tuple[float, int, int, int]:
-    """Give the seconds, the number of sampled graphs, the most memory maps and the peak memory."""
-    rng, total, n_sampled, most_maps = np.random.default_rng(0), 0.0, 0, 0
+def solve_many_graphs(count: int) -> tuple[int, int, int]:
+    """Give the number of sampled graphs, the most memory maps and the peak memory."""
+    rng, n_sampled, most_maps = np.random.default_rng(0), 0, 0
     for k in range(count):
         graph = (
             jl.graphs.erdos_renyi(100 + k, 5.0, seed=k),
@@ -100,16 +100,16 @@ def solve_many_graphs(count: int) -> tuple[float, int, int, int]:
             jl.graphs.square((8 + k % 4, 8 + k // 20), periodic=True),
         )[k % 5]
         J = rng.normal(size=graph.n_edges) * np.sqrt(graph.n_spins / graph.n_edges)
-        solution, time = timed_solve(jl.Ising(graph, J, 0.2 * rng.normal(size=graph.n_spins)), 0.4)
-        total, n_sampled = total + time, n_sampled + (solution.method.name == "mc")
+        solution = jl.solve(jl.Ising(graph, J, 0.2 * rng.normal(size=graph.n_spins)), 0.4)
+        n_sampled += solution.method.name == "mc"
         most_maps = max(most_maps, count_memory_maps())
-    return total, n_sampled, most_maps, peak_memory()
+    return n_sampled, most_maps, peak_memory()
 
 
 def many_graphs() -> Iterator[Row]:
-    time, n_sampled, n_maps, memory = in_new_process(solve_many_graphs, 300)
+    n_sampled, n_maps, memory = in_new_process(solve_many_graphs, 300)
     title = f"300 different graphs in one process, of which {n_sampled} are sampled"
-    yield title, f"{time:.0f} s; at most {n_maps:,} memory maps and {memory / 1e9:.1f} GB"
+    yield title, f"at most {n_maps:,} memory maps and {memory / 1e9:.1f} GB"
 
 
 def competing_phases() -> Iterator[Row]:
