@@ -48,6 +48,7 @@ nav:
   - Manual:
       - conventions.md
       - methods.md
+      - planar.md
       - sampling.md
       - chains.md
       - choosing.md

@@ -35,6 +35,11 @@ def random_models(graph: jl.Graph, count: int, field: float = 1.0, seed: int = 0
     return jl.Ensemble(graph, uniform(-1, 1), uniform(-field, field)).draw(count, seed)
 
 
+def suited_to(method: str, model: jl.Ising) -> jl.Ising:
+    """The model, without its fields if the method takes none."""
+    return jl.Ising(model.graph, model.J) if method == "planar" else model
+
+
 def rms(values: Any, truth: Any, where: Any = True) -> np.ndarray:
     return np.sqrt(np.mean((np.asarray(values) - np.asarray(truth)) ** 2, axis=-1, where=where))
 

@@ -37,6 +37,7 @@ from jaxloop.methods.belief.tree_reweighted import TreeReweightedBP
 from jaxloop.methods.clusters.loop_clusters import LoopClusters
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.planar.planar import Planar
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
 from jaxloop.methods.tree.independent_loops import IndependentLoops
@@ -74,6 +75,7 @@ __all__ = [
     "Method",
     "Moments",
     "MonteCarlo",
+    "Planar",
     "Response",
     "Scaling",
     "Solution",

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_choice, check_integer, warn
 from jaxloop.graphs.graph import Graph, GraphStack, pair_keys, per_graph, spin_names
+from jaxloop.graphs.unit_cells import wrapping_edges
 from jaxloop.numerics.arrays import Table, broadcast_copy, is_traced, real_array
 from jaxloop.numerics.energy import energies
 
@@ -121,6 +122,28 @@ class Ising:
                 )
             clamped = jnp.where(values != 0, values.astype(self.clamped.dtype), self.clamped)
         return Ising(self.graph, self.J, self.h, self.offset, clamped=clamped)
+
+    def twist(self, axis: int = 0) -> "Ising":
+        """Make the boundary along one axis of a periodic lattice antiperiodic.
+
+        The couplings that wrap around that axis change their signs. The difference of the two
+        models' free energies is that of a domain wall. A second twist undoes the first.
+
+        Args:
+            axis: The axis, as in the lattice's size: 0 for the bonds from the last row to the
+                first. The lattice is one of `jl.graphs`, or numbered like it, and may lack bonds.
+                A side of 1 does not count as an axis.
+
+        Returns:
+            A model with the same graph, fields, clamps and batch.
+
+        Examples:
+            >>> import jaxloop as jl
+            >>> jl.Ising(jl.graphs.chain(3, periodic=True), J=1.0).twist().J.tolist()
+            [1.0, 1.0, -1.0]
+        """
+        signs = np.where(wrapping_edges(self.graph, axis), -1, 1).astype(self.J.dtype)
+        return Ising(self.graph, self.J * signs, self.h, self.offset, clamped=self.clamped)
 
     def energy(self, spins: ArrayLike) -> Float[Array, "*states"]:
         """Compute the energy H of states. It can be differentiated with respect to the model.

@@ -27,6 +27,7 @@ class Request(NamedTuple):
     beta: Any
     is_clamped: bool
     member: int | None = None  # the graph's index, if a stack is solved member by member
+    wants_susceptibility: bool = False  # the moments will be differentiated by the fields
 
     @property
     def single_graph(self) -> Graph:

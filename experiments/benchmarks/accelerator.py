@@ -15,7 +15,7 @@ from jax import lax
 
 import jaxloop as jl
 from experiments.benchmarks.timing import Row, median_times
-from experiments.common import random_models
+from experiments.common import random_models, suited_to
 from jaxloop.disorder.chunks import device_limit, host_limit
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
@@ -134,7 +134,8 @@ def waits() -> Iterator[Row]:
     model = random_models(jl.graphs.square(32), 1)[0]
     for name in sorted(METHODS.keys() - {"auto", "exact"}):
         with as_accelerator():
-            counts, room = _counts_of(model, name), instances_in_a_block(model, name)
+            own = suited_to(name, model)
+            counts, room = _counts_of(own, name), instances_in_a_block(own, name)
         yield name, f"{counts['steps']:,} steps, {counts['waits']:,} waits, {room:,} in a block"
     sweeps = int(jl.solve(model, 1.0, "tree_ep").iterations)
     with as_accelerator():

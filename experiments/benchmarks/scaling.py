@@ -10,7 +10,7 @@ import numpy as np
 import jaxloop as jl
 from experiments.benchmarks.speed import FIXED
 from experiments.benchmarks.timing import Row, in_new_process, median_times, peak_memory, seconds
-from experiments.common import random_models
+from experiments.common import random_models, suited_to
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
 from jaxloop.methods import METHODS, as_method
@@ -56,7 +56,7 @@ def sizes() -> Iterator[Row]:
 def first_call(function: str, side: int, name: str, cache: str | None = None) -> float:
     if cache:
         jl.use_compilation_cache(cache)
-    model = _one_model(side)
+    model = suited_to(name, _one_model(side))
     return seconds(lambda: getattr(jl, function)(model, 1.0, name))
 
 

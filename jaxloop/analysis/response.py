@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxloop.engine.dispatch import compute_and_warn, pad_to
 from jaxloop.engine.response_errors import checked_specific_heat, checked_susceptibility
 from jaxloop.methods.base import Method
-from jaxloop.methods.kernel import ERRORS
+from jaxloop.methods.kernel import ERRORS, SUSCEPTIBILITY
 from jaxloop.model import Ising
 
 
@@ -30,10 +30,11 @@ class Response(NamedTuple):
 
 
 def _respond(
-    compute: Any, model: Ising, beta: ArrayLike, method: Any, with_error: bool
+    compute: Any, model: Ising, beta: ArrayLike, method: Any, with_error: bool, *extras: str
 ) -> Response:
     """Compute a second derivative, and warn about the instances that are flagged."""
-    result, flags = compute_and_warn(compute, model, beta, method, *[ERRORS] * bool(with_error))
+    extras += (ERRORS,) * bool(with_error)
+    result, flags = compute_and_warn(compute, model, beta, method, *extras)
     return Response(result.value, result.error, flags.converged & flags.physical)
 
 
@@ -60,7 +61,7 @@ def susceptibility(
         >>> print(matrix.shape, f"{matrix[0, 2]:.3f}")  # tanh(0.5)^2
         (3, 3) 0.214
     """
-    found = _respond(checked_susceptibility, model, beta, method, with_error)
+    found = _respond(checked_susceptibility, model, beta, method, with_error, SUSCEPTIBILITY)
     shape = [*found.value.shape[:-2], model.graph.n_spins, model.graph.n_spins]
     found = found._replace(
         **jax.tree.map(lambda x: pad_to(x, shape), {"value": found.value, "error": found.error})
@@ -77,8 +78,8 @@ def specific_heat(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
-            error.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "planar", "mc", "mf" or "trw". "auto" meets
+            a target error.
         with_error: Whether to return a `Response`, which adds the error and a flag.
 
     Returns:

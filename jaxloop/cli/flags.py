@@ -13,7 +13,7 @@ from jaxloop.methods.base import Method, options_of
 from jaxloop.text.values import to_number
 
 _METHOD_FLAGS: dict[str, dict[str, Any]] = {
-    "tol": {"type": float, "help": "the tolerance of the iteration"},
+    "tol": {"type": float, "help": "the tolerance of the method's test of convergence"},
     "max_iter": {"type": int, "help": "the most sweeps"},
     "damping": {"type": float, "help": "the share of the old message that a sweep keeps"},
     "init": {"choices": ["zero", "ordered", "random"], "help": "the first messages"},

@@ -59,8 +59,8 @@ def disorder_average(
             states: their "energy" and "lower_bound" per spin, and the share that is "proven".
         n_samples: The number of samples.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
-            error. At an infinite beta, it is one of the methods of `ground_state`.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "planar", "mc", "mf" or "trw". "auto" meets
+            a target error. At an infinite beta, it is one of the methods of `ground_state`.
         seed: The seed of the samples. A method has its own; Monte Carlo's noise depends on both.
         specific_heat: Whether to add the specific heat per spin.
         susceptibility: Whether to add the uniform susceptibility, sum_ij d m_i / d B_j / N.

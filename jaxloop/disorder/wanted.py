@@ -28,6 +28,11 @@ class Wanted(NamedTuple):
         return None if self.torus is None else self.torus.side
 
     @property
+    def needs_susceptibility(self) -> bool:
+        """Whether an observable is a derivative of the magnetizations by the fields."""
+        return "susceptibility" in self.responses or self.overlaps == "from pairs"
+
+    @property
     def order_names(self) -> list[str]:
         """The names of the order parameters that each sample gives; none without overlaps."""
         is_sampled, is_torus = self.overlaps == "sampled", self.torus is not None

@@ -18,7 +18,6 @@ from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.checks import Check
 from jaxloop.methods.kernel import TRAPPED, Kernel, Plan, SizeClass
 from jaxloop.methods.route import Route
-from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import Table, float_dtype
 from jaxloop.numerics.batching import tuning
@@ -168,7 +167,7 @@ def problem_of(
         plan.tables,
         full(route.tree, batch, "The tree mask"),
         full(route.start, batch + values.shape, "The warm start"),
-        np.reshape(index, batch).astype(np.uint32) if isinstance(route.kernel, Sampler) else None,
+        np.reshape(index, batch).astype(np.uint32) if route.kernel.draws_noise else None,
         route.constants,
         route.kernel,
         route.check,

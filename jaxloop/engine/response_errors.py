@@ -28,7 +28,6 @@ from jaxloop.methods.checks import OwnErrors, RoundingErrors, UnknownErrors, rms
 from jaxloop.methods.kernel import CRUDER, ERRORS
 from jaxloop.methods.sampling.cumulants import Cumulant
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.methods.series import Series
 from jaxloop.numerics.curvature import Point
 
 # The largest errors that count as converged, in multiples of the target: the RMS over the entries
@@ -83,7 +82,7 @@ def _sampled_responses(problem: Problem) -> tuple[Callable[[Point], Cumulant], F
 
 def _cruder(problem: Problem) -> Problem | None:
     """Give the problem whose derivatives check those of this one, if its kernel has such."""
-    has_one = isinstance(problem.check, OwnErrors) or isinstance(problem.kernel, Series)
+    has_one = isinstance(problem.check, OwnErrors) or problem.kernel.has_cruder_run
     return dataclasses.replace(problem, extras=frozenset([ERRORS, CRUDER])) if has_one else None
 
 

@@ -16,6 +16,7 @@ from jaxloop.engine.stepping import stepped
 from jaxloop.graphs.reduction import reduction_of
 from jaxloop.methods.base import Method
 from jaxloop.methods.built_in import BuiltIn
+from jaxloop.methods.kernel import SUSCEPTIBILITY
 from jaxloop.methods.route import Route
 from jaxloop.model import Ising
 from jaxloop.monitor import Monitor
@@ -37,6 +38,7 @@ class Router:
     def run(self, model: Ising, beta: ArrayLike, index: Any, member: int | None = None) -> Result:
         """Solve a model or batch. `index` is as for `problem_of`, and `member` for `Request`."""
         request = checked_request(model, beta, member)
+        request = request._replace(wants_susceptibility=SUSCEPTIBILITY in self.extras)
         # The engine can cut and join only these two kinds of results.
         is_plain = self.compute in (solve_problem, log_z_problem)
         if is_plain and (around := self.method.route_around_parts(request)):
@@ -64,6 +66,8 @@ class Router:
             failed = ~(flags.physical if route.is_last_resort else flags.converged & flags.physical)
             if not is_traced(failed) and (not np.any(failed) or (monitor and monitor.must_stop())):
                 break
+            if route.in_float64 and is_traced(failed):  # as when an average only needs the shapes
+                continue
 
             def compute(problem: Problem, route: Route = route) -> Result:
                 return without_padding(self._compute_on(route)(problem), request, route)

@@ -36,8 +36,8 @@ def solve(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
-            error.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "planar", "mc", "mf" or "trw". "auto" meets
+            a target error.
         stability: Whether to add `leading_eigenvalue` and `stable`, for methods that have a fixed
             point. Where the default samples, they are those of belief propagation.
         time_limit: The most seconds for the whole batch, without compilation, or None. What it cuts
@@ -104,8 +104,8 @@ def log_z(
         model: One model, or a batch of them.
         beta: The inverse temperature, at least 0: a number, or an array of any shape.
         method: A `Method` object with options, or a name: "exact", "tree", "il", "is", "cl", "mfl",
-            "tree_ep", "clusters", "lbp", "gbp", "mps", "mc", "mf" or "trw". "auto" meets a target
-            error.
+            "tree_ep", "clusters", "lbp", "gbp", "mps", "planar", "mc", "mf" or "trw". "auto" meets
+            a target error.
 
     Returns:
         ln Z, of shape batch + beta's shape.

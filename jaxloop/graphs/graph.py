@@ -177,6 +177,11 @@ def single_graph(graph: object, purpose: str) -> Graph:
     return graph
 
 
+def union_of(graph: Graph | GraphStack) -> Graph:
+    """Give the graph with all edges of a stack's members, or a `Graph` as it is."""
+    return graph if isinstance(graph, Graph) else _union_of_members(graph)
+
+
 def pair_keys(pairs: Int[np.ndarray, "P 2"], n_spins: int) -> Int[np.ndarray, " P"]:
     """Encode each pair of spins as one integer, which is the same for (i, j) and (j, i)."""
     first, second = pairs[:, 0].astype(np.int64), pairs[:, 1].astype(np.int64)
@@ -208,6 +213,13 @@ def per_graph(build: Builder) -> Builder:
         return entries[args]
 
     return cast(Builder, cached)
+
+
+@per_graph
+def _union_of_members(stack: GraphStack) -> Graph:
+    """Build the graph that has each edge of any member of a stack."""
+    keys = np.unique(pair_keys(stack.edges[stack.edge_mask], stack.n_spins))
+    return Graph(stack.n_spins, np.stack(np.divmod(keys, stack.n_spins), axis=1))
 
 
 @per_graph

@@ -25,7 +25,7 @@ class Torus(NamedTuple):
         return np.arange(n_spins) // np.array(self.strides)[:, None] % self.side
 
 
-def _divisors(number: int) -> list[int]:
+def divisors(number: int) -> list[int]:
     """List the divisors of a number in ascending order, with 1 and the number itself."""
     return (1 + np.flatnonzero(number % np.arange(1, number + 1) == 0)).tolist()
 
@@ -63,10 +63,10 @@ def find_torus(graph: Graph | GraphStack) -> Torus | None:
     """
     if not isinstance(graph, Graph):
         return None
-    for side in reversed(_divisors(graph.n_spins)):
+    for side in reversed(divisors(graph.n_spins)):
         if side < _SHORTEST_SIDE:
             break
-        shifts = [x for x in _divisors(graph.n_spins // side) if _is_symmetry(graph, side, x)]
+        shifts = [x for x in divisors(graph.n_spins // side) if _is_symmetry(graph, side, x)]
         reaches = {stride: _longest_edge_span(graph, side, stride) for stride in shifts}
         if any(reaches.values()):
             strides = tuple(x for x, reach in reaches.items() if 0 < reach <= max(1, side // 4))

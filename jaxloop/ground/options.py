@@ -9,7 +9,8 @@ from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.ground.runs import sweep_size
 from jaxloop.numerics.seeds import Seed, as_seed
 
-ROUTES = ("auto", "exact", "cut", "search", "max_product")
+ROUTES = ("auto", "exact", "cut", "matching", "search", "max_product")
+WITHOUT_SEARCH = ("exact", "cut", "matching")
 RUNS, MIN_HITS = 4, 8
 MOST_SWEEPS = 2**30
 _WORK_OF_A_RUN = 2**35  # by default; all rounds then take about half a minute of two cores

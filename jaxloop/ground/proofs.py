@@ -1,7 +1,9 @@
-"""The exact routes: solve each sample that allows it by elimination or by a minimum cut."""
+"""The exact routes: solve each sample that allows it by elimination, a cut or a matching."""
 
 import collections
 import dataclasses
+import functools
+import importlib.util
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from jaxtyping import Int
 
 from jaxloop.errors import InputError
 from jaxloop.graphs.elimination import MOST_TRIES
+from jaxloop.graphs.embedding import is_quickly_drawn_in_plane, plane_embedding
 from jaxloop.graphs.frustration import satisfying_state
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.ground.cut import minimum_cut
@@ -23,7 +26,9 @@ from jaxloop.ground.elimination import (
     orders_within,
 )
 from jaxloop.ground.findings import Findings
-from jaxloop.ground.options import Options
+from jaxloop.ground.landscape import Landscape
+from jaxloop.ground.matching import lightest_matching
+from jaxloop.ground.options import WITHOUT_SEARCH, Options
 
 # Beyond this, a cut takes less time than the search for an elimination order.
 _MOST_SPINS_FOR_ORDER_SEARCH = 1000
@@ -114,22 +119,51 @@ def _solve_by_cut(findings: Findings, samples: np.ndarray) -> None:
             findings.record(k, "cut", spins, gap=gap)
 
 
+def _has_fields(landscape: Landscape) -> bool:
+    """Tell whether a spin with couplings is in a field, which clamps turn into too."""
+    graph, J, h = landscape
+    return bool(h[graph.edges[J != 0]].any())
+
+
+def _solve_by_matching(findings: Findings, is_auto: bool) -> None:
+    """Solve by a matching the unsolved samples that are planar, and whose couplings meet no field.
+
+    "auto" takes only graphs that are quickly drawn.
+    """
+
+    def is_proof(k: int, gap: float) -> bool:
+        return bool(findings.landscapes.tighten(gap, k)[1])
+
+    for k in findings.pending():
+        graph, _, _ = landscape = findings.landscapes[k]
+        if _has_fields(landscape) or (is_auto and not is_quickly_drawn_in_plane(graph)):
+            continue
+        if (embedding := plane_embedding(graph)) is not None:
+            spins, gap = lightest_matching(landscape, embedding, functools.partial(is_proof, k))
+            findings.record(k, "matching", spins, gap=gap)
+
+
 def prove(findings: Findings, options: Options, may_use_device: bool = True) -> None:
     """Solve samples by the exact routes that `options.method` allows, and fill in `findings`.
 
-    With the method "exact" or "cut", a sample that is left unsolved raises an `InputError`.
+    With a method that has no search, a sample that is left unsolved raises an `InputError`.
     """
     method, samples = options.method, findings.pending()
     if method == "cut":
         _solve_by_cut(findings, samples)
     elif method in ("auto", "exact"):
         _Prover(findings, options, may_use_device).try_exact_routes()
-    if method in ("exact", "cut") and (left := findings.pending()).size:
+    if method == "matching" or (method == "auto" and importlib.util.find_spec("pymatching")):
+        _solve_by_matching(findings, method == "auto")
+    if method in WITHOUT_SEARCH and (left := findings.pending()).size:
         which = f"Sample {left[0]}" if len(samples) > 1 else "This model"
         cause = {
             "exact": f"too wide for 'exact', whose limits are a width of {POSSIBLE.width} and "
             f"{POSSIBLE.entries:.0e} table entries",
             "cut": "frustrated, and 'cut' needs couplings that one state can all satisfy",
+            "matching": "in fields or clamped, and 'matching' needs zero field"
+            if _has_fields(findings.landscapes[left[0]])
+            else "not planar, as a torus is not, and 'matching' needs a planar graph",
         }
         raise InputError(f"{which} is {cause[method]}. Use method='auto' or 'search'.")
 

@@ -31,8 +31,8 @@ class GroundState:
         count: The number of ground states, from elimination, and else NaN. It is a float, exact up
             to 2^53 and inf beyond the largest. A state and its mirror image count as two.
         entropy: The logarithm of that number, which does not overflow.
-        method: The route: "exact", "cut", "search" or "max_product". It is "auto" where the samples
-            took several, or may have under `jit`.
+        method: The route: "exact", "cut", "matching", "search" or "max_product". It is "auto" where
+            the samples took several, or may have under `jit`.
         interrupted: Whether an interrupt ended the search early.
     """
 

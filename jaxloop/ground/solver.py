@@ -48,9 +48,10 @@ def ground_state(
     Args:
         model: One model, or a batch of them. Clamped spins keep their values.
         method: "exact" eliminates the spins of a narrow graph, and counts the ground states. "cut"
-            solves a model of any size whose couplings are not frustrated. "search" takes any model.
-            "auto" chooses among these three for each sample. "max_product" is belief propagation at
-            zero temperature, which is exact on trees.
+            solves a model of any size whose couplings are not frustrated. "matching" solves a
+            planar one at zero field, and needs the extra "planar". "search" takes any model. "auto"
+            chooses among these four for each sample. "max_product" is belief propagation at zero
+            temperature, which is exact on trees.
         seed: The seed of the search, and of max-product's choice between equal states: an integer
             or a JAX key.
         max_sweeps: The effort: the most sweeps of one run, or of max-product. For the search, None
@@ -152,6 +153,11 @@ def _warn_if_unsettled(result: GroundState, options: Options) -> None:
         warn(
             f"ground_state: {of_batch}max-product's messages did not settle, and the state may be "
             "far from the lowest. Use method='auto'."
+        )
+    elif unsettled.any() and not np.any(result.runs):
+        warn(
+            f"ground_state: {of_batch}the couplings differ too much in size, or two states too "
+            "little in energy, for a proof. No energy is below lower_bound."
         )
     elif unsettled.any():
         count = "too few" if unsettled.ndim else f"only {result.hits} of {result.runs}"

@@ -19,7 +19,7 @@ from jaxloop.ground import population
 from jaxloop.ground.findings import Findings
 from jaxloop.ground.landscape import ModelArrays, ends_of
 from jaxloop.ground.max_product import default_sweeps, max_product
-from jaxloop.ground.options import MOST_SWEEPS, Options
+from jaxloop.ground.options import MOST_SWEEPS, WITHOUT_SEARCH, Options
 from jaxloop.ground.proofs import is_always_exact, prove
 from jaxloop.ground.records import SearchRecords, record_max_product
 from jaxloop.ground.result import GroundState
@@ -146,6 +146,6 @@ def find_traced(
         )
         return jax.tree.map(lambda x, y: jnp.where(pending, x.T, y.T).T, new, proved)
 
-    if options.method in ("exact", "cut") or is_always_exact(graph, options.method):
+    if options.method in WITHOUT_SEARCH or is_always_exact(graph, options.method):
         return proved
     return lax.cond(pending.any(), search_the_rest, lambda: proved)

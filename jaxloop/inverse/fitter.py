@@ -22,6 +22,7 @@ from jaxloop.methods.base import Method
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.methods.mps.boundary_mps import BoundaryMPS
+from jaxloop.methods.planar.planar import Planar
 from jaxloop.methods.route import Goal
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.correlated_loops import CorrelatedLoops
@@ -51,6 +52,8 @@ def choose_method(method: str | Method, graph: Graph, seed: int) -> BuiltIn | No
     if isinstance(method, str) and method == "mc":
         return MonteCarlo(seed=seed)
     asked = as_method(method)
+    if isinstance(asked, Planar):
+        raise InputError("A fit has fields, and 'planar' needs zero field. Use method='auto'.")
     if not isinstance(asked, Auto):
         return asked
     goal = Goal(asked.target, seed if isinstance(method, str) else asked.seed, "fit")

@@ -15,6 +15,7 @@ ERRORS = "errors"  # the `*_error` fields, even where they cost further runs
 VALUE_ONLY = "value only"  # the caller needs no moments
 TRAPPED = "trapped"  # the test for an unstable fixed point that a symmetric start cannot leave
 CRUDER = "cruder"  # the moments get the derivatives of the approximation that checks the answer
+SUSCEPTIBILITY = "susceptibility"  # the moments will be differentiated by the fields
 # An extra for the check: the sum of the |K| whose rounding can add up in one moment.
 COHERENT_WEIGHT = "coherent weight"
 
@@ -95,6 +96,10 @@ class Kernel:
     meets_bounds: ClassVar[Literal["within errors", "strictly", "partly"]] = "within errors"
     # It leaves out states or terms, so the engine holds its ln Z to mean field's lower bound.
     is_truncated: ClassVar[bool] = False
+    # With `CRUDER` it gives other second derivatives, from which their errors are estimated.
+    has_cruder_run: ClassVar[bool] = False
+    # It draws random numbers, so its `Problem` numbers the samples.
+    draws_noise: ClassVar[bool] = False
     # On a CPU, JAX shares a batch of LAPACK calls among the cores, so the engine does not split it.
     calls_lapack: ClassVar[bool] = False
 

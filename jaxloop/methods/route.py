@@ -26,7 +26,7 @@ class Route(NamedTuple):
     n_sweeps: int = 1  # multiplies the plan's effort
     n_runs: int = 1  # independent runs on each sample, pooled; at most 4, and no fallback's
     size_class: SizeClass | None = None  # to which the model is padded
-    in_float64: bool = False  # whatever the working precision; only for a fallback, and not traced
+    in_float64: bool = False  # whatever the working precision; not where the model is traced
 
     def with_fallbacks(self) -> list["Route"]:
         """List this route and all that follow it, in the order in which they are tried."""

@@ -131,6 +131,7 @@ class Series(Kernel):
 
     moments = "own gradient"
     meets_bounds = "strictly"
+    has_cruder_run = True
 
     def sweeps(self, tables: Any) -> int:
         """Give the number of BP sweeps that compute the messages for these tables."""

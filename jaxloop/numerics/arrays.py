@@ -121,9 +121,13 @@ def broadcast_copy(values: Table, shape: tuple[int, ...]) -> Array:
     """Broadcast an array to `shape` on the device. A NumPy array is copied.
 
     A small one is broadcast on the host, since JAX would compile and keep a program for each shape.
+    Zeros stay concrete inside `jit`, where the default can then see that a model has no fields.
     """
     if not isinstance(values, np.ndarray):
         return jnp.broadcast_to(values, shape)
+    if is_tracing() and not values.any():
+        with jax.ensure_compile_time_eval():
+            return jnp.zeros(shape, values.dtype)
     if math.prod(shape) > _SMALL_ARRAY or is_tracing():
         return jnp.broadcast_to(jnp.array(values), shape)
     return jax.device_put(np.broadcast_to(values, shape).copy())

@@ -71,8 +71,8 @@ def test_the_tuning_is_forced():
 )
 def test_results_equal_the_cpus(name):
     method = CASES[name]
-    expected = on_the_cpu(jl.solve, batch(), BETAS, method)
-    solution = jl.solve(batch(), BETAS, method)
+    expected = on_the_cpu(jl.solve, batch(method), BETAS, method)
+    solution = jl.solve(batch(method), BETAS, method)
     assert_agrees(method, solution, vars(expected))
     assert (solution.iterations == expected.iterations).all()
 
@@ -85,7 +85,8 @@ def test_value_and_gradient_lower_for_cuda(name):
         return jl.log_z(jl.Ising(GRID, J, h), BETAS, CASES[name]).sum()
 
     both = jax.jit(jax.value_and_grad(total, argnums=(0, 1)))
-    module = jax.export.export(both, platforms=["cuda"])(batch().J, batch().h).mlir_module()
+    model = batch(CASES[name])
+    module = jax.export.export(both, platforms=["cuda"])(model.J, model.h).mlir_module()
     assert_fit_for_a_gpu(module)
     assert "gesvd" not in module
     assert "orgqr" not in module

@@ -57,3 +57,38 @@ def test_a_lattice_is_recognised_in_any_numbering():
     assert sorted(places.shape) == [4, 5]
     assert set(places[[0, 0, -1, -1], [0, -1, 0, -1]]) == set(names[[0, 4, 15, 19]])
     assert open_grid(jl.graphs.square(4, periodic=True)) is None
+
+
+@pytest.mark.parametrize(
+    ("build", "shape"),
+    [
+        (jl.graphs.square, (4, 6)),
+        (jl.graphs.triangular, (5, 3)),
+        (jl.graphs.honeycomb, (3, 4)),
+        (jl.graphs.cubic, (3, 4, 5)),
+    ],
+)
+def test_a_twist_reverses_the_bonds_that_an_open_axis_lacks(build, shape):
+    whole = build(shape, periodic=True)
+    is_kept = np.arange(whole.n_edges) % 7 != 3
+    for graph in (whole, jl.Graph(whole.n_spins, whole.edges[is_kept][::-1, ::-1])):
+        model = jl.Ising(graph, 1.0, 0.5)
+        for axis in range(len(shape)):
+            cut = {frozenset(x) for x in build(shape, np.arange(len(shape)) != axis).edges.tolist()}
+            expected = [1 if frozenset(x) in cut else -1 for x in graph.edges.tolist()]
+            assert model.twist(axis).J.tolist() == expected
+            assert (model.twist(axis).twist(axis - len(shape)).J == 1).all()
+            assert (model.twist(axis).h == 0.5).all()
+
+
+@pytest.mark.parametrize(
+    ("graph", "axis", "message"),
+    [
+        (jl.graphs.square(4, (False, True)), 0, "nothing to twist"),
+        (jl.graphs.square(4, True), 2, "axis must be at most 1"),
+        (jl.graphs.random_regular(30, 3), 0, "needs a lattice"),
+    ],
+)
+def test_what_cannot_be_twisted(graph, axis, message):
+    with pytest.raises(jl.InputError, match=message):
+        jl.Ising(graph, 1.0).twist(axis)

@@ -49,6 +49,7 @@ CASES = {name: cls() for name, cls in sorted(METHODS.items())} | {
 VARIANTS = ["auto", "cl-pairs", "is", "mfl", "mfl-cavity", "mps-rows", "tree_ep"]
 VARIANTS += ["il-subgraph", "clusters", "clusters-whole"]  # tests/methods/series is quicker
 VARIANTS += ["mc", "cl"]  # and so are tests/methods/sampling and test_reference.py
+VARIANTS += ["planar"]  # and tests/methods/planar
 VARIANTS += ["gbp", "mps", "tree", "trw"]  # test_reference.py and test_accuracy.py run these
 NOT_APPLICABLE = {
     ("mf", "trees"): "mean field ignores correlations, so on a tree it is only a bound",
@@ -96,18 +97,23 @@ def assert_same_sample(method, whole, alone, index):
             close(actual, expected)
 
 
-def batch(seed=0):
-    return random_model(GRID, seed, (3,))
+def takes_fields(method):
+    return method.name != "planar"
+
+
+def batch(method, seed=0):
+    return random_model(GRID, seed, (3,), takes_fields(method))
 
 
 def test_exact_on_trees(method):
     require(method, "trees")
-    model = random_model(jl.graphs.chain(7) if method.name == "mps" else FOREST)
+    graph = jl.graphs.chain(7) if method.name == "mps" else FOREST
+    model = random_model(graph, field=takes_fields(method))
     assert_agrees(method, jl.solve(model, 1.3, method), vars(enumerate_model(model, 1.3)))
 
 
 def test_a_batch_equals_a_loop(method):
-    model = batch()
+    model = batch(method)
     whole = jl.solve(model, BETAS, method)
     assert whole.magnetization.shape == (3, 2, N)
     for sample, k in np.ndindex(3, 2):
@@ -117,7 +123,7 @@ def test_a_batch_equals_a_loop(method):
 
 
 def test_gauge_flips(method):
-    model, flips = batch(), np.random.default_rng(1).choice([-1, 1], N)
+    model, flips = batch(method), np.random.default_rng(1).choice([-1, 1], N)
     signs = flips[GRID.edges].prod(axis=1)
     before = jl.solve(model, BETAS, method)
     after = jl.solve(jl.Ising(GRID, model.J * signs, model.h * flips), BETAS, method)
@@ -130,7 +136,7 @@ def test_gauge_flips(method):
 
 
 def test_relabelling(method):
-    rng, model = np.random.default_rng(2), batch()
+    rng, model = np.random.default_rng(2), batch(method)
     spins, order = rng.permutation(N), rng.permutation(GRID.n_edges)
     edges = rng.permuted(spins[GRID.edges[order]], axis=1)
     if method.name == "trw":  # its forests depend on the order of the edges
@@ -152,17 +158,18 @@ def test_relabelling(method):
 def test_new_couplings_compile_nothing(method, compilations):
     if method.name == "mc":
         method = dataclasses.replace(method, sweeps=2, burn_in=1)
-    jl.solve(batch(), BETAS, method)
+    jl.solve(batch(method), BETAS, method)
     before = len(compilations)
     values = {
-        float(np.asarray(jl.solve(batch(seed), BETAS, method).log_z)[0, 0]) for seed in range(100)
+        float(np.asarray(jl.solve(batch(method, seed), BETAS, method).log_z)[0, 0])
+        for seed in range(100)
     }
     assert len(values) == 100
     assert len(compilations) == before
 
 
 def test_a_nan_instance_is_flagged_and_spoils_no_other(method):
-    model = batch()
+    model = batch(method)
     spoiled = jax.tree.map(lambda x: x.at[1].set(jnp.nan), model)
     spoiled = jl.Ising.tree_unflatten(GRID, (spoiled.J, model.h, model.offset, None))
     with pytest.warns(jl.JaxloopWarning, match="2 of 6") as caught:
@@ -175,9 +182,13 @@ def test_a_nan_instance_is_flagged_and_spoils_no_other(method):
         assert_same(solution, jax.tree.map(lambda x, k=sample: x[k], clean), index=sample)
 
 
-def log_z_at(method, x):
+def model_at(method, x):
     """x holds h, J and beta."""
-    return jl.log_z(jl.Ising(GRID, x[N:-1], x[:N]), x[-1], method)
+    return jl.Ising(GRID, x[N:-1], x[:N] if takes_fields(method) else 0.0)
+
+
+def log_z_at(method, x):
+    return jl.log_z(model_at(method, x), x[-1], method)
 
 
 @functools.cache
@@ -217,14 +228,14 @@ def test_moments_are_the_gradient(method):
     x = point()
     (values, gradients), _ = derivatives(method)(np.tile(x, (5, 1)), np.ones((5, len(x))))
     m, c = np.split(gradients[0, :-1] / x[-1], [N])
-    solution = jl.solve(jl.Ising(GRID, x[N:-1], x[:N]), x[-1], method)
+    solution = jl.solve(model_at(method, x), x[-1], method)
     tol = 1e-6 if method.name == "mc" else 1e-9  # its chains work in float32
     assert_same(solution, {"log_z": values[0], "magnetization": m, "correlation": c}, tol)
     close(solution.energy, -gradients[0, -1], tol)
 
 
 def test_infinite_temperature(method):
-    solution = jl.solve(batch()[0], 0.0, method)
+    solution = jl.solve(batch(method)[0], 0.0, method)
     assert_same(solution, {"log_z": N * np.log(2), "magnetization": 0, "correlation": 0})
     close(solution.entropy, N * np.log(2))
 
@@ -244,7 +255,8 @@ def test_moments_can_be_differentiated(method):
     require(method, "differences")
 
     def overlap(x):
-        return (jl.solve(jl.Ising(GRID, x[N:-1], x[:N]), x[-1], method).magnetization ** 2).sum()
+        solution = jl.solve(model_at(method, x), x[-1], method)
+        return (solution.magnetization**2).sum() + (solution.correlation**2).sum()
 
     x = point()
     step = 1e-4 * np.cos(np.arange(len(x)))
@@ -258,6 +270,7 @@ def test_moments_can_be_differentiated(method):
     [
         pytest.param(name, marks=optimized if name in ("auto", "il", "lbp", "mc") else slow)
         for name in CASES
+        if takes_fields(CASES[name])
     ],
 )
 def test_clamps_and_stacks(name):
@@ -277,5 +290,5 @@ def test_no_edges(method, n_spins):
     if method.name == "mps" and n_spins > 1:
         pytest.skip("lone spins are no lattice")
     method = jl.BoundaryMPS() if method.name == "mps" else method
-    model = random_model(jl.Graph(n_spins, []))
+    model = random_model(jl.Graph(n_spins, []), field=takes_fields(method))
     assert_same(jl.solve(model, 0.7, method), enumerate_model(model, 0.7))

@@ -5,11 +5,11 @@ import jaxloop as jl
 from jaxloop.methods import METHODS
 from tests.support import assert_same, close, enumerate_model, random_model, slow, tolerate_flags
 
-# Mean field is not exact on a chain, and Monte Carlo only within its noise.
+# Mean field is not exact on a chain, Monte Carlo only within its noise, and "planar" has no fields.
 ON_CHAINS = [
     pytest.param(name, marks=[slow] * (name not in ("exact", "il", "lbp")))
     for name in METHODS
-    if name not in ("mf", "mc")
+    if name not in ("mf", "mc", "planar")
 ]
 
 

@@ -16,7 +16,7 @@ from tests.support import ROOT, assert_same, close, enumerate_model, optimized, 
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("README", "chains", "cli", "fitting", "methods", "sampling", "transitions")
+LONG_PAGES = ("README", "chains", "cli", "fitting", "methods", "planar", "sampling", "transitions")
 
 
 @pytest.mark.usefixtures("float32")

@@ -105,7 +105,7 @@ class GroundJob(ChunkJob):
     def chunk_limit(self) -> int:
         """Give the most samples in a chunk: seconds of work, but enough to fill the devices."""
         graph, options, limit = self.study.first.graph, self.options, super().chunk_limit()
-        if options.method == "cut" or is_always_exact(graph, options.method):
+        if options.method in ("cut", "matching") or is_always_exact(graph, options.method):
             return limit
         by_time = _WORK_IN_A_CHUNK // (options.shortest(graph) * sweep_size(graph).work)
         filling = len(options.devices) * group_size(graph, 2**30) // options.runs

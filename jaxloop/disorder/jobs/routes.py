@@ -1,8 +1,14 @@
 """The routes of an average, chosen once for its first samples, so that all chunks share them."""
 
+from typing import cast
+
+import numpy as np
+from jaxtyping import Array
+
 from jaxloop.disorder.job import Study
 from jaxloop.disorder.jobs.samplers import sampling_route
 from jaxloop.disorder.wanted import Wanted
+from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, warn
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto.by_graph import method_for_graph, route_for_graph
@@ -12,6 +18,7 @@ from jaxloop.methods.base import Method, as_reported
 from jaxloop.methods.belief.loopy_bp import LoopyBP
 from jaxloop.methods.built_in import BuiltIn, Rerouted
 from jaxloop.methods.checks import RoundingErrors
+from jaxloop.methods.planar.planar import Planar
 from jaxloop.methods.route import Goal, chained
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.tree_ep import TreeEP
@@ -26,6 +33,7 @@ def method_for_average(study: Study, asked: BuiltIn, wanted: Wanted) -> tuple[Bu
     it. Only small random graphs each choose their own.
     """
     request = checked_request(study.first, study.beta)
+    request = request._replace(wants_susceptibility=wanted.needs_susceptibility)
     if isinstance(asked, MonteCarlo):
         route = sampling_route(study, wanted, asked, target_for_totals=False)
         return Rerouted(asked, lambda _: route, takes_stacks=True), route.method
@@ -36,15 +44,32 @@ def method_for_average(study: Study, asked: BuiltIn, wanted: Wanted) -> tuple[Bu
         # The route of a small random graph must not depend on the other graphs in its chunk.
         each_member = Rerouted(asked, lambda member: choose_route(member, goal))
         return _keep_old_default(study, each_member, asked)
+    if _is_in_zero_field(study.ensemble):  # even where the samples are traced
+        request = request._replace(h=cast(Array, np.zeros(request.h.shape, request.h.dtype)))
     routes = [
         sampling_route(study, wanted, x.method, True) if isinstance(x.method, MonteCarlo) else x
         for x in choose_route(request, goal).with_fallbacks()
+        if not isinstance(x.method, Planar) or _may_continue_by_planar(study)
     ]
     route = chained(routes)
     # An exact route is recorded by its method, so that it can extend a checkpoint of that method.
     # Any other is recorded as the default, with its target.
     recorded = route.method if isinstance(route.check, RoundingErrors) else asked
     return _keep_old_default(study, Rerouted(asked, lambda _: route, takes_stacks=True), recorded)
+
+
+def _is_in_zero_field(ensemble: object) -> bool:
+    """Tell whether the ensemble's h is a constant 0, by which nothing is differentiated."""
+    return isinstance(ensemble, Ensemble) and isinstance(ensemble.h, float) and ensemble.h == 0
+
+
+def _may_continue_by_planar(study: Study) -> bool:
+    """Tell whether there is no checkpoint, or one from a default that had the route "planar".
+
+    Any other checkpoint goes on by the route with which it began.
+    """
+    record = study.stored and study.stored.record
+    return not record or (record["settings"]["method"]["type"] == "Auto" and "planar" in record)
 
 
 def _keep_old_default(study: Study, method: Rerouted, recorded: Method) -> tuple[BuiltIn, Method]:

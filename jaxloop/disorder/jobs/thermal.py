@@ -50,6 +50,7 @@ class ThermalJob(ChunkJob):
             request = checked_request(study.first[0], study.beta, member=0)
         else:
             request = checked_request(study.first, study.beta)
+        request = request._replace(wants_susceptibility=wanted.needs_susceptibility)
         self._graph, self._route = request.graph, self.method.route(request)
         self.is_packed = samples_per_chain_set(self._route.kernel) > 1
         if wanted.overlaps:
@@ -68,6 +69,8 @@ class ThermalJob(ChunkJob):
             shapes = jax.eval_shape(lambda: solve_quietly(model, 1.0, self.method))
             fingerprints |= observable_fingerprints(functions, model, shapes)
         notes: dict[str, Json] = {"noise": "grouped"} if self.is_packed else {}
+        if self._route.kernel.name == "planar":
+            notes["planar"] = True
         if self.wanted.overlaps:
             notes["overlaps"] = settings.describe_models(study.first, self.wanted.side)
         return Description(self.recorded, self.stability, fingerprints, notes)

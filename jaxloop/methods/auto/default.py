@@ -8,6 +8,7 @@ from jaxloop.errors import check_target
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.auto.costs import gains_by_parts, is_forest, needs_sampling
 from jaxloop.methods.auto.rules import DEFAULT_TARGET
+from jaxloop.methods.auto.two_dimensions import suits_determinant
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.checks import RoundingErrors
 from jaxloop.methods.exact.reduced import AroundParts
@@ -88,7 +89,8 @@ class Auto(BuiltIn):
 
     def route_around_parts(self, request: Request) -> Route | None:
         """Give the route that completes the parts' solutions, where solving those is cheaper."""
-        if not gains_by_parts(request):
+        goal = Goal(self.target, self.seed, "solve")
+        if not gains_by_parts(request) or suits_determinant(request, goal):
             return None
         return Route(self, AroundParts(), RoundingErrors(self.target))
 

@@ -14,6 +14,7 @@ from jaxloop.graphs.wiring import round_up
 from jaxloop.methods.auto import budget
 from jaxloop.methods.auto.by_graph import exact_is_cheap, suits_mps
 from jaxloop.methods.auto.costs import exact_fits, is_forest, is_instantly_summed, is_quickly_summed
+from jaxloop.methods.auto.two_dimensions import suits_determinant
 from jaxloop.methods.auto.windows import is_large_lattice, promising_widths
 from jaxloop.methods.checks import OwnErrors, RoundingErrors, UnknownErrors
 from jaxloop.methods.clusters.loop_clusters import LoopClusters
@@ -22,6 +23,7 @@ from jaxloop.methods.exact.probed import Probed
 from jaxloop.methods.exact.reduced import ExactParts
 from jaxloop.methods.kernel import Kernel
 from jaxloop.methods.mps.boundary_mps import BoundaryContraction, BoundaryMPS
+from jaxloop.methods.planar.planar import Determinant, Planar, with_second_order
 from jaxloop.methods.route import Goal, Route, Use, default_rule
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.spanning_tree import SpanningTree
@@ -39,14 +41,14 @@ _ROUNDING_MARGIN = 3e-7  # a little over the bound on float32's error for each u
 _ALL_USES: tuple[Use, ...] = ("solve", "average", "fit")
 
 
-def _may_use_float64(request: Request, goal: Goal) -> bool:
+def _may_use_float64(request: Request, goal: Goal, uses: tuple[Use, ...] = ("solve",)) -> bool:
     """Tell whether a request in float32 can be solved again in float64: not under jit or grad.
 
     The result is rounded to float32 again, so it cannot meet a target below that rounding.
     """
     is_plain = not (is_traced((request.J, request.h, request.beta)) or is_tracing())
     can_meet = goal.target > np.finfo(np.float32).eps
-    return goal.use == "solve" and request.h.dtype == np.float32 and is_plain and bool(can_meet)
+    return goal.use in uses and request.h.dtype == np.float32 and is_plain and bool(can_meet)
 
 
 def _exact_routes(
@@ -104,6 +106,20 @@ def _elimination_by_parts(request: Request, goal: Goal) -> list[Route]:
     if is_instantly_summed(graph):  # whose program similar graphs share
         return []
     return _exact_routes(request, goal, Exact(), ExactParts())
+
+
+@default_rule(28, takes_stacks=True)
+def _determinant(request: Request, goal: Goal) -> list[Route]:
+    """Offer the determinant at zero field in two dimensions, unless elimination is done sooner."""
+    if not suits_determinant(request, goal):
+        return []
+    graph, target = request.graph, goal.target
+    if isinstance(graph, Graph) and exact_is_cheap(graph):
+        target = min(target, _AS_GOOD_AS_EXACT[request.h.dtype.name])
+    route = Route(Planar(), Determinant(tol=None), OwnErrors(target))
+    may_use_float64 = _may_use_float64(request, goal, ("solve", "average"))
+    routes = [route, route._replace(in_float64=True)] if may_use_float64 else [route]
+    return with_second_order(routes, request)
 
 
 @default_rule(30, is_final=True)

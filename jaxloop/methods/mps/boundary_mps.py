@@ -151,7 +151,8 @@ class BoundaryContraction(Kernel):
         seldom lose the same state, unless the whole border of the lattice disfavours it.
         """
         moments = jnp.concatenate(own.moments) - jnp.concatenate(check.moments)
-        gap = log_z_gap(jnp.maximum(own.spread, jnp.abs(own.log_z - check.log_z)), own)
+        gap = jnp.maximum(own.spread, jnp.abs(own.log_z - check.log_z))
+        gap = log_z_gap(gap, own.log_z, len(point[0]))
         residual = jnp.maximum(jnp.maximum(own.mismatch, gap), jnp.abs(moments).max(axis=0))
         missing = _missing_phase(grid, point, own.moments, residual)
         residual = jnp.maximum(residual, missing)

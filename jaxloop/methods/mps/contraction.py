@@ -112,6 +112,12 @@ def _boundaries(
     return jnp.concatenate([free[None], states]), jnp.pad(jnp.cumsum(log_norms), (1, 0)), lost.sum()
 
 
+def boundaries_above(lattice: GridTerms, chi: int) -> Float[Array, "R C chi 2 chi"]:
+    """Compute for each row the sum over all rows above it, as a function of that row's spins."""
+    field, left, down = (jnp.pad(x, ((0, 1), (0, 0))) for x in lattice)  # the last row gets none
+    return _boundaries(field, left, *_half_bonds(down), chi, chi)[0]
+
+
 def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Array:
     """Compute ln Z of two adjacent rows between their boundaries, up to the weights' scale.
 

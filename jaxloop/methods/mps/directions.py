@@ -69,15 +69,16 @@ def _choose(flags: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flags, a, b), chosen, other)
 
 
-def log_z_gap(gap: Array, summed: Summed) -> Array:
+def log_z_gap(gap: Array, log_z: Array, n_spins: int) -> Array:
     """Scale a difference in ln Z beyond rounding, so that it compares with one of a moment."""
-    gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(summed.log_z), 0)
-    return gap / math.sqrt(max(1, len(summed.moments[0]) / _SPINS_PER_TOLERANCE))
+    gap = jnp.maximum(gap - 4 * jnp.finfo(gap.dtype).eps * jnp.abs(log_z), 0)
+    return gap / math.sqrt(max(1, n_spins / _SPINS_PER_TOLERANCE))
 
 
 def _has_broken_down(summed: Summed) -> Bool[Array, " W"]:
     """Tell where a contraction's two ends disagree grossly, as with a domain wall between them."""
-    return ~(jnp.maximum(summed.mismatch, log_z_gap(summed.spread, summed)) < _GROSS_RESIDUAL)
+    spread = log_z_gap(summed.spread, summed.log_z, len(summed.moments[0]))
+    return ~(jnp.maximum(summed.mismatch, spread) < _GROSS_RESIDUAL)
 
 
 def contract_and_check(
@@ -95,7 +96,8 @@ def contract_and_check(
     def run(k: Array, state: tuple[Summed, Summed, Array, Array]) -> tuple:
         own, check, by_columns, check_by_columns = state
         own_fails, check_fails = _has_broken_down(own), _has_broken_down(check)
-        lead = log_z_gap(jnp.abs(own.log_z - check.log_z), own) * jnp.sign(own.log_z - check.log_z)
+        lead = own.log_z - check.log_z
+        lead = jnp.sign(lead) * log_z_gap(jnp.abs(lead), own.log_z, len(point[0]))
         turns_own = (k == 2) & own_fails & ~check_fails & ~(lead > _GROSS_RESIDUAL)
         turns_check = (k == 2) & check_fails & ~own_fails & ~(lead < -_GROSS_RESIDUAL)
         sets_own = (k == 0) | turns_own

@@ -63,12 +63,16 @@ def mirror_violation(lattice: GridTerms, moments: GridTerms, error: Array) -> Fl
     walls = (left[:, 1:], down)
     order = jnp.clip(jnp.abs(moments.field) - _TOLERATED - error, 0, 1 - _TOLERATED)
     least = order * jnp.arctanh(order)
-    x = _cheapest_set(prices - least / least.size, jax.tree.map(jax.nn.relu, walls))
+    # A broken bond gains by a cut, which no minimum cut can express. One try leaves that gain out.
+    # The other grants it where the spin that is cheaper to flip is in the set.
+    gains = [jnp.minimum(w, 0) * jnp.sign(j) for w, j in zip(walls, _jumps(prices), strict=True)]
+    tries = jnp.stack([prices, prices - _at_spins(gains[0], gains[1], -1)]) - least / least.size
+    relaxed = jax.vmap(_cheapest_set, (0, None))(tries, jax.tree.map(jax.nn.relu, walls))
 
-    def at_level(level: Array) -> Array:
-        """Compute the violation for the set of spins whose x exceeds this level."""
-        inside = (x > level).astype(x.dtype)
+    def of_set(inside: Float[Array, "R C"]) -> Array:
+        """Compute the violation for the set of the spins that are marked by 1."""
         on_edges = sum((w * jnp.abs(j)).sum() for w, j in zip(walls, _jumps(inside), strict=True))
         return (inside * least).max() - (inside * prices).sum() - on_edges
 
-    return jax.vmap(at_level)(jnp.array(_LEVELS, x.dtype)).max(initial=0)
+    sets = jnp.concatenate([relaxed > level for level in _LEVELS]).astype(prices.dtype)
+    return jax.vmap(of_set)(sets).max(initial=0)

@@ -49,6 +49,7 @@ class Sampler(Kernel):
     n_betas: int
 
     name = "mc"
+    draws_noise = True
     moments = "own gradient"
 
     def plan(self, graph: Graph | GraphStack) -> Plan:

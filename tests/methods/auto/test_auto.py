@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.methods.auto import budget, windows
+from jaxloop.methods.auto import budget, rules, windows
 from jaxloop.request import checked_request
 from tests.support import (
     DATA,
@@ -19,7 +19,6 @@ from tests.support import (
     reference,
     rms,
     slow,
-    slow_in_ci,
     tolerate_flags,
 )
 
@@ -50,7 +49,7 @@ def routes_of(model, beta=0.5):
 
 @pytest.mark.parametrize(("graph", "names"), ROUTES, ids=repr)
 def test_the_routes(graph, names):
-    assert [route.method.name for route in routes_of(jl.Ising(graph, 1.0))] == names
+    assert [route.method.name for route in routes_of(jl.Ising(graph, 1.0, 1e-3))] == names
 
 
 @pytest.mark.parametrize(
@@ -64,13 +63,14 @@ def test_the_routes(graph, names):
     ids=repr,
 )
 def test_clusters_go_first_on_large_warm_lattices(graph, beta, names):
-    assert [route.method.name for route in routes_of(jl.Ising(graph, 1.0), beta)] == names
+    assert [x.method.name for x in routes_of(jl.Ising(graph, 1.0, 1e-3), beta)] == names
 
 
 @slow
 def test_clusters_that_miss_the_target_hand_over(monkeypatch):
     model = jl.Ising(jl.graphs.square(32, periodic=True), 1.0)
     monkeypatch.setattr(windows, "_WIDTHS", {2: ((4, np.inf),)})
+    monkeypatch.setattr(rules, "suits_determinant", lambda request, goal: False)
     assert jl.solve(model, 0.15).method == jl.LoopClusters(width=4)
     solution = jl.solve(model, [0.15, 0.38])
     truth = jl.closed_forms.kaufman_log_z(32, np.array([0.15, 0.38]))
@@ -234,10 +234,11 @@ def test_a_million_spins_get_an_answer():
     assert abs(solution.log_z - exact) < min(solution.log_z_error, 1)
 
 
-@slow_in_ci
+@slow
 def test_the_ordered_square_ferromagnet():
     solution = jl.solve(jl.Ising(jl.graphs.square(16, periodic=True), 1.0), 0.5)
-    assert abs(solution.energy + 446.85585) < 4 * solution.energy_error < 2.56
+    truth = -jax.grad(lambda beta: jl.closed_forms.kaufman_log_z(16, beta))(0.5)
+    assert abs(solution.energy - truth) < solution.energy_error < 1e-9
 
 
 @slow
