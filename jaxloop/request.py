@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced
+from jaxloop.numerics.arrays import checked_beta, float_dtype, is_traced, is_tracing
 
 
 class Request(NamedTuple):
@@ -28,6 +28,11 @@ class Request(NamedTuple):
     is_clamped: bool
     member: int | None = None  # the graph's index, if a stack is solved member by member
     wants_susceptibility: bool = False  # the moments will be differentiated by the fields
+
+    @property
+    def is_concrete(self) -> bool:
+        """Whether the call runs outside jit, grad and vmap, so that its flags reach the host."""
+        return not (is_traced((self.J, self.h, self.beta)) or is_tracing())
 
     @property
     def single_graph(self) -> Graph:

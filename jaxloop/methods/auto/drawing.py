@@ -8,7 +8,7 @@ from jaxloop.methods.mps.boundary_mps import BoundaryMPS
 from jaxloop.methods.mps.draws import DrawingContraction
 from jaxloop.methods.mps.grid import upright_places
 from jaxloop.methods.route import Route
-from jaxloop.numerics.arrays import is_traced, is_tracing
+from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.seeds import Seed, seed_array
 from jaxloop.request import Request
 
@@ -34,7 +34,7 @@ def default_draws(request: Request, count: int, seed: Seed) -> list[Route]:
     float64, since a boundary loses each phase that falls below its rounding on the way.
     """
     graph, J, beta = request.single_graph, request.J, request.beta
-    if is_traced((J, request.h, beta, seed)) or is_tracing():
+    if not request.is_concrete or is_traced(seed):
         return []  # under jit, every route would be compiled, and none could change to float64
     if not _SPINS[0] <= graph.n_spins <= _SPINS[1] or open_grid(graph) is None:
         return []

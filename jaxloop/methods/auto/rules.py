@@ -27,7 +27,7 @@ from jaxloop.methods.planar.planar import Determinant, Planar, with_second_order
 from jaxloop.methods.route import Goal, Route, Use, default_rule
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.spanning_tree import SpanningTree
-from jaxloop.numerics.arrays import is_traced, is_tracing
+from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.summation import HUB_DEGREE
 from jaxloop.request import Request, known_values
 
@@ -46,9 +46,13 @@ def _may_use_float64(request: Request, goal: Goal, uses: tuple[Use, ...] = ("sol
 
     The result is rounded to float32 again, so it cannot meet a target below that rounding.
     """
-    is_plain = not (is_traced((request.J, request.h, request.beta)) or is_tracing())
     can_meet = goal.target > np.finfo(np.float32).eps
-    return goal.use in uses and request.h.dtype == np.float32 and is_plain and bool(can_meet)
+    return (
+        goal.use in uses
+        and request.h.dtype == np.float32
+        and request.is_concrete
+        and bool(can_meet)
+    )
 
 
 def _exact_routes(
