@@ -40,7 +40,7 @@ from jaxloop.methods.planar.rounding import (
 from jaxloop.methods.planar.scattering import close_links, node_matrices
 from jaxloop.methods.planar.torus import Twists, close_torus, twists_of
 from jaxloop.methods.route import Route, chained
-from jaxloop.numerics.arrays import Table, is_traced, is_tracing, take
+from jaxloop.numerics.arrays import Table, is_traced, take
 from jaxloop.numerics.batching import map_in_groups, tuning
 from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.summation import sum_accurately
@@ -59,7 +59,7 @@ class Planar(BuiltIn):
 
     It takes any planar graph, and square, triangular and honeycomb lattices that are open,
     cylinders or tori, with missing bonds too. Time grows like N^1.5. The solution's `*_error`
-    fields estimate the rounding from above, which grows with frustration at low temperature. There
+    fields estimate the rounding, which grows with frustration at low temperature. There
     is no susceptibility. Graphs other than lattices need networkx, from the extra "planar".
 
     Args:
@@ -109,7 +109,7 @@ def with_second_order(routes: list[Route], request: Request) -> list[Route]:
     Terms that cancel in one order of dissection seldom do in another. Under jit nothing is added,
     since it would be compiled even where it is not needed.
     """
-    if is_traced((request.J, request.h, request.beta)) or is_tracing():
+    if not request.is_concrete:
         return routes
     kernel = dataclasses.replace(cast(Determinant, routes[-1].kernel), is_reversed=True)
     return [*routes, routes[-1]._replace(kernel=kernel)]
