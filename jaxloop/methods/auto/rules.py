@@ -23,7 +23,8 @@ from jaxloop.methods.exact.probed import Probed
 from jaxloop.methods.exact.reduced import ExactParts
 from jaxloop.methods.kernel import Kernel
 from jaxloop.methods.mps.boundary_mps import BoundaryContraction, BoundaryMPS
-from jaxloop.methods.planar.planar import Determinant, Planar, with_second_order
+from jaxloop.methods.planar.determinant import Determinant
+from jaxloop.methods.planar.planar import Planar, with_reversed_retry
 from jaxloop.methods.route import Goal, Route, Use, default_rule
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.methods.tree.spanning_tree import SpanningTree
@@ -123,7 +124,7 @@ def _determinant(request: Request, goal: Goal) -> list[Route]:
     route = Route(Planar(), Determinant(tol=None), OwnErrors(target))
     may_use_float64 = _may_use_float64(request, goal, ("solve", "average"))
     routes = [route, route._replace(in_float64=True)] if may_use_float64 else [route]
-    return with_second_order(routes, request)
+    return with_reversed_retry(routes, request)
 
 
 @default_rule(30, is_final=True)

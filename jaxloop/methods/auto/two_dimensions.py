@@ -5,7 +5,7 @@ import numpy as np
 from jaxloop.graphs.embedding import is_quickly_drawn_in_plane, lattice_embedding
 from jaxloop.graphs.graph import Graph, union_of
 from jaxloop.methods.auto.by_graph import exact_is_cheap
-from jaxloop.methods.planar.planar import Determinant
+from jaxloop.methods.planar.determinant import Determinant
 from jaxloop.methods.route import Goal
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.request import Request

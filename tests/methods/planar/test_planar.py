@@ -9,8 +9,8 @@ import pytest
 import jaxloop as jl
 from jaxloop.graphs.graph import find_edges
 from jaxloop.methods.built_in import Rerouted
+from jaxloop.methods.planar.determinant import Determinant
 from jaxloop.methods.planar.pfaffian import pfaffian
-from jaxloop.methods.planar.planar import Determinant
 from jaxloop.methods.route import Route
 from tests.methods.auto.hard_cases import exact_in_float64
 from tests.methods.planar.cases import (
