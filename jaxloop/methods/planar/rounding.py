@@ -2,13 +2,13 @@
 
 Rounding changes an entry x by up to eps x, and so changes ln Z by that times its derivative. The
 gradient that gives the correlations passes all these derivatives anyway. But the gradient itself
-may lose many more digits than ln Z. Where it can, a second run with coarser rounding measures that.
+may lose many more digits than ln Z. Where it can, further runs with coarser rounding measure that.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ _SAFETY = 4
 _SAFETY_OF_MILD = 64  # for a cancellation that no second run measures
 _MILD_CANCELLATION = 128
 _NOISE_OF_SECOND_RUN = 16  # in units of eps
+# Two runs may agree by chance. Further ones are made where they differ, or terms cancel, this much.
+_NOTABLE_GAP, _NOTABLE_CANCELLATION = 1e-6, 1000
+_NOISE_OF_FURTHER_RUNS = (-16, 23, -29)
 
 PROBE_SIZE = 3
 
@@ -130,25 +133,42 @@ class Errors(NamedTuple):
     energy: Float[Array, " W"]  # times beta
 
 
+def _run_with_noise(
+    compute: Callable[[Float[Array, ""]], Run], K: Float[Array, "W E"]
+) -> tuple[Run, Float[Array, "W E"]]:
+    """Give `compute(0)`, and the RMS change of its correlations in the noisy runs that it needs."""
+    zeros = jnp.zeros_like(K, shape=len(K))
+    no_report = jnp.stack([zeros] * PROBE_SIZE, axis=1)
+    blank = Run(zeros, LeastPivots(zeros, zeros), jnp.zeros_like(K), no_report)
+
+    def run(carry: tuple[Array, Array], noise: Array) -> tuple[Any, Any]:
+        is_needed, first = carry
+        result = lax.cond(is_needed.any(), compute, lambda _: blank, noise)
+        own = lax.stop_gradient(result)
+        first = jnp.where(noise == 0, own.correlation, first)
+        gaps = jnp.where(is_needed[:, None], own.correlation - first, 0)
+        is_notable = (jnp.abs(gaps) > _NOTABLE_GAP).any(axis=1)
+        is_notable |= is_needed & (own.cancellation > _NOTABLE_CANCELLATION)
+        following = jnp.where(noise == _NOISE_OF_SECOND_RUN, is_notable, is_needed)
+        following = jnp.where(noise == 0, own.needs_second_run, following)
+        return (following, first), (result, gaps, is_needed)
+
+    # In one loop, all runs are compiled once.
+    noises = jnp.array([0, _NOISE_OF_SECOND_RUN, *_NOISE_OF_FURTHER_RUNS], K.dtype)
+    results, gaps, was_needed = lax.scan(run, (zeros == 0, blank.correlation), noises)[1]
+    count = jnp.maximum(was_needed[1:].sum(axis=0), 1).astype(K.dtype)
+    measured = jnp.sqrt((gaps[1:] ** 2).sum(axis=0) / count[:, None])
+    return jax.tree.map(operator.itemgetter(0), results), lax.stop_gradient(measured)
+
+
 def with_rounding_errors(
     compute: Callable[[Float[Array, ""]], Run], K: Float[Array, "W E"]
 ) -> tuple[Run, Errors]:
     """Give `compute(0)` and its errors. The argument of `compute` is the noise of its `Watch`."""
-    eps, zeros = float(jnp.finfo(K.dtype).eps), jnp.zeros_like(K, shape=len(K))
-    no_report = jnp.stack([zeros] * PROBE_SIZE, axis=1)
-    blank = Run(zeros, LeastPivots(zeros, zeros), jnp.zeros_like(K), no_report)
-
-    def run(is_needed: Array, noise: Array) -> tuple[Array, Run]:
-        result = lax.cond(is_needed, compute, lambda _: blank, noise)
-        return result.needs_second_run.any(), result
-
-    # In one loop, the two runs are compiled once.
-    both = lax.scan(run, (zeros == 0).all(), jnp.array([0, _NOISE_OF_SECOND_RUN], K.dtype))[1]
-    result, second = (jax.tree.map(operator.itemgetter(k), both) for k in range(2))
-    first, second, K = lax.stop_gradient((result, second, K))
-    measured = jnp.where(first.needs_second_run[:, None], first.correlation - second.correlation, 0)
+    eps, (result, measured) = float(jnp.finfo(K.dtype).eps), _run_with_noise(compute, K)
+    first, K = lax.stop_gradient((result, K))
     unmeasured = eps * jnp.minimum(first.growth, _mild_growth(K.dtype))
-    gaps = _SAFETY * (jnp.abs(measured) + unmeasured[:, None])
+    gaps = _SAFETY * (measured + unmeasured[:, None])
     independent = _SAFETY * eps * jnp.sqrt(first.report[:, 1])
     of_log_z = independent + eps * first.report[:, 0]  # since equal blocks round the same way
     of_log_z += first.least_pivots.underflow

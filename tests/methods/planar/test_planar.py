@@ -257,6 +257,18 @@ def test_diluted_tori_whose_terms_cancel_exactly_or_underflow(graph, bits):
 
 
 @slow
+@tolerate_flags
+def test_errors_cover_a_sample_whose_runs_often_agree_by_chance():
+    J = [1.0 if sign == "+" else -1.0 for sign in "--+-+-+----+-+----+-+++++--"]
+    model, beta = jl.Ising(jl.graphs.honeycomb(3, periodic=True), J), np.linspace(7, 11, 2000)
+    found, exact = (jl.solve(model, beta, method) for method in ("planar", "exact"))
+    gaps = np.abs(found.correlation - exact.correlation).max(axis=1)[found.converged]
+    assert len(gaps) > 300
+    assert np.mean(gaps > found.correlation_error[found.converged, 0]) < 0.01
+    assert gaps.max() < 2e-3
+
+
+@slow
 def test_log_z_alone_warns_where_two_runs_agree_by_chance():
     graph = jl.graphs.triangular((4, 3), True)
     model = jl.Ising(graph, [float(f"{x}1") for x in "---++++---+----+----+-+--+--+-+---++"])
