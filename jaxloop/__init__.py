@@ -11,10 +11,14 @@ from jaxloop.analysis.response import Response, specific_heat, susceptibility
 from jaxloop.analysis.sampling import sample
 from jaxloop.chains import Chains
 from jaxloop.data.moments import Moments
+from jaxloop.disorder.average_of import average_of
 from jaxloop.disorder.averages import Averages
 from jaxloop.disorder.driver import disorder_average
+from jaxloop.disorder.population_dynamics import population_dynamics
 from jaxloop.disorder.scaling.result import Scaling
 from jaxloop.disorder.scaling.study import finite_size_scaling
+from jaxloop.disorder.scan import scan
+from jaxloop.disorder.scan_result import Scan
 from jaxloop.engine.cache import use_compilation_cache
 from jaxloop.engine.solver import log_z, solve
 from jaxloop.ensembles import Ensemble
@@ -78,12 +82,14 @@ __all__ = [
     "Planar",
     "Response",
     "Scaling",
+    "Scan",
     "Solution",
     "SpanningTree",
     "StorageError",
     "TreeEP",
     "TreeReweightedBP",
     "__version__",
+    "average_of",
     "bounds",
     "closed_forms",
     "compare",
@@ -98,9 +104,11 @@ __all__ = [
     "log_z",
     "loops",
     "plot",
+    "population_dynamics",
     "read",
     "read_samples",
     "sample",
+    "scan",
     "solve",
     "specific_heat",
     "stack",

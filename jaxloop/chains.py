@@ -109,9 +109,10 @@ class Chains:
         elif tempering:
             n_rungs = count_rungs_by_size(n_spins, betas.size)
         if spins is not None:
-            spins = _checked_spins(spins, model.graph, (*batch, *betas.shape, n_chains, n_spins))
+            spins = _checked_spins(spins, model, (*batch, *betas.shape, n_chains, n_spins))
         inputs = _inputs(model, jnp.broadcast_to(betas, batch + betas.shape), batch, tempering)
-        return _start(inputs, seed_array(as_seed(key, "key")), spins, n_chains, n_rungs)
+        chains = _start(inputs, seed_array(as_seed(key, "key")), spins, n_chains, n_rungs)
+        return chains if model.vacant is None else _without_vacancies(chains, model.vacant)
 
     def advance(self, model: Ising, n_sweeps: int = 10, beta: ArrayLike | None = None) -> "Chains":
         """Run further sweeps, and return the new chains. These stay as they are.
@@ -139,13 +140,15 @@ class Chains:
         betas = self.beta
         if beta is not None:
             betas = _broadcast("beta", _checked_beta(beta, is_tempered), self.beta.shape)
-        return _advance(self, _inputs(model, betas, self.sweeps.shape, is_tempered), n_sweeps)
+        chains = _advance(self, _inputs(model, betas, self.sweeps.shape, is_tempered), n_sweeps)
+        return chains if model.vacant is None else _without_vacancies(chains, model.vacant)
 
     @property
     def spins(self) -> Int8[Array, "*shape n_chains N"]:
         """The states, +1 or -1 in int8, of shape batch + beta's shape + (n_chains, N).
 
-        They are 0 in a stack's padding, and for a sample whose traced J, h or beta was not valid.
+        They are 0 at vacancies and in a stack's padding, and for a sample whose traced J, h or beta
+        was not valid.
         """
         return _spins(self)
 
@@ -158,7 +161,7 @@ class Chains:
         """
         if (ladder := self._held.tuning) is None:
             return None
-        is_known = (ladder.n_rounds > 0) & (self._held.spins[..., 0, 0] != 0)
+        is_known = (ladder.n_rounds > 0) & (self._held.spins[..., 0] != 0).any(axis=-1)
         return jnp.where(is_known, ladder.acceptance.min(axis=-1), jnp.nan)
 
     def save(self, path: PathLike) -> None:
@@ -235,14 +238,17 @@ def _broadcast(name: str, values: Any, shape: tuple[int, ...]) -> Any:
         ) from None
 
 
-def _checked_spins(spins: Any, graph: Graph | GraphStack, shape: tuple[int, ...]) -> Array:
+def _checked_spins(spins: Any, model: Ising, shape: tuple[int, ...]) -> Array:
     """Broadcast the user's first states to `shape`, and check that they are +1 or -1.
 
-    Traced values and a stack's padding are not checked.
+    Traced values, vacancies and a stack's padding are not checked.
     """
-    values = _broadcast("spins", real_array("spins", spins), shape)
-    if not is_traced(spins):
+    values, graph = _broadcast("spins", real_array("spins", spins), shape), model.graph
+    if not is_traced((spins, model.vacant)):
         is_wrong = np.broadcast_to(np.abs(np.asarray(spins)) != 1, shape)
+        if model.vacant is not None:
+            added = tuple(range(len(model.batch_shape), len(shape) - 1))
+            is_wrong = is_wrong & np.expand_dims(np.asarray(model.vacant) == 0, added)
         if isinstance(graph, GraphStack):
             is_wrong = np.moveaxis(is_wrong, 0, -2) & graph.spin_mask
         if is_wrong.any():
@@ -339,6 +345,13 @@ def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array) -> Chains:
     job = functools.partial(held.advance, n_sweeps=count)
     state = _map_samples(job, inputs, n_lanes, chains._held, times)
     return Chains(inputs.beta, chains.sweeps + count, state, chains._n_chains)
+
+
+@bounded_jit
+def _without_vacancies(chains: Chains, vacant: Float[Array, "*batch N"]) -> Chains:
+    """Set the states to 0 at the vacancies, which the sweeps take for free spins."""
+    spins = jnp.where(vacant[..., None] == 0, chains._held.spins, 0)
+    return dataclasses.replace(chains, _held=chains._held._replace(spins=spins))
 
 
 @bounded_jit

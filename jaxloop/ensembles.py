@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer, check_number
+from jaxloop.graphs.geometry import Geometry
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.graphs.lattices import complete
 from jaxloop.graphs.random import erdos_renyi, random_regular
-from jaxloop.model import Ising
+from jaxloop.model import Ising, touches
 from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
 from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import Seed, as_seed, concrete_seed, random_key
@@ -28,8 +29,12 @@ __all__ = [
     "PlusMinus",
     "RandomRegular",
     "Uniform",
+    "power_law",
     "sherrington_kirkpatrick",
 ]
+
+_VACANCY_STREAM = 1000  # apart from the keys of J, h and the dilution
+_SAME_PLACE = 1e-12  # of the largest distance
 
 # Drawn values, and the log probability of the discrete choices among them (0 if there are none).
 # The latter gives averages their derivative with respect to a probability.
@@ -60,14 +65,17 @@ class _PytreeDataclass:
         return node
 
     def _check_field(self, name: str, low: float = -math.inf, high: float = math.inf) -> None:
-        """Check that the field `name` is a number in [low, high], and store it as a float.
+        """Check that the field `name` is a number in [low, high], and store it as a float."""
+        object.__setattr__(self, name, _checked_number(name, getattr(self, name), low, high))
 
-        A traced value is left as it is.
-        """
-        value = getattr(self, name)
-        if not is_traced(value):
-            plain = value.item() if getattr(value, "shape", None) == () else value
-            object.__setattr__(self, name, check_number(name, plain, low, high))
+
+def _checked_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> Any:
+    """Give a number in [low, high] as a float, or raise an InputError. A traced one is kept."""
+    if is_traced(value):
+        return value
+    return check_number(
+        name, value.item() if getattr(value, "shape", None) == () else value, low, high
+    )
 
 
 def _bernoulli(key: Array, size: int, p: Any) -> tuple[Array, Array]:
@@ -220,6 +228,9 @@ class Ensemble(_PytreeDataclass):
             probability.
         h: The fields, in the same forms. Fixed values are a scalar or of shape (N,).
         dilution: The probability that a coupling is set to zero. None keeps all.
+        vacancies: The probability, below 1, that a site is empty. Averages are then per occupied
+            site, and `draw` marks the empty ones in `vacant`. A sample keeps at least one spin.
+        strengths: A fixed factor for each coupling of a `Graph`, of shape (E,), or None.
 
     Examples:
         >>> import jaxloop as jl
@@ -232,6 +243,8 @@ class Ensemble(_PytreeDataclass):
     J: Distribution = PlusMinus()
     h: Distribution = 0.0
     dilution: float | None = None
+    vacancies: float | None = None
+    strengths: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         """Check the arguments, and convert fixed values of J and h to floats or arrays."""
@@ -246,6 +259,18 @@ class Ensemble(_PytreeDataclass):
                 object.__setattr__(self, name, float(value) if plain else values)  # type: ignore[arg-type]
         if self.dilution is not None:
             self._check_field("dilution", 0, 1)
+        if self.vacancies is not None:
+            self._check_field("vacancies", 0, 1)
+            if not is_traced(self.vacancies) and self.vacancies == 1:
+                raise InputError("vacancies=1 leaves no spin. Give a probability below 1.")
+        if self.strengths is not None:
+            factors = real_array("strengths", self.strengths)
+            if not isinstance(self.graph, Graph) or factors.shape != (self.graph.n_edges,):
+                raise InputError(
+                    f"strengths needs one value for each edge of a jl.Graph, got {factors.shape} "
+                    f"for {self.graph!r}."
+                )
+            object.__setattr__(self, "strengths", factors)
 
     def draw(self, n_samples: int, seed: Seed = 0, first: int = 0) -> Ising:
         """Draw a batch of samples, the same that `disorder_average` sees.
@@ -279,10 +304,11 @@ def draw_models(
         members = [source._draw_graph(np.random.default_rng([number, k])) for k in indices.tolist()]
         graph = GraphStack(members, source.n_spins, source._max_edges)
     mask = graph.edge_mask if isinstance(graph, GraphStack) else True
+    edges = None if ensemble.vacancies is None else graph.edges
     # A user's function may close over values that change, so it is never cached.
     draw = _draw_batch if callable(ensemble.J) or callable(ensemble.h) else _compiled_draw_batch
-    J, h, log_probability = draw(ensemble, sample_keys(seed, indices), mask, graph.n_edges)
-    return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None)), log_probability
+    J, h, vacant, score = draw(ensemble, sample_keys(seed, indices), mask, edges, graph.n_edges)
+    return Ising.tree_unflatten(graph, (J, h, 0 * h[:, 0], None, vacant)), score
 
 
 @bounded_jit
@@ -306,28 +332,89 @@ def _draw_values(name: str, source: Any, key: Array, size: int) -> Draw:
     return jnp.broadcast_to(jnp.asarray(values, float_dtype()), (size,)), log_probability
 
 
-def _draw_batch(ensemble: Ensemble, keys: Array, mask: Any, n_edges: int) -> tuple[Array, ...]:
-    """Draw one sample for each key, and return the batch's J, h and scores.
+def draw_terms(
+    ensemble: Ensemble, key: Array, n_edges: int, n_spins: int
+) -> tuple[Float[Array, " E"], Float[Array, " N"], Float[Array, ""]]:
+    """Draw diluted couplings and fields, and give them with their log probability."""
+    keys = jax.random.split(key, 3)
+    J, log_p_J = _draw_values("J", ensemble.J, keys[0], n_edges)
+    h, log_p_h = _draw_values("h", ensemble.h, keys[1], n_spins)
+    log_probability = jnp.asarray(log_p_J + log_p_h, J.dtype)
+    if ensemble.dilution is not None:
+        cut, log_p_cuts = _bernoulli(keys[2], n_edges, ensemble.dilution)
+        J, log_probability = jnp.where(cut, 0, J), log_probability + log_p_cuts
+    if ensemble.strengths is not None:
+        J *= jnp.asarray(ensemble.strengths, J.dtype)
+    return J, h, log_probability
 
-    J is zero where `mask` is False, which marks a stack's padding. A score is zero, but has the
-    derivative of the sample's log probability.
+
+def _draw_vacancies(key: Array, n_spins: int, p: Any) -> tuple[Bool[Array, " N"], Array]:
+    """Mark the empty sites of one sample, and give the log probability of that draw.
+
+    If all are empty, a random one is filled, so that values per occupied site exist.
     """
-
-    def one(key: Array) -> tuple[Array, Array, Array]:
-        keys = jax.random.split(key, 3)
-        J, log_p_J = _draw_values("J", ensemble.J, keys[0], n_edges)
-        h, log_p_h = _draw_values("h", ensemble.h, keys[1], ensemble.graph.n_spins)
-        log_probability = jnp.asarray(log_p_J + log_p_h, J.dtype)
-        if ensemble.dilution is not None:
-            cut, log_p_cuts = _bernoulli(keys[2], n_edges, ensemble.dilution)
-            J, log_probability = jnp.where(cut, 0, J), log_probability + log_p_cuts
-        return J, h, log_probability - lax.stop_gradient(log_probability)
-
-    J, h, log_probability = jax.vmap(one)(keys)
-    return jnp.where(mask, J, 0), h, log_probability
+    keys = jax.random.split(jax.random.fold_in(key, _VACANCY_STREAM))
+    is_vacant, log_probability = _bernoulli(keys[0], n_spins, p)
+    filled = jax.random.randint(keys[1], (), 0, n_spins, jnp.int32)
+    is_filled = is_vacant.all() & (np.arange(n_spins, dtype=np.int32) == filled)
+    return is_vacant & ~is_filled, log_probability
 
 
-_compiled_draw_batch = bounded_jit(_draw_batch, static=(3,))
+def _draw_batch(
+    ensemble: Ensemble, keys: Array, mask: Any, edges: Any, n_edges: int
+) -> tuple[Array, Array, Array | None, Array]:
+    """Draw one sample for each key, and return the batch's J, h, vacancies and scores.
+
+    J is zero where `mask` is False, which marks a stack's padding. Only vacancies need the `edges`.
+    A score is zero, but has the derivative of the sample's log probability.
+    """
+    n_spins, vacant = ensemble.graph.n_spins, None
+    J, h, log_p = jax.vmap(lambda key: draw_terms(ensemble, key, n_edges, n_spins))(keys)
+    if ensemble.vacancies is not None:
+        draw = jax.vmap(lambda key: _draw_vacancies(key, n_spins, ensemble.vacancies))
+        is_vacant, of_sites = draw(keys)
+        mask, h = mask & ~touches(edges, is_vacant), jnp.where(is_vacant, 0, h)
+        vacant, log_p = is_vacant.astype(h.dtype), log_p + of_sites
+    return jnp.where(mask, J, 0), h, vacant, log_p - lax.stop_gradient(log_p)
+
+
+_compiled_draw_batch = bounded_jit(_draw_batch, static=(4,))
+
+
+def power_law(
+    sites: Graph, exponent: float, J: Distribution | None = None, h: Distribution = 0.0
+) -> Ensemble:
+    """Make the ensemble in which all pairs are coupled, by J / distance^exponent.
+
+    In a periodic space a distance is the shortest way round. The couplings are not normalized.
+
+    Args:
+        sites: A lattice, or any graph with `positions`. Its edges are not used.
+        exponent: The power by which the couplings decay.
+        J: The couplings at the distance 1, in any form that `Ensemble` takes. None is `Gaussian()`.
+        h: The fields, likewise.
+
+    Returns:
+        An `Ensemble` on the complete graph, which has the positions and periods of `sites`.
+
+    Examples:
+        >>> import jaxloop as jl
+        >>> ring = jl.ensembles.power_law(jl.graphs.chain(4, periodic=True), 2, J=1.0)
+        >>> ring.draw(1).J.tolist()
+        [[1.0, 0.25, 1.0, 1.0, 0.25, 1.0]]
+    """
+    if not isinstance(sites, Graph) or sites.positions is None or sites.periods is None:
+        raise InputError(
+            f"power_law needs a lattice, or a jl.Graph with positions=; got {sites!r}."
+        )
+    pairs, places = complete(sites.n_spins).edges, Geometry(sites.positions, sites.periods)
+    distances = places.distances(pairs)
+    if (is_same := distances <= _SAME_PLACE * distances.max(initial=0)).any():
+        first, second = pairs[is_same][0]
+        raise InputError(f"The spins {first} and {second} lie at one place. Move them apart.")
+    power = _checked_number("exponent", exponent)
+    graph = Graph(sites.n_spins, pairs, sites.labels, **places._asdict())
+    return Ensemble(graph, Gaussian() if J is None else J, h, strengths=distances**-power)
 
 
 def sherrington_kirkpatrick(

@@ -1,12 +1,13 @@
 """The Ising model: a graph with couplings and fields, for one sample or a batch."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_choice, check_integer, warn
@@ -15,7 +16,7 @@ from jaxloop.graphs.unit_cells import wrapping_edges
 from jaxloop.numerics.arrays import Table, broadcast_copy, is_traced, real_array
 from jaxloop.numerics.energy import energies
 
-_LEAVES = ("J", "h", "offset", "clamped")
+_LEAVES = ("J", "h", "offset", "clamped", "vacant")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -33,6 +34,8 @@ class Ising:
         offset: A constant added to the energy, of shape (...).
         clamped: +1 or -1 for a fixed spin and 0 for a free one, of shape (..., N). None leaves all
             spins free.
+        vacant: 1 or True for a site without a spin, of shape (..., N). Its field and couplings are
+            set to 0, it adds nothing to ln Z, and it is 0 in moments and states. None has no such.
 
     Attributes:
         graph: The graph. After `stack` it may stand for several, and `model[k].graph` is one of
@@ -41,6 +44,7 @@ class Ising:
         h: The fields, of shape batch + (N,).
         offset: The constant, of shape batch.
         clamped: The fixed spins, of shape batch + (N,), or None.
+        vacant: 1.0 for an empty site and 0.0 for the others, of shape batch + (N,), or None.
 
     Examples:
         >>> import jaxloop as jl
@@ -56,6 +60,7 @@ class Ising:
     h: Float[Array, "*batch N"]
     offset: Float[Array, "*batch"]
     clamped: Float[Array, "*batch N"] | None
+    vacant: Float[Array, "*batch N"] | None = None  # the default serves older pickles
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class Ising:
         offset: ArrayLike = 0.0,
         *,
         clamped: ArrayLike | None = None,
+        vacant: ArrayLike | None = None,
     ) -> None:
         if not isinstance(graph, Graph | GraphStack):
             raise InputError(
@@ -80,6 +86,10 @@ class Ising:
             arrays["clamped"] = _checked_values("clamped", clamped, graph.n_spins, "spin")
             if not is_traced(clamped) and not np.isin(arrays["clamped"], (-1, 0, 1)).all():
                 raise InputError("clamped must hold +1 or -1 for fixed spins, 0 for free ones.")
+        if vacant is not None:
+            arrays["vacant"] = _checked_values("vacant", vacant, graph.n_spins, "spin")
+            if not is_traced(vacant) and not np.isin(arrays["vacant"], (0, 1)).all():
+                raise InputError("vacant must hold 1 for empty sites, and 0 for the others.")
         batches = {name: array.shape[:-1] for name, array in arrays.items()}
         if isinstance(graph, GraphStack):
             batches["the stack"] = (len(graph.members),)
@@ -91,7 +101,11 @@ class Ising:
                 f"The batch shapes do not fit: {listed}. Leading axes must broadcast together."
             ) from None
         full = {name: broadcast_copy(x, (*batch, x.shape[-1])) for name, x in arrays.items()}
-        self.__dict__.update({"clamped": None} | full, graph=graph, offset=full["offset"][..., 0])
+        if vacant is not None:
+            full |= _without_terms_of_vacancies(graph, full)
+        self.__dict__.update(
+            dict.fromkeys(_LEAVES) | full, graph=graph, offset=full["offset"][..., 0]
+        )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -121,7 +135,7 @@ class Ising:
                     "Start from the model without that clamp."
                 )
             clamped = jnp.where(values != 0, values.astype(self.clamped.dtype), self.clamped)
-        return Ising(self.graph, self.J, self.h, self.offset, clamped=clamped)
+        return Ising(self.graph, self.J, self.h, self.offset, clamped=clamped, vacant=self.vacant)
 
     def twist(self, axis: int = 0) -> "Ising":
         """Make the boundary along one axis of a periodic lattice antiperiodic.
@@ -135,7 +149,7 @@ class Ising:
                 A side of 1 does not count as an axis.
 
         Returns:
-            A model with the same graph, fields, clamps and batch.
+            A model with the same graph, fields, clamps, vacancies and batch.
 
         Examples:
             >>> import jaxloop as jl
@@ -143,7 +157,8 @@ class Ising:
             [1.0, 1.0, -1.0]
         """
         signs = np.where(wrapping_edges(self.graph, axis), -1, 1).astype(self.J.dtype)
-        return Ising(self.graph, self.J * signs, self.h, self.offset, clamped=self.clamped)
+        J = self.J * signs
+        return Ising(self.graph, J, self.h, self.offset, clamped=self.clamped, vacant=self.vacant)
 
     def energy(self, spins: ArrayLike) -> Float[Array, "*states"]:
         """Compute the energy H of states. It can be differentiated with respect to the model.
@@ -184,7 +199,7 @@ class Ising:
         if isinstance(graph, GraphStack):
             members = [graph.members[k] for k in np.ravel(where[0])]
             graph = GraphStack(members, graph.n_spins, graph.n_edges) if picked.ndim else members[0]
-        sizes = (graph.n_edges, graph.n_spins, None, graph.n_spins)
+        sizes = (graph.n_edges, graph.n_spins, None, graph.n_spins, graph.n_spins)
         leaves = [
             leaf if leaf is None else leaf[where] if size is None else leaf[where][..., :size]
             for leaf, size in zip((getattr(self, name) for name in _LEAVES), sizes, strict=True)
@@ -201,18 +216,20 @@ class Ising:
             parts.append(f"batch {self.batch_shape}")
         if self.clamped is not None:
             parts.append("with clamps")
+        if self.vacant is not None:
+            parts.append("with vacancies")
         return f"Ising({', '.join(parts)})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Graph | GraphStack]:
-        """Split the model for JAX into its named leaves (J, h, offset, clamped) and its graph."""
+        """Split the model for JAX into its named leaves, such as J and h, and its graph."""
         return [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in _LEAVES], self.graph
 
     @classmethod
     def tree_unflatten(cls, graph: Graph | GraphStack, leaves: Sequence[Any]) -> "Ising":
-        """Build a model from its graph and leaves (J, h, offset, clamped), without any check."""
+        """Build a model from its graph and leaves (J, h, offset, clamped, vacant), unchecked."""
         # JAX also puts axes, shapes and tangents here, so nothing may be checked.
         model = object.__new__(cls)
-        model.__dict__.update(zip(_LEAVES, leaves, strict=True), graph=graph)
+        model.__dict__.update(itertools.zip_longest(_LEAVES, leaves), graph=graph)
         return model
 
 
@@ -234,6 +251,27 @@ def _checked_values(name: str, value: Any, size: int, item: str) -> Table:
     return array
 
 
+def _without_terms_of_vacancies(
+    graph: Graph | GraphStack, arrays: dict[str, Any]
+) -> dict[str, Any]:
+    """Give J, h and any clamps with zeros at the sites that `arrays["vacant"]` marks."""
+    is_vacant = arrays["vacant"] != 0
+    on_spins = {x: jnp.where(is_vacant, 0, arrays[x]) for x in ("h", "clamped") if x in arrays}
+    return on_spins | {"J": jnp.where(touches(graph.edges, is_vacant), 0, arrays["J"])}
+
+
+def touches(edges: Int[Table, "*S E 2"], spins: Bool[Array, "*batch N"]) -> Bool[Array, "*batch E"]:
+    """Mark the edges that end on at least one of the marked `spins`."""
+    ends = jnp.broadcast_to(edges, (*spins.shape[:-1], *edges.shape[-2:]))
+    return jnp.logical_or(*(jnp.take_along_axis(spins, ends[..., k], axis=-1) for k in (0, 1)))
+
+
+def count_occupied(model: Any) -> Any:
+    """Count the sites with a spin in each sample of a model or problem; N if none can be vacant."""
+    n_sites = model.h.shape[-1]
+    return n_sites if model.vacant is None else (model.vacant == 0).sum(-1).astype(model.h.dtype)
+
+
 def _checked_states(spins: Any, model: Ising) -> Table:
     """Check that `spins` are states of the model, and return them with the batch's axes in front.
 
@@ -250,8 +288,8 @@ def _checked_states(spins: Any, model: Ising) -> Table:
     if not is_traced(states):
         values = np.asarray(states)
         is_binary = (values == 1).any() and (values == 0).any() and (values == values**2).all()
-        # Zeros can be valid: as a stack's padding, or as the means of free spins beside clamps.
-        is_binary &= isinstance(graph, Graph) and model.clamped is None
+        # Zeros can be valid: as padding or vacancies, or as the means of free spins beside clamps.
+        is_binary &= isinstance(graph, Graph) and model.clamped is None and model.vacant is None
         if is_binary or (np.abs(values) > 1 + 1e-5).any():
             raise InputError("spins must be +1 or -1. For data x of 0 and 1, give 2 * x - 1.")
     return states
@@ -350,6 +388,17 @@ def single_model(model: object, purpose: str) -> tuple[Ising, Graph]:
     return checked, checked.graph
 
 
+def exportable_model(model: object, purpose: str) -> tuple[Ising, Graph]:
+    """Return what `single_model` does, and refuse vacancies, which other formats cannot hold."""
+    checked, graph = single_model(model, purpose)
+    if checked.vacant is not None and np.any(checked.vacant):
+        raise InputError(
+            f"{purpose} cannot hold vacancies. Write a .npz file, or make them free spins with "
+            "jl.Ising(model.graph, model.J, model.h)."
+        )
+    return checked, graph
+
+
 def stack(models: Sequence[Ising], *, n_spins: int = 1, n_edges: int = 0) -> Ising:
     """Make one batch from single models, whose graphs may differ.
 
@@ -383,14 +432,16 @@ def stack(models: Sequence[Ising], *, n_spins: int = 1, n_edges: int = 0) -> Isi
     def padded(rows: list[Any], size: int) -> Table:
         return backend.stack([backend.pad(row, (0, size - len(row))) for row in rows])
 
-    clamped = None
-    if any(model.clamped is not None for model in models):
-        clamped = padded([np.zeros(0) if m.clamped is None else m.clamped for m in models], n_spins)
+    def padded_if_any(rows: list[Any]) -> Table | None:
+        filled = [np.zeros(0) if row is None else row for row in rows]
+        return None if all(row is None for row in rows) else padded(filled, n_spins)
+
     alike = len(set(graphs)) == 1 and (n_spins, n_edges) == (graphs[0].n_spins, graphs[0].n_edges)
     return Ising(
         graphs[0] if alike else GraphStack(graphs, n_spins, n_edges),
         padded([model.J for model in models], n_edges),
         padded([model.h for model in models], n_spins),
         backend.stack([model.offset for model in models]),
-        clamped=clamped,
+        clamped=padded_if_any([model.clamped for model in models]),
+        vacant=padded_if_any([model.vacant for model in models]),
     )

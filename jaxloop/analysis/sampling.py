@@ -136,7 +136,7 @@ def _draw_by_contraction(problem: Problem, kernel: DrawingContraction) -> tuple[
 def _draw_states(problem: Problem) -> tuple[tuple[Array, Array], Flags]:
     """Draw states by the problem's kernel, and give (states, acceptance) and the instances' flags.
 
-    The states have the shape (..., n_states, N), and clamped spins have their fixed values.
+    The states have the shape (..., n_states, N), with clamped spins fixed and vacancies 0.
     """
     problem = lax.stop_gradient(problem)
     if isinstance(problem.kernel, DrawingContraction):
@@ -147,4 +147,6 @@ def _draw_states(problem: Problem) -> tuple[tuple[Array, Array], Flags]:
     if problem.clamped is not None:
         fixed = jnp.sign(problem.per_instance(problem.clamped))[..., None, :].astype(jnp.int8)
         states = jnp.where(fixed == 0, states, fixed)
+    if problem.vacant is not None:
+        states = jnp.where(problem.per_instance(problem.vacant)[..., None, :] == 0, states, 0)
     return (states, acceptance), flags

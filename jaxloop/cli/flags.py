@@ -123,13 +123,10 @@ def add_temperature_flags(parser: argparse.ArgumentParser, default: str) -> None
     group.add_argument("-T", "--temperature", nargs="+", help=f"{forms}, in place of --beta")
 
 
-def parse_betas(arguments: argparse.Namespace) -> np.ndarray:
-    """Give the inverse temperatures that --beta or --temperature lists, with ranges expanded.
-
-    The result is a vector, or a scalar array if there is only one value.
-    """
+def parse_values(text: str, what: str) -> list[float]:
+    """Parse numbers and ranges FIRST:LAST:COUNT between commas. `what` names them in an error."""
     values: list[float] = []
-    for item in ",".join(arguments.temperature or arguments.beta).split(","):
+    for item in text.split(","):
         try:
             first, *rest = item.split(":")
             last, count = rest or (first, "1")
@@ -140,8 +137,17 @@ def parse_betas(arguments: argparse.Namespace) -> np.ndarray:
             ).tolist()
         except ValueError:
             raise InputError(
-                f"{item!r} is no finite beta or temperature. Write 0.5, or a range such as 0.2:1:9."
+                f"{item!r} is no finite {what}. Write 0.5, or a range such as 0.2:1:9."
             ) from None
+    return values
+
+
+def parse_betas(arguments: argparse.Namespace) -> np.ndarray:
+    """Give the inverse temperatures that --beta or --temperature lists, with ranges expanded.
+
+    The result is a vector, or a scalar array if there is only one value.
+    """
+    values = parse_values(",".join(arguments.temperature or arguments.beta), "beta or temperature")
     if arguments.temperature and min(values) <= 0:
         raise InputError(
             "A temperature must be above 0. At 0, use `ground`, or `sweep -T 0` alone."

@@ -1,11 +1,12 @@
 """When a checkpoint is written: at intervals, at the end, and before the process is terminated."""
 
 import contextlib
+import contextvars
 import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,14 +14,14 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from jaxloop.disorder.running_sums import RunningSums
-from jaxloop.errors import StorageError
+from jaxloop.errors import InputError, StorageError
 from jaxloop.paths import PathLike, as_path, exclusive_use, remove_lock_files
 
 
 class Checkpoint:
     """The file in which an average stores its running sums.
 
-    A study of several sizes uses a subclass, since its sizes share one file.
+    A scan and a study of sizes use a subclass, since their averages share one file.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -33,6 +34,48 @@ class Checkpoint:
     def save(self, sums: RunningSums) -> None:
         """Write the sums to the file, which is replaced atomically."""
         sums.save(self.path)
+
+
+class PartOfCheckpoint(Checkpoint):
+    """The checkpoint of one of several averages, in their common file."""
+
+    def __init__(self, path: PathLike, parts: dict, key: Any, write: Callable[[], None]) -> None:
+        """Keep the sums in `parts[key]`. `write` writes the file with all parts."""
+        super().__init__(path)
+        self._parts, self._key, self._write = parts, key, write
+
+    def load(self) -> RunningSums | None:
+        """Give this part's sums, or None if it has none yet."""
+        return self._parts.get(self._key)
+
+    def save(self, sums: RunningSums) -> None:
+        """Replace this part's sums, and rewrite the file with all parts."""
+        self._parts[self._key] = sums
+        self._write()
+
+
+_offer: contextvars.ContextVar[list[Checkpoint] | None] = contextvars.ContextVar(
+    "offer", default=None
+)
+
+
+@contextlib.contextmanager
+def offering(checkpoint: Checkpoint | None) -> Iterator[None]:
+    """Make `checkpoint` that of the first average which is made within a `with` block."""
+    token = _offer.set([checkpoint] if checkpoint else None)
+    try:
+        yield
+    finally:
+        _offer.reset(token)
+
+
+def checkpoint_for_average(given: PathLike | None) -> PathLike | Checkpoint | None:
+    """Give the checkpoint that a scan offers to this average, or else the `given` one."""
+    if not (offered := _offer.get()):
+        return given
+    if given is not None:
+        raise InputError("Give a checkpoint to the scan or to its averages, and not to both.")
+    return offered.pop()
 
 
 def on_any_process(flag: bool) -> bool:

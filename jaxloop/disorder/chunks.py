@@ -119,6 +119,22 @@ def plain_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -
         yield Chunk(calls, np.arange(min(step, samples.stop - low)))
 
 
+def aligned_chunks(
+    samples: range, stride: int, size: int, n_calls: int, n_processes: int
+) -> Iterator[Chunk]:
+    """Cut `samples` into calls of `size` samples that begin at the multiples of `stride`.
+
+    Each process has up to `n_calls` calls in a chunk. The call at sample 0 is a chunk of its own.
+    """
+    low = samples.start // stride * stride
+    while low < samples.stop:
+        count = min(n_calls if low else 1, ceil_div(samples.stop - low, stride * n_processes))
+        firsts = low + stride * np.arange(count * n_processes).reshape(count, n_processes, 1)
+        calls = firsts + np.arange(size)
+        yield Chunk(calls, np.flatnonzero((samples.start <= calls) & (calls < samples.stop)))
+        low += stride * firsts.size
+
+
 def packed_chunks(samples: range, limit: int, n_devices: int, n_processes: int) -> Iterator[Chunk]:
     """Cut `samples` into chunks whose calls hold whole words of 32 packed samples.
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
@@ -14,10 +15,12 @@ from jaxloop.disorder.jobs.thermal import ThermalJob
 from jaxloop.disorder.observables import Observable, checked_observables
 from jaxloop.disorder.order import ORDER
 from jaxloop.disorder.run import is_zero_temperature, run_average
-from jaxloop.disorder.wanted import ON_REQUEST, RESERVED, Wanted
+from jaxloop.disorder.spin_observables import SpinObservable, SpinObservables
+from jaxloop.disorder.wanted import DRIFT, ON_REQUEST, RESERVED, Wanted
 from jaxloop.ensembles import Ensemble, ErdosRenyi
 from jaxloop.errors import InputError
-from jaxloop.graphs.torus import find_torus
+from jaxloop.graphs.graph import Graph
+from jaxloop.graphs.waves import find_waves
 from jaxloop.methods import as_method
 from jaxloop.methods.auto import Auto
 from jaxloop.methods.base import Method
@@ -40,6 +43,7 @@ def disorder_average(
     overlaps: bool = False,
     max_sweeps: int | None = None,
     observables: Mapping[str, Observable] | None = None,
+    spin_observables: Mapping[str, SpinObservable] | None = None,
     stability: bool = True,
     keep_samples: bool = False,
     checkpoint: PathLike | None = None,
@@ -73,6 +77,9 @@ def disorder_average(
             beta, it is that of `ground_state`.
         observables: Further observables by name. Each is a JAX function from the `Solution` of one
             instance, or its `GroundState`, to a number or an array.
+        spin_observables: Further observables of sampled states, by name. Each is a JAX function of
+            (model, s, t): one sample, and the states of two independent replicas, as floats of
+            shape (N,). It gives a number or an array. The runs are those of `overlaps=True`.
         stability: Whether to test each fixed point. Without it, `unstable` is NaN.
         keep_samples: Whether to keep each sample's values. Without them, memory does not grow with
             the number of samples.
@@ -99,23 +106,29 @@ def disorder_average(
         >>> print(mean.shape, f"{mean[1]:.2f} +- {error[1]:.2f}")
         (2,) -0.67 +- 0.02
     """
+    if beta is None:
+        raise InputError("beta must be a number, or a list of them.")
     responses = [
         name for name, x in zip(ON_REQUEST, (specific_heat, susceptibility), strict=True) if x
     ]
 
     def make_job(study: Study) -> Job:
         if is_zero_temperature(beta):
-            if responses or overlaps:
-                raise InputError("Responses and overlaps need a finite beta. Use a large one.")
+            if responses or overlaps or spin_observables:
+                raise InputError(
+                    "Responses, overlaps and spin_observables need a finite beta. Use a large one."
+                )
             return GroundJob(study, method, max_sweeps, observables or {})
         asked = as_method(method)
         wanted = _wanted(study, asked, responses, observables or {}, overlaps)
-        if wanted.overlaps == "sampled":
+        if spin_observables:
+            wanted = _with_spin_observables(study, asked, wanted, spin_observables)
+        if wanted.samples_replicas:
             return OverlapJob(study, asked, wanted, max_sweeps, stability)
         if max_sweeps is not None:
             raise InputError(
-                'max_sweeps applies to overlaps=True with the method "auto" or "mc", and to '
-                "beta=inf."
+                'max_sweeps applies to overlaps=True with the method "auto" or "mc", to '
+                "spin_observables and to beta=inf."
             )
         return ThermalJob(study, asked, wanted, stability)
 
@@ -150,5 +163,19 @@ def _wanted(
     if not overlaps:
         return wanted
     is_sampled = isinstance(method, Auto | MonteCarlo)
-    torus = find_torus(study.first.graph)
-    return wanted._replace(overlaps="sampled" if is_sampled else "from pairs", torus=torus)
+    # An older checkpoint has lengths only on a torus, and goes on without them elsewhere.
+    may_have_waves = not study.stored or "q2_k" in study.stored.record["settings"]["observables"]
+    waves = find_waves(study.first.graph) if may_have_waves else None
+    return wanted._replace(overlaps="sampled" if is_sampled else "from pairs", waves=waves)
+
+
+def _with_spin_observables(
+    study: Study, method: Method, wanted: Wanted, functions: Mapping[str, SpinObservable]
+) -> Wanted:
+    """Check the user's functions of states, and add them to what is wanted."""
+    checked_observables(functions, RESERVED | {DRIFT, *(ORDER if wanted.overlaps else ())})
+    if not isinstance(method, Auto | MonteCarlo):
+        raise InputError('spin_observables need sampled states. Use the method "auto" or "mc".')
+    graph = study.first.graph if isinstance(study.first.graph, Graph) else None
+    has_beta_zero = not is_traced(study.beta) and not np.all(study.beta)
+    return wanted._replace(spin_observables=SpinObservables(dict(functions), graph, has_beta_zero))

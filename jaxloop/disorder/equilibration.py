@@ -1,6 +1,7 @@
 """The tests of whether Monte Carlo is in equilibrium, on means over independent chain sets."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxloop.sampling.overlaps import FROM_ENERGY, TESTED_BINS, bin_ends
 MIN_CHAIN_SETS = 16  # with fewer, Student's t-test would let any drift pass
 # Begins the name of a lower bound on the variance of a two-time overlap, in the evidence.
 LEAST_VARIANCE = "least variance of two_time_"
+OWN = "spin observable "  # begins the name of each of the user's functions, in the evidence
 _TOLERANCE = 0.5  # a difference of this share of a value's error does no harm
 _ROUNDING = 1e-5
 _TESTED_FOR_DRIFT = ("energy", "q2", "q4", "link_overlap", "m2")
@@ -29,7 +31,8 @@ class _Test(NamedTuple):
     @property
     def gap(self) -> str:
         """The name under which the evidence holds the difference that this test needs to be 0."""
-        return f"{self.value} against {self.other or 'its bins'}"
+        prefix = "gap of " if self.value.startswith(OWN) else ""
+        return f"{prefix}{self.value} against {self.other or 'its bins'}"
 
 
 _TESTS = (
@@ -39,6 +42,11 @@ _TESTS = (
     # Its noise comes from the disorder, so a false alarm would persist however long the runs.
     _Test("identity", "link_overlap", FROM_ENERGY, 1e-6),
 )
+
+
+def _tests_of(names: Iterable[str]) -> list[_Test]:
+    """List the tests of equilibrium, with one for each of the user's functions among `names`."""
+    return [*_TESTS, *(_Test("bins", name, None, 1e-4) for name in names if name.startswith(OWN))]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +60,8 @@ class Equilibration:
         sweeps: The sweep at which each bin ends, of shape (8,).
         mean: The mean in each bin by name, of beta's shape + (8,): "energy", "q2", "q4",
             "link_overlap" and "m2"; "two_time_q2", of a chain with its own earlier state; in fields
-            also "q" and "two_time_q"; and for Gaussian couplings "link_overlap_from_energy".
+            also "q" and "two_time_q"; and for Gaussian couplings "link_overlap_from_energy". Spin
+            observables are there too, with their own axes before the last.
         error: The standard errors of those means.
         failed: For each test that applies, where it fails, in beta's shape. The tests are "bins",
             "two_times" and "identity".
@@ -74,7 +83,7 @@ def with_tested_differences(history: dict[str, Float[np.ndarray, "runs *T bins+1
     Differences are taken within a chain set, so they are far less noisy than the values.
     """
     gaps = {}
-    for test in (x for x in _TESTS if {x.value, x.other or x.value} <= history.keys()):
+    for test in (x for x in _tests_of(history) if {x.value, x.other or x.value} <= history.keys()):
         values = history[test.value]
         if test.other is None:  # the last bin against those before it, and against the result
             gaps[test.gap] = np.delete(values[..., -1 - TESTED_BINS :], -2, -1) - values[..., -2:-1]
@@ -100,6 +109,7 @@ def _error_of_gap(evidence: SampleSums, test: _Test) -> np.ndarray:
     return np.maximum(evidence.error(test.gap), np.sqrt(least))
 
 
+@np.errstate(invalid="ignore")
 def judge_equilibrium(evidence: SampleSums, beta: np.ndarray, n_sweeps: int) -> Equilibration:
     """Run the tests of equilibrium at each beta, and return their verdicts and the binned means.
 
@@ -107,16 +117,24 @@ def judge_equilibrium(evidence: SampleSums, beta: np.ndarray, n_sweeps: int) -> 
     sweeps, burn-in included.
     """
     failed: dict[str, np.ndarray] = {}
-    for test in (x for x in _TESTS if x.gap in evidence.total):
-        limit = scipy.special.stdtrit(evidence.count - 1, 1 - test.false_alarms)
+    tests = _tests_of(evidence.total)
+    for test in (x for x in tests if x.gap in evidence.total):
+        n_entries = max(1, evidence.total[test.value][..., 0].size // beta.size)
+        limit = scipy.special.stdtrit(evidence.count - 1, 1 - test.false_alarms / n_entries)
         value, noise = (x(test.value)[..., -1:] for x in (evidence.mean, evidence.error))
         allowed = (
             limit * _error_of_gap(evidence, test) + _TOLERANCE * noise + _ROUNDING * np.abs(value)
         )
-        agrees = (np.abs(evidence.mean(test.gap)) <= allowed).all(axis=-1)
+        agrees = np.abs(evidence.mean(test.gap)) <= allowed
+        if test.value.startswith(OWN):  # no longer run would mend a value that is not finite
+            agrees |= ~np.isfinite(allowed)
+        agrees = agrees.reshape(*beta.shape, -1).all(axis=-1)
         failed[test.title] = failed.get(test.title, np.False_) | ~agrees
-    hidden = {name for test in _TESTS for name in (test.gap, LEAST_VARIANCE + test.value)}
-    names = [name for name in evidence.total if name not in hidden]
-    mean, error = ({x: get(x)[..., :-1] for x in names} for get in (evidence.mean, evidence.error))
+    hidden = {name for test in tests for name in (test.gap, LEAST_VARIANCE + test.value)}
+    names = sorted(evidence.total.keys() - hidden, key=lambda name: (name.startswith(OWN), name))
+    mean, error = (
+        {x.removeprefix(OWN): get(x)[..., :-1] for x in names}
+        for get in (evidence.mean, evidence.error)
+    )
     passed = ~extend_to_colder(np.any(list(failed.values()), axis=0), beta)
     return Equilibration(bin_ends(n_sweeps).astype(int), mean, error, failed, passed)

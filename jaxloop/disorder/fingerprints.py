@@ -17,6 +17,7 @@ from jaxloop._version import __version__
 from jaxloop.disorder.job import Study
 from jaxloop.disorder.observables import Functions
 from jaxloop.disorder.sources import user_functions_of
+from jaxloop.disorder.spin_observables import SpinObservables, first_sample, probed_values
 from jaxloop.engine.solver import solve_quietly
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
@@ -31,21 +32,23 @@ _PROBED_VALUES, _PROBED_SAMPLES, _PROBED_SOLUTIONS = 2**18, 256, 64
 _MOMENTS = ("magnetization", "correlation")
 
 
-def _digest(tree: Any) -> list[float]:
-    """Reduce each array of a pytree to one weighted sum, in which NaN and infinity count as 0.
+def weighted_sum(array: Any) -> float:
+    """Reduce an array to one weighted sum, in which NaN and infinity count as 0.
 
-    The sums change when the arrays do. Unlike a hash, they barely change with rounding.
+    The sum changes when the array does. Unlike a hash, it barely changes with rounding.
     """
-    leaves = [
-        np.nan_to_num(np.asarray(x, float).ravel(), posinf=0, neginf=0)
-        for x in jax.tree.leaves(tree)
-    ]
-    return [float(x @ (1.5 + np.cos(np.arange(len(x)))) / max(1, len(x)) ** 0.5) for x in leaves]
+    x = np.nan_to_num(np.asarray(array, float).ravel(), posinf=0, neginf=0)
+    return float(x @ (1.5 + np.cos(np.arange(len(x)))) / max(1, len(x)) ** 0.5)
+
+
+def _digest(tree: Any) -> list[float]:
+    """Give the `weighted_sum` of each array of a pytree."""
+    return list(map(weighted_sum, jax.tree.leaves(tree)))
 
 
 def _digest_models(models: Ising) -> list[float]:
-    """Give a checksum for each array of these models: J, h, offset, clamps and edges."""
-    return _digest((models.J, models.h, models.offset, models.clamped, models.graph.edges))
+    """Give a checksum for each array of these models: its leaves, and its graph's edges."""
+    return _digest((models, models.graph.edges))
 
 
 def _holds_only_numbers(value: Any) -> bool:
@@ -53,7 +56,7 @@ def _holds_only_numbers(value: Any) -> bool:
     return all(isinstance(x, int | float) for x in jax.tree.leaves(value))
 
 
-def _digest_program(function: Callable[..., Any], example: Any) -> list[float]:
+def digest_program(function: Callable[..., Any], example: Any) -> list[float]:
     """Trace `function` on `example`, and give numbers that change when its program does.
 
     They are 8 bytes of a hash of the operations, their inputs by name and the scalar constants, and
@@ -109,8 +112,18 @@ def observable_fingerprints(functions: Functions, model: Ising, shapes: Any) -> 
         title = f"observable {name!r}"
         fingerprints[title] = _digest(function(_synthetic_result(shapes)))
         fingerprints[f"{title}, on further inputs,"] = _digest(jax.vmap(function)(many))
-        fingerprints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(function, shapes)
+        fingerprints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = digest_program(function, shapes)
     return fingerprints
+
+
+def spin_observable_fingerprints(observables: SpinObservables, first: Ising) -> Fingerprints:
+    """Fingerprint the user's functions of states, by their values and by their code."""
+    sample, state = first_sample(first), jnp.ones_like(first.h[0])
+    values = probed_values(observables, sample)
+    program = digest_program(lambda x: observables(*x), (sample, state, state))
+    return {f"spin observable {name!r}": _digest(x) for name, x in values.items()} | {
+        f"{PROGRAM_OF}dict of spin observables{THESE_VERSIONS}": program
+    }
 
 
 def ensemble_fingerprints(study: Study) -> Fingerprints:
@@ -125,7 +138,7 @@ def ensemble_fingerprints(study: Study) -> Fingerprints:
             source(seed, np.arange(count))[0]
         )
     for title, function in functions.items():
-        fingerprints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = _digest_program(
+        fingerprints[f"{PROGRAM_OF}{title}{THESE_VERSIONS}"] = digest_program(
             function, random_key(0)
         )
     return fingerprints

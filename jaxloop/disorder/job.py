@@ -25,7 +25,7 @@ class Study:
     ensemble: Ensemble | Callable[[Array], Ising]
     source: Source  # draws the ensemble's samples by their indices
     seed: Seed
-    beta: Float[Table, "*T"]  # of shape () or (T,)
+    beta: Float[Table, "*T"]  # of shape () or (T,); NaN for a job without temperatures
     n_samples: int
     first: Ising  # samples 0 and 1, by which a job can size its work
     devices: tuple[jax.Device, ...]

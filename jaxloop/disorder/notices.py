@@ -1,10 +1,13 @@
 """The warnings at the end of an average."""
 
+import contextlib
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.errors import JaxloopWarning, warn
 
 
 def warnings_about(sums: RunningSums) -> Iterator[str]:
@@ -12,9 +15,12 @@ def warnings_about(sums: RunningSums) -> Iterator[str]:
     counts = {name: sums.total[name].sum() for name in ("unconverged", "unphysical")}
     if any(counts.values()):
         listed = " and ".join(f"{count:.0f} are {name}" for name, count in counts.items() if count)
+        items, where = (
+            ("samples", "") if np.isnan(sums.beta).all() else ("instances", " at each beta")
+        )
         yield (
-            f"of {sums.count * sums.beta.size} instances, {listed}. They are part of "
-            "the averages; .unconverged and .unphysical give their share at each beta."
+            f"of {sums.count * sums.beta.size} {items}, {listed}. They are part of "
+            f"the averages; .unconverged and .unphysical give their share{where}."
         )
     if (drifting := sums.drifting()).any():
         yield f"at {np.sum(drifting)} of {sums.beta.size} temperatures {_out_of_equilibrium(sums)}"
@@ -30,8 +36,8 @@ def _out_of_equilibrium(sums: RunningSums) -> str:
     evidence = sums.equilibration()
     if evidence is None:
         return (
-            "the mean energy still drifts, so the samples are not in equilibrium, and all count as "
-            "unconverged. Raise burn_in and sweeps."
+            f"the mean {sums.record.get('drift_of', 'energy')} still drifts, so the samples are "
+            "not in equilibrium, and all count as unconverged. Raise burn_in and sweeps."
         )
     tests = " and ".join(repr(name) for name, failed in evidence.failed.items() if failed.any())
     return (
@@ -39,3 +45,16 @@ def _out_of_equilibrium(sums: RunningSums) -> str:
         f"{tests}, and all count as unconverged. Raise max_sweeps above "
         f"{sums.record['length']['sweeps']}; .equilibration has the evidence."
     )
+
+
+@contextlib.contextmanager
+def warnings_prefixed(prefix: str) -> Iterator[None]:
+    """Collect the warnings of a `with` block, and reissue jaxloop's with `prefix` in front."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxloopWarning)
+        yield
+    for each in caught:
+        if issubclass(each.category, JaxloopWarning):
+            warn(f"{prefix}{each.message}")
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -1,7 +1,7 @@
 """The user's own observables, which see each solution without a stack's padding."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -19,16 +19,18 @@ Observable = Callable[[Any], Any]  # of a Solution, or of a GroundState
 Functions = tuple[tuple[str, Observable], ...]
 
 
-def checked_observables(observables: Mapping[str, Observable], taken: set[str]) -> Functions:
-    """Check the user's dict of observables, and return it as (name, function) pairs.
+def check_name(name: object, taken: Collection[str]) -> None:
+    """Raise an InputError if `name` is no text, is `taken`, or ends in "_error" or "_samples"."""
+    if not isinstance(name, str) or name in taken or name.endswith(("_error", "_samples")):
+        raise InputError(f"{name!r} cannot name an observable: it is reserved, or is no text.")
 
-    A name must not be in `taken`, or end in "_error" or "_samples".
-    """
+
+def checked_observables(observables: Mapping[str, Any], taken: set[str]) -> Functions:
+    """Check the user's dict of observables, and return it as (name, function) pairs."""
     if not isinstance(observables, Mapping) or not all(map(callable, observables.values())):
-        raise InputError("observables must be a dict from names to functions of a Solution.")
+        raise InputError("observables and spin_observables must be dicts from names to functions.")
     for name in observables:
-        if not isinstance(name, str) or name in taken or name.endswith(("_error", "_samples")):
-            raise InputError(f"{name!r} cannot name an observable: it is reserved, or is no text.")
+        check_name(name, taken)
     return tuple(observables.items())
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +13,17 @@ from numpy.typing import ArrayLike
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.averages import Averages, averages_of
-from jaxloop.disorder.checkpoints import Checkpoint, CheckpointWriter, open_checkpoint
+from jaxloop.disorder.checkpoints import (
+    Checkpoint,
+    CheckpointWriter,
+    checkpoint_for_average,
+    open_checkpoint,
+)
 from jaxloop.disorder.chunk_job import ChunkJob
 from jaxloop.disorder.job import Job, Study
 from jaxloop.disorder.notices import warnings_about
 from jaxloop.disorder.running_sums import RunningSums
-from jaxloop.disorder.sources import as_source
+from jaxloop.disorder.sources import as_source, closes_over_tracers
 from jaxloop.disorder.traced import differentiable_averages
 from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, check_integer, check_number, warn
@@ -31,12 +37,12 @@ from jaxloop.text.progress import progress_bar
 def run_average(
     make_job: Callable[[Study], Job],
     ensemble: Ensemble | Callable[[Array], Ising],
-    beta: ArrayLike,
+    beta: ArrayLike | None,
     n_samples: int,
     *,
     seed: Seed = 0,
     keep_samples: bool = False,
-    checkpoint: PathLike | Checkpoint | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_every: float = 10.0,
     chunk_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -46,11 +52,14 @@ def run_average(
     """Average what a job measures over an ensemble.
 
     `make_job` is usually the job's class. `job_is_traced` says that one of the job's own options
-    is traced. The other arguments are those of `disorder_average`.
+    is traced. `beta` is None for a job without temperatures. The other arguments are
+    those of `disorder_average`.
     """
     n_samples, seed = check_integer("n_samples", n_samples, 1, 2**30), as_seed(seed)
     check_number("checkpoint_every", checkpoint_every)
-    betas = np.array(beta, float) if is_zero_temperature(beta) else checked_beta(beta)
+    betas: Any = np.array(np.nan)
+    if beta is not None:
+        betas = np.array(beta, float) if is_zero_temperature(beta) else checked_beta(beta)
     if betas.ndim > 1 or not betas.size:
         raise InputError(f"beta must be one value or a list of them, got shape {betas.shape}.")
     source, local = as_source(ensemble), _checked_devices(devices)
@@ -59,16 +68,17 @@ def run_average(
     first = source(seed, np.arange(2))[0]
     inputs = (betas, seed, first, ensemble if isinstance(ensemble, Ensemble) else None)
     traced = job_is_traced or is_traced(inputs) or is_tracing()
-    if traced and checkpoint is not None:
-        raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
+    traced = traced or closes_over_tracers(ensemble, first)
 
     on_device = contextlib.nullcontext() if devices is None else jax.default_device(local[0])
-    with open_checkpoint(checkpoint) as store, on_device:
+    with open_checkpoint(checkpoint_for_average(checkpoint)) as store, on_device:
         stored, every = (store.load(), checkpoint_every) if store else (None, None)
         study = Study(ensemble, source, seed, betas, n_samples, first, local, traced, stored, every)
         job = make_job(study)
         limit = chunk_size or job.chunk_limit()
-        if traced:
+        if traced or (isinstance(job, ChunkJob) and job.study.is_traced):
+            if store is not None:
+                raise InputError("A checkpoint cannot be written inside jit or grad. Leave it out.")
             if not isinstance(job, ChunkJob):
                 raise InputError(f"This average by {job.name} cannot run inside jit or grad.")
             return differentiable_averages(job, limit, keep_samples)

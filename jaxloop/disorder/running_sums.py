@@ -10,16 +10,19 @@ from jaxtyping import Int
 
 from jaxloop.disorder.chunks import word_of
 from jaxloop.disorder.equilibration import Equilibration, extend_to_colder, judge_equilibrium
+from jaxloop.disorder.order import Scales
 from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.disorder.wanted import DRIFT
+from jaxloop.errors import InputError
 from jaxloop.io.archive import load_archive, prefixed, reporting_damage, save_archive, unprefixed
 from jaxloop.io.files import file_bytes
 from jaxloop.paths import PathLike
 from jaxloop.sampling.kernels.packed import WORD
 
-KIND, VERSION = "jaxloop average", 4
+KIND, VERSION = "jaxloop average", 5
 # Samples are pooled into this many groups with independent noise, so memory stays fixed.
 _GROUPS = 256
+FEWEST_GROUPS, _MOST_ENTRIES = 32, 2**12  # an observable with more entries has only so few groups
 _FALSE_ALARMS = 5e-5  # the chance that an average in equilibrium seems to drift one way
 
 Header = dict[str, Any]
@@ -45,7 +48,7 @@ class RunningSums:
     total: Values = dataclasses.field(default_factory=dict)
     spread: Values = dataclasses.field(default_factory=dict)  # squared deviations from the mean
     chunks: tuple[Values, ...] = ()  # the samples themselves, if they are kept
-    groups: Values | None = None  # the totals of each group: for shared noise, and for ratios
+    groups: Values | None = None  # the totals of each group of samples; older files may lack them
     # Only Monte Carlo with overlaps has the rest.
     evidence: SampleSums | None = None  # over the chain sets, for the tests of equilibrium
     running: UnfinishedChains | None = None
@@ -64,13 +67,21 @@ class RunningSums:
 
     @property
     def beta(self) -> np.ndarray:
-        """The inverse temperatures of the average, of shape () or (T,)."""
-        return np.array(self.record["settings"]["beta"])
+        """The inverse temperatures of the average, of shape () or (T,); NaN if it has none."""
+        return np.array(self.record["settings"]["beta"], float)
 
     @property
-    def _has_groups(self) -> bool:
-        """Whether totals are also kept by group of samples, for shared noise or for ratios."""
-        return self.noise == "grouped" or "overlaps" in self.record
+    def observables(self) -> list[str]:
+        """The names of the observables that each sample gives."""
+        return self.record["settings"]["observables"]
+
+    @property
+    def scales(self) -> Scales | None:
+        """What the ratios of order parameters need, or None if those were not measured."""
+        if "overlaps" not in self.record:
+            return None
+        precision = self.record["settings"]["precision"]
+        return Scales.of(self.record["overlaps"], self.evidence is not None, precision)
 
     @property
     def _sums(self) -> SampleSums:
@@ -82,27 +93,49 @@ class RunningSums:
         return (word_of(samples) if self.noise == "grouped" else samples) % _GROUPS
 
     @np.errstate(invalid="ignore", over="ignore")
+    def _totals_by_group(self, chunk: Values, first: int, groups: Values) -> Values:
+        """Add the samples of `chunk`, whose indices begin at `first`, to a copy of `groups`."""
+        totals = {}
+        for name, values in chunk.items():
+            count = _GROUPS if values[0].size <= _MOST_ENTRIES else FEWEST_GROUPS
+            totals[name] = groups[name].copy() if groups else np.zeros((count, *values.shape[1:]))
+            group_of = self._group_of(first + np.arange(len(values))) % len(totals[name])
+            np.add.at(totals[name], group_of, values.astype(float))
+        return totals
+
+    def _known_groups(self) -> Values | None:
+        """Give the totals of each group. For an older file they follow from its samples, if any."""
+        if self.groups is not None or (samples := self.samples()) is None:
+            return self.groups
+        return self._totals_by_group(samples, 0, {})
+
     def add(self, chunk: Values) -> "RunningSums":
         """Return new sums that include the next samples, which lie on the first axis of `chunk`."""
-        sums, groups = self._sums.add(chunk), {}
-        group_of = self._group_of(np.arange(self.count, sums.count))
-        for name, values in chunk.items() if self._has_groups else ():
-            groups[name] = np.zeros((_GROUPS, *values.shape[1:]))
-            np.add.at(groups[name], group_of, values.astype(float))
-            groups[name] += self.groups[name] if self.groups else 0
+        sums, groups = self._sums.add(chunk), self._known_groups() if self.count else {}
+        groups = None if groups is None else self._totals_by_group(chunk, self.count, groups)
         chunks = (*self.chunks, chunk) if self.record["settings"]["keep_samples"] else ()
-        return dataclasses.replace(self, **vars(sums), chunks=chunks, groups=groups or None)
+        return dataclasses.replace(self, **vars(sums), chunks=chunks, groups=groups)
 
-    def independent_groups(self, names: Iterable[str]) -> tuple[Values, Int[np.ndarray, " G"]]:
+    def all_groups(self, names: Iterable[str]) -> tuple[Values, Int[np.ndarray, " G"]]:
         """Give (the totals of `names` in each group of samples, the size of each group).
 
-        The groups have independent noise. Empty ones are left out.
+        The groups have independent noise. Some may be empty.
         """
-        assert self.groups is not None
-        period = _GROUPS * WORD
+        if (groups := self._known_groups()) is None:
+            raise InputError(
+                "This average was begun by a release that stored no correlations between its "
+                "means, so a function of them has no error. Make the average anew."
+            )
+        totals, period = {name: groups[name] for name in names}, _GROUPS * WORD
+        count = min(map(len, totals.values()), default=_GROUPS)
         rest = np.bincount(self._group_of(np.arange(self.count % period)), minlength=_GROUPS)
-        sizes = self.count // period * WORD + rest
-        return {name: self.groups[name][sizes > 0] for name in names}, sizes[sizes > 0]
+        sizes = pooled(self.count // period * WORD + rest, count)
+        return {name: pooled(x, count) for name, x in totals.items()}, sizes
+
+    def independent_groups(self, names: Iterable[str]) -> tuple[Values, Int[np.ndarray, " G"]]:
+        """Give what `all_groups` does, without the empty groups."""
+        totals, sizes = self.all_groups(names)
+        return {name: x[sizes > 0] for name, x in totals.items()}, sizes[sizes > 0]
 
     def _count_independent(self) -> int:
         """Count the independent values behind a mean: the samples, or groups if noise is shared."""
@@ -132,17 +165,17 @@ class RunningSums:
         """Tell at each beta whether Monte Carlo is seen to be out of equilibrium.
 
         With sampled overlaps, their tests decide. Otherwise the mean energy is compared between the
-        two halves of the runs. Other methods give False.
+        two halves of the runs, or what the record names as "drift_of". Other methods give False.
         """
         if (equilibration := self.equilibration()) is not None:
             return ~equilibration.passed
-        if DRIFT not in self.total or DRIFT in self.record["settings"]["observables"]:
+        if DRIFT not in self.total or DRIFT in self.observables:
             return np.zeros(self.beta.shape, bool)
         limit = scipy.special.stdtrit(max(1, self._count_independent() - 1), 1 - _FALSE_ALARMS)
         # All samples may share a float32 rounding error, which their spread would not show.
         floor = 1e-6 * np.abs(self.total["energy"])
         drifts = np.abs(self.total[DRIFT]) > limit * self.count * self.error(DRIFT) + floor
-        return extend_to_colder(drifts, self.beta)
+        return drifts if "drift_of" in self.record else extend_to_colder(drifts, self.beta)
 
     def samples(self) -> Values | None:
         """Give each sample's values by name, with the samples first, or None if none are kept."""
@@ -184,7 +217,7 @@ class RunningSums:
         fields: dict[str, Any] = {}
         if sums.count and sums.record["settings"]["keep_samples"]:
             fields["chunks"] = (part("samples"),)
-        if sums.count and sums._has_groups:
+        if sums.count and "groups_0" in arrays:
             fields["groups"] = part("groups")
         if entry := header.get("evidence"):
             totals_and_spreads = (part(f"evidence_{name}", entry) for name in ("total", "spread"))
@@ -206,6 +239,12 @@ class RunningSums:
         """Read the sums from a file that `save` wrote, in this or an earlier release."""
         with file_bytes(path) as content, reporting_damage():
             return cls.from_stored(*load_archive(content, KIND, VERSION))
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def pooled(totals: np.ndarray, count: int) -> np.ndarray:
+    """Merge the groups on the first axis into `count`: group g goes into group g mod `count`."""
+    return totals.reshape(len(totals) // count, count, *totals.shape[1:]).sum(axis=0)
 
 
 def _named_by_position(names: Values, **parts: Values | None) -> Values:

@@ -12,7 +12,8 @@ from jaxloop._version import __version__
 from jaxloop.disorder.fingerprints import changed_functions, ensemble_fingerprints
 from jaxloop.disorder.job import Job, Json, Study
 from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph
+from jaxloop.graphs.graph import Graph, has_given_positions
+from jaxloop.graphs.waves import Waves
 from jaxloop.methods.base import Method, options_of
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype
@@ -30,7 +31,8 @@ def describe(value: Any) -> Any:
     Arrays are given by a hash of their values, and functions only as "function".
     """
     if isinstance(value, Graph):
-        return {"n_spins": value.n_spins, "n_edges": value.n_edges, "edges": describe(value.edges)}
+        sizes = {"n_spins": value.n_spins, "n_edges": value.n_edges}
+        return sizes | {"edges": describe(value.edges), "positions": _given_positions(value)}
     if isinstance(value, Method):
         options = {name: describe(option) for name, option in options_of(value).items()}
         return options | {"type": type(value).__name__}
@@ -56,16 +58,24 @@ def describe(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else float(numbers)
 
 
-def describe_models(first: Ising, side: int | None) -> dict[str, Json]:
+def _given_positions(graph: Graph) -> Json:
+    """Describe the positions and periods that a user gave to a graph, or give None."""
+    places = [describe(graph.positions), describe(graph.periods)]
+    return places if has_given_positions(graph) else None
+
+
+def describe_models(first: Ising, waves: Waves | None) -> dict[str, Json]:
     """Record what the analysis of overlaps must know of the models, judged by the first samples.
 
-    That is their number of spins, the torus's side, and whether they have fields or are
-    antiferromagnets.
+    That is their number of spins, the geometry of the correlation lengths, and whether they have
+    fields or are antiferromagnets.
     """
     J = np.asarray(checked_request(first, 1.0).J, float)
     return {
         "n_spins": first.graph.n_spins,
-        "side": side,
+        "side": waves and waves.side,
+        "spacing": waves.spacing if waves else 1,
+        "is_periodic": bool(waves and waves.is_periodic),
         "has_fields": first.clamped is not None or bool(np.any(first.h)),
         "is_antiferromagnet": bool(J.sum() < -_SIGNIFICANT_ERRORS * np.linalg.norm(J)),
     }
@@ -79,7 +89,7 @@ def record_of(study: Study, job: Job, keep_samples: bool) -> dict[str, Any]:
             "ensemble": describe(study.ensemble),
             "method": describe(description.method),
             "seed": study.seed,
-            "beta": np.asarray(study.beta, float).tolist(),
+            "beta": None if np.isnan(study.beta).all() else np.asarray(study.beta, float).tolist(),
             "precision": float_dtype().name,
             "observables": list(job.observables),
             "stability": bool(description.stability),
@@ -120,6 +130,8 @@ def check_continues(path: PathLike, stored: dict[str, Any], asked: dict[str, Any
     settings = stored["settings"]
     if settings["method"].get("type") == "IndependentLoops":  # older files lack a width: it was 1
         settings = settings | {"method": {"width": 1} | settings["method"]}
+    if isinstance(ensemble := settings["ensemble"], dict):  # older files lack these
+        settings = settings | {"ensemble": {"vacancies": None, "strengths": None} | ensemble}
     differences = _differences(settings, asked["settings"], "")
     differences = differences or changed_functions(stored["fingerprints"], asked["fingerprints"])
     if differences:

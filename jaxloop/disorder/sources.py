@@ -12,7 +12,8 @@ from jaxtyping import Array
 from jaxloop.ensembles import Ensemble, draw_models, sample_keys
 from jaxloop.errors import InputError
 from jaxloop.model import Ising, single_model
-from jaxloop.numerics.seeds import Seed
+from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.seeds import Seed, random_key
 
 # (seed, sample indices) -> (models, scores). The scores are zeros that carry the derivative of each
 # sample's log probability.
@@ -48,6 +49,15 @@ def user_functions_of(ensemble: Any, first: Ising) -> dict[str, Callable[[Array]
         for name, (draw, size) in parts.items()
         if callable(draw)
     }
+
+
+def closes_over_tracers(ensemble: Any, first: Ising) -> bool:
+    """Tell whether a user's function in an ensemble uses a traced number, as under `jax.grad`.
+
+    Its samples need not show that: a comparison with such a number gives a plain array.
+    """
+    functions = user_functions_of(ensemble, first).values()
+    return any(is_traced(jax.make_jaxpr(f)(random_key(0)).consts) for f in functions)
 
 
 def _draw_values(draw: Callable[..., Any], size: int, key: Array) -> Any:

@@ -4,7 +4,8 @@ from typing import Literal, NamedTuple
 
 from jaxloop.disorder.observables import Functions
 from jaxloop.disorder.order import per_sample_names
-from jaxloop.graphs.torus import Torus
+from jaxloop.disorder.spin_observables import SpinObservables
+from jaxloop.graphs.waves import Waves
 
 STANDARD = ("free_energy", "energy", "entropy", "magnetization", "overlap")
 ON_REQUEST = ("specific_heat", "susceptibility")
@@ -20,12 +21,13 @@ class Wanted(NamedTuple):
     functions: Functions  # the user's observables
     is_padded: bool = False  # whether the graphs differ in their number of edges, and are padded
     overlaps: Literal["sampled", "from pairs"] | None = None
-    torus: Torus | None = None  # along which correlation lengths are taken
+    waves: Waves | None = None  # from which correlation lengths are taken
+    spin_observables: SpinObservables | None = None
 
     @property
-    def side(self) -> int | None:
-        """The side L of the torus, or None if there is no torus or overlaps are not measured."""
-        return None if self.torus is None else self.torus.side
+    def samples_replicas(self) -> bool:
+        """Whether pairs of replicas are sampled, in runs that lengthen until equilibrium."""
+        return self.overlaps == "sampled" or self.spin_observables is not None
 
     @property
     def needs_susceptibility(self) -> bool:
@@ -35,10 +37,11 @@ class Wanted(NamedTuple):
     @property
     def order_names(self) -> list[str]:
         """The names of the order parameters that each sample gives; none without overlaps."""
-        is_sampled, is_torus = self.overlaps == "sampled", self.torus is not None
-        return per_sample_names(is_sampled, is_torus) if self.overlaps else []
+        is_sampled, has_waves = self.overlaps == "sampled", self.waves is not None
+        return per_sample_names(is_sampled, has_waves) if self.overlaps else []
 
     @property
     def names(self) -> list[str]:
         """The names of all observables that each sample gives, in the order of the tables."""
-        return [*STANDARD, *self.responses, *dict(self.functions), *self.order_names]
+        own = self.spin_observables.functions if self.spin_observables else dict(self.functions)
+        return [*STANDARD, *self.responses, *own, *self.order_names]

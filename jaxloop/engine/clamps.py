@@ -1,4 +1,4 @@
-"""Clamped spins and a stack's padding, turned into fields so that no method has to know them."""
+"""Clamps, vacancies and a stack's padding, turned into fields so that no method knows them."""
 
 import math
 
@@ -20,14 +20,16 @@ def _at_ends(problem: Problem, values: Float[Array, "*batch N"]) -> tuple[Array,
 
 
 def _free_and_fixed(problem: Problem) -> tuple[Array, Array] | None:
-    """Give a mask of the free spins and the others' values, or None without clamps or a stack.
+    """Give a mask of the free spins and the others' values, or None if all must be free.
 
-    A clamped spin has the value +1 or -1, and a stack's padding the value 0.
+    A clamped spin has the value +1 or -1. A vacancy and a stack's padding have the value 0.
     """
-    if problem.clamped is None and problem.tables.spin_mask is None:
+    if problem.clamped is None and problem.vacant is None and problem.tables.spin_mask is None:
         return None
     value = jnp.zeros_like(problem.h) if problem.clamped is None else jnp.sign(problem.clamped)
     free = value == 0
+    if problem.vacant is not None:
+        free &= problem.vacant == 0
     if problem.tables.spin_mask is not None:
         free &= problem.tables.spin_mask
     return free, lax.stop_gradient(value)
@@ -42,8 +44,8 @@ def _free_edges(problem: Problem, free: Array) -> Array:
 def absorb_clamps(problem: Problem, B: Fields, K: Couplings) -> tuple[Fields, Couplings, Array]:
     """Turn clamps into fields on the neighbours, and give the new B, K and a term to add to ln Z.
 
-    Each clamped or padding spin is left as a lone spin in zero field, so that no method has to know
-    about them.
+    Each clamped spin, vacancy and padding spin is left as a lone spin in zero field, so that no
+    method has to know about them.
     """
     pins = _free_and_fixed(problem)
     if pins is None:

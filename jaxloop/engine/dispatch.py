@@ -10,8 +10,9 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.fallback import Compute, Result
-from jaxloop.engine.flags import warn_if_flagged
+from jaxloop.engine.flags import report_flags
 from jaxloop.engine.routing import Router
+from jaxloop.flag_log import logging_flags
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods import as_method
 from jaxloop.methods.base import Method, as_reported
@@ -108,7 +109,7 @@ def compute_and_warn(
     says what the time limit did to the result.
     """
     chosen = as_method(method)
-    with Monitor(progress, time_limit) as monitor:
+    with Monitor(progress, time_limit) as monitor, logging_flags(None):
         value, flags = compute_for_model(
             compute, check_model(model), beta, chosen, TRAPPED, *extras, monitor=monitor
         )
@@ -118,5 +119,5 @@ def compute_and_warn(
         if monitor.was_cut_short
         else None
     )
-    warn_if_flagged(chosen, flags, cut)
+    report_flags(model, chosen, flags, cut)
     return value, flags

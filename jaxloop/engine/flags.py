@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxloop.engine.problem import Problem
 from jaxloop.errors import warn
+from jaxloop.flag_log import is_logging, log_flags
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.kernel import TRAPPED, Estimate
+from jaxloop.model import Ising
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.ising import log_z_range
 from jaxloop.sampling.mean_field import mean_field_bound
@@ -61,12 +63,15 @@ def flags_of(
     return Flags(converged, jnp.isfinite(log_z) & ~is_outside, trapped)
 
 
-def warn_if_flagged(method: BuiltIn, flags: Flags, cut_short: str | None = None) -> None:
+def report_flags(model: Ising, method: BuiltIn, flags: Flags, cut_short: str | None = None) -> None:
     """Issue one warning that counts the unconverged, unphysical and trapped instances, if any.
 
     Under jit it does nothing: the flags are not known yet, and are the only signal. `cut_short` is
-    the rest of the warning for a call that reached its time limit.
+    the rest of the warning for a call that reached its time limit. Within `average_of`, the flags
+    go to its log instead.
     """
+    if is_logging():
+        return log_flags(model, ~flags.converged, ~flags.physical, flags.trapped)
     if is_traced(flags):
         return
     total = flags.converged.size

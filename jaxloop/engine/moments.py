@@ -127,15 +127,3 @@ def solve_problem(problem: Problem) -> tuple[Solution, Flags]:
     """Compute the `Solution` of each instance, with its error estimates, and its flags."""
     problem = dataclasses.replace(problem, extras=problem.extras | {ERRORS})
     return solve_at(problem, *problem.reduced())[:2]
-
-
-@StoredProgram
-def solve_with_stability(problem: Problem) -> tuple[tuple[Solution, Array], Flags]:
-    """Compute what `solve_problem` does, and test each fixed point for stability.
-
-    Returns ((solution, unstable), flags). `unstable` is 1 on an unstable fixed point, and else 0.
-    """
-    problem = dataclasses.replace(problem, extras=problem.extras | {ERRORS, "unstable"})
-    solution, flags, extras = solve_at(problem, *problem.reduced())
-    unstable = extras.get("unstable", False) | flags.trapped
-    return (solution, unstable.astype(solution.log_z.dtype)), flags

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxloop.engine.padding import padded_arrays
+from jaxloop.engine.padding import pad_last_axis, padded_arrays
 from jaxloop.errors import InputError
 from jaxloop.graphs.graph import Graph, GraphStack, per_graph, single_graph
 from jaxloop.methods.built_in import BuiltIn
 from jaxloop.methods.checks import Check
 from jaxloop.methods.kernel import TRAPPED, Kernel, Plan, SizeClass
 from jaxloop.methods.route import Route
-from jaxloop.model import Ising
+from jaxloop.model import Ising, count_occupied
 from jaxloop.numerics.arrays import Table, float_dtype
 from jaxloop.numerics.batching import tuning
 from jaxloop.request import Request, broadcast_floats, checked_request
@@ -51,6 +51,7 @@ class Problem:
     h: Float[Array, "*batch N"]
     offset: Float[Array, "*batch"]
     clamped: Float[Array, "*batch N"] | None
+    vacant: Float[Array, "*batch N"] | None
     beta: Float[Array, "*temperatures"]
     tables: GraphTables
     tree: Float[Array, "*batch E"] | None
@@ -74,6 +75,12 @@ class Problem:
         """Give a (*batch, ...) array a unit axis for each axis of beta."""
         first = self.offset.ndim
         return jnp.expand_dims(x, tuple(range(first, first + self.beta.ndim)))
+
+    @property
+    def n_occupied(self) -> Any:
+        """The number of sites with a spin, in a shape that broadcasts against the instances."""
+        count = count_occupied(self)
+        return count if self.vacant is None else self.per_instance(count)
 
     def reduced(self) -> tuple[Fields, Couplings]:
         """Compute B = beta h and K = beta J of each instance. A negative beta gives NaN."""
@@ -154,15 +161,17 @@ def problem_of(
             ) from None
 
     plan = plan_of(graph, route.kernel, route.size_class)
-    clamped = full(model.clamped, batch, "clamped")
+    clamped, vacant = full(model.clamped, batch, "clamped"), full(model.vacant, batch, "vacant")
     if route.size_class:
         J, h, clamped, values = padded_arrays(request, clamped, route.size_class)
+        vacant = None if vacant is None else pad_last_axis(vacant, route.size_class.n_spins)
     extras = {name for name in extras if name != TRAPPED or route.may_be_trapped}
     return Problem(
         J,
         h,
         broadcast_floats(model.offset, batch),
         clamped,
+        vacant,
         values,
         plan.tables,
         full(route.tree, batch, "The tree mask"),

@@ -1,5 +1,6 @@
 """Graphs: host-side, immutable, and compared by content."""
 
+import copy
 import functools
 import hashlib
 import weakref
@@ -12,6 +13,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer
+from jaxloop.graphs.geometry import Geometry, checked_geometry
 
 # Index tables are int32, and hold up to two entries for each edge.
 MAX_SIZE = 2**29
@@ -20,7 +22,8 @@ MAX_SIZE = 2**29
 class Graph:
     """A simple undirected graph on the spins 0 .. n_spins - 1.
 
-    Graphs are immutable, and are equal if their spins, edges and labels are.
+    Graphs are immutable. They are equal if their spins, edges and labels are, and any positions and
+    periods that you gave.
 
     Args:
         n_spins: The number of spins, N.
@@ -28,6 +31,10 @@ class Graph:
             kept, and is the order of the couplings J.
         labels: N distinct names for the spins. None gives no names, and so does 0 .. N - 1 in
             order.
+        positions: Where the spins lie, of shape (N, d), or (N,) on a line. Correlation lengths and
+            `ensembles.power_law` use them.
+        periods: The lengths after which that space repeats: one for all axes, or one for each, with
+            inf for an open axis. An oblique cell takes its vectors, of shape (k, d). None is open.
 
     Examples:
         >>> import jaxloop as jl
@@ -38,15 +45,28 @@ class Graph:
         ([[0, 1], [2, 1]], ('a', 'b', 'c'))
     """
 
+    _geometry: Geometry | None = None  # these defaults serve pickles from before positions
+    _has_given_positions = False
+
     def __init__(
-        self, n_spins: int, edges: ArrayLike, labels: Iterable[Hashable] | None = None
+        self,
+        n_spins: int,
+        edges: ArrayLike,
+        labels: Iterable[Hashable] | None = None,
+        *,
+        positions: ArrayLike | None = None,
+        periods: ArrayLike | None = None,
     ) -> None:
         self._n_spins = check_integer("n_spins", n_spins, 1, MAX_SIZE)
         self._edges = _checked_edges(edges, self._n_spins)
         self._labels = None if labels is None else checked_labels(labels, self._n_spins)
         if self._labels and all(type(x) is int and x == k for k, x in enumerate(self._labels)):
             self._labels = None
-        self._digest = hashlib.sha256(b"%d:" % self._n_spins + self._edges.tobytes()).digest()
+        self._geometry = checked_geometry(self._n_spins, positions, periods)
+        self._has_given_positions = self._geometry is not None
+        content = [b"%d:" % self._n_spins, self._edges.tobytes()]
+        content += [b":" + x.tobytes() for x in self._geometry or ()]
+        self._digest = hashlib.sha256(b"".join(content)).digest()
 
     @property
     def n_spins(self) -> int:
@@ -68,8 +88,21 @@ class Graph:
         """The N names of the spins, or None."""
         return self._labels
 
+    @property
+    def positions(self) -> Float[np.ndarray, "N d"] | None:
+        """Where the spins lie, of shape (N, d), or None. A lattice's bonds have the length 1."""
+        return None if self._geometry is None else self._geometry.positions
+
+    @property
+    def periods(self) -> Float[np.ndarray, "k d"] | None:
+        """The vector by which the space repeats along each of its k periodic axes, or None.
+
+        It has the shape (k, d), and is None if there are no positions.
+        """
+        return None if self._geometry is None else self._geometry.periods
+
     def __eq__(self, other: object) -> bool:
-        """Tell whether two graphs have the same spins, labels and edges in the same order."""
+        """Tell whether two graphs have the same spins, labels, given positions and edges."""
         return self is other or (
             isinstance(other, Graph)
             and (self._digest, self._labels) == (other._digest, other._labels)
@@ -85,7 +118,7 @@ class Graph:
 class GraphStack:
     """One graph for each sample of a batch, padded to common sizes. `jl.stack` makes it."""
 
-    labels = None
+    labels = positions = periods = None
 
     def __init__(self, members: Sequence[Graph], n_spins: int, n_edges: int) -> None:
         """Pad the members' edges to one shape, and mark their real spins and edges by masks."""
@@ -108,6 +141,21 @@ class GraphStack:
     def __repr__(self) -> str:
         count = len(self.members)
         return f"GraphStack({count} graphs, up to {self.n_spins} spins, {self.n_edges} edges)"
+
+
+def as_lattice(graph: Graph, positions: ArrayLike, periods: ArrayLike) -> Graph:
+    """Give a copy of a graph with a lattice's positions and periods.
+
+    Unlike those that a user gives, they follow from the edges, and so the copy equals the graph.
+    """
+    lattice = copy.copy(graph)
+    lattice._geometry = checked_geometry(graph.n_spins, positions, periods)
+    return lattice
+
+
+def has_given_positions(graph: Graph) -> bool:
+    """Tell whether a graph has positions that its user gave, rather than a lattice's or none."""
+    return graph._has_given_positions
 
 
 def _checked_edges(edges: Any, n_spins: int) -> Int[np.ndarray, "E 2"]:

@@ -5,12 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer
-from jaxloop.graphs.graph import MAX_SIZE, Graph, pair_keys
+from jaxloop.graphs.graph import MAX_SIZE, Graph, as_lattice, pair_keys
 
 Sides = int | Sequence[int]
 Periodic = bool | Sequence[bool]
+
+# The steps in space from one row of cells to the next, and from one column to the next.
+_TRIANGULAR_AXES = ((math.sqrt(3) / 2, -0.5), (0, 1))
+_HONEYCOMB_AXES = ((1.5, math.sqrt(3) / 2), (0, math.sqrt(3)))
+_HONEYCOMB_SITES = ((0, 0), (0.5, math.sqrt(3) / 2))
 
 
 def chain(n_spins: int, periodic: bool = False) -> Graph:
@@ -66,7 +72,8 @@ def triangular(size: Sides, periodic: Periodic = False) -> Graph:
         The graph of rows x cols spins, numbered row by row.
     """
     shape = side_lengths(size, 2)
-    return Graph(math.prod(shape), lattice_edges(shape, [(0, 1), (1, 0), (1, 1)], periodic))
+    edges = lattice_edges(shape, [(0, 1), (1, 0), (1, 1)], periodic)
+    return _lattice(shape, edges, periodic, _TRIANGULAR_AXES)
 
 
 def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
@@ -83,7 +90,8 @@ def honeycomb(size: Sides, periodic: Periodic = False) -> Graph:
     cells = np.arange(math.prod(shape))
     links = [np.stack([cells, cells], axis=1)]
     links += [_shifted_pairs(shape, step, periodic) for step in [(0, 1), (1, 0)]]
-    return Graph(2 * len(cells), _simple_edges(2 * np.concatenate(links) + [1, 0], 2 * len(cells)))
+    edges = _simple_edges(2 * np.concatenate(links) + [1, 0], 2 * len(cells))
+    return _lattice(shape, edges, periodic, _HONEYCOMB_AXES, _HONEYCOMB_SITES)
 
 
 def complete(n_spins: int) -> Graph:
@@ -117,7 +125,25 @@ def lattice_edges(
 
 def _hypercubic(shape: tuple[int, ...], periodic: Periodic) -> Graph:
     """Make the nearest-neighbour lattice with these side lengths, in any dimension."""
-    return Graph(math.prod(shape), lattice_edges(shape, unit_steps(len(shape)), periodic))
+    edges = lattice_edges(shape, unit_steps(len(shape)), periodic)
+    return _lattice(shape, edges, periodic, np.eye(len(shape)))
+
+
+def _lattice(
+    shape: tuple[int, ...],
+    edges: Int[np.ndarray, "E 2"],
+    periodic: Periodic,
+    axes: ArrayLike,
+    sites: ArrayLike = 0.0,
+) -> Graph:
+    """Make the graph of a lattice of `shape` cells, with its positions and periods.
+
+    `axes` has the step in space along each axis, and `sites` the positions within a cell.
+    """
+    corners = np.indices(shape).reshape(len(shape), -1).T @ np.asarray(axes)
+    positions = (corners[:, None] + np.asarray(sites)).reshape(-1, len(shape))
+    periods = (np.diag(shape) @ np.asarray(axes))[np.broadcast_to(periodic, len(shape)) != 0]
+    return as_lattice(Graph(len(positions), edges), positions, periods)
 
 
 def side_lengths(size: Sides, n_axes: int) -> tuple[int, ...]:

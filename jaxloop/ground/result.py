@@ -18,7 +18,7 @@ class GroundState:
     in float64. Under `jit`, `grad` or `vmap` they are in the working precision.
 
     Attributes:
-        spins: The state, +1 or -1 in int8, of shape (..., N). A stack's padding is 0.
+        spins: The state, +1 or -1 in int8, of shape (..., N). Vacancies and padding are 0.
         energy: The energy of `spins`, summed in float64.
         lower_bound: No state that agrees with the clamps has an energy below this.
         proven: Whether the bound meets the energy, up to rounding. Only then is `spins` known to be

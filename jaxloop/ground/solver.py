@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxloop.errors import warn
+from jaxloop.flag_log import is_logging, log_flags, logging_flags
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.ground.findings import Findings
 from jaxloop.ground.landscape import ModelArrays, ends_of, masks_of
@@ -79,9 +80,15 @@ def ground_state(
         [1, 1, -1]
     """
     options = Options(method, seed, max_sweeps, time_limit, runs, min_hits, progress)
-    with Monitor():  # for a clean exit after Ctrl-C; the search has its own bar and clock
+    # The monitor gives a clean exit after Ctrl-C. The search has its own bar and clock.
+    with Monitor(), logging_flags(None):
         result = find_ground_state(check_model(model), options)
-    if not is_traced(result.converged):
+    if is_logging():
+        if result.interrupted:
+            raise KeyboardInterrupt  # a search that was cut short must not enter an average
+        is_broken = result.energy != result.energy
+        log_flags(model, ~result.converged, is_broken, is_broken & False)
+    elif not is_traced(result.converged):
         _warn_if_unsettled(result, options)
     return result
 
@@ -103,6 +110,8 @@ def find_ground_state(model: Ising, options: Options, numbers: Any = None) -> Gr
         result = find_traced(graph, values, options, numbers)
     else:
         result = _find(graph, ModelArrays(*map(np.asarray, values)), options, numbers)
+    if model.vacant is not None:
+        result = _without_vacancies(result, (model.vacant != 0).reshape(size, -1))
     if is_traced(samples):
         changes = jax.tree.map(jnp.subtract, samples, values)
         result = _with_derivatives(graph, result, changes)
@@ -124,6 +133,23 @@ def _find(
     elif findings.pending().size:
         search(findings, options, numbers)
     return findings.to_ground_state()
+
+
+def _without_vacancies(result: GroundState, is_vacant: Any) -> GroundState:
+    """Remove the vacancies, which the routes take for free spins, from the states and the count."""
+    backend: Any = jnp if is_traced((result, is_vacant)) else np
+    is_vacant = backend.asarray(is_vacant)
+    n_vacant = is_vacant.sum(axis=1, dtype=np.int32)
+    entropy = result.entropy - math.log(2) * n_vacant.astype(result.entropy.dtype)
+    with np.errstate(over="ignore"):
+        # The vacancies alone may have made the count overflow.
+        count = backend.where(
+            backend.isinf(result.count),
+            backend.round(backend.exp(entropy)),
+            backend.ldexp(result.count, -n_vacant),
+        )
+    spins, entropy = result.spins * ~is_vacant, backend.where(count == 1, 0, entropy)
+    return dataclasses.replace(result, spins=spins, count=count, entropy=entropy)
 
 
 def _with_derivatives(graph: Graph | GraphStack, result: GroundState, changes: Any) -> GroundState:

@@ -13,7 +13,7 @@ from jaxloop.graphs.graph import Graph, coupling_matrix, spin_names
 from jaxloop.io.matrix import terms_of_matrix
 from jaxloop.io.options import SENSES, ReadOptions
 from jaxloop.io.terms import DEFAULT_MEANING, Terms, binary_terms, model_from_terms, settle_repeats
-from jaxloop.model import Ising, single_model
+from jaxloop.model import Ising, exportable_model
 from jaxloop.numerics.arrays import real_array
 
 _FIELD_NAMES = {"H", "field", "bias"}
@@ -78,7 +78,7 @@ def to_networkx(model: Ising, coupling: str = "weight", field: str = "h") -> Any
         A `networkx.Graph` whose nodes are the labels, or else the indices. Clamps go to the node
         attribute "clamped", and the offset to the graph's "offset".
     """
-    model, graph = single_model(model, "to_networkx")
+    model, graph = exportable_model(model, "to_networkx")
     names = spin_names(graph)
     network = import_extra("networkx", "networkx").Graph(offset=float(model.offset))
     network.add_nodes_from(
@@ -145,7 +145,7 @@ def to_scipy(model: Ising) -> scipy.sparse.csr_array:
     Returns:
         The symmetric matrix of couplings, of shape (N, N), with the fields on the diagonal.
     """
-    model, graph = single_model(model, "to_scipy")
+    model, graph = exportable_model(model, "to_scipy")
     if model.offset != 0 or (model.clamped is not None and np.any(model.clamped)):
         raise InputError(
             "A matrix cannot hold an offset or clamps. "
@@ -210,7 +210,7 @@ def to_qubo(model: Ising, sense: str = "min") -> tuple[scipy.sparse.csr_array, f
         The symmetric sparse matrix Q, of shape (N, N), and the offset.
     """
     check_choice("sense", sense, SENSES)
-    model, graph = single_model(model, "to_qubo")
+    model, graph = exportable_model(model, "to_qubo")
     if model.clamped is not None and np.any(model.clamped):
         raise InputError("A matrix Q cannot hold clamps. Use to_dimod, which leaves them out.")
     linear, quadratic, offset = binary_terms(model, graph)
@@ -249,7 +249,7 @@ def to_dimod(model: Ising, vartype: str = "SPIN") -> Any:
         A `dimod.BinaryQuadraticModel`. Clamped spins are fixed and left out.
     """
     dimod = import_extra("dimod", "dimod")
-    model, graph = single_model(model, "to_dimod")
+    model, graph = exportable_model(model, "to_dimod")
     if vartype not in ("SPIN", "BINARY", dimod.SPIN, dimod.BINARY):
         raise InputError(f"vartype must be 'SPIN' or 'BINARY', got {vartype!r}.")
     names = list(spin_names(graph))

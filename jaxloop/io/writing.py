@@ -14,7 +14,7 @@ from jaxloop.io.formats.qbsolv import format_qubo
 from jaxloop.io.options import ReadOptions
 from jaxloop.io.tables.cells import split_comments, split_rows
 from jaxloop.io.tables.edge_list import format_edge_list, parse_edge_list, split_edge_table
-from jaxloop.model import Ising, check_model, single_model
+from jaxloop.model import Ising, check_model, exportable_model
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.paths import PathLike, as_path
 from jaxloop.solution import Solution
@@ -73,7 +73,7 @@ def write(
         kind = "jaxloop"
     if kind == "jaxloop":
         return write_native(check_model(model), path)
-    model, graph = single_model(model, f"The {kind} format")
+    model, graph = exportable_model(model, f"The {kind} format")
     if kind == "edges":
         return write_text(path, _edge_list_text(model, graph, sign, _DELIMITERS.get(suffix, " ")))
     if kind == "qubo" and _has_clamps(model):
@@ -103,7 +103,7 @@ def _fits_qubo(model: Ising) -> bool:
 
     That needs a single model without clamps, whose labels are ascending integers >= 0.
     """
-    if model.batch_shape or not isinstance(model.graph, Graph):
+    if model.batch_shape or not isinstance(model.graph, Graph) or model.vacant is not None:
         return False
     return not _has_clamps(model) and _ascending_integer_labels(model.graph) is not None
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxloop.engine.dispatch import compute_and_warn
-from jaxloop.engine.flags import Flags, warn_if_flagged
+from jaxloop.engine.flags import Flags, report_flags
 from jaxloop.engine.moments import estimate_with_extras
 from jaxloop.engine.problem import Problem, build_problem
 from jaxloop.errors import InputError, check_choice
@@ -148,7 +148,9 @@ def even_odd(
     single_graph(check_model(model).graph, "even_odd")
     method = _EvenOdd(form=form, tree=tree, seed=seed, tol=tol, max_iter=max_iter, damping=damping)
     parts = _compute_parts(build_problem(model, beta, method))
-    warn_if_flagged(method, Flags(parts.converged, parts.physical, jnp.zeros_like(parts.physical)))
+    report_flags(
+        model, method, Flags(parts.converged, parts.physical, jnp.zeros_like(parts.physical))
+    )
     return parts
 
 

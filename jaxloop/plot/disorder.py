@@ -22,30 +22,45 @@ _PANEL_CURVES = (("energy",), ("q2", "two_time_q2"), ("link_overlap", "link_over
 _OUT_OF_EQUILIBRIUM = "out of equilibrium"
 
 
-def _temperature_axis(result: Any) -> tuple[np.ndarray, str]:
-    """Give the x values and label for a plot of averages: temperatures, or betas if one is 0."""
+def _is_scan(result: Any) -> bool:
+    """Tell a `Scan` from an `Averages`, which this layer may not import."""
+    return hasattr(result, "parameter")
+
+
+def _abscissa(result: Any) -> tuple[np.ndarray, str]:
+    """Give the x values and label of a plot: a scan's parameter, or T, or beta if one is 0."""
+    if _is_scan(result):
+        return result.values, escape_dollars(result.parameter)
     beta = np.ravel(result.beta)
+    if np.isnan(beta).all():
+        raise InputError("This average has no temperatures to plot against. Make a jl.scan of it.")
     return (1 / beta, "temperature") if beta.all() else (beta, "beta")
 
 
 def _draw_curve(
-    ax: Any, result: Any, name: str, x: np.ndarray, label: str | None, unit: float = 1
+    ax: Any, result: Any, curve: Any, label: str | None, column: int | None = None
 ) -> None:
-    """Draw the observable `name`, divided by `unit`, against `x`, with a band of one error.
+    """Draw a `curve` of (x, y, the error of y), with a band of one error.
 
-    `x` has one entry for each beta of the `Averages`; points where it is NaN are left out. Crosses
-    mark betas with flagged samples, and rings those that are out of equilibrium.
+    It has an entry for each beta of an `Averages`, or for each point of a `Scan`, whose `column`-th
+    beta it is. Points where x is not finite are left out. Crosses mark points with flagged samples,
+    and rings those that are out of equilibrium.
     """
-    order = np.argsort(np.ravel(result.beta))
-    order = order[~np.isnan(x[order])]
+    order = np.argsort(result.values if _is_scan(result) else np.ravel(result.beta))
+    order = order[np.isfinite(curve[0][order])]
+    x, mean, error = (values[order] for values in curve)
     shares = result.unconverged + result.unphysical + np.nan_to_num(result.unstable)
-    x, flagged = x[order], np.ravel(shares)[order] > 0
-    mean, error = (np.ravel(values[name])[order] / unit for values in (result.mean, result.error))
+    verdicts = [point.equilibration for point in getattr(result, "averages", [result])]
+    has_failed = ~np.array([each.passed for each in verdicts]) if all(verdicts) else shares < 0
+    chosen: Any = slice(None) if column is None else [column]
+    flagged, failed = (
+        np.reshape(marks, (len(curve[0]), -1))[order][:, chosen].any(axis=1)
+        for marks in (shares > 0, has_failed)
+    )
     colour = ax.plot(x, mean, ".-", label=label)[0].get_color()
     ax.fill_between(x, mean - error, mean + error, color=colour, alpha=0.25, linewidth=0)
     ax.plot(x[flagged], mean[flagged], "x", color=colour, markersize=9)
-    if (history := result.equilibration) is not None and not history.passed.all():
-        failed = ~np.ravel(history.passed)[order]
+    if failed.any():
         is_listed = _OUT_OF_EQUILIBRIUM in ax.get_legend_handles_labels()[1]
         style = {"color": "black", "fillstyle": "none", "markersize": 11}
         ax.plot(
@@ -66,13 +81,13 @@ def averages(
     axes: Any = None,
     label: str | None = None,
 ) -> Any:
-    """Plot disorder averages against temperature, with bands of one standard error.
+    """Plot disorder averages against temperature or a parameter, with bands of one standard error.
 
-    Crosses mark temperatures with flagged samples, and rings those that fail the tests of
-    equilibrium. If a beta is 0, the axis shows beta.
+    Crosses mark points with flagged samples, and rings those that fail the tests of equilibrium.
+    If a beta is 0, the axis shows beta.
 
     Args:
-        result: An `Averages`.
+        result: An `Averages`, or a `Scan`, which has a curve for each of its betas.
         names: The observables to show. None takes all that are one number at each beta.
         axes: The matplotlib axes to draw into, one for each observable. None makes a new figure.
         label: The name of these curves in a legend. None adds no legend.
@@ -80,64 +95,75 @@ def averages(
     Returns:
         The axes, one for each observable.
     """
-    scalars = [name for name, mean in result.mean.items() if mean.shape == result.beta.shape]
+    x, x_label = _abscissa(result)
+    shape, means, errors = np.shape(result.unstable), result.mean, result.error
+    scalars = [name for name, mean in means.items() if mean.shape == shape]
     names = [names] if isinstance(names, str) else names or scalars
+    if not names:
+        raise InputError("No observable is one number at each point. Plot entries of .mean.")
     axes = panels(len(names)) if axes is None else axes
-    x, x_label = _temperature_axis(result)
+    labels = [label]
+    if len(shape) == 2 and shape[1] > 1:
+        labels = [f"{label + ', ' if label else ''}β = {b:.4g}" for b in result.averages[0].beta]
     for ax, name in zip(np.ravel(axes), names, strict=False):
         check_choice("observable", name, scalars)
-        _draw_curve(ax, result, name, x, label)
+        for k, own_label in enumerate(labels):
+            curve = (x, *(values[name].reshape(len(x), -1)[:, k] for values in (means, errors)))
+            _draw_curve(ax, result, curve, own_label, k)
         ax.set(xlabel=x_label, ylabel=escape_dollars(name.replace("_", " ")))
     _add_legend(np.ravel(axes)[0])
     return axes
 
 
-def scaling(study: Any, quantity: str | None = None, *, axes: Any = None) -> Any:
-    """Plot the ratios of several sizes against temperature, and the collapse of one of them.
+def scaling(
+    study: Any, quantity: Any = None, window: tuple[float, float] | None = None, *, axes: Any = None
+) -> Any:
+    """Plot the curves of several sizes, and the collapse of one quantity.
 
-    A grey band shows Tc with its error. The marks are those of `averages`.
+    A grey band shows the critical point with its error. The marks are those of `averages`.
 
     Args:
         study: A `Scaling`.
-        quantity: The only ratio to show, as in `Scaling.transition`. None shows all of
+        quantity: The only one to show, as in `Scaling.transition`. None shows all of
             `study.quantities`, and the collapse of the first.
-        axes: The matplotlib axes to draw into: one for each ratio, and one for the collapse. None
-            makes a new figure.
+        window: As in `Scaling.transition`.
+        axes: The matplotlib axes to draw into: one for each quantity, and one for the collapse.
+            None makes a new figure.
 
     Returns:
         The axes.
     """
-    found = study.transition(quantity)
-    names = study.quantities if quantity is None else [quantity]
-    axes = panels(len(names) + 1) if axes is None else axes
-    if np.size(axes) != len(names) + 1:
+    found = study.transition(quantity, window)
+    shown = {x: x for x in study.quantities} if quantity is None else {found.quantity: quantity}
+    axes = panels(len(shown) + 1) if axes is None else axes
+    if np.size(axes) != len(shown) + 1:
         raise InputError(
-            f"Give {len(names) + 1} axes: one for each ratio, and one for the collapse."
+            f"Give {len(shown) + 1} axes: one for each quantity, and one for the collapse."
         )
-    *against_temperature, collapsed = np.ravel(axes)
-    has_collapse = np.isfinite(found.temperature)
-    for size, result in study.averages.items():
-        x, x_label = _temperature_axis(result)
-        units = [result.side if name.endswith("length") else 1 for name in names]
-        for ax, name, unit in zip(against_temperature, names, units, strict=True):
-            _draw_curve(ax, result, name, x, f"size {size}", unit)
-            ax.set(xlabel=x_label, ylabel=_RATIO_LABELS[name])
-        beta = np.ravel(result.beta)
-        log_t = -np.log(np.where(beta > 0, beta, np.nan) * found.temperature)
-        _draw_curve(collapsed, result, names[0], log_t * size ** (1 / found.nu), None, units[0])
-    if has_collapse and x_label == "temperature":
-        band = found.temperature + found.temperature_error * np.array([-1, 1])
-        against_temperature[0].axvspan(*band, color="grey", alpha=0.3, zorder=0)
-    title = (
-        rf"$T_c$ = {found.temperature:.4g}, $\nu$ = {found.nu:.3g}"
-        if has_collapse
-        else "no collapse"
-    )
-    title += " (doubtful)" if found.doubts and has_collapse else ""
-    collapsed.set(
-        xlabel=r"$\ln(T / T_c) \; L^{1/\nu}$", ylabel=_RATIO_LABELS[names[0]], title=title
-    )
-    _add_legend(against_temperature[0])
+    *uncollapsed, collapsed = np.ravel(axes)
+    is_scan = _is_scan(next(iter(study.averages.values())))
+    for ax, name in zip(uncollapsed, shown, strict=True):
+        for size, (places, *curve) in study.curves(shown[name]).items():
+            result = study.averages[size]
+            x, x_label = _abscissa(result)
+            _draw_curve(ax, result, (x, *curve), f"size {size}")
+            if ax is uncollapsed[0]:
+                distance = places - found.critical if is_scan else np.log(places / found.critical)
+                _draw_curve(collapsed, result, (distance * size ** (1 / found.nu), *curve), None)
+        ax.set(
+            xlabel=x_label, ylabel=_RATIO_LABELS.get(name, escape_dollars(name.replace("_", " ")))
+        )
+    title = "no collapse"
+    if np.isfinite(found.critical):
+        title = f"critical {x_label}" if is_scan else "$T_c$"
+        title += rf" = {found.critical:.4g}, $\nu$ = {found.nu:.3g}"
+        title += " (doubtful)" if found.doubts else ""
+        if is_scan or x_label == "temperature":
+            band = found.critical + found.critical_error * np.array([-1, 1])
+            uncollapsed[0].axvspan(*band, color="grey", alpha=0.3, zorder=0)
+    scaled = rf"({x_label} - critical) $L^{{1/\nu}}$" if is_scan else r"$\ln(T / T_c) \; L^{1/\nu}$"
+    collapsed.set(xlabel=scaled, ylabel=uncollapsed[0].get_ylabel(), title=title)
+    _add_legend(uncollapsed[0])
     return axes
 
 
@@ -169,7 +195,10 @@ def overlap_distribution(
     Returns:
         The axes.
     """
-    (index, title), ax, q = _nearest_beta(result, beta), ax or subplots(), result.q
+    (index, title), q = _nearest_beta(result, beta), result.q
+    if q is None:
+        raise InputError("This needs an average with overlaps=True.")
+    ax = ax or subplots()
     width = np.median(np.diff(q))
     mean, error = (x["overlap_distribution"][index] / width for x in (result.mean, result.error))
     colour = ax.plot(q, mean, label=title if label is None else f"{label}, {title}")[0].get_color()

@@ -1,17 +1,16 @@
 """The observer of order parameters: the overlaps of pairs of chains, and their magnetizations."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxloop.graphs.torus import Torus
 from jaxloop.numerics.arrays import float_dtype, materialize
 from jaxloop.numerics.batching import ceil_div
+from jaxloop.sampling.amplitudes import Amplitudes
 from jaxloop.sampling.kernels.base import Spins, SweepKernel, in_row_order, in_spin_order, per_lane
 from jaxloop.sampling.moves import Lanes, Round
 from jaxloop.sampling.observers import (
@@ -47,6 +46,14 @@ def bin_ends(n_sweeps: Any) -> Int[np.ndarray, " bins"]:
     return n_sweeps >> np.arange(N_BINS, dtype=np.int32)[::-1]
 
 
+def shares_of_bins(schedule: Schedule, segment: Segment) -> Float[Array, " bins+1"]:
+    """Give a segment's share of each time bin so far, and lastly of the measured sweeps."""
+    bins, last = jnp.asarray(bin_ends(schedule.first_end)), schedule.first_end
+    starts = jnp.append(jnp.pad(bins[:-1], (1, 0)), schedule.burn_in)
+    is_inside = (starts <= segment.start) & (segment.stop <= jnp.append(bins, last))
+    return jnp.where(is_inside, share_since(starts, segment), 0)
+
+
 class OverlapBins(NamedTuple):
     """The bins of the histogram of the overlap q, which lie symmetrically around 0.
 
@@ -68,6 +75,12 @@ class OverlapBins(NamedTuple):
         """Give the histogram bin of two states that agree in `n_equal` spins."""
         return (n_equal + (self.size * self.width - self.n_spins - 1) // 2) // self.width  # type: ignore[return-value]
 
+    def one_hot(self, q: Float[Array, "S L"]) -> Float[Array, "S bins L"]:
+        """Encode each overlap q as a one-hot vector over the bins."""
+        n_equal = jnp.round((1 + q) * (self.n_spins / 2)).astype(jnp.int32)
+        numbers = np.arange(self.size, dtype=np.int32)[:, None]
+        return (materialize(self.bin_of(n_equal))[:, None] == numbers).astype(jnp.float32)
+
     def sum_in_bins(self, per_value: Float[np.ndarray, " N+1"]) -> Float[np.ndarray, " bins"]:
         """Sum an array over the N + 1 values of q within each bin."""
         return np.bincount(self.bin_of(np.arange(self.n_spins + 1)), per_value)
@@ -78,19 +91,29 @@ class OverlapBins(NamedTuple):
         return self.sum_in_bins(values) / self.sum_in_bins(np.ones_like(values))
 
 
-def order_at_beta_zero(n_spins: int) -> dict[str, Float[np.ndarray, "..."] | float]:
-    """Give the exact order parameters of N independent spins, as at beta = 0, by their names.
+def _binomial(n_spins: Array, most: int) -> Float[Array, " most+1"]:
+    """Give the probability that k of `n_spins` independent spins are up, for k = 0 .. `most`."""
+    k = jnp.arange(most + 1, dtype=n_spins.dtype)
+    steps = jnp.log(jnp.maximum(n_spins - k + 1, 1) / jnp.maximum(k, 1))  # ln P(k) - ln P(k - 1)
+    # Summed outward from the middle, they keep their digits where the probability is large.
+    above, below = (jnp.where(x, steps, 0) for x in (k > n_spins // 2, k <= n_spins // 2))
+    logs = jnp.cumsum(above) - (lax.cumsum(below, reverse=True) - below)
+    return jax.nn.softmax(logs, where=k <= n_spins)
 
-    Those that are not listed are 0.
+
+def order_at_beta_zero(n_sites: int, n_spins: Int[Array, ""]) -> dict[str, Array]:
+    """Give the exact order parameters of independent spins, as at beta = 0, by their names.
+
+    There are `n_spins` of them on `n_sites` sites. The order parameters that are not listed are 0.
     """
-    log_factorials = scipy.special.gammaln(np.arange(n_spins + 1) + 1)
-    chances = scipy.special.softmax(-log_factorials - log_factorials[::-1])  # the binomial
-    squares = dict.fromkeys(("q2", "q2_k", "m2", "m2_k", "two_time_q2"), 1 / n_spins)
+    n, bins = n_spins.astype(float_dtype()), OverlapBins.for_spins(n_sites)
+    chances, q = _binomial(n, n_sites), (2 * jnp.arange(n_sites + 1, dtype=n.dtype) - n) / n
+    histogram = (bins.one_hot(q[None])[0] * chances).sum(axis=1)
     return {
-        **squares,
-        **dict.fromkeys(("q4", "m4"), (3 * n_spins - 2) / n_spins**3),
-        "abs_magnetization": chances @ np.abs(np.linspace(-1, 1, n_spins + 1)),
-        DISTRIBUTION: OverlapBins.for_spins(n_spins).sum_in_bins(chances),
+        **dict.fromkeys(("q2", "q2_k", "m2", "m2_k", "two_time_q2"), 1 / n),
+        **dict.fromkeys(("q4", "m4"), (3 * n - 2) / n**3),
+        "abs_magnetization": (chances * jnp.abs(q)).sum(),
+        DISTRIBUTION: (histogram + histogram[::-1]) / 2,
     }
 
 
@@ -115,44 +138,17 @@ class Overlaps:
         n_links: Float[Array, "S 1"],
         deviations: SweepKernel | None,
         beta: Float[Array, " T"],
-        torus: Torus | None,
+        amplitudes: Amplitudes,
         schedule: Schedule,
     ) -> None:
-        """Store the inputs, and group the rows by the planes of the torus, if there is one.
+        """Store the inputs.
 
         `links` is a kernel with a 1 for each nonzero coupling. `deviations` is one with (J - mean)
         / std^2 for Gaussian couplings, and None for others.
         """
         self.links, self.n_links, self.deviations = links, n_links, deviations
-        self.beta, self.torus, self.schedule = beta.astype(jnp.float32), torus, schedule
-        rows = jnp.asarray(links.layout.row)
-        self.n_spins, self.bins = len(rows), OverlapBins.for_spins(len(rows))
-        self.planes = rows[:, None]
-        if torus is not None:
-            by_axis = (rows.reshape(-1, torus.side, x).swapaxes(1, 2) for x in torus.strides)
-            self.planes = jnp.hstack([x.reshape(-1, torus.side) for x in by_axis])
-
-    def _mean_and_wave_power(self, sums: Float[Array, "S planes L"]) -> tuple[Array, Array | None]:
-        """Compute the mean spin, and the squared Fourier amplitude at the smallest wave vector.
-
-        `sums` holds the total spin of each plane. The amplitude is per spin, and its square is
-        averaged over the torus's axes. Without a torus it is None.
-        """
-        if self.torus is None:
-            return sums[:, 0] / self.n_spins, None
-        side = self.torus.side
-        angles = 2 * math.pi * np.arange(side) / side
-        waves = np.array([np.cos(angles), np.sin(angles)], np.float32)
-        by_axis = sums.reshape(len(sums), -1, 1, side, sums.shape[-1])
-        amplitudes = (by_axis * waves[..., None]).sum(axis=3) / self.n_spins
-        power = (amplitudes**2).sum(axis=2).mean(axis=1)
-        return sums[:, :side].sum(axis=1) / self.n_spins, power
-
-    def _histogram(self, q: Float[Array, "S L"]) -> Float[Array, "S bins L"]:
-        """Encode each overlap q as a one-hot vector over the bins of the histogram."""
-        n_equal = jnp.round((1 + q) * (self.n_spins / 2)).astype(jnp.int32)
-        numbers = np.arange(self.bins.size, dtype=np.int32)[:, None]
-        return (materialize(self.bins.bin_of(n_equal))[:, None] == numbers).astype(jnp.float32)
+        self.beta, self.amplitudes, self.schedule = beta.astype(jnp.float32), amplitudes, schedule
+        self.bins = OverlapBins.for_spins(len(links.layout.row))
 
     def _observe(self, spins: Spins, earlier: Spins) -> dict[str, Array]:
         """Measure all order parameters once, and give them by their names.
@@ -165,7 +161,7 @@ class Overlaps:
         pairs = materialize(kernel.product(spins, partners.reshape(spins.shape)))
         # Side by side, the three fill the vector registers.
         together = materialize(jnp.hstack([spins, pairs, kernel.product(spins, earlier)]))
-        means, powers = self._mean_and_wave_power(kernel.sums(together, self.planes))
+        means, powers = self.amplitudes.mean_and_power(together)
         m, q, two_time = jnp.split(materialize(means), 3, axis=-1)
         n_links = jnp.maximum(self.n_links, 1)
         seen = {
@@ -173,7 +169,7 @@ class Overlaps:
             "q2": q**2,
             "q4": q**4,
             "link_overlap": self.links.weights(pairs).bonds / n_links,
-            DISTRIBUTION: self._histogram(q),
+            DISTRIBUTION: self.bins.one_hot(q),
             "abs_magnetization": jnp.abs(m),
             "m2": m**2,
             "m4": m**4,
@@ -229,10 +225,7 @@ class Overlaps:
         At the end of a time bin, the present states are also remembered for two-time overlaps.
         """
         means = self._means(lanes, carry, segment.rounds_between(segment.start, segment.stop))
-        bins, last = jnp.asarray(bin_ends(self.schedule.first_end)), self.schedule.first_end
-        starts = jnp.append(jnp.pad(bins[:-1], (1, 0)), self.schedule.burn_in)
-        is_inside = (starts <= segment.start) & (segment.stop <= jnp.append(bins, last))
-        shares = jnp.where(is_inside, share_since(starts, segment), 0)
+        bins, shares = bin_ends(self.schedule.first_end), shares_of_bins(self.schedule, segment)
         latest = in_spin_order(self.links, lanes.at_requested(spins))
         return OrderRecord(
             select(

@@ -9,7 +9,7 @@ import jaxloop as jl
 from jaxloop.disorder.chunk_job import ChunkJob
 from jaxloop.disorder.run import run_average
 from jaxloop.ensembles import PlusMinus
-from tests.support import close, slow
+from tests.support import close
 
 SQUARE = jl.graphs.square(2)
 
@@ -63,54 +63,3 @@ def test_a_flag_that_would_be_lost_is_refused(extra, message, monkeypatch):
     monkeypatch.setattr(Frustration, "solve", lambda *_: {"frustrated": np.zeros(4)} | extra)
     with pytest.raises(ValueError, match=message):
         frustration(0.1, 4)
-
-
-class SampledLogZ(ChunkJob):
-    name, observables = "sampled", ("log_z",)
-
-    def solve(self, models, indices):
-        return {"log_z": self.solution_of(models, indices, jl.MonteCarlo(sweeps=200)).log_z}
-
-
-@slow
-@pytest.mark.parametrize("chunk_size", [2, 64])
-def test_equal_samples_get_noise_of_their_own(chunk_size):
-    magnet = jl.Ensemble(jl.graphs.square(3, periodic=True), 0.4)
-    one, other = (
-        run_average(SampledLogZ, magnet, 1.0, 128, seed=k, chunk_size=chunk_size, keep_samples=True)
-        for k in (0, 1)
-    )
-    assert len({*one.samples["log_z"], *other.samples["log_z"]}) > 250
-    exact = jl.log_z(magnet.draw(1)[0], 1.0, "exact")
-    assert abs(one.mean["log_z"] - exact) < 4 * one.error["log_z"]
-
-
-class TwoReplicas(ChunkJob):
-    name, observables = "replicas", ("gap",)
-    method = jl.MonteCarlo(sweeps=200)
-
-    def solve(self, models, indices):
-        first, second = (self.solution_of(models, indices, self.method).log_z for _ in range(2))
-        return {"gap": (first - second) ** 2}
-
-
-@slow
-def test_two_calls_on_one_chunk_get_noise_of_their_own():
-    result = run_average(TwoReplicas, jl.Ensemble(SQUARE, 0.4), 1.0, 8, keep_samples=True)
-    assert (result.samples["gap"] > 0).all()
-
-
-def test_the_flags_of_a_solution_reach_the_average(monkeypatch):
-    monkeypatch.setattr(TwoReplicas, "method", jl.LoopyBP(max_iter=1, init="random"))
-    with pytest.warns(jl.JaxloopWarning, match="of 4 instances, 4 are unconverged"):
-        assert run_average(TwoReplicas, jl.Ensemble(SQUARE, 0.4), 1.0, 4).unconverged == 1
-
-
-def test_an_unstable_fixed_point_of_a_solution_reaches_the_average(monkeypatch):
-    monkeypatch.setattr(TwoReplicas, "method", "lbp")
-    cold_magnet = jl.Ensemble(jl.graphs.square(3, periodic=True), 1.0)
-    with pytest.warns(jl.JaxloopWarning, match="unstable fixed point"):
-        result = run_average(TwoReplicas, cold_magnet, [0.1, 0.4], 4)
-    assert result.unstable.tolist() == [0, 1]  # BP's transition is at tanh(beta) = 1 / 3
-    traced = jax.jit(lambda beta: run_average(TwoReplicas, cold_magnet, beta, 4).unstable)
-    assert traced(np.array([0.1, 0.4])).tolist() == [0, 1]

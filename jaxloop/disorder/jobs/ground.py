@@ -23,7 +23,7 @@ from jaxloop.ground.runs import group_size, sweep_size
 from jaxloop.ground.solver import find_ground_state
 from jaxloop.ground.traced import result_shapes
 from jaxloop.methods.base import Method
-from jaxloop.model import Ising
+from jaxloop.model import Ising, count_occupied
 from jaxloop.numerics.arrays import float_dtype, is_traced, is_tracing, precision
 
 AT_ZERO_TEMPERATURE = ("energy", "lower_bound", "proven")
@@ -114,14 +114,16 @@ class GroundJob(ChunkJob):
     def solve(self, models: Ising, indices: Int[np.ndarray, " S"]) -> SampleValues:
         """Find the ground states of these samples, and give their observables and flags by name.
 
-        The energy and its lower bound are per spin.
+        The energy and its lower bound are per occupied site.
         """
         found = find_ground_state(models, self.options, indices)
         if found.interrupted:
             raise KeyboardInterrupt  # a search that was cut short must not enter the checkpoint
+        n_spins = count_occupied(models)
+        n_spins = n_spins if is_traced((found, n_spins)) else np.asarray(n_spins)  # keeps float64
         values = {
-            "energy": found.energy / models.graph.n_spins,
-            "lower_bound": found.lower_bound / models.graph.n_spins,
+            "energy": found.energy / n_spins,
+            "lower_bound": found.lower_bound / n_spins,
             "proven": 1.0 * found.proven,
             "unconverged": 1.0 * ~found.converged,
             "unphysical": 1.0 * (found.energy != found.energy),

@@ -46,8 +46,8 @@ def values_from_totals(
 ) -> Measured:
     """Compute the observables per spin, and the flags, from the totals that Monte Carlo measured.
 
-    This needs no moments of single spins or edges. `constant` is what clamps and the offset add to
-    ln Z.
+    This needs no moments of single spins or edges. `constant` is what clamps, vacancies and the
+    offset add to ln Z.
     """
     beta, log_z, totals = problem.beta, estimate.log_z + constant, estimate.extras
     temperature = 1 / jnp.where(beta > 0, beta, 1)
@@ -60,7 +60,9 @@ def values_from_totals(
     }
     physical = jnp.isfinite(jnp.asarray(sum(values[x] for x in values if x != "free_energy")))
     physical &= ~_misses_aligned_state(problem, estimate)
-    values = {name: total / problem.h.shape[-1] for name, total in values.items()}
+    if "susceptibility" in values:  # the chains took each vacancy for a free spin, which adds 1
+        values["susceptibility"] -= problem.h.shape[-1] - problem.n_occupied
+    values = {name: total / problem.n_occupied for name, total in values.items()}
     flags = Flags(estimate.converged, physical, trapped=jnp.zeros_like(physical))
     return (_with_flags(values, flags, unstable=flags.trapped), None), flags
 
@@ -93,9 +95,9 @@ def _measure(wanted: Wanted, problem: Problem) -> Measured:
         values["susceptibility"] = total_susceptibility_of(plain)
     for name in wanted.responses:
         flags = flags.requiring(jnp.isfinite(values[name]))
-    values = {name: total / m.shape[-1] for name, total in values.items()}
+    values = {name: total / problem.n_occupied for name, total in values.items()}
     if wanted.overlaps:
-        order, is_possible = order_from_pairs(plain, solution, wanted.torus)
+        order, is_possible = order_from_pairs(plain, solution, wanted.waves)
         values, flags = values | order, flags.requiring(is_possible)
     if not wanted.is_padded:
         values |= {name: observe(function, solution) for name, function in wanted.functions}

@@ -18,6 +18,7 @@ from jaxloop.disorder.chunks import (
     word_of,
 )
 from jaxloop.disorder.equilibration import MIN_CHAIN_SETS, with_tested_differences
+from jaxloop.disorder.fingerprints import spin_observable_fingerprints
 from jaxloop.disorder.job import Description, Json, Progress, Study
 from jaxloop.disorder.jobs.overlap_chunks import OverlapChunk
 from jaxloop.disorder.jobs.samplers import (
@@ -26,6 +27,7 @@ from jaxloop.disorder.jobs.samplers import (
     sampling_route,
 )
 from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.spin_observables import check_spin_observables
 from jaxloop.disorder.sums import SampleSums, Values
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.methods.base import Method
@@ -38,7 +40,7 @@ _SNAPSHOT_SECONDS = 10.0  # SIGTERM loses at most this much work, and one segmen
 
 
 class OverlapJob:
-    """The `Job` that samples overlaps. Its chunks take many steps, and can be stored half done.
+    """The `Job` that samples two replicas. Its chunks take many steps, and can be stored half done.
 
     It counts in chain sets, which have independent noise: the chains of a single sample, or of a
     word of 32 packed samples.
@@ -51,6 +53,8 @@ class OverlapJob:
     ) -> None:
         """Check that overlaps can be sampled, and fit Monte Carlo's first run to the study."""
         check_can_sample_overlaps(study, wanted)
+        if wanted.spin_observables:
+            check_spin_observables(wanted.spin_observables, study.first)
         self.study, self.wanted, self.stability = study, wanted, stability
         self.observables: Sequence[str] = wanted.names
         self.options, self.max_sweeps = options_for_overlaps(asked, max_sweeps)
@@ -62,10 +66,13 @@ class OverlapJob:
         """Give the sampler's options, the kind of noise and the run length, for the checkpoint."""
         notes: dict[str, Json] = {
             "noise": "grouped" if self._samples_per_set > 1 else "independent",
-            "overlaps": settings.describe_models(self.study.first, self.wanted.side),
             "length": {"sweeps": int(self.options.sweeps), "burn_in": int(self.options.burn_in)},
         }
-        return Description(self._first_route.method, self.stability, notes=notes)
+        first, functions = self.study.first, self.wanted.spin_observables
+        if self.wanted.overlaps:
+            notes["overlaps"] = settings.describe_models(first, self.wanted.waves)
+        fingerprints = spin_observable_fingerprints(functions, first) if functions else {}
+        return Description(self._first_route.method, self.stability, fingerprints, notes)
 
     def chunk_limit(self) -> int:
         """Give the most samples in a chunk: enough to fill the devices, and for the first test."""

@@ -43,8 +43,10 @@ def _choose_kernel(ensemble: Any, graph: Graph | GraphStack) -> KernelName:
     """
     if _has_fields(ensemble) or not (isinstance(ensemble.J, PlusMinus) or _is_fixed(ensemble.J)):
         return "real"
-    strengths = np.ravel(ensemble.J.scale if isinstance(ensemble.J, PlusMinus) else ensemble.J)
-    return kernel_for(graph, np.abs(np.append(strengths, [0] if ensemble.dilution else [])))
+    sizes = np.ravel(ensemble.J.scale if isinstance(ensemble.J, PlusMinus) else ensemble.J)
+    sizes = sizes if ensemble.strengths is None else sizes * np.asarray(ensemble.strengths)
+    has_zeros = ensemble.dilution or ensemble.vacancies
+    return kernel_for(graph, np.abs(np.append(sizes, [0] if has_zeros else [])))
 
 
 def sampling_route(
@@ -64,7 +66,7 @@ def sampling_route(
             request,
             has_fields=as_in_solve or _has_fields(ensemble) or not method.target,
             target_for_totals=target_for_totals and not wanted.functions,
-            overlaps=wanted.overlaps == "sampled",
+            overlaps=wanted.samples_replicas,
         )
     else:
         if isinstance(method.chains, DefaultCount):
@@ -75,7 +77,7 @@ def sampling_route(
             has_fields=_has_fields(ensemble),
             totals_only=True,
             total_spin="susceptibility" in wanted.responses,
-            overlaps=wanted.overlaps == "sampled",
+            overlaps=wanted.samples_replicas,
         )
     # Averages with different samples must not share their noise either.
     with jax.ensure_compile_time_eval():
@@ -86,7 +88,7 @@ def sampling_route(
 
 def gaussian_couplings(ensemble: Any) -> Float[np.ndarray, " 2"] | None:
     """Give [mean, variance] of an ensemble's Gaussian couplings, or None for any other kind."""
-    J = ensemble.J if isinstance(ensemble, Ensemble) else None
+    J = ensemble.J if isinstance(ensemble, Ensemble) and ensemble.strengths is None else None
     is_gaussian = isinstance(J, Gaussian) and J.std
     return np.array([J.mean, J.std**2], float_dtype()) if is_gaussian else None  # type: ignore[union-attr]
 
@@ -105,8 +107,10 @@ def check_can_sample_overlaps(study: Study, wanted: Wanted) -> None:
     }
     for obstacle in (name for name, holds in obstacles.items() if holds):
         raise InputError(
-            f"Overlaps cannot be sampled {obstacle}. A method such as 'exact' or 'gbp' gives those "
-            "that follow from pair correlations."
+            f"spin_observables cannot be sampled {obstacle}. Use jl.sample in jl.average_of."
+            if wanted.spin_observables
+            else f"Overlaps cannot be sampled {obstacle}. A method such as 'exact' or 'gbp' gives "
+            "those that follow from pair correlations."
         )
 
 

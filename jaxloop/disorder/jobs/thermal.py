@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from jaxloop.disorder import settings
 from jaxloop.disorder.chunk_job import ChunkJob, SampleValues
@@ -17,6 +17,7 @@ from jaxloop.disorder.order import Scales
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.engine.dispatch import compute_for_model
+from jaxloop.engine.flags import TRAPPED_ADVICE
 from jaxloop.engine.solver import solve_quietly
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods.built_in import BuiltIn
@@ -24,7 +25,7 @@ from jaxloop.methods.kernel import TRAPPED
 from jaxloop.methods.sampling.sampler import samples_per_chain_set
 from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
-from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.arrays import float_dtype, is_traced
 from jaxloop.request import checked_request
 
 
@@ -54,7 +55,9 @@ class ThermalJob(ChunkJob):
         self._graph, self._route = request.graph, self.method.route(request)
         self.is_packed = samples_per_chain_set(self._route.kernel) > 1
         if wanted.overlaps:
-            self.scales = Scales.of(wanted.side, False, float_dtype().name)
+            side, spacing = wanted.waves[:2] if wanted.waves else (None, 1)
+            self.scales = Scales.of({"side": side, "spacing": spacing}, False, float_dtype().name)
+        self._any_trapped: Array | bool = False  # on the device, so that no call waits for it
         self._measure = compiled_measurement(wanted, study.devices)
         self._observers = {name: member_observer(name, x) for name, x in wanted.functions}
 
@@ -72,7 +75,7 @@ class ThermalJob(ChunkJob):
         if self._route.kernel.name == "planar":
             notes["planar"] = True
         if self.wanted.overlaps:
-            notes["overlaps"] = settings.describe_models(study.first, self.wanted.side)
+            notes["overlaps"] = settings.describe_models(study.first, self.wanted.waves)
         return Description(self.recorded, self.stability, fingerprints, notes)
 
     def chunk_limit(self) -> int:
@@ -94,12 +97,18 @@ class ThermalJob(ChunkJob):
             values |= {name: x(solution, models.graph) for name, x in self._observers.items()}
         if not self.stability:
             values["unstable"] *= jnp.nan
-        self.note_trapped(flags)
+        if not is_traced(flags):
+            self._any_trapped |= flags.trapped.any()
         return values
 
     def warnings(self, sums: RunningSums) -> list[str]:
-        """List the usual warnings, and one if an old checkpoint's observables saw padding."""
-        found = super().warnings(sums)
+        """Warn of unstable fixed points, and if an old checkpoint's observables saw padding."""
+        found = []
+        if self._any_trapped:
+            found.append(
+                f"some instances stopped {TRAPPED_ADVICE}. They are part of the averages, and "
+                ".unstable counts them."
+            )
         sees_padding = self.wanted.is_padded and sums.record.get("sees_padding", True)
         if sees_padding and self.wanted.functions:
             found.append(

@@ -1,9 +1,12 @@
 """Reasons why the curves of a study may cross where there is no transition."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxloop.disorder.averages import Averages, sums_of
 from jaxloop.disorder.order import GLASS
+from jaxloop.disorder.scaling.series import Series, points_of
 
 _LEAST_GROUPS = 16  # for a bootstrap
 _SIGNIFICANT_ERRORS, _ROUNDING = 4, 1e-5
@@ -19,14 +22,22 @@ def _is_magnetized(averages: Averages) -> bool:
     return bool(np.any(np.abs(averages.mean["magnetization"]) > limit))
 
 
-def doubts_about(quantity: str, by_size: dict[int, Averages]) -> tuple[str, ...]:
-    """List in words why the ratio `quantity` may mislead about Tc, for these models and samples.
+def _has_odd_period(model: dict[str, Any]) -> bool:
+    """Tell whether the models that a record describes repeat after an odd number of planes."""
+    n_planes = round((model["side"] or 0) / model.get("spacing", 1))
+    return model.get("is_periodic", True) and n_planes % 2 == 1
 
-    The reasons are too few sizes or samples, fields, and an antiferromagnet on an odd torus.
+
+def doubts_about(ratio: str | None, by_size: dict[int, Series]) -> tuple[str, ...]:
+    """List in words why a quantity may mislead about the transition, for these models and samples.
+
+    The reasons are too few sizes or samples. For a built-in `ratio` they are also fields, and an
+    antiferromagnet on an odd torus.
     """
-    all_sums = list(map(sums_of, by_size.values()))
-    models = [sums.record["overlaps"] for sums in all_sums]
-    has_mean = quantity in GLASS or any(map(_is_magnetized, by_size.values()))
+    points = [x for series in by_size.values() for x in points_of(series)]
+    all_sums = list(map(sums_of, points))
+    models = [sums.record["overlaps"] for sums in all_sums] if ratio else []
+    has_mean = ratio is not None and (ratio in GLASS or any(map(_is_magnetized, points)))
     findings = {
         "two sizes can cross where there is no transition; add a third": len(by_size) == 2,
         f"errors need at least {_LEAST_GROUPS} samples of each size": any(
@@ -36,7 +47,7 @@ def doubts_about(quantity: str, by_size: dict[int, Averages]) -> tuple[str, ...]
             has_mean and any(model["has_fields"] for model in models)
         ),
         "a torus with an odd side frustrates an antiferromagnet": any(
-            model["is_antiferromagnet"] and (model["side"] or 0) % 2 for model in models
+            model["is_antiferromagnet"] and _has_odd_period(model) for model in models
         ),
     }
     return tuple(doubt for doubt, holds in findings.items() if holds)

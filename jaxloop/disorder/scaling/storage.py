@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from jaxloop.disorder.checkpoints import Checkpoint
 from jaxloop.disorder.running_sums import RunningSums
+from jaxloop.disorder.scan_storage import ScanSums
 from jaxloop.io.archive import load_archive, prefixed, reporting_damage, save_archive, unprefixed
 from jaxloop.io.files import file_bytes
 from jaxloop.paths import PathLike
 
-KIND, VERSION = "jaxloop scaling", 2
+KIND, VERSION = "jaxloop scaling", 3
 
-SumsBySize = dict[int, RunningSums]
+SumsBySize = dict[int, RunningSums | ScanSums]
 
 
 def save_sums(path: PathLike, by_size: SumsBySize) -> None:
@@ -26,26 +26,10 @@ def save_sums(path: PathLike, by_size: SumsBySize) -> None:
 
 def load_sums(path: PathLike) -> SumsBySize:
     """Read the running sums of each size from a file that `save_sums` wrote."""
+    by_size: SumsBySize = {}
     with file_bytes(path) as content, reporting_damage():
         header, arrays = load_archive(content, KIND, VERSION)
-        return {
-            size: RunningSums.from_stored(own, unprefixed(f"size{size}_", arrays))
-            for size, own in zip(header["sizes"], header["averages"], strict=True)
-        }
-
-
-class CheckpointOfSize(Checkpoint):
-    """The checkpoint of one size, in a study's common file. All sizes share the dict `by_size`."""
-
-    def __init__(self, path: PathLike, by_size: SumsBySize, size: int) -> None:
-        super().__init__(path)
-        self._by_size, self._size = by_size, size
-
-    def load(self) -> RunningSums | None:
-        """Give this size's sums from the shared dict, or None if it has none yet."""
-        return self._by_size.get(self._size)
-
-    def save(self, sums: RunningSums) -> None:
-        """Replace this size's sums in the shared dict, and rewrite the file with all sizes."""
-        self._by_size[self._size] = sums
-        save_sums(self.path, self._by_size)
+        for size, own in zip(header["sizes"], header["averages"], strict=True):
+            kind = ScanSums if "parameter" in own else RunningSums
+            by_size[size] = kind.from_stored(own, unprefixed(f"size{size}_", arrays))
+    return by_size

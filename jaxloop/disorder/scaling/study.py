@@ -1,21 +1,24 @@
 """Run a disorder average with overlaps at each size."""
 
-import contextlib
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxloop.disorder.checkpoints import open_checkpoint
+from jaxloop.disorder.averages import Averages
+from jaxloop.disorder.checkpoints import PartOfCheckpoint, offering, open_checkpoint
 from jaxloop.disorder.driver import disorder_average
+from jaxloop.disorder.notices import warnings_prefixed
 from jaxloop.disorder.scaling.result import Scaling
-from jaxloop.disorder.scaling.storage import CheckpointOfSize, load_sums
+from jaxloop.disorder.scaling.storage import load_sums, save_sums
+from jaxloop.disorder.scan import check_parameter, run_scan
+from jaxloop.disorder.scan_storage import ScanSums
 from jaxloop.disorder.sources import as_source
 from jaxloop.ensembles import Ensemble
-from jaxloop.errors import InputError, JaxloopWarning, check_integer, warn
+from jaxloop.errors import InputError, check_integer
 from jaxloop.methods.base import Method
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import is_tracing
@@ -67,36 +70,49 @@ def finite_size_scaling(
     for ensemble in by_size.values():
         as_source(ensemble)
     seed = concrete_seed(seed)
-    averages = {}
+
+    def average(size: int, _: None) -> Averages:
+        own: Any = {"seed": seed_of_size(seed, size), "overlaps": True}
+        return disorder_average(by_size[size], beta, counts[size], method, **own, **options)
+
+    return run_sizes(average, list(by_size), checkpoint)
+
+
+def run_sizes(
+    average: Callable[[int, Any], Averages],
+    sizes: list[int],
+    checkpoint: PathLike | None,
+    scanned: tuple[str, ArrayLike] | None = None,
+) -> Scaling:
+    """Call average(size, value) for each size, with one checkpoint for all.
+
+    `scanned` is the name and the values of a parameter. Without one, the value is None.
+    """
+    results: dict[int, Any] = {}
     with open_checkpoint(checkpoint) as file:
-        stored = load_sums(file.path) if file and as_path(file.path).exists() else {}
-        if not stored.keys() <= by_size.keys():
+        path: Any = file and file.path
+        stored: dict[int, Any] = load_sums(path) if file and as_path(path).exists() else {}
+        if not stored.keys() <= set(sizes):
             raise InputError(
                 f"The checkpoint {checkpoint} holds the sizes {sorted(stored)}. Ask for all of "
                 "them, or open it with jl.Scaling.load."
             )
+        for sums in stored.values():
+            check_parameter(path, sums, scanned[0] if scanned else None)
+        write = functools.partial(save_sums, path, stored)
         # Stored sizes go first, so that other settings are refused before a new size is written.
-        for size in sorted(by_size, key=lambda size: (size not in stored, size)):
-            store = file and CheckpointOfSize(file.path, stored, size)
-            own: Any = {"seed": _seed_of(seed, size), "overlaps": True, "checkpoint": store}
-            with _warnings_at_size(size):
-                averages[size] = disorder_average(
-                    by_size[size], beta, counts[size], method, **own, **options
-                )
-    return Scaling(dict(sorted(averages.items())))
-
-
-@contextlib.contextmanager
-def _warnings_at_size(size: int) -> Iterator[None]:
-    """Collect the warnings of a `with` block, and reissue jaxloop's with "At size ..." in front."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxloopWarning)
-        yield
-    for each in caught:
-        if issubclass(each.category, JaxloopWarning):
-            warn(f"At size {size}, {each.message}")
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        for size in sorted(sizes, key=lambda size: (size not in stored, size)):
+            at_size = functools.partial(average, size)
+            with warnings_prefixed(f"At size {size}, "):
+                if scanned is None:
+                    with offering(file and PartOfCheckpoint(path, stored, size, write)):
+                        results[size] = at_size(None)
+                else:
+                    sums = stored.setdefault(size, ScanSums(scanned[0], {}))
+                    results[size] = run_scan(
+                        at_size, scanned[1], sums, (path, write) if file else None
+                    )
+    return Scaling(results)
 
 
 def _checked_counts(n_samples: int | Mapping[int, int], sizes: list[int]) -> dict[int, int]:
@@ -107,6 +123,6 @@ def _checked_counts(n_samples: int | Mapping[int, int], sizes: list[int]) -> dic
     return {size: check_integer("n_samples", counts[size], 1, 2**30) for size in sizes}
 
 
-def _seed_of(seed: int, size: int) -> int:
+def seed_of_size(seed: int, size: int) -> int:
     """Derive one size's seed from the study's, so that the sizes have independent samples."""
     return int(np.random.SeedSequence([seed, size]).generate_state(1)[0] >> 1)

@@ -1,4 +1,4 @@
-"""The jaxloop model format, which keeps batches, stacks, labels, offsets and clamps."""
+"""The jaxloop model format, which keeps all of a model, even a batch or a stack."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxloop.errors import InputError
-from jaxloop.graphs.graph import Graph, GraphStack
+from jaxloop.graphs.graph import Graph, GraphStack, as_lattice, has_given_positions
 from jaxloop.io.archive import load_archive, reporting_damage, save_archive
 from jaxloop.model import Ising
 from jaxloop.paths import PathLike
 
-KIND, VERSION = "jaxloop model", 1
+KIND, VERSION = "jaxloop model", 2
 
 
 def _check_label(label: Hashable) -> None:
@@ -36,13 +36,25 @@ def write_native(model: Ising, path: PathLike) -> None:
     header = {
         "stacked": isinstance(graph, GraphStack),
         "graphs": [
-            {"n_spins": g.n_spins, "n_edges": g.n_edges, "labels": g.labels} for g in members
+            {"n_spins": g.n_spins, "n_edges": g.n_edges, "labels": g.labels}
+            | {"has_given_positions": has_given_positions(g)}
+            for g in members
         ],
     }
-    arrays = {"edges": np.concatenate([member.edges for member in members])}
-    for name in ("J", "h", "offset", *(() if model.clamped is None else ("clamped",))):
-        arrays[name] = np.asarray(getattr(model, name))
-    save_archive(path, KIND, VERSION, header, arrays)
+    arrays: dict[str, Any] = {"edges": np.concatenate([member.edges for member in members])}
+    arrays |= {name: getattr(model, name) for name in ("J", "h", "offset", "clamped", "vacant")}
+    for k, member in enumerate(members):
+        arrays |= {f"positions_{k}": member.positions, f"periods_{k}": member.periods}
+    present = {name: np.asarray(x) for name, x in arrays.items() if x is not None}
+    save_archive(path, KIND, VERSION, header, present)
+
+
+def _stored_graph(entry: dict[str, Any], edges: np.ndarray, positions: Any, periods: Any) -> Graph:
+    """Build a graph from its entry in the header and its arrays. Version 1 has no positions."""
+    parts = (entry["n_spins"], edges, label_from_json(entry["labels"]))
+    if entry.get("has_given_positions"):
+        return Graph(*parts, positions=positions, periods=periods)
+    return as_lattice(Graph(*parts), positions, periods)
 
 
 @reporting_damage()
@@ -50,13 +62,13 @@ def read_native(content: bytes) -> Ising:
     """Parse the bytes of a file in jaxloop's own .npz format into a model."""
     header, arrays = load_archive(content, KIND, VERSION)
     stops = np.cumsum([entry["n_edges"] for entry in header["graphs"]])
+    edges = np.split(arrays["edges"], stops[:-1])
     members = [
-        Graph(entry["n_spins"], edges, label_from_json(entry["labels"]))
-        for entry, edges in zip(
-            header["graphs"], np.split(arrays["edges"], stops[:-1]), strict=True
-        )
+        _stored_graph(entry, edges[k], arrays.get(f"positions_{k}"), arrays.get(f"periods_{k}"))
+        for k, entry in enumerate(header["graphs"])
     ]
     graph: Graph | GraphStack = members[0]
     if header["stacked"]:
         graph = GraphStack(members, arrays["h"].shape[-1], arrays["J"].shape[-1])
-    return Ising(graph, arrays["J"], arrays["h"], arrays["offset"], clamped=arrays.get("clamped"))
+    marks = {name: arrays.get(name) for name in ("clamped", "vacant")}
+    return Ising(graph, arrays["J"], arrays["h"], arrays["offset"], **marks)

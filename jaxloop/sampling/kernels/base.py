@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Int8, Shaped
 
 from jaxloop.graphs.colouring import Steps
 from jaxloop.numerics.arrays import Table, materialize, take, window, with_window
@@ -98,6 +98,15 @@ def in_spin_order(kernel: SweepKernel, spins: Spins) -> Shaped[Array, "N L"]:
     """
     values = take(spins, kernel.layout.row)
     return values.astype(jnp.int8) if kernel.n_samples == 1 else values
+
+
+def as_states(kernel: SweepKernel, spins: Spins) -> Int8[Array, "S N L"]:
+    """Give each sample's spins as +1 or -1, in the graph's order, even if they are packed."""
+    stored = in_spin_order(kernel, spins)
+    if kernel.n_samples == 1:
+        return stored[None]
+    bits = np.arange(kernel.n_samples, dtype=np.uint32)[:, None, None]
+    return 1 - 2 * ((materialize(stored) >> bits) & 1).astype(jnp.int8)
 
 
 def in_row_order(kernel: SweepKernel, stored: Shaped[Array, "N L"]) -> Spins:

@@ -32,7 +32,9 @@ def made_up(
             "q2_k": 0 * q2 + 0.3 / (1 + (2 * np.sin(np.pi / size) * length) ** 2),
         }
         settings = {"beta": (1 / temperatures).tolist(), "observables": list(values)}
+        settings["seed"] = size
         record = {
+            "versions": {},
             "settings": settings
             | {"keep_samples": False, "method": {"type": "Exact"}, "precision": "float64"},
             "overlaps": {
@@ -57,7 +59,7 @@ def test_the_transition_of_a_known_scaling_function():
     close(found.value, 0.6, 0.01)
     for temperature, error in found.crossings.values():
         assert abs(temperature - TC) < 3 * error < 0.1
-    assert all("Small sizes bias Tc" in repr(x) for x in (found, study))
+    assert all("Small sizes bias" in repr(x) for x in (found, study))
     close(study.transition(window=(1.3, 1.6)).window, (1.3, 1.6))
 
 
