@@ -57,6 +57,7 @@ nav:
       - derivatives.md
       - disorder.md
       - transitions.md
+      - studies.md
       - ground.md
       - fitting.md
       - files.md
@@ -65,6 +66,12 @@ nav:
       - cli.md
       - performance.md
       - architecture.md
+  - How-tos:
+      - how-to/nishimori.md
+      - how-to/stiffness.md
+      - how-to/random_field.md
+      - how-to/bethe_glass.md
+      - how-to/ageing.md
   - Reference:
       - reference/models.md
       - reference/solving.md

@@ -21,6 +21,24 @@ def average_memory(n_samples: int) -> int:
     return peak_memory()
 
 
+def cost_of_own_average(method: str, side: int, n_samples: int) -> float:
+    """Both measure the same values. `solve` tests no stability, so the built-in one does not."""
+    ensemble = jl.Ensemble(jl.graphs.square(side), UNIFORM, UNIFORM)
+
+    def measure(models: jl.Ising, key: jax.Array) -> dict[str, jax.Array]:
+        solution = jl.solve(models, BETAS, method)
+        m = solution.magnetization
+        totals = {name: getattr(solution, name) for name in ("free_energy", "energy", "entropy")}
+        return totals | {"magnetization": m.sum(axis=-1), "overlap": (m**2).sum(axis=-1)}
+
+    own, built_in = median_times(
+        lambda: jl.average_of(measure, ensemble, n_samples),
+        lambda: jl.disorder_average(ensemble, BETAS, n_samples, method, stability=False),
+        rounds=3,
+    )
+    return own / built_in
+
+
 def disorder() -> Iterator[Row]:
     few, many = (in_new_process(average_memory, n) for n in (1000, 10_000))
     title = "peak memory of 10,000 samples x 16 temperatures of 16x16 by CL, against 1,000"
@@ -32,6 +50,9 @@ def disorder() -> Iterator[Row]:
         rounds=3,
     )
     yield "time of that driver, against bare `solve` calls", f"{driver / bare - 1:+.0%}"
+    for method, side, count in [("cl", 16, 1000), ("lbp", 16, 2000), ("exact", 4, 20_000)]:
+        title = f"`average_of` around `solve`, against `disorder_average`: {method}, {side}x{side}"
+        yield title, f"{cost_of_own_average(method, side, count):.2f}x"
 
 
 def files() -> Iterator[Row]:

@@ -6,17 +6,19 @@ import shutil
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 
 import jaxloop as jl
 from jaxloop.cli import main
 from jaxloop.methods.built_in import METHODS, BlockMethod, named_method
 from jaxloop.methods.route import RULES
-from tests.support import ROOT, assert_same, close, enumerate_model, optimized, random_model
+from tests.support import ROOT, assert_same, close, enumerate_model, optimized, random_model, slow
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG_PAGES = ("README", "chains", "cli", "fitting", "methods", "planar", "sampling", "transitions")
+LONG_PAGES += ("studies",)
 
 
 @pytest.mark.usefixtures("float32")
@@ -38,6 +40,27 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
             jax.config.update("jax_enable_x64", False)
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+@slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    ("name", "is_right"),
+    [
+        ("nishimori", lambda x: abs(x["found"].critical - 0.1092) < 0.001),
+        ("stiffness", lambda x: abs(x["thetas"][1] + 0.279) < 0.02),
+        ("random_field", lambda x: abs(x["found"].critical / 2.27 - 1) < 0.02),
+        ("bethe_glass", lambda x: np.allclose(list(x["found"].values()), [1.519, 0.735], 0.01)),
+        ("ageing", lambda x: (np.diff(x["large"], axis=0) > 0).all() and x["large"].min() > 0),
+    ],
+)
+def test_a_how_to_finds_the_known_answer(name, is_right, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = (ROOT / "docs" / "how-to" / f"{name}.md").read_text(), {}
+    (code,) = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    exec(code, namespace)
+    assert is_right(namespace)
+    assert (tmp_path / f"{name}.png").exists()
 
 
 def test_every_public_name_is_in_the_manual():
