@@ -34,7 +34,7 @@ def cost_of_own_average(method: str, side: int, n_samples: int) -> float:
     own, built_in = median_times(
         lambda: jl.average_of(measure, ensemble, n_samples),
         lambda: jl.disorder_average(ensemble, BETAS, n_samples, method, stability=False),
-        rounds=3,
+        rounds=5,
     )
     return own / built_in
 

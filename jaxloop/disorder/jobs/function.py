@@ -27,7 +27,7 @@ from jaxloop.numerics.threads import map_in_threads
 
 BatchFunction = Callable[[Ising, Array], Mapping[str, Any]]
 
-_LARGER_ON_ACCELERATOR = 16
+_LARGER_ON_ACCELERATOR, _SMALLER_ON_CPU, _SAMPLES_FOR_THREADS = 16, 4, 16
 _KEY_STREAM = 2**31  # beyond the index of any sample, so that no key has drawn one
 _LEAST_REPEATS = 32  # fewer samples may repeat by chance
 
@@ -36,6 +36,17 @@ _LEAST_REPEATS = 32  # fewer samples may repeat by chance
 def _key_of_batch(seed: Any, first: Any) -> Array:
     """Derive the key of the batch that begins with the sample `first`."""
     return jax.random.fold_in(jax.random.fold_in(random_key(seed), np.uint32(_KEY_STREAM)), first)
+
+
+def _batch_limit(usual: int) -> int:
+    """Give the most samples in a batch, from the `usual` size of a chunk at one temperature.
+
+    A function may solve at many temperatures, and a CPU slows down once those results outgrow its
+    cache. It still needs several samples for its threads.
+    """
+    if tuning().is_accelerator:
+        return usual * _LARGER_ON_ACCELERATOR
+    return max(usual // _SMALLER_ON_CPU, min(usual, _SAMPLES_FOR_THREADS))
 
 
 def _checked_values(result: Any, n_samples: int) -> dict[str, Any]:
@@ -83,8 +94,7 @@ class FunctionJob(ChunkJob):
         if not callable(function):
             raise InputError(f"average_of needs a function of (models, key), got {function!r}.")
         self.function = function
-        graph, factor = study.first.graph, _LARGER_ON_ACCELERATOR if tuning().is_accelerator else 1
-        limit = min(factor * super().chunk_limit(), host_limit(graph, 1))
+        limit = min(_batch_limit(super().chunk_limit()), host_limit(study.first.graph, 1))
         is_one_batch = study.n_samples <= limit
         self._stride = chunk_size or (limit if is_one_batch else even_split(study.n_samples, limit))
         self._size = min(self._stride, study.n_samples)
