@@ -1,14 +1,16 @@
 """A record of what `solve` and its like flag while a user's function runs on a batch of samples."""
 
+import collections
 import contextlib
 import contextvars
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxloop.numerics.arrays import is_traced
 
@@ -24,23 +26,37 @@ class FlagLog:
     def add(self, flags: Bool[np.ndarray, "*batch 3"], model: Any = None) -> None:
         """Flag the samples that a call's flags belong to, or all samples if that is not known.
 
-        A first axis of length S is taken for the samples. A single `model` is looked up among them.
+        A flagged `model` is looked up among the samples by its couplings and fields. If it has been
+        changed, a first axis of length S is taken for the samples.
         """
         if not flags.any():
             return
-        if flags.shape[:-1][:1] == (len(self.flags),):
-            self.flags |= flags.reshape(len(flags), -1, 3).any(axis=1)
-        else:
-            self.flags[self._samples_like(model)] |= flags.reshape(-1, 3).any(axis=0)
+        is_aligned = flags.shape[:-1][:1] == (len(self.flags),)
+        terms = None if model is None or is_traced(model) else self._terms_of(model)
+        for place in map(tuple, np.argwhere(flags.any(axis=-1))):
+            equal = [] if terms is None else self._samples_by_terms.get(terms[place].tobytes(), [])
+            if is_aligned and (not equal or place[0] in equal):
+                equal = [place[0]]
+            self.flags[equal or slice(None)] |= flags[place]
 
-    def _samples_like(self, model: Any) -> Bool[np.ndarray, " S"]:
-        """Mark the samples that have the couplings and fields of `model`, or all if none has."""
-        is_equal = np.ones(len(self.flags), bool)
-        if model is not None and not model.batch_shape and not is_traced(model):
-            for own, given in ((self.models.J, model.J), (self.models.h, model.h)):
-                own, given = np.asarray(own), np.asarray(given)
-                is_equal &= len(given) <= own.shape[1] and (own[:, : len(given)] == given).all(1)
-        return is_equal | ~is_equal.any()
+    def _terms_of(self, model: Any) -> Float[np.ndarray, "*batch E+N"] | None:
+        """Join J and h, padded as a stack pads the samples, or give None if they are too long."""
+        parts = []
+        for own, given in ((self.models.J, model.J), (self.models.h, model.h)):
+            if (missing := own.shape[-1] - given.shape[-1]) < 0:
+                return None
+            widths = [(0, 0)] * (given.ndim - 1) + [(0, missing)]
+            parts.append(np.pad(np.asarray(given, float), widths))
+        return np.concatenate(parts, axis=-1)
+
+    @functools.cached_property
+    def _samples_by_terms(self) -> dict[bytes, list[int]]:
+        """The samples of the batch, by the bytes of their J and h."""
+        samples, terms = collections.defaultdict(list), self._terms_of(self.models)
+        assert terms is not None
+        for k, row in enumerate(terms):
+            samples[row.tobytes()].append(k)
+        return samples
 
 
 _current: contextvars.ContextVar[FlagLog | None] = contextvars.ContextVar("log", default=None)

@@ -64,6 +64,7 @@ def add_ensemble_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--scan",
+        action="append",
         metavar="NAME=VALUES",
         help=f"vary one of {_PARAMETER_FORMS}, as in J.p=0.8,0.85 or h.std=1:3:9",
     )
@@ -109,7 +110,9 @@ def parse_scan(arguments: argparse.Namespace) -> tuple[str, list[float]] | None:
     """Give the name and the values of the parameter that --scan varies, or None without it."""
     if arguments.scan is None:
         return None
-    name, _, values = arguments.scan.partition("=")
+    if len(arguments.scan) > 1:
+        raise InputError("--scan varies one parameter. Run the command for each value of another.")
+    name, _, values = arguments.scan[0].partition("=")
     if not values or (name not in _PLAIN_PARAMETERS and name.partition(".")[0] not in ("J", "h")):
         raise InputError(f"--scan takes NAME=VALUES, with one of {_PARAMETER_FORMS}, such as J.p.")
     return name, parse_values(values, f"value of {name}")
@@ -129,7 +132,7 @@ def build_ensemble(
     arguments: argparse.Namespace, size: Any, value: float | None
 ) -> ensembles.Ensemble:
     """Build the ensemble that the flags describe, at this size and at this `value` of --scan."""
-    scanned = "" if value is None else arguments.scan.partition("=")[0]
+    scanned = "" if value is None else arguments.scan[0].partition("=")[0]
     if scanned in _PLAIN_PARAMETERS:
         arguments = argparse.Namespace(**vars(arguments) | {scanned: value})
     graph, is_sk = _build_graph(arguments, size), arguments.graph == "sk"

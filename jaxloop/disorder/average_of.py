@@ -36,7 +36,7 @@ def average_of(
     Args:
         function: Any Python function of (models, key), where `models` is a batch of S samples and
             `key` is a JAX key for all noise. It gives a dict of arrays, each with a first axis of
-            length S. The names "unconverged", "unphysical" and "unstable" set those flags.
+            length S. The names "unconverged", "unphysical" and "unstable" add to those flags.
         ensemble: An `Ensemble`, or a function from a JAX key to one model on a fixed graph.
         n_samples: The number of samples.
         seed: The seed of the samples and of the keys.

@@ -22,7 +22,10 @@ Functions = tuple[tuple[str, Observable], ...]
 def check_name(name: object, taken: Collection[str]) -> None:
     """Raise an InputError if `name` is no text, is `taken`, or ends in "_error" or "_samples"."""
     if not isinstance(name, str) or name in taken or name.endswith(("_error", "_samples")):
-        raise InputError(f"{name!r} cannot name an observable: it is reserved, or is no text.")
+        raise InputError(
+            f"{name!r} cannot name an observable. Choose a text that does not end in _error or "
+            f"_samples, and is none of: {', '.join(sorted(taken))}."
+        )
 
 
 def checked_observables(observables: Mapping[str, Any], taken: set[str]) -> Functions:

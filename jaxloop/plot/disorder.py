@@ -37,6 +37,11 @@ def _abscissa(result: Any) -> tuple[np.ndarray, str]:
     return (1 / beta, "temperature") if beta.all() else (beta, "beta")
 
 
+def _range_of(values: np.ndarray) -> str:
+    """Format values as their one number, or if they differ as their first and last."""
+    return f"{values[0]:.4g}" + (f" to {values[-1]:.4g}" if np.any(values != values[0]) else "")
+
+
 def _draw_curve(
     ax: Any, result: Any, curve: Any, label: str | None, column: int | None = None
 ) -> None:
@@ -104,7 +109,8 @@ def averages(
     axes = panels(len(names)) if axes is None else axes
     labels = [label]
     if len(shape) == 2 and shape[1] > 1:
-        labels = [f"{label + ', ' if label else ''}β = {b:.4g}" for b in result.averages[0].beta]
+        betas = np.transpose([result.averages[k].beta for k in np.argsort(x)])
+        labels = [f"{label + ', ' if label else ''}β = {_range_of(row)}" for row in betas]
     for ax, name in zip(np.ravel(axes), names, strict=False):
         check_choice("observable", name, scalars)
         for k, own_label in enumerate(labels):

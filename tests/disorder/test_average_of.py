@@ -103,6 +103,14 @@ def test_samples_that_are_flagged_or_not_finite_are_counted():
     assert list(result.mean) == ["x"]
 
 
+@pytest.mark.parametrize(
+    ("values", "message"), [(np.ma.log, "unphysical"), (lambda J: 1e-170 * J, "underflows")]
+)
+def test_masked_and_tiny_values_are_warned_of(values, message):
+    with pytest.warns(jl.JaxloopWarning, match=message):
+        jl.average_of(lambda m, _: {"x": values(np.asarray(m.J, float))}, BONDS, 50, chunk_size=8)
+
+
 SHORT = jl.LoopyBP(max_iter=115)
 
 
@@ -115,6 +123,8 @@ def short_run(models, key=None):
     [
         short_run,
         jax.jit(short_run),
+        lambda models, _: short_run(models) | {"unconverged": np.zeros(12)},
+        lambda models, _: {"x": short_run(models[::-1])["log_z"][::-1]},
         pytest.param(lambda models, _: jax.vmap(short_run)(models), marks=slow),
         pytest.param(lambda models, _: jax.jit(jax.vmap(short_run))(models), marks=slow),
         pytest.param(lambda m, _: {"x": [short_run(m[k])["log_z"] for k in range(12)]}, marks=slow),
@@ -190,6 +200,8 @@ def test_an_extended_run_equals_an_unbroken_one(function, tmp_path):
     [
         (noisy, in_numpy, "observables"),
         (in_numpy, lambda m, _: {"largest": np.asarray(m.J).min(axis=1)}, "other values"),
+        (in_numpy, lambda m, _: {"largest": np.asarray(m.J).max(axis=1) + 1e-7}, "other values"),
+        (in_numpy, lambda m, key: in_numpy(m, key) | {"unstable": m.J > 0}, "of 'unstable'"),
         (in_numpy, lambda m, _: {"largest": m.J}, "shapes"),
         (lambda m, _: {"rare": m.J > 9}, lambda m, _: {"rare": m.J > 10}, "other code"),
     ],

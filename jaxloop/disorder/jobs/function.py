@@ -29,6 +29,7 @@ BatchFunction = Callable[[Ising, Array], Mapping[str, Any]]
 
 _LARGER_ON_ACCELERATOR, _SMALLER_ON_CPU, _SAMPLES_FOR_THREADS = 16, 4, 16
 _KEY_STREAM = 2**31  # beyond the index of any sample, so that no key has drawn one
+_SMALLEST_TOTAL = 1e-150  # its square still is a float64
 _LEAST_REPEATS = 32  # fewer samples may repeat by chance
 
 
@@ -71,6 +72,8 @@ def _checked_values(result: Any, n_samples: int) -> dict[str, Any]:
                 f"{n_samples}; got the shape {array.shape}."
             )
         values[name] = array.astype(float_dtype() if is_traced(array) else float)
+        if np.ma.is_masked(given):
+            values[name][given.mask] = np.nan
     return values
 
 
@@ -114,11 +117,10 @@ class FunctionJob(ChunkJob):
 
     def _identity(self, first: SampleValues) -> dict[str, Any]:
         """Describe the function by its values on the first batch, and by its traced program."""
-        values = {name: first[name] for name in self.observables}
         if self.study.checkpoint_every is None:
-            return identity_of(values, None)
+            return identity_of(first, None)
         models = self.draw(np.arange(self._first_size))[0]
-        return identity_of(values, (self.function, (models, random_key(0))))
+        return identity_of(first, (self.function, (models, random_key(0))))
 
     def chunk_limit(self) -> int:
         """Give the distance between the first samples of two batches."""
@@ -185,7 +187,8 @@ class FunctionJob(ChunkJob):
             )
         self._shapes = self._shapes or shapes
         flags = dict(zip(FLAGS, log.flags.T, strict=True))
-        flags |= {name: _in_any_entry(values.pop(name) != 0) for name in FLAGS if name in shapes}
+        for name in shapes.keys() & FLAGS:
+            flags[name] = flags[name] | _in_any_entry(values.pop(name) != 0)
         for array in values.values():
             flags["unphysical"] = flags["unphysical"] | _in_any_entry(~(abs(array) < np.inf))
         values |= {name: 1.0 * x for name, x in flags.items()}
@@ -194,10 +197,13 @@ class FunctionJob(ChunkJob):
         return dict(sorted(values.items())), log.may_have_foreign_flags
 
     def warnings(self, sums: RunningSums) -> list[str]:
-        """Warn of unstable samples, and if every batch gave the same noise."""
+        """Warn of unstable samples, of errors that underflow, and of noise that repeats."""
         found = []
         if n_unstable := sums.total["unstable"]:
             found.append(f"{n_unstable:.0f} samples are unstable. They are part of the averages.")
+        for name in self.observables:
+            if np.any((sums.total[name] != 0) & (np.abs(sums.total[name]) < _SMALLEST_TOTAL)):
+                found.append(f"{name!r} is so small that its error underflows. Rescale it.")
         is_noisy = any(np.any(self._first[x] != self._first[x][0]) for x in self.observables)
         if self._n_repeated >= _LEAST_REPEATS and is_noisy:
             found.append(

@@ -15,13 +15,17 @@ import jax
 import numpy as np
 
 from jaxloop.disorder.fingerprints import THESE_VERSIONS, digest_program, weighted_sum
+from jaxloop.disorder.wanted import FLAGS
 from jaxloop.errors import InputError
+from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.threads import count_cores
 
 Identity = dict[str, Any]  # plain data, for the record of an average
 Traceable = tuple[Callable[..., Any], tuple[Any, ...]]  # a function, and arguments for it
 
 _LEAST_SAMPLES, _MOST_ERRORS = 16, 7  # for means to be compared, and for them to agree
+# The relative change of the values that counts as rounding.
+_OTHER_MACHINE, _SAME_MACHINE = 1e-3, {"float32": 1e-6, "float64": 1e-10}
 
 
 def _tag(*parts: Any) -> str:
@@ -39,7 +43,7 @@ def _program_of(function: Callable[..., Any], arguments: tuple[Any, ...]) -> lis
 
 
 def identity_of(values: dict[str, Any], traceable: Traceable | None) -> Identity:
-    """Describe a function by its `values` on the first batch, and by its program if given."""
+    """Describe a function by its first batch's values and flags, and by its program if given."""
     summaries = {}
     for name, array in values.items():
         per_sample = np.array([weighted_sum(x) for x in array])
@@ -48,7 +52,7 @@ def identity_of(values: dict[str, Any], traceable: Traceable | None) -> Identity
     setup = (THESE_VERSIONS, jax.devices()[0].device_kind, jax.device_count(), count_cores())
     return {
         "batch": len(array),
-        "shapes": {name: list(x.shape[1:]) for name, x in values.items()},
+        "shapes": {name: list(x.shape[1:]) for name, x in values.items() if name not in FLAGS},
         "values": summaries,
         "program": traceable and _program_of(*traceable),
         "setup": _tag(setup),
@@ -57,7 +61,7 @@ def identity_of(values: dict[str, Any], traceable: Traceable | None) -> Identity
 
 
 def _agree(first: Any, second: Any, floor: float) -> bool:
-    """Tell whether two lists of numbers are equal, up to rounding and to `floor`."""
+    """Tell whether two programs' digests are equal, up to rounding and to `floor`."""
     return len(first) == len(second) and np.allclose(first, second, rtol=1e-5, atol=floor)
 
 
@@ -67,12 +71,12 @@ def _difference(stored: Identity, now: Identity, repeat: Callable[[], Identity])
         return f"it gave the shapes {stored['shapes']}, and now gives {now['shapes']}"
     for name, (total, mean, error) in stored["values"].items():
         new_total, new_mean, new_error = now["values"][name]
-        rounding = 1e-5 * (abs(mean) + error * np.sqrt(now["batch"]))
-        noise = _MOST_ERRORS * np.hypot(error, new_error) + 100 * rounding
+        scale = abs(mean) + error * np.sqrt(now["batch"])
+        noise = _MOST_ERRORS * np.hypot(error, new_error) + _OTHER_MACHINE * scale
         is_far = now["batch"] >= _LEAST_SAMPLES and abs(new_mean - mean) > noise
-        is_changed = stored["machine"] == now["machine"] and not _agree(
-            [total], [new_total], rounding
-        )
+        change = max(abs(new_total - total), abs(new_error - error) * now["batch"])
+        rounding = _SAME_MACHINE[float_dtype().name] * (scale + abs(total))
+        is_changed = stored["machine"] == now["machine"] and change > rounding
         if is_far or (is_changed and repeat()["values"][name] == now["values"][name]):
             return f"it gives other values of {name!r}"
     old, new = stored["program"], now["program"]

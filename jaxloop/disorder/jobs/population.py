@@ -100,21 +100,23 @@ class PopulationJob(ChunkJob):
         return None, None
 
     def _histories(self, runs: list[tuple[Any, Any, np.ndarray]]) -> list[dict[str, np.ndarray]]:
-        """Run calls of (start, share, indices) side by side, and give their values by sweep."""
+        """Run calls of (start, share, indices) side by side, and give their values by step."""
 
         def run(number: int) -> dict[str, Array]:
             *arrays, indices = runs[number]
             floats = [np.asarray(x, float_dtype()) for x in (self.beta, *arrays)]
             inputs = (self.ensemble, self.degrees, *floats, sample_keys(self.study.seed, indices))
             device = self.study.devices[number % len(self.study.devices)]
-            return self._run(self.size, self.lengths, *jax.device_put(inputs, device))
+            # Where a step replaces only a share of the members, a sweep takes several steps.
+            lengths = tuple(x * round(1 / arrays[1].min()) for x in self.lengths)
+            return self._run(self.size, lengths, *jax.device_put(inputs, device))
 
         results = map_in_threads(run, range(len(runs)), self.n_shards)
         return jax.tree.map(lambda x: np.asarray(x, float), results)
 
     @functools.cached_property
     def _start_and_share(self) -> tuple[Float[np.ndarray, " T"], Float[np.ndarray, " T"]]:
-        """Choose the first cavity field at each beta, and the share that a sweep replaces.
+        """Choose the first cavity field at each beta, and the share that a step replaces.
 
         The field is 0 where the paramagnet is linearly stable, which it then solves exactly.
         """

@@ -182,6 +182,8 @@ def _with_collapse(found: Transition, curves: Curves, guess: float, window: Any)
     if window is not None:
         low, high = curves.axis.x_of(window)
         chosen = (low - _ROUNDING <= x) & (x <= high + _ROUNDING)
+    flagged = f"samples are flagged or out of equilibrium at {points} of the collapse"
+    found = _with_doubt(found, curves.is_flagged[chosen].any(), flagged)
     chosen &= np.isfinite(curves.errors + curves.resamples[0]).all(axis=0)
     is_around = (x[chosen] < guess).any() and (x[chosen] > guess).any()
     if chosen.sum() < _LEAST_POINTS or not is_around:
@@ -193,9 +195,7 @@ def _with_collapse(found: Transition, curves: Curves, guess: float, window: Any)
     found = _with_doubt(
         found, not is_inside, f"the estimate lies outside the {points} of the collapse"
     )
-    found = _with_doubt(found, not found.nu > 2 * found.nu_error, "the slopes do not determine nu")
-    flagged = f"samples are flagged or out of equilibrium at {points} of the collapse"
-    return _with_doubt(found, curves.is_flagged[chosen].any(), flagged)
+    return _with_doubt(found, not found.nu > 2 * found.nu_error, "the slopes do not determine nu")
 
 
 def find_transition(curves: Curves, window: Any, doubts: tuple[str, ...]) -> Transition:

@@ -53,6 +53,17 @@ def test_a_uniform_model_is_the_bethe_lattice(J, h, betas):
         close(result.mean[name], values, 1e-5)
 
 
+@slow
+def test_a_dense_antiferromagnet_relaxes_in_as_many_sweeps():
+    def message(H):
+        return np.arctanh(np.tanh(-0.065) * np.tanh(H))
+
+    H = scipy.optimize.brentq(lambda H: 2.6 + 199 * message(H) - H, -9, 9)
+    magnet = jl.Ensemble(RandomRegular(1000, 200), -0.05, 2.0)
+    result = jl.population_dynamics(magnet, 1.3, 4, size=300, sweeps=50)
+    close(result.mean["overlap"], np.tanh(H + message(H)) ** 2, 1e-5)
+
+
 @pytest.mark.parametrize(
     ("ensemble", "degree", "branching"),
     [
@@ -115,7 +126,9 @@ def test_a_run_that_still_drifts_is_flagged_only_there():
 @slow
 @tolerate_flags
 def test_a_cold_glass_is_unstable_and_has_a_negative_entropy():
-    result = jl.population_dynamics(jl.Ensemble(REGULAR), [1.0, 8.0], size=4000, sweeps=50)
+    """A dense graph is near the SK model, whose replica-symmetric entropy ends at -1 / (2 pi)."""
+    glass = jl.Ensemble(RandomRegular(100, 36), PlusMinus(scale=1 / 6))
+    result = jl.population_dynamics(glass, [1.5, 10.0], size=4000, sweeps=50)
     assert result.unstable.tolist() == [1, 1]
     assert result.unphysical.tolist() == [0, 1]
 

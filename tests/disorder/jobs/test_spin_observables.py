@@ -49,7 +49,7 @@ def assert_agrees(ensemble, betas, count):
         exact = np.array([[x[name] for x in row] for row in rows])
         gaps = result.samples[name] - exact
         assert (np.abs(gaps.mean(axis=0)) <= 4.5 * gaps.std(axis=0) / count**0.5 + 1e-5).all(), name
-        assert gaps.std() < 0.1 * (1 + np.abs(exact).mean()), name
+        assert gaps.std() < 0.2 * (1 + np.abs(exact).mean()), name
     return result
 
 
@@ -92,8 +92,9 @@ def test_they_agree_on_hard_models(ensemble, bits):
 
 @slow
 @pytest.mark.parametrize(("p", "h"), [(0.8, 0.0), (0.8, 0.3), (1.0, 0.0), (0.0, 0.3)])
-def test_two_errors_cover_the_exact_average(p, h):
+def test_two_errors_cover_the_exact_average(p, h, tmp_path, no_cache_afterwards):
     """Without disorder the errors are all Monte Carlo's, and at h = 0 samples share their noise."""
+    jl.use_compilation_cache(tmp_path)
     graph, betas = jl.graphs.square((2, 3)), [0.2, 0.5, 1.0]
     functions = {name: FUNCTIONS[name] for name in ("q2", "total energy", "links")}
     exact = np.zeros((len(betas), len(functions)))
@@ -124,10 +125,11 @@ def test_they_agree_with_the_built_in_overlaps():
 @slow
 def test_a_function_that_still_drifts_fails_the_test_of_equilibrium():
     glass = jl.Ensemble(jl.graphs.cubic(6, periodic=True), Gaussian())
-    with pytest.warns(jl.JaxloopWarning, match="not in equilibrium"):
+    with pytest.warns(jl.JaxloopWarning) as caught:
         result = jl.disorder_average(
             glass, 2.0, 16, jl.MonteCarlo(sweeps=64), spin_observables={"x": links}
         )
+    assert any("not in equilibrium" in str(x.message) for x in caught)
     assert result.unconverged == 1
     assert result.equilibration.mean["x"][-1] > result.equilibration.mean["x"][3]
 

@@ -98,6 +98,8 @@ def test_a_scan_with_temperatures_has_tables_and_plots(tmp_path):
     close(result.to_pandas().loc[0.8, "energy"], average(0.8).mean["energy"])
     pytest.importorskip("matplotlib")
     close(result.plot("energy")[0].lines[2].get_ydata(), result.mean["energy"][:, 1])
+    moving = jl.scan(lambda b: jl.disorder_average(NOISE, [b, 3], 2, "exact"), b=[2, 1])
+    assert moving.plot("energy")[0].get_legend_handles_labels()[1] == ["β = 1 to 2", "β = 3"]
 
 
 def test_a_warning_names_its_point():
@@ -115,6 +117,16 @@ def test_the_transition_of_any_quantity(sign, scale):
     close(found.value / scale, 2, 0.02)
     assert list(found.crossings) == [(8, 16), (16, 32)]
     assert "critical p = -0." in repr(found)
+
+
+@tolerate_flags
+def test_points_that_are_not_finite_at_the_crossing_are_a_doubt(monkeypatch):
+    def average(L, p):
+        return shifted(np.nan if (L, p) == (4, 0) else 10 * L * p, seed=L)
+
+    monkeypatch.setattr("jaxloop.disorder.scaling.curves.N_RESAMPLES", 20)
+    scans = {L: jl.scan(lambda p, L=L: average(L, p), p=np.arange(-2, 3)) for L in (1, 2, 4)}
+    assert "flagged" in " ".join(jl.Scaling(scans).transition("x").doubts)
 
 
 def test_a_quantity_may_be_a_function_and_sizes_may_share_their_seed(tmp_path):
@@ -205,6 +217,7 @@ def test_the_command_finds_onsagers_coupling(tmp_path, capsys, no_cache_afterwar
         "--scan p=1",
         "--scan J.std=1,2",
         "--scan J.p",
+        "--scan J.p=0.5,1 --scan h=1,2",
         "--scan J.p=0.5,2",
         "--scan h.std=1,2",
         "--scan degree=3,4",
