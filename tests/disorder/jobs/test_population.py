@@ -130,7 +130,8 @@ def test_a_cold_glass_is_unstable_and_has_a_negative_entropy():
     glass = jl.Ensemble(RandomRegular(100, 36), PlusMinus(scale=1 / 6))
     result = jl.population_dynamics(glass, [1.5, 10.0], size=4000, sweeps=50)
     assert result.unstable.tolist() == [1, 1]
-    assert result.unphysical.tolist() == [0, 1]
+    assert result.mean["entropy"][1] < -5 * result.error["entropy"][1]
+    assert result.unphysical[0] == 0 < result.unphysical[1]
 
 
 @pytest.mark.parametrize(

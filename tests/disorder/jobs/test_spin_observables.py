@@ -6,7 +6,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
-from tests.support import close, enumerate_model, slow
+from tests.support import close, enumerate_model, slow, tolerate_flags
 
 TORUS = jl.graphs.square(3, periodic=True)
 REAL = jl.Ensemble(TORUS, Gaussian(0.3, 0.8), Gaussian(0.1, 0.3))
@@ -91,6 +91,7 @@ def test_they_agree_on_hard_models(ensemble, bits):
 
 
 @slow
+@tolerate_flags
 @pytest.mark.parametrize(("p", "h"), [(0.8, 0.0), (0.8, 0.3), (1.0, 0.0), (0.0, 0.3)])
 def test_two_errors_cover_the_exact_average(p, h, tmp_path, no_cache_afterwards):
     """Without disorder the errors are all Monte Carlo's, and at h = 0 samples share their noise."""
@@ -103,14 +104,16 @@ def test_two_errors_cover_the_exact_average(p, h, tmp_path, no_cache_afterwards)
         exact += np.where(J > 0, p, 1 - p).prod() * np.array(
             [[row[name] for name in functions] for row in rows]
         )
-    ensemble, gaps = jl.Ensemble(graph, PlusMinus(p), h), []
+    ensemble, gaps, false_alarms = jl.Ensemble(graph, PlusMinus(p), h), [], 0
     for seed in range(40):
         result = jl.disorder_average(
             ensemble, betas, 128, FIXED, spin_observables=functions, seed=seed
         )
         mean, error = (np.array([x[k] for k in functions]).T for x in (result.mean, result.error))
         gaps.append((mean - exact) / error)
-    print(np.mean(np.abs(gaps) < 2), np.std(gaps))
+        false_alarms += result.unconverged.any()
+    print(np.mean(np.abs(gaps) < 2), np.std(gaps), false_alarms)
+    assert false_alarms <= 2
     assert np.mean(np.abs(gaps) < 2) > 0.88
     assert 0.7 < np.std(gaps) < 1.25
 
