@@ -23,8 +23,8 @@ def check_name(name: object, taken: Collection[str]) -> None:
     """Raise an InputError if `name` is no text, is `taken`, or ends in "_error" or "_samples"."""
     if not isinstance(name, str) or name in taken or name.endswith(("_error", "_samples")):
         raise InputError(
-            f"{name!r} cannot name an observable. Choose a text that does not end in _error or "
-            f"_samples, and is none of: {', '.join(sorted(taken))}."
+            f"{name!r} cannot name an observable. A name is a text. Those that end in _error or "
+            f"_samples are reserved, and so are: {', '.join(sorted(taken))}."
         )
 
 

@@ -130,7 +130,7 @@ def check_continues(path: PathLike, stored: dict[str, Any], asked: dict[str, Any
     settings = stored["settings"]
     if settings["method"].get("type") == "IndependentLoops":  # older files lack a width: it was 1
         settings = settings | {"method": {"width": 1} | settings["method"]}
-    if isinstance(ensemble := settings["ensemble"], dict):  # older files lack these
+    if isinstance(ensemble := settings.get("ensemble"), dict):  # older files lack these
         settings = settings | {"ensemble": {"vacancies": None, "strengths": None} | ensemble}
     differences = _differences(settings, asked["settings"], "")
     differences = differences or changed_functions(stored["fingerprints"], asked["fingerprints"])

@@ -15,6 +15,11 @@ NOISE = jl.Ensemble(jl.graphs.chain(2), Gaussian())
 POINTS = np.linspace(-0.4, -0.2, 7)
 
 
+@pytest.fixture(autouse=True)
+def few_resamples(monkeypatch):
+    monkeypatch.setattr("jaxloop.disorder.scaling.curves.N_RESAMPLES", 100)
+
+
 def shifted(a, count=50, **options):
     return jl.average_of(lambda m, _: {"x": a + np.asarray(m.J[:, 0])}, NOISE, count, **options)
 
@@ -120,11 +125,10 @@ def test_the_transition_of_any_quantity(sign, scale):
 
 
 @tolerate_flags
-def test_points_that_are_not_finite_at_the_crossing_are_a_doubt(monkeypatch):
+def test_points_that_are_not_finite_at_the_crossing_are_a_doubt():
     def average(L, p):
         return shifted(np.nan if (L, p) == (4, 0) else 10 * L * p, seed=L)
 
-    monkeypatch.setattr("jaxloop.disorder.scaling.curves.N_RESAMPLES", 20)
     scans = {L: jl.scan(lambda p, L=L: average(L, p), p=np.arange(-2, 3)) for L in (1, 2, 4)}
     assert "flagged" in " ".join(jl.Scaling(scans).transition("x").doubts)
 
@@ -151,8 +155,7 @@ def test_a_quantity_may_be_a_function_and_sizes_may_share_their_seed(tmp_path):
 
 @slow
 @tolerate_flags
-def test_two_errors_cover_the_critical_point(monkeypatch):
-    monkeypatch.setattr("jaxloop.disorder.scaling.curves.N_RESAMPLES", 100)
+def test_two_errors_cover_the_critical_point():
     found = [
         jl.Scaling({L: synthetic(L, 100 * k + L) for L in (8, 16, 32)}).transition("y")
         for k in range(100)
