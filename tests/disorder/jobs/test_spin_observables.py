@@ -6,7 +6,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop.ensembles import ErdosRenyi, Gaussian, PlusMinus
-from tests.support import close, enumerate_model, optimized, slow, tolerate_flags
+from tests.support import close, enumerate_model, slow, slow_in_ci, tolerate_flags
 
 TORUS = jl.graphs.square(3, periodic=True)
 REAL = jl.Ensemble(TORUS, Gaussian(0.3, 0.8), Gaussian(0.1, 0.3))
@@ -53,7 +53,7 @@ def assert_agrees(ensemble, betas, count):
     return result
 
 
-@optimized
+@slow_in_ci
 def test_they_agree_with_enumeration(tmp_path):
     result = assert_agrees(REAL, [0.9, 0.0, 0.4], 32)
     assert result.equilibration.passed.all()
