@@ -94,7 +94,8 @@ def log_flags(model: Any, unconverged: Any, unphysical: Any, unstable: Any) -> N
     stacked = backend.stack([backend.asarray(x) for x in flags], axis=-1)
     per_model = stacked.any(axis=tuple(range(len(model.batch_shape), stacked.ndim - 1)))
     if is_traced(per_model):
-        _report_when_run(per_model)
+        # jax 0.7 sees no effect within a `custom_vmap`, and drops it unless its result is used.
+        jax.debug.callback(lambda _: None, _report_when_run(per_model))
     else:
         log.add(per_model, model)
 
@@ -108,12 +109,13 @@ def _report(flags: Bool[Array, "*batch 3"]) -> None:
 
 
 @jax.custom_batching.custom_vmap
-def _report_when_run(flags: Bool[Array, "*batch 3"]) -> None:
-    """Report traced flags once they are computed."""
+def _report_when_run(flags: Bool[Array, "*batch 3"]) -> Bool[Array, ""]:
+    """Report traced flags once they are computed, and tell whether there are any."""
     jax.debug.callback(_report, flags)
+    return flags.any()
 
 
 @_report_when_run.def_vmap
-def _report_whole_batch(size: int, is_batched: Any, flags: Array) -> tuple[None, None]:
+def _report_whole_batch(size: int, is_batched: Any, flags: Array) -> tuple[Array, bool]:
     """Report all flags under `vmap` in one call, where JAX would make one for each entry."""
-    return _report_when_run(flags), None
+    return _report_when_run(flags), False
