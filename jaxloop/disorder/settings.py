@@ -60,8 +60,9 @@ def describe(value: Any) -> Any:
 
 def _given_positions(graph: Graph) -> Json:
     """Describe the positions and periods that a user gave to a graph, or give None."""
-    places = [describe(graph.positions), describe(graph.periods)]
-    return places if has_given_positions(graph) else None
+    if not has_given_positions(graph):
+        return None
+    return [describe(graph.positions), describe(graph.periods)]
 
 
 def describe_models(first: Ising, waves: Waves | None) -> dict[str, Json]:

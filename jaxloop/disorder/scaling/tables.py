@@ -24,12 +24,7 @@ def describe_size(size: int, series: Series) -> str:
     if verdicts := [x for point in points if (x := point.equilibration) is not None]:
         state = "in" if all(x.passed.all() for x in verdicts) else "NOT in"
         line += f", {state} equilibrium after {max(x.sweeps[-1] for x in verdicts)} sweeps"
-    return line + (", some flagged" if not verdicts and _is_flagged(series) else "")
-
-
-def _is_flagged(series: Series) -> bool:
-    """Tell whether any sample is unconverged, unphysical or unstable."""
-    return any(np.any(x > 0) for x in (series.unconverged, series.unphysical, series.unstable))
+    return line + (", some flagged" if not verdicts and (flagged_share(series) > 0).any() else "")
 
 
 def _cells(ratio: str, series: Series) -> dict[str, str]:
