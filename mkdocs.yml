@@ -72,6 +72,8 @@ nav:
       - how-to/random_field.md
       - how-to/bethe_glass.md
       - how-to/ageing.md
+      - how-to/spikes.md
+      - how-to/distance.md
   - Reference:
       - reference/models.md
       - reference/solving.md

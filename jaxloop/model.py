@@ -244,9 +244,15 @@ def _checked_values(name: str, value: Any, size: int, item: str) -> Table:
         backend: Any = np if isinstance(array, np.ndarray) else jnp
         return backend.broadcast_to(array, (size,))
     if array.shape[-1] != size:
+        is_matrix = item == "edge" and array.shape[-2:-1] == array.shape[-1:]
+        hint = (
+            " For a symmetric (N, N) matrix of couplings, pass J[..., graph.edges[:, 0], "
+            "graph.edges[:, 1]], or build the model with jl.interop.from_scipy(J, h)."
+        )
         raise InputError(
             f"{name} has shape {array.shape}, but the graph has {size} {item}s. Give a scalar, "
             f"or one value for each {item} on the last axis: shape (..., {size})."
+            + (hint if is_matrix else "")
         )
     return array
 

@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     default,
     fits,
     ground,
+    learning,
     planar,
     sampling,
     scaling,
@@ -59,6 +60,8 @@ SECTIONS = {
     "magnets": ground.random_field_magnets,
     "fits": fits.public_data,
     "sparse": fits.against_scikit_learn,
+    "spikes": learning.rasters,
+    "machines": learning.against_bernoulli_rbm,
     "files": workflows.files,
 }
 

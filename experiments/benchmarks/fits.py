@@ -76,7 +76,13 @@ def public_data() -> Iterator[Row]:
     if not FOLDER.is_dir():
         yield "fits", "skipped: JAXLOOP_DATA has no folder samples"
         return
-    for name in ("nltcs.train.data", "plants.train.data", "dna.train.data", "senate.csv"):
+    for name in (
+        "nltcs.train.data",
+        "plants.train.data",
+        "dna.train.data",
+        "bbc.train.data",
+        "senate.csv",
+    ):
         yield from map(tuple, in_new_process(default_fit, name))
 
 

@@ -46,6 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="pseudolikelihood, nmf, tap, bethe, or a method for ln Z (default: auto)",
     )
+    group.add_argument(
+        "--hidden",
+        type=int,
+        default=0,
+        metavar="COUNT",
+        help="hidden spins: a restricted Boltzmann machine, or the last spins of --graph",
+    )
     flags.add_width_flag(parser)
     group.add_argument(
         "--l1",
@@ -89,7 +96,7 @@ def run_command(arguments: argparse.Namespace) -> None:
     graph = single_model(read(arguments.graph), "--graph")[1] if arguments.graph else None
     settings = {
         name: getattr(arguments, name)
-        for name in ("l1", "l2", "gamma", "tol", "max_iter", "seed", "time_limit")
+        for name in ("hidden", "l1", "l2", "gamma", "tol", "max_iter", "seed", "time_limit")
     }
     (method,) = flags.with_width([arguments.method], arguments.width)
     result = fit(samples, graph, method, **settings)
@@ -103,10 +110,20 @@ def run_command(arguments: argparse.Namespace) -> None:
     likelihood = result.log_likelihood()
     fields = {
         name: getattr(result, name)
-        for name in ("method", "converged", "message", "l1", "l2", "names")
+        for name in (
+            "method",
+            "converged",
+            "matches_rates",
+            "message",
+            "l1",
+            "l2",
+            "names",
+            "n_hidden",
+        )
     }
     fields |= {"edges": result.model.graph.edges, "h": result.model.h, "J": result.model.J}
     fields |= {"log_likelihood": likelihood.value, "log_z_method": likelihood.log_z_method}
+    fields["log_likelihood_error"] = likelihood.log_z_error
     fields["moment_error"] = np.sqrt(np.mean(np.concatenate(result.moment_errors) ** 2))
     if test is not None:
         fields["test_log_likelihood"] = result.log_likelihood(test).value
@@ -134,7 +151,14 @@ def _summary_lines(result: Fit, fields: dict) -> list[str]:
     `fields` holds the values that --json would print.
     """
     lines = [result.message, ""]
-    for name in ("log_likelihood", "test_log_likelihood", "moment_error", "l1", "l2"):
+    for name in (
+        "log_likelihood",
+        "test_log_likelihood",
+        "log_likelihood_error",
+        "moment_error",
+        "l1",
+        "l2",
+    ):
         if name in fields:
             lines.append(f"{name:<22}{fields[name]:.7g}")
     lines.append(f"{'log_z_method':<22}{fields['log_z_method']}")

@@ -4,26 +4,34 @@ import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int8
 from numpy.typing import ArrayLike
 
 from jaxloop import plot
+from jaxloop.analysis.sampling import sample
+from jaxloop.data.moments import Moments
 from jaxloop.engine.solver import solve
 from jaxloop.errors import InputError, check_integer, warn
 from jaxloop.graphs.graph import spin_names
 from jaxloop.inverse.checks import likelihood, uncertainty
 from jaxloop.inverse.checks.checking import FitCheck, check_fit
+from jaxloop.inverse.checks.rates import RateCheck, check_rates
 from jaxloop.inverse.datasets.dataset import (
+    MANY_PARAMETERS,
     Dataset,
+    column_order,
     load_data,
     make_dataset,
     rows_dataset,
     seen_shares,
+    table_for,
 )
 from jaxloop.inverse.datasets.degeneracy import describe_degeneracy
 from jaxloop.inverse.datasets.missing import expected_data
 from jaxloop.inverse.fitter import Fitter
+from jaxloop.inverse.imputation import impute
 from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.io.files import format_csv, write_text
@@ -33,6 +41,11 @@ from jaxloop.model import Ising, single_model
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import Seed, concrete_seed, random_stream
 from jaxloop.paths import PathLike
+
+_HELD_BACK = (
+    "Stronger couplings would give weight to a phase that the data do not show, so the model's "
+    "correlations are weaker than the data's. Hidden spins may fit better."
+)
 
 
 class Parameters(NamedTuple):
@@ -88,9 +101,10 @@ class Fit:
         l2: The strength of the L2 penalty that was used, of shape batch.
         trace: The `Trace` of the loss and the gradient.
         names: The N names of the spins, or else their indices.
+        n_hidden: The number of hidden spins, which are the model's last.
     """
 
-    _note = ""  # older pickles lack it
+    _note, n_hidden = "", 0  # older pickles lack them
 
     def __init__(
         self, data: Dataset, fitter: Fitter, penalty: Penalty, optimum: Optimum, note: str = ""
@@ -106,6 +120,7 @@ class Fit:
         self.l2: Float[np.ndarray, "*batch"] = self._as_batch(penalty.l2)
         self.trace: Trace = Trace(*(self._as_batch(x.T) for x in optimum.trace.swapaxes(0, 1)))
         self.names: Sequence[Hashable] = tuple(spin_names(data.graph))
+        self.n_hidden = data.n_hidden
 
     def _as_batch(self, values: np.ndarray) -> Any:
         """Reshape the first axis, which has an entry for each data set, to the batch shape."""
@@ -115,10 +130,39 @@ class Fit:
         """Split vectors of shape (D, N + E) into parts for spins and edges, in the batch shape."""
         return np.split(self._as_batch(vectors), [self._data.graph.n_spins], axis=-1)
 
+    def _as_params(self, values: Float[np.ndarray, "D values"]) -> Any:
+        """Give one number for each fitted value the structure of `params`."""
+        if (parametrization := self._route.parametrization) is None:
+            return Parameters(*self._split_spins_and_edges(values))
+        return parametrization.unflatten(self._as_batch(values))
+
+    @property
+    def params(self) -> Any:
+        """What was fitted: a pytree like `init` with `parametrize`, and else `Parameters(h, J)`.
+
+        For a batch of data sets, each leaf starts with the batch's axes.
+        """
+        return self._as_params(self._outcome.values.copy())
+
+    @functools.cached_property
+    def _rate_check(self) -> RateCheck:
+        """The comparison of the model's rates with the data's, which `fit` asks for at once."""
+        return check_rates(self._data, self._route, self._outcome)
+
+    @property
+    def matches_rates(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether the model stays in the data's phase and has their mean spins, of shape batch.
+
+        A fit can converge and still fail this, above all by the pseudolikelihood or a formula.
+        """
+        return self._as_batch(self._rate_check.passed)
+
     @property
     def message(self) -> str:
         """How the fit ended, with advice if it failed, and how its penalty was chosen."""
-        return f"{self._describe_convergence()} {self._note}".strip()
+        checked = vars(self).get("_rate_check")
+        parts = (self._describe_convergence(), checked and checked.problem, self._note)
+        return " ".join(filter(None, (*parts, _HELD_BACK * self._outcome.is_held_back)))
 
     def _describe_convergence(self) -> str:
         """Say in words whether the fit converged, and if not, why and what to try."""
@@ -190,7 +234,15 @@ class Fit:
             A `LogLikelihood`, whose `value` has the shape batch.
         """
         data = self._data_to_compare(samples, weights)
-        return likelihood.log_likelihood(data, self._outcome.parameters, self._data.batch, method)
+        # On so large a model, `solve` would take minutes for a larger error than the fit's own.
+        is_large = data.moments.shape[1] > MANY_PARAMETERS and self._outcome.log_z is not None
+        is_known = (
+            is_large and method is None and np.all(self.converged) and np.all(self.matches_rates)
+        )
+        known = self._outcome.log_z if is_known else None
+        return likelihood.log_likelihood(
+            data, self._outcome.parameters, self._data.batch, method, known
+        )
 
     def _data_to_compare(self, samples: Any, weights: ArrayLike | None) -> Dataset:
         """Give the `Dataset` to test the fit on: new samples, or else the fitted data.
@@ -199,14 +251,14 @@ class Fit:
         """
         data = self._data
         if samples is not None:
-            data = make_dataset(load_data(samples), data.graph, weights)
+            data = make_dataset(load_data(samples), data.graph, weights, data.n_hidden)
         elif weights is not None:
             if data.spins is None:
                 raise InputError("Weights go with samples. Moments are weighted already.")
             spins: Any = data.spins[0]
             if len(data.spins) > 1:
                 spins = np.reshape(np.asarray(data.spins), (*data.batch, *spins.shape))
-            data = rows_dataset(spins, data.graph, weights, data.counts)
+            data = rows_dataset(spins, data.graph, weights, data.counts, data.n_hidden)
         if data.batch not in ((), self._data.batch):
             raise InputError(
                 f"The data have the batch shape {data.batch}, and the fit {self._data.batch}."
@@ -240,6 +292,54 @@ class Fit:
         count, seed = check_integer("n_samples", n_samples, 1), concrete_seed(seed)
         return check_fit(data, self._outcome.parameters, likelihood.pruned(model), count, seed)
 
+    def impute(self, rows: Any, *, seed: Seed = 0) -> Float[np.ndarray, "... V"]:
+        """Give each cell's probability of +1 under a single model, given its row's other cells.
+
+        That fills in a missing cell, and for a seen one it is the prediction without that cell. It
+        is exact for rows with few missing cells, and on narrow graphs. Other rows are sampled, with
+        a warning that gives the errors.
+
+        Args:
+            rows: Rows in any form that `fit` takes, or a single row. NaN marks a missing cell.
+            seed: The seed for the rows that are sampled.
+
+        Returns:
+            The probabilities, in the shape and the order of `rows`.
+
+        Examples:
+            >>> import numpy as np
+            >>> import jaxloop as jl
+            >>> samples = [[1, 1]] * 30 + [[-1, -1]] * 30 + [[1, -1]] * 10 + [[-1, 1]] * 10
+            >>> print(jl.fit(samples).impute([[1, np.nan]]).round(2))
+            [[0.5  0.75]]
+        """
+        single_model(self.model, "impute")
+        is_one_row = isinstance(rows, list | tuple | np.ndarray | jax.Array) and np.ndim(rows) == 1
+        loaded = load_data(np.asarray(rows)[None] if is_one_row else rows)
+        if isinstance(loaded, Moments):
+            raise InputError("impute needs rows, and these are moments.")
+        cells = table_for(loaded, self._data.graph, self.n_hidden)[:]
+        flat = cells.reshape(-1, cells.shape[-1])
+        result = np.empty((len(flat), self._data.n_visible))
+        order = column_order(loaded, self._data.graph)
+        result[:, order] = impute(
+            self._data, self._outcome.parameters[0], flat, concrete_seed(seed)
+        )
+        return result[0] if is_one_row else result.reshape(*cells.shape[:-1], -1)
+
+    def sample(self, n_samples: int = 1000, *, seed: Seed = 0) -> Int8[np.ndarray, "*batch n V"]:
+        """Draw new rows from the model, without its hidden spins.
+
+        Args:
+            n_samples: The number of rows.
+            seed: The seed of the noise: an integer or a JAX key.
+
+        Returns:
+            States of +-1 in int8, of shape batch + (n_samples, columns).
+        """
+        model = self.model if self._data.batch else likelihood.pruned(self.model)
+        return np.asarray(sample(model, 1.0, n_samples, seed=seed))[..., : self._data.n_visible]
+
     def network(self) -> Ising:
         """Give a single model with only its non-zero couplings, as `l1` selects them.
 
@@ -249,20 +349,21 @@ class Fit:
         """
         return likelihood.pruned(single_model(self.model, "network")[0])
 
-    def standard_errors(self) -> Parameters:
-        """Estimate how much h and J would vary over repeated data sets.
+    def standard_errors(self) -> Any:
+        """Estimate how much the fitted parameters would vary over repeated data sets.
 
-        This comes from the Hessian, less the information in missing cells, for up to 10,000 free
-        parameters. With a penalty, importance weights or the pseudolikelihood it is the sandwich
-        estimate. The bias from a penalty or an approximate method is no part of it.
+        This comes from the Hessian, less the information in unseen spins, for up to 10,000 free
+        parameters. Unless the model matches the data's moments by their likelihood, it is the
+        sandwich estimate. The bias from a penalty or an approximate method is no part of it.
 
         Returns:
-            `Parameters(h, J)`, of shapes batch + (N,) and batch + (E,). They are NaN for the
-            couplings that are held at zero, and all NaN, with a warning, if the Hessian is not
-            positive.
+            The errors in the structure of `params`: without `parametrize`, `Parameters(h, J)` of
+            shapes batch + (N,) and batch + (E,). They are NaN for what is held fixed, as by `l1`.
+            With a warning, they are NaN for parameters that the model leaves undetermined, and all
+            NaN if the Hessian is not positive.
         """
-        inputs = (self._data, self._route, self._penalty, self._outcome.parameters)
-        return Parameters(*self._split_spins_and_edges(uncertainty.standard_errors(*inputs)))
+        inputs = (self._data, self._route, self._penalty, self._outcome)
+        return self._as_params(uncertainty.standard_errors(*inputs))
 
     def bootstrap(
         self, n_resamples: int = 100, seed: Seed = 0, *, progress: bool | None = None
@@ -286,7 +387,8 @@ class Fit:
         if data.batch or data.spins is None:
             raise InputError("The bootstrap needs the samples of one data set.")
         degenerate, causes = describe_degeneracy(data, seen_shares(data) > 0)
-        if degenerate.any():
+        is_own = self._route.parametrization is not None
+        if degenerate.any() and not is_own:
             warn(
                 f"No resample can show what the data lack, so the spread is too small for {causes}."
             )
@@ -299,11 +401,13 @@ class Fit:
         copies = np.zeros(count, int)
         data = data.subset(copies).with_rows(data.spins, weights / weights.sum(axis=1)[:, None])
         # A resample may lack a rare state, and would then have no finite fit.
-        penalty = self._penalty.subset(copies)._replace(l2=np.maximum(self.l2, data.resolution))
+        l2 = np.maximum(self.l2, data.resolution * (not is_own))
+        penalty = self._penalty.subset(copies)._replace(l2=l2)
+        # From any other start, hidden spins could change places, and factors their signs.
+        start = self._outcome.values[copies] if is_own or self.n_hidden else None
         with Monitor(progress) as monitor:
-            return conclude_fit(
-                data, self._route, penalty, self._route.fit_parameters(data, penalty, monitor)
-            )
+            optimum = self._route.fit_parameters(data, penalty, monitor, start, is_final=True)
+        return conclude_fit(data, self._route, penalty, optimum, checks_rates=False)
 
     def save(self, path: PathLike) -> None:
         """Write the model, for `jl.read` and `jaxloop solve`.
@@ -364,8 +468,9 @@ def conclude_fit(
     optimum: Optimum,
     note: str = "",
     proposing_l1: np.ndarray | None = None,
+    checks_rates: bool = True,
 ) -> Fit:
-    """Build the `Fit` that the user gets, and warn if any data set did not converge.
+    """Build the `Fit` that the user gets, and warn if any model failed to converge or to match.
 
     `note` says how the penalty was chosen. `proposing_l1` is the strength that proposed the
     couplings which the EBIC selected. It is shown as `Fit.l1`, although the final fit has no L1
@@ -374,6 +479,7 @@ def conclude_fit(
     result = Fit(data, fitter, penalty, optimum, note)
     if proposing_l1 is not None:
         result.l1 = proposing_l1.reshape(data.batch)[()]
-    if not optimum.converged.all():
+    matches = not checks_rates or np.all(result.matches_rates)
+    if not (matches and optimum.converged.all()):
         warn(result.message)
     return result

@@ -1,10 +1,11 @@
 """Run compiled programs side by side on the cores of a CPU."""
 
+import contextlib
 import functools
 import importlib
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -55,21 +56,28 @@ def _blas_libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def with_one_blas_thread(job: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Wrap `job` so that BLAS has one thread until its results are ready, if it runs on a CPU.
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Give BLAS one thread, for the length of a `with` statement or a decorated call.
 
     On small matrices those threads gain nothing, and on a busy machine they wait for each other in
     every call.
     """
+    with _blas_lock:
+        _blas_limits.append(_blas_libraries().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:  # the first entry, which holds the user's setting, goes last
+            _blas_limits.pop().restore_original_limits()
 
+
+def with_one_blas_thread(job: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Wrap `job` so that BLAS has one thread until its results are ready, if it runs on a CPU."""
+
+    @one_blas_thread()
     def run(argument: Any) -> Any:
-        with _blas_lock:
-            _blas_limits.append(_blas_libraries().limit(limits=1))
-        try:
-            result = job(argument)
-            return result if is_traced(result) else jax.block_until_ready(result)
-        finally:
-            with _blas_lock:  # the first entry, which holds the user's setting, goes last
-                _blas_limits.pop().restore_original_limits()
+        result = job(argument)
+        return result if is_traced(result) else jax.block_until_ready(result)
 
     return job if tuning().is_accelerator else run

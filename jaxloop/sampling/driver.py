@@ -114,9 +114,15 @@ class Driver:
 
         `time` is the number of sweeps so far. With tempering, the swap rates are updated too.
         """
+        return self.step_with_gains(state, time, n_sweeps)[0]
+
+    def step_with_gains(
+        self, state: ChainState, time: Array, n_sweeps: Any
+    ) -> tuple[ChainState, Any]:
+        """Run one round as `step` does, and also give its `Round.gains`, which tell ln Z."""
         seen = self._round(self.lanes(state.tuning), None)(state.spins, None, time, n_sweeps)
         tuning = state.tuning and _with_swaps(state.tuning, seen.acceptance, jnp.int32(1))
-        return state._replace(spins=seen.spins, tuning=tuning)
+        return state._replace(spins=seen.spins, tuning=tuning), seen.gains
 
     def advance(self, state: ChainState, segment: Segment) -> ChainState:
         """Run all rounds of one segment of a tempered run, and let the observers measure each.

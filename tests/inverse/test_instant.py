@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +87,8 @@ def test_a_singular_covariance(method, bits):
     for data in (SAMPLES[:, [0, 1, 2, 2]], np.where([1, 1, 1, 0], SAMPLES, 1), SAMPLES[:3]):
         with pytest.warns(jl.JaxloopWarning, match="singular"):
             assert not jl.fit(data, method=method).converged
-        assert jl.fit(data, method="nmf", l2=0.1).converged
+        with warnings.catch_warnings(action="ignore"):  # such a model may miss the data's rates
+            assert jl.fit(data, method="nmf", l2=0.1).converged
 
 
 def test_what_the_data_do_not_show():

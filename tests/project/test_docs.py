@@ -13,7 +13,16 @@ import jaxloop as jl
 from jaxloop.cli import main
 from jaxloop.methods.built_in import METHODS, BlockMethod, named_method
 from jaxloop.methods.route import RULES
-from tests.support import ROOT, assert_same, close, enumerate_model, optimized, random_model, slow
+from tests.support import (
+    ROOT,
+    assert_same,
+    close,
+    enumerate_model,
+    optimized,
+    random_model,
+    slow,
+    tolerate_flags,
+)
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,6 +61,10 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         ("random_field", lambda x: abs(x["found"].critical / 2.27 - 1) < 0.02),
         ("bethe_glass", lambda x: np.allclose(list(x["found"].values()), [1.519, 0.735], 0.01)),
         ("ageing", lambda x: (np.diff(x["large"], axis=0) > 0).all() and x["large"].min() > 0),
+        pytest.param(
+            "spikes", lambda x: x["predicted"][x["test"] == 1].mean() > 0.04, marks=tolerate_flags
+        ),
+        pytest.param("distance", lambda x: abs(x["length"] - 80) < 10, marks=tolerate_flags),
     ],
 )
 def test_a_how_to_finds_the_known_answer(name, is_right, tmp_path, monkeypatch):

@@ -6,17 +6,19 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.special
 from jaxtyping import Float, Int
 
 from jaxloop.analysis.sampling import sample
 from jaxloop.errors import InputError
+from jaxloop.graphs.graph import Graph
 from jaxloop.inverse.datasets.dataset import Dataset, features, row_slices, seen_shares
 from jaxloop.inverse.datasets.missing import expected_data
 from jaxloop.model import Ising
 from jaxloop.numerics.seeds import random_stream
 from jaxloop.plot.checks import draw_check
 
-_MAX_TRIPLES, _MAX_ENUMERATED = 5000, 16
+_MAX_TRIPLES, MAX_ENUMERATED = 5000, 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -126,19 +128,29 @@ def _triple_variances(
     return np.maximum(sums[1] - sums[0] ** 2, 0)
 
 
-def _weighted_states(model: Ising, n_samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give states of the model and their weights: all states if it is small, else drawn ones.
+def all_states(
+    graph: Graph, parameters: Float[np.ndarray, "D N+E"]
+) -> tuple[Float[np.ndarray, "states N"], Float[np.ndarray, "D states"]]:
+    """List the states of a small graph, with their probabilities under each row of h and J."""
+    states = 2.0 * (np.arange(2**graph.n_spins)[:, None] >> np.arange(graph.n_spins) & 1) - 1
+    return states, scipy.special.softmax(parameters @ features(graph.edges, states).T, axis=1)
+
+
+def _weighted_states(
+    data: Dataset, parameters: np.ndarray, model: Ising, n_samples: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the model's visible spins with weights: in all states if it is small, else drawn ones.
 
     The weights are the exact probabilities, or 1 / `n_samples`.
     """
-    n_spins = model.graph.n_spins
-    if n_spins > _MAX_ENUMERATED:
-        drawn = np.asarray(sample(model, 1.0, n_samples, seed=seed))
-        return drawn, np.full(n_samples, 1 / n_samples)
-    states = 2.0 * (np.arange(2**n_spins)[:, None] >> np.arange(n_spins) & 1) - 1
-    logs = features(model.graph.edges, states) @ np.concatenate([model.h, model.J])
-    weights = np.exp(logs - logs.max())
-    return states, weights / weights.sum()
+    if data.graph.n_spins <= MAX_ENUMERATED:
+        states, (weights,) = all_states(data.graph, parameters)
+    else:
+        states, weights = (
+            np.asarray(sample(model, 1.0, n_samples, seed=seed)),
+            np.full(n_samples, 1 / n_samples),
+        )
+    return states[:, : data.n_visible], weights
 
 
 def check_fit(
@@ -150,10 +162,15 @@ def check_fit(
     """
     if data.spins is None:
         raise InputError("The check needs samples, and these are moments. Pass some to check().")
-    triples, size = _choose_triples(data.graph.n_spins, seed), data.size[0]
-    rows = expected_data(data, parameters, seed).rows(0)
+    triples, size = _choose_triples(data.n_visible, seed), data.size[0]
+    spins, weights = (
+        expected_data(data, parameters, seed) if data.has_missing_cells else data
+    ).rows(0)
+    rows = (spins[:, : data.n_visible] if data.n_hidden else spins, weights)
     means, activity, of_data = _row_statistics(*rows, triples)
-    _, expected, of_model = _row_statistics(*_weighted_states(model, n_samples, seed), triples)
+    _, expected, of_model = _row_statistics(
+        *_weighted_states(data, parameters, model, n_samples, seed), triples
+    )
     independent = np.ones(1)
     for up in (1 + means) / 2:
         independent = np.convolve(independent, [1 - up, up])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from jaxloop.io.observations import read_samples
 
 _LEAST_PROBABILITY = -1e-5  # of a pair's state; rounding cannot explain a lower one
 _CELLS_AT_ONCE = 2**22
+MANY_PARAMETERS = 2**17  # beyond this, a fit saves time wherever that costs little accuracy
 # A product of matrices beats a gather for each edge until only this share of the pairs is coupled.
 _DENSE_SHARE = 1 / 256
 
@@ -33,8 +35,8 @@ Observed = Samples | SparseRows | Moments
 class Dataset:
     """A batch of D data sets on one graph: their moments and, if known, their weighted rows.
 
-    A row is one observation of all N spins, with NaN for a missing cell. Moments and parameters are
-    vectors of N spins and then E edges.
+    A row is one observation of all N spins, with NaN for a missing cell and for the hidden spins,
+    which come last. Moments and parameters are vectors of N spins and then E edges.
     """
 
     graph: Graph
@@ -46,11 +48,30 @@ class Dataset:
     weights: Float[np.ndarray, "D n"] | None = None  # those of each data set sum to 1
     counts: Float[np.ndarray, " n"] | None = None  # those that came with the samples
     all_pairs: Float[np.ndarray, "D N N"] | None = None  # of moments that came as a matrix
+    n_hidden: int = 0
+
+    @property
+    def n_visible(self) -> int:
+        """The number of spins that the data have a column for."""
+        return self.graph.n_spins - self.n_hidden
+
+    @property
+    def is_visible(self) -> Bool[np.ndarray, " N+E"]:
+        """Whether each spin, and both ends of each edge, are visible."""
+        spins = np.arange(self.graph.n_spins) < self.n_visible
+        return np.concatenate([spins, spins[self.graph.edges].all(axis=1)])
 
     @functools.cached_property
     def incomplete(self) -> bool:
-        """Whether any row has a missing cell (NaN)."""
+        """Whether any row has a NaN, for a missing cell or a hidden spin."""
         return isinstance(self.spins, np.ndarray) and bool(np.isnan(self.spins).any())
+
+    @functools.cached_property
+    def has_missing_cells(self) -> bool:
+        """Whether any row lacks a visible spin."""
+        return self.incomplete and bool(
+            np.isnan(np.asarray(self.spins)[..., : self.n_visible]).any()
+        )
 
     def rows(self, index: int) -> tuple[Any, Float[np.ndarray, " n"]]:
         """Give the (n, N) spins of data set `index`, and the rows' weights, which sum to 1."""
@@ -90,7 +111,9 @@ class Dataset:
         Only one dense set of rows without missing cells is merged.
         """
         spins = self.spins
-        if not isinstance(spins, np.ndarray) or len(spins) > 1 or (np.abs(spins) != 1).any():
+        if not isinstance(spins, np.ndarray) or len(spins) > 1:
+            return self
+        if (np.abs(spins[..., : self.n_visible]) != 1).any():
             return self
         packed = np.ascontiguousarray(np.packbits(spins[0] > 0, axis=1))
         words = packed.view(f"V{packed.shape[1]}").ravel()
@@ -152,6 +175,20 @@ def row_moments(graph: Graph, spins: Any, weights: np.ndarray) -> Float[np.ndarr
     return total
 
 
+def smoothed_means(data: Dataset) -> Float[np.ndarray, "D N"]:
+    """Give the mean of each spin, drawn towards 0 by one observation so that none is +-1."""
+    shrinkage = np.clip(data.resolution[:, None], 1e-6, 0.5)
+    return data.moments[:, : data.graph.n_spins] * (1 - shrinkage)
+
+
+def drawn_rows(
+    data: Dataset, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "D count N"]:
+    """Draw rows of each data set by their weights, with replacement."""
+    sets = map(data.rows, range(len(data.size)))
+    return np.array([spins[rng.choice(len(w), count, p=w / w.sum())] for spins, w in sets], "f")
+
+
 def load_data(data: Any) -> Observed:
     """Turn any input of `fit`, such as a path or an array, into samples, sparse rows or moments."""
     if isinstance(data, str | os.PathLike):
@@ -161,15 +198,22 @@ def load_data(data: Any) -> Observed:
     return data if isinstance(data, Moments) else as_samples(data)
 
 
-def graph_for(graph: Graph | None, data: Observed) -> Graph:
-    """Give the graph to fit: `graph`, checked against the data, or all pairs if it is None.
+def graph_for(graph: Graph | None, data: Observed, n_hidden: int) -> Graph:
+    """Give the graph to fit: `graph`, checked against the data.
 
-    It takes the names of the data's columns, unless it has labels of its own.
+    None stands for all pairs, or with hidden spins for a restricted Boltzmann machine. The graph
+    takes the names of the data's columns, unless it has labels of its own.
     """
-    names = None if isinstance(data, Moments) else data.names
-    graph = complete(_count_spins(data)) if graph is None else single_graph(graph, "fit")
-    _check_columns(data, graph)
-    return graph if graph.labels or names is None else Graph(graph.n_spins, graph.edges, names)
+    names, n_visible = None if isinstance(data, Moments) else data.names, _count_spins(data)
+    if graph is None and n_hidden:
+        visible, hidden = np.divmod(np.arange(n_visible * n_hidden), n_hidden)
+        graph = Graph(n_visible + n_hidden, np.column_stack([visible, n_visible + hidden]))
+    graph = complete(n_visible) if graph is None else single_graph(graph, "fit")
+    _check_columns(data, graph, n_hidden)
+    if graph.labels or names is None:
+        return graph
+    unused = (name for k in itertools.count() if (name := f"hidden_{k}") not in names)
+    return Graph(graph.n_spins, graph.edges, [*names, *itertools.islice(unused, n_hidden)])
 
 
 def _count_spins(data: Observed) -> int:
@@ -177,31 +221,32 @@ def _count_spins(data: Observed) -> int:
     return np.shape(data.magnetization)[-1] if isinstance(data, Moments) else data.shape[-1]
 
 
-def _check_columns(data: Observed, graph: Graph) -> None:
-    """Raise an `InputError` unless the data have one column for each spin of the graph."""
-    if graph.n_spins != _count_spins(data):
-        raise InputError(
-            f"The data have {_count_spins(data)} columns, but the graph has {graph.n_spins} spins. "
-            "Give one column for each spin, and one row for each observation."
-        )
+def _check_columns(data: Observed, graph: Graph, n_hidden: int) -> None:
+    """Raise an `InputError` unless the data have one column for each visible spin of the graph."""
+    n_columns = _count_spins(data)
+    if graph.n_spins == n_columns + n_hidden:
+        return
+    spins = f"{graph.n_spins} spins" + (f", of which {n_hidden} are hidden" if n_hidden else "")
+    advice = "Give one column for each visible spin, and one row for each observation."
+    if graph.n_spins > n_columns:
+        advice += f" To fit the last spins as hidden ones, set hidden={graph.n_spins - n_columns}."
+    raise InputError(f"The data have {n_columns} columns, but the graph has {spins}. {advice}")
 
 
-def _aligned_columns(samples: Samples, graph: Graph) -> np.ndarray:
-    """Give the samples as an array, with the columns matched to the graph's spins by name.
+def column_order(samples: Samples | SparseRows, graph: Graph) -> Any:
+    """Give the index of the samples' column for each of the graph's first spins, matched by name.
 
     Without matching names the order stays. It raises if only some of the graph's names are found.
     """
-    spins, labels = np.asarray(samples), spin_names(graph)
-    if samples.names is None:
-        return spins
-    column = {str(name): k for k, name in enumerate(samples.names)}
+    labels = spin_names(graph)[: samples.shape[-1]]
+    column = {str(name): k for k, name in enumerate(samples.names or ())}
     shared = [column[str(label)] for label in labels if str(label) in column]
-    if len(shared) == graph.n_spins:
-        return spins[..., shared]
+    if len(shared) == len(labels):
+        return shared
     if shared and all(isinstance(label, str) for label in labels):
         absent = next(label for label in labels if str(label) not in column)
         raise InputError(f"The data have no column {absent!r}. Use the names of the graph's spins.")
-    return spins
+    return slice(None)
 
 
 def are_counts(weights: np.ndarray) -> Bool[np.ndarray, " *sets"]:
@@ -214,18 +259,33 @@ def _observations_per_row(counts: np.ndarray | None, n_rows: int) -> Float[np.nd
     return counts.round() if counts is not None and are_counts(counts) else np.ones(n_rows)
 
 
-def make_dataset(data: Observed, graph: Graph, weights: ArrayLike | None) -> Dataset:
+def table_for(data: Samples | SparseRows, graph: Graph, n_hidden: int) -> Any:
+    """Check loaded samples against the graph, and give rows with a column for each of its spins."""
+    _check_columns(data, graph, n_hidden)
+    spins = (
+        data if isinstance(data, SparseRows) else np.asarray(data)[..., column_order(data, graph)]
+    )
+    if not n_hidden:
+        return spins
+    cells = np.asarray(spins[:], float)
+    return np.concatenate([cells, np.full((*cells.shape[:-1], n_hidden), np.nan)], axis=-1)
+
+
+def make_dataset(data: Observed, graph: Graph, weights: ArrayLike | None, n_hidden: int) -> Dataset:
     """Check loaded samples or moments against the graph, and build their `Dataset`."""
-    _check_columns(data, graph)
-    if isinstance(data, Moments):
-        if weights is not None:
-            raise InputError("Weights go with samples. Moments are weighted already.")
-        return _moments_dataset(data, graph)
-    spins = data if isinstance(data, SparseRows) else _aligned_columns(data, graph)
-    return rows_dataset(spins, graph, weights, data.counts)
+    if not isinstance(data, Moments):
+        return rows_dataset(table_for(data, graph, n_hidden), graph, weights, data.counts, n_hidden)
+    _check_columns(data, graph, n_hidden)
+    if n_hidden:
+        raise InputError("Hidden spins need samples, and these are moments.")
+    if weights is not None:
+        raise InputError("Weights go with samples. Moments are weighted already.")
+    return _moments_dataset(data, graph)
 
 
-def rows_dataset(spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any) -> Dataset:
+def rows_dataset(
+    spins: Any, graph: Graph, weights: ArrayLike | None, counts: Any, n_hidden: int
+) -> Dataset:
     """Check the weights, and build the `Dataset` of rows of spins, of shape (..., n, N).
 
     `weights` are the user's, and `counts` those that came with the samples. They are multiplied,
@@ -251,7 +311,7 @@ def rows_dataset(spins: Any, graph: Graph, weights: ArrayLike | None, counts: An
     effective = 1 / (shares**2 / np.maximum(_observations_per_row(counts, n_rows), 1)).sum(axis=1)
     size = np.where(counted, given.sum(axis=1), effective)
     resolution = np.clip(shares.min(axis=1, where=shares > 0, initial=1), 1e-9, 1 / size)
-    dataset = Dataset(graph, batch, np.zeros(0), size, resolution, counts=counts)
+    dataset = Dataset(graph, batch, np.zeros(0), size, resolution, counts=counts, n_hidden=n_hidden)
     if isinstance(spins, SparseRows):
         return dataset.with_rows((spins,), shares)
     if spins.ndim > 2:
@@ -297,12 +357,12 @@ def pair_probabilities(graph: Graph, moments: np.ndarray) -> Float[np.ndarray, "
 def seen_shares(data: Dataset) -> Float[np.ndarray, "D N+E"]:
     """Give the weighted share of the rows that show each spin, and both spins of each edge.
 
-    It is 1 where no cell is missing.
+    It is 1 where no cell is missing. Hidden spins count as shown.
     """
-    if not data.incomplete:
+    if not data.has_missing_cells:
         return np.ones(data.moments.shape)
-    sets = map(data.rows, range(len(data.size)))
-    return np.array([row_moments(data.graph, 1.0 - np.isnan(spins), w) for spins, w in sets])
+    sets, is_visible = map(data.rows, range(len(data.size))), data.is_visible[: data.graph.n_spins]
+    return np.array([row_moments(data.graph, 1.0 - np.isnan(x) * is_visible, w) for x, w in sets])
 
 
 def negligible_gradient(data: Dataset) -> float:
@@ -310,7 +370,7 @@ def negligible_gradient(data: Dataset) -> float:
 
     It scales with the variance of the spins, so it also suits two spins that are rarely active.
     """
-    variances = 1 - data.moments[:, : data.graph.n_spins] ** 2
+    variances = 1 - data.moments[:, : data.n_visible] ** 2
     varying = variances[variances > 1e-9]
     typical = np.quantile(varying, 0.25) if varying.size else 1
     return float(0.05 * typical / np.sqrt(np.nan_to_num(data.size, nan=1e12).max()))

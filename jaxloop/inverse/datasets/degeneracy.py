@@ -51,7 +51,7 @@ def describe_degeneracy(data: Dataset, seen: Bool[np.ndarray, "D N+E"]) -> tuple
         states = [(spins == state) * weights[:, None] for state in (1, -1)]
         constant[index] = states[0].any(axis=0) != states[1].any(axis=0)
         empty[:, index] = [pair_sums(graph, a, b) == 0 for a in states for b in states]
-    empty &= ~constant[:, graph.edges].any(axis=-1) & seen[:, graph.n_spins :]
+    empty &= ~constant[:, graph.edges].any(axis=-1) & (seen & data.is_visible)[:, graph.n_spins :]
     perfect = (empty[0] & empty[3]) | (empty[1] & empty[2])
     causes = _name_flagged("constant columns", graph, constant, False)
     causes += _name_flagged("perfectly correlated pairs", graph, perfect, True)

@@ -2,6 +2,9 @@
 
 A completion is a copy of a row with every missing cell set to +1 or -1. The completions of a row
 with few missing cells are all listed. Those of other rows are drawn by Gibbs sampling.
+
+Hidden spins are missing in every row. Those that are not coupled to each other are independent
+given the rest, so they are summed in closed form, and a completion holds their means.
 """
 
 from typing import NamedTuple
@@ -10,7 +13,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from jaxloop.graphs.graph import Graph, coupling_matrix
+from jaxloop.graphs.graph import Graph, coupling_matrix, degrees, per_graph
 from jaxloop.inverse.datasets.dataset import Dataset, is_dense
 from jaxloop.numerics.seeds import random_stream
 
@@ -38,13 +41,36 @@ def local_fields(graph: Graph, J: np.ndarray, spins: np.ndarray) -> Float[np.nda
     return spins @ (matrix.toarray() if is_dense(graph.n_spins, graph.n_edges) else matrix)
 
 
+def log_weights_and_fields(
+    graph: Graph, parameters: np.ndarray, spins: np.ndarray, is_summed: Bool[np.ndarray, " N"]
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n N"]]:
+    """Give each row's log weight and local fields. The spins to be summed over must be 0 in it."""
+    h, J = np.split(parameters, [graph.n_spins])
+    fields = h + local_fields(graph, J, spins)
+    of_summed = np.logaddexp(fields[:, is_summed], -fields[:, is_summed]).sum(axis=1)
+    return ((h + fields) * spins).sum(axis=1) / 2 + of_summed, fields
+
+
+@per_graph
+def summed_spins(graph: Graph, n_hidden: int) -> Bool[np.ndarray, " N"]:
+    """Mark as many hidden spins as is easy, such that no two of them are coupled."""
+    is_summed = np.arange(graph.n_spins) >= graph.n_spins - n_hidden
+    among = Graph(graph.n_spins, graph.edges[is_summed[graph.edges].all(axis=1)])
+    neighbours = coupling_matrix(among, np.ones(among.n_edges))
+    for spin in np.argsort(degrees(among), kind="stable") if among.n_edges else []:
+        if is_summed[spin]:
+            is_summed[neighbours.indices[slice(*neighbours.indptr[spin : spin + 2])]] = False
+    return is_summed
+
+
 def can_be_listed(data: Dataset, share: float = 1.0) -> bool:
     """Tell whether all ways to fill in the missing cells are few enough to be enumerated.
 
     They may take this `share` of the budget of cells. Up to three missing cells in a row always
     pass.
     """
-    n_missing = np.isnan(np.asarray(data.spins)).sum(axis=-1)
+    is_summed = summed_spins(data.graph, data.n_hidden)
+    n_missing = (np.isnan(np.asarray(data.spins)) & ~is_summed).sum(axis=-1)
     if n_missing.max() > _MAX_MISSING:
         return False
     cells = (2.0**n_missing).sum(axis=1).max() * data.graph.n_spins
@@ -52,19 +78,20 @@ def can_be_listed(data: Dataset, share: float = 1.0) -> bool:
 
 
 def complete_rows(
-    graph: Graph,
+    data: Dataset,
     parameters: np.ndarray,
     spins: np.ndarray,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
     share: float = 1.0,
 ) -> Completions:
-    """Fill in the missing cells of each row in several ways, weighted by the model.
+    """Fill in the missing cells of the rows `spins` in several ways, weighted by the model.
 
     Rows with few missing cells get all their completions, within this `share` of the budget of
-    cells. Each other row gets `DRAWS` completions of equal weight, by Gibbs sampling.
+    cells. Each other row gets `DRAWS` completions of equal weight, by Gibbs sampling. Without
+    `rng` those are not drawn, and mean nothing.
     """
-    h, J = np.split(parameters, [graph.n_spins])
-    is_missing = np.isnan(spins)
+    graph, is_summed = data.graph, summed_spins(data.graph, data.n_hidden)
+    is_missing = np.isnan(spins) & ~is_summed
     n_missing = is_missing.sum(axis=1)
     rows_by_n_missing = np.bincount(n_missing, minlength=_MAX_MISSING + 1)[: _MAX_MISSING + 1]
     cells = np.cumsum(rows_by_n_missing * 2.0 ** np.arange(_MAX_MISSING + 1)) * graph.n_spins
@@ -76,10 +103,14 @@ def complete_rows(
     bit = np.clip(np.cumsum(is_missing, axis=1) - 1, 0, 30).astype(np.int8)
     filled = np.where(is_missing[row], 2.0 * ((number[:, None] >> bit[row]) & 1) - 1, spins[row])
     drawn = sampled[row]
-    chains = MissingCellChains(graph, spins[row[drawn]], rng)
-    filled[drawn] = chains.advance(parameters, _SWEEPS)
+    if rng is not None:
+        filled[drawn] = MissingCellChains(graph, spins[row[drawn]], rng).advance(
+            parameters, _SWEEPS
+        )
 
-    energy = np.where(drawn, 0, ((h + local_fields(graph, J, filled) / 2) * filled).sum(axis=1))
+    filled[:, is_summed] = 0
+    energy, fields = log_weights_and_fields(graph, parameters, filled, is_summed)
+    filled[:, is_summed], energy = np.tanh(fields[:, is_summed]), np.where(drawn, 0, energy)
     log_weight = np.logaddexp.reduceat(energy, starts)
     return Completions(filled, row, np.exp(energy - log_weight[row]), log_weight, sampled)
 
@@ -158,10 +189,10 @@ def expected_data(data: Dataset, parameters: np.ndarray, seed: int) -> Dataset:
     if not can_be_listed(data):
         return DrawnCompletions(data, parameters, seed).data(parameters, 4)
     rng = random_stream(seed, "gaps")
-    sets = [complete_rows(data.graph, x, data.rows(k)[0], rng) for k, x in enumerate(parameters)]
+    sets = [complete_rows(data, x, data.rows(k)[0], rng) for k, x in enumerate(parameters)]
     size = max(len(each.row) for each in sets)
     weights = [data.rows(k)[1][each.row] * each.probability for k, each in enumerate(sets)]
-    if data.spins is not None and len(data.spins) == 1:
+    if data.spins is not None and len(data.spins) == 1 and not data.n_hidden:
         sets = sets[:1]
     spins = np.stack([np.pad(x.spins, ((0, size - len(x.row)), (0, 0)), mode="edge") for x in sets])
     return data.with_rows(spins, np.stack([np.pad(w, (0, size - len(w))) for w in weights]))

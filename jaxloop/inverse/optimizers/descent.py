@@ -10,8 +10,10 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 from optax.tree_utils import tree_where
 
+from jaxloop.inverse.chains import LogZ
 from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Evaluation, FitConstants, PerDataset, Vector
+from jaxloop.inverse.parametrization import parameters_of
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.batching import map_in_groups, tuning
 from jaxloop.numerics.compiling import bounded_jit
@@ -33,6 +35,7 @@ class Limits(NamedTuple):
     max_iter: int
     coupling: Float[np.ndarray, " D"]  # beyond this |J|, a fit has run away
     enough: float = 0.0  # polishing stops at this gradient; infinity turns it off
+    effort: float = 1.0  # the factor on the length of a Monte Carlo fit's first round
 
     @property
     def goal(self) -> float:
@@ -52,6 +55,21 @@ class Optimum(NamedTuple):
     ran_away: Bool[np.ndarray, " D"]  # the objective proved unbounded, or the solver failed
     trace: Float[np.ndarray, "steps 2 D"]  # the loss, and the largest entry of its gradient
     cause: str = ""  # why the fit failed, in words, if that is known
+    own_values: Float[np.ndarray, "D P"] | None = None  # those of a parametrization
+    log_z: LogZ | None = None  # if fresh chains have measured it
+    is_held_back: bool = False  # whether a phase far from the data limited the couplings
+
+    @property
+    def values(self) -> Float[np.ndarray, "D values"]:
+        """What was fitted: a user's own parameters, or else h and J."""
+        return self.parameters if self.own_values is None else self.own_values
+
+    def subset(self, sets: Any) -> "Optimum":
+        """Give the parameters, moments and values of the data sets with the indices `sets`."""
+        names = ("parameters", "moments", "own_values")
+        return self._replace(
+            **{x: jax.tree.map(lambda y: y[sets], getattr(self, x)) for x in names}
+        )
 
 
 class _DescentState(NamedTuple):
@@ -76,16 +94,23 @@ def _lbfgs(x: Vector) -> Any:
     return optax.scale_by_lbfgs(_MEMORY if len(x) <= FEW_PARAMETERS else _SHORT_MEMORY)
 
 
+def _rounding(evaluation: Evaluation, terms: Vector) -> Array:
+    """Estimate the rounding error of a loss that sums terms of these sizes."""
+    return 8 * jnp.finfo(terms.dtype).eps * (1 + jnp.abs(evaluation.loss) + jnp.abs(terms).sum())
+
+
 @jax.default_matmul_precision("highest")
-def _lbfgs_step(dataset: PerDataset, state: _DescentState, tried: Evaluation) -> _DescentState:
+def _lbfgs_step(
+    dataset: PerDataset, state: _DescentState, tried: Evaluation, unit: Array
+) -> _DescentState:
     """Accept or reject the trial point by its evaluation, and set the next step in the state.
 
     After an accepted point, L-BFGS gives a new direction. After a rejected one, the step is
-    shortened. A trial where the method for ln Z fails is simply rejected.
+    shortened. A trial where the method for ln Z fails is simply rejected. No entry of a step
+    exceeds its `unit`.
     """
     move = state.trial - state.x
-    predicted, rounding = state.at_x.slope @ move, 8 * jnp.finfo(move.dtype).eps
-    noise = rounding * (1 + jnp.abs(tried.loss) + jnp.abs(state.trial / dataset.scale).sum())
+    predicted, noise = state.at_x.slope @ move, _rounding(tried, state.trial / unit)
     # Where rounding hides the change of the loss, the slope decides (Hager and Zhang, 2005).
     flat = (tried.loss <= state.at_x.loss + noise) & (tried.slope @ move <= -0.8 * predicted)
     accepted = tried.valid & ((tried.loss < state.at_x.loss + 1e-4 * predicted) | flat)
@@ -106,7 +131,7 @@ def _lbfgs_step(dataset: PerDataset, state: _DescentState, tried: Evaluation) ->
     scaled, memory = tree_where(descends, (scaled, memory), restart)
     # Without a memory the step is a guess, and many parameters have stiff directions.
     scaled *= jnp.where(memory.count > 1, 1, 1 if len(move) <= FEW_PARAMETERS else _FIRST_STEP)
-    direction = -scaled / jnp.maximum(1, jnp.abs(scaled / dataset.scale).max())
+    direction = -scaled / jnp.maximum(1, jnp.abs(scaled / unit).max())
     moved = state._replace(
         x=state.trial, at_x=tried, direction=direction, memory=memory, rejections=jnp.int32(0)
     )
@@ -123,17 +148,20 @@ def _optax_step(
 ) -> _DescentState:
     """Move to the trial point, and let the user's optimizer set the next step in the state.
 
-    If the evaluation there is not valid, the state stays and is marked as stuck.
+    If the evaluation there is not valid, the state stays and is marked as stuck. The optimizer
+    sees the values themselves. These are not centred, and so differ from x only by their scale.
     """
 
-    def loss(x: Vector) -> Array:
-        parameters = objective.to_parameters(constants, dataset, x)
+    def loss(values: Vector) -> Array:
+        parameters = objective.to_parameters(constants, dataset, values * dataset.scale)
         unpenalized = objective.data_loss(constants, dataset, parameters)[0]
         return unpenalized + objective.penalty_value(dataset, parameters)
 
-    direction, memory = optax.with_extra_args_support(optimizer).update(
-        tried.slope, state.memory, state.trial, value=tried.loss, grad=tried.slope, value_fn=loss
+    slope, values = tried.slope * dataset.scale, state.trial / dataset.scale
+    move, memory = optax.with_extra_args_support(optimizer).update(
+        slope, state.memory, values, value=tried.loss, grad=slope, value_fn=loss
     )
+    direction = move * dataset.scale
     moved = state._replace(x=state.trial, at_x=tried, direction=direction, memory=memory)
     return tree_where(tried.valid, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
@@ -157,17 +185,23 @@ def _step_all(
 
     def advance(dataset: PerDataset, state: _DescentState, limit: Array) -> _DescentState:
         tried = objective.evaluate(constants, dataset, state.trial)
+        unit = jnp.ones_like(dataset.scale) if constants.parametrization else dataset.scale
         if optimizer is None:
-            new = _lbfgs_step(dataset, state, tried)
+            new = _lbfgs_step(dataset, state, tried, unit)
         else:
             new = _optax_step(optimizer, constants, dataset, state, tried)
-        couplings = (new.x / dataset.scale)[len(dataset.centre) :]
+        couplings = objective.to_parameters(constants, dataset, new.x)[len(dataset.centre) :]
         stuck = new.rejections >= _MAX_REJECTIONS
         # No probability exceeds 1, so a negative loss means that the approximation has failed.
         ran_away = (
             (jnp.abs(couplings) > limit).any() | (new.at_x.loss < -0.01) | (stuck & ~tried.valid)
         )
-        better = ~ran_away & (new.at_x.error < state.best.error)
+        better = new.at_x.error < state.best.error
+        if constants.hidden or constants.parametrization:
+            # The loss is not convex, and a small gradient may be that of a saddle.
+            gain, noise = state.best.loss - new.at_x.loss, _rounding(new.at_x, new.x / unit)
+            better = (gain > noise) | (better & (gain >= -noise))
+        better &= ~ran_away
         best_x, best = tree_where(better, (new.x, new.at_x), (state.best_x, state.best))
         waited = jnp.where(better, 0, state.waited + 1)
         polished = (best.error <= goal) | ((best.error <= tol) & (waited >= _PATIENCE))
@@ -176,11 +210,8 @@ def _step_all(
         return tree_where(state.done, state, new._replace(done=ran_away | stuck | polished))
 
     rows = 1 if datasets.weights is None else datasets.weights.shape[1]
-    footprint = (
-        8 * rows * datasets.centre.shape[1]
-        if constants.problem is None
-        else constants.problem.footprint
-    )
+    footprint = 8 * rows * datasets.centre.shape[1]
+    footprint += constants.problem.footprint if constants.problem else 0
     return map_in_groups(advance, tuning().block_floats // footprint, datasets, states, limits)
 
 
@@ -188,23 +219,21 @@ def _step_all(
 def _initial_states(
     optimizer: Any, constants: FitConstants, datasets: PerDataset, start: Array
 ) -> _DescentState:
-    """Build the first state of each data set's descent, which will try `start` (h and J) first."""
+    """Build the first state of each data set's descent, which will try the values `start` first."""
 
-    def begin(dataset: PerDataset, parameters: Vector) -> _DescentState:
-        x = objective.to_coordinates(constants, dataset, parameters)
+    def begin(dataset: PerDataset, values: Vector) -> _DescentState:
+        x = objective.to_coordinates(constants, dataset, values)
         no, count = jnp.array(False), jnp.int32(0)
         infinity = jnp.array(jnp.inf, x.dtype)
-        blank = Evaluation(infinity, 0 * x, 0 * x, infinity, x * jnp.nan, no)
-        return _DescentState(
-            x, blank, 0 * x, x, (optimizer or _lbfgs(x)).init(x), count, x, blank, count, no, no
-        )
+        blank = Evaluation(infinity, 0 * x, 0 * x, infinity, dataset.target * jnp.nan, no)
+        memory = (optimizer or _lbfgs(x)).init(values)
+        return _DescentState(x, blank, 0 * x, x, memory, count, x, blank, count, no, no)
 
     # Weak types would make the second step compile again.
     return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(begin)(datasets, start))
 
 
-coordinates_of = bounded_jit(jax.vmap(objective.to_coordinates, in_axes=(None, 0, 0)))
-parameters_of = bounded_jit(jax.vmap(objective.to_parameters, in_axes=(None, 0, 0)))
+_values_of = bounded_jit(jax.vmap(objective.to_values, in_axes=(None, 0, 0)))
 
 
 def descend(
@@ -217,8 +246,8 @@ def descend(
 ) -> Optimum:
     """Minimise the objective of each data set from `start`, and return the best points found.
 
-    The best is the one with the smallest gradient. An `optimizer` of None is L-BFGS. The steps are
-    run from Python, so that the monitor can stop between them.
+    The best has the smallest gradient, or the lowest loss if that is not convex. An `optimizer` of
+    None is L-BFGS. The steps are run from Python, so that the monitor can stop between them.
     """
     states = _initial_states(optimizer, constants, datasets, objective.on_device(start))
     bounds, trace = objective.on_device((limits.tol, limits.goal, limits.coupling)), []
@@ -235,10 +264,12 @@ def descend(
         (states.best.error, states.best.gradient, datasets.target, states.ran_away)
     )
     converged = (error <= limits.tol) & ~ran_away
+    values = np.asarray(_values_of(constants, datasets, states.best_x), float)
     return Optimum(
-        np.asarray(parameters_of(constants, datasets, states.best_x), float),
+        parameters_of(constants.parametrization, values),
         None if constants.problem is None else gradient + target,
         converged,
         ran_away,
         np.array(trace, float),
+        own_values=values if constants.parametrization else None,
     )

@@ -1,5 +1,6 @@
 """Expectation maximisation (EM): fill in missing cells by the model, fit again, and repeat."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxloop.inverse.datasets.dataset import Dataset, seen_shares
 from jaxloop.inverse.datasets.missing import DrawnCompletions, expected_data
 from jaxloop.inverse.optimizers.descent import Optimum
+from jaxloop.inverse.parametrization import Parametrization, parameters_of
 from jaxloop.monitor import Monitor
 
 _MAX_ROUNDS, _LONGEST_EXTRAPOLATION = 200, 16
@@ -31,25 +33,34 @@ def _extrapolate(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np
 
 
 def em_by_listing(
-    data: Dataset, start: np.ndarray, maximize: Maximize, tol: float, monitor: Monitor
+    data: Dataset,
+    start: np.ndarray,
+    parametrization: Parametrization | None,
+    maximize: Maximize,
+    tol: float,
+    monitor: Monitor,
 ) -> Optimum:
     """Fit data with missing cells by EM, with all completions of each row enumerated.
 
     `maximize` is the M step. The rounds end when the expected moments change by at most `tol`.
     """
-    expected, recent, traces = expected_data(data, start, 0), [start], []
+
+    def expected_at(values: np.ndarray) -> Dataset:
+        return expected_data(data, parameters_of(parametrization, values), 0)
+
+    expected, recent, traces = expected_at(start), [start], []
     for _ in range(_MAX_ROUNDS):
         optimum = maximize(expected, recent[-1], False)
         traces.append(optimum.trace)
-        recent.append(optimum.parameters)
-        before, expected = expected.moments, expected_data(data, recent[-1], 0)
+        recent.append(optimum.values)
+        before, expected = expected.moments, expected_at(recent[-1])
         settled = np.abs(expected.moments - before).max(axis=1) <= tol
         if (settled | ~optimum.converged).all() or monitor.must_stop():
             break
         # The first round after an extrapolation only corrects its overshoot, so it is left out.
         if len(recent) == 4:
             recent = [_extrapolate(*recent[1:])]
-            expected = expected_data(data, recent[0], 0)
+            expected = expected_at(recent[0])
     return optimum._replace(converged=optimum.converged & settled, trace=np.concatenate(traces))
 
 
@@ -65,6 +76,7 @@ def _rounds_to_forget(shares: np.ndarray) -> float:
 def em_by_sampling(
     data: Dataset,
     start: np.ndarray,
+    parametrization: Parametrization | None,
     maximize: Maximize,
     seed: int,
     is_warm_up: bool,
@@ -76,7 +88,8 @@ def em_by_sampling(
     their number is doubled until the moments stop drifting. A warm-up runs fewer rounds, and
     returns the last.
     """
-    completions, path, traces = DrawnCompletions(data, start, seed), [start], []
+    built = functools.partial(parameters_of, parametrization)
+    completions, path, traces = DrawnCompletions(data, built(start), seed), [start], []
     moments: list[np.ndarray] = []
     shares = seen_shares(data)
     count = max(_LEAST_DRAWN_ROUNDS, 12 * _rounds_to_forget(shares)) / (4 if is_warm_up else 1)
@@ -84,9 +97,9 @@ def em_by_sampling(
     noise = 0.15 / np.sqrt(data.size[:, None] * np.maximum(shares, 1e-9))
     while True:
         while len(moments) < min(count, _MAX_DRAWN_ROUNDS):
-            expected = completions.data(path[-1])
+            expected = completions.data(built(path[-1]))
             optimum = maximize(expected, path[-1], True)
-            path.append(optimum.parameters)
+            path.append(optimum.values)
             moments.append(expected.moments)
             traces.append(optimum.trace)
             if monitor.must_stop():
@@ -100,7 +113,9 @@ def em_by_sampling(
             break
         count *= 2
     mean = np.mean(path[half + 1 :], axis=0)
-    optimum = maximize(completions.data(mean, _SNAPSHOTS), np.where(path[-1] == 0, 0, mean), False)
+    optimum = maximize(
+        completions.data(built(mean), _SNAPSHOTS), np.where(path[-1] == 0, 0, mean), False
+    )
     return optimum._replace(
         converged=optimum.converged & settled, trace=np.concatenate([*traces, optimum.trace])
     )

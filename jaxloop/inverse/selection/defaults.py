@@ -9,10 +9,12 @@ from jaxloop.inverse.fitter import Fitter
 from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.optimizers.descent import Optimum
 from jaxloop.inverse.selection.held_out import select_penalty
+from jaxloop.inverse.selection.simpler import strengthen_while_better
 from jaxloop.monitor import Monitor
 
 # An unpenalized fit loses about (parameters / 2 n) of the log-likelihood of new rows.
 _ROWS_PER_PARAMETER = 5
+_BALANCE = 4  # two spins count as balanced if the product of their variances is above 1 / this
 # With fewer rows, held-out ones tell too little. With fewer edges, there is little overfitting.
 _LEAST_ROWS, _LEAST_EDGES = 10, 10
 
@@ -54,36 +56,57 @@ def penalize_degenerate_data(data: Dataset, penalty: Penalty, l2: object) -> Pen
     return penalty
 
 
-def penalize_few_rows(
-    data: Dataset, fitter: Fitter, penalty: Penalty, monitor: Monitor
-) -> tuple[Penalty, str]:
-    """Choose an L1 or L2 penalty on held-out rows, for data sets with few rows per parameter.
+def _informative_rows(data: Dataset) -> np.ndarray:
+    """Give the number of rows of balanced spins that would say as much about a typical pair.
 
-    It warns, and returns the penalty and a note for the fit's message, or "" if nothing was chosen.
-    Data whose weights are not counts are left alone: they may be a whole distribution, which needs
-    no penalty.
+    What a row says about a coupling is in proportion to the variances of its two spins. For two
+    that are active in 2% of the rows, 40 rows count as one.
+    """
+    variances = 1 - data.moments[:, : data.graph.n_spins] ** 2
+    shares = np.minimum(1, _BALANCE * variances[:, data.graph.edges].prod(axis=-1))
+    return data.size * seen_shares(data).mean(axis=1) * np.median(shares, axis=1)
+
+
+def weakest_penalty(data: Dataset, penalty: Penalty, name: str) -> Penalty:
+    """Give `penalty` with a strength `name` so weak that held-out rows will hardly want less."""
+    return penalty._replace(**{name: np.maximum(2 * _weak_l2(data), 2 * getattr(penalty, name))})
+
+
+def penalize_uninformative_data(
+    data: Dataset, fitter: Fitter, penalty: Penalty, monitor: Monitor
+) -> tuple[Penalty, np.ndarray | None, str]:
+    """Choose a penalty on held-out rows, for data sets that say little about each parameter.
+
+    It warns, and returns the penalty, a warm start or None, and a note for the fit's message, which
+    is "" if nothing was chosen. Data whose weights are not counts are left alone: they may be a
+    whole distribution, which needs no penalty.
     """
     n_parameters = data.moments.shape[1]
     if data.spins is None or data.graph.n_edges < _LEAST_EDGES:
-        return penalty, ""
-    is_few = data.size * seen_shares(data).mean(axis=1) < _ROWS_PER_PARAMETER * n_parameters
-    is_few &= data.size >= _LEAST_ROWS
+        return penalty, None, ""
+    informative = _informative_rows(data)
+    is_few = (informative < _ROWS_PER_PARAMETER * n_parameters) & (data.size >= _LEAST_ROWS)
     few = [k for k in np.flatnonzero(is_few).tolist() if data.is_counted(k)]
     if not few:
-        return penalty, ""
-    chosen = select_penalty(
-        data.subset(few), None, fitter, penalty.subset(few), ["l1", "l2"], monitor
-    )
+        return penalty, None, ""
+    part, floor = data.subset(few), penalty.subset(few)
+    if data.n_hidden:  # for which there is no pseudolikelihood
+        chosen = weakest_penalty(part, floor, "l2")
+    else:
+        chosen = select_penalty(part, None, fitter, floor, ["l1", "l2"], monitor)
+    chosen, start = strengthen_while_better(part, None, fitter, chosen, floor, monitor, True)
     l1, l2 = penalty.l1.copy(), penalty.l2.copy()
     l1[few], l2[few] = chosen.l1, chosen.l2
     penalty = penalty._replace(l1=l1, l2=l2)
+    n_rows, worth = data.size[few].min(), informative[few].min()
+    rarity = f", which say as much as {worth:.0f} of balanced spins," if worth < n_rows / 2 else ""
     note = (
-        f"{data.size[few].min():.0f} rows are few for {n_parameters} parameters, so held-out rows "
+        f"{n_rows:.0f} rows{rarity} are few for {n_parameters} parameters, so held-out rows "
         f"chose the penalty {describe_penalty(penalty, ['l1', 'l2'])}."
     )
     if not monitor.was_cut_short:
         warn(f"{note} Pass l2=0 for the plain maximum likelihood, or a penalty of your own.")
-    return penalty, note
+    return penalty, start if len(few) == len(data.size) else None, note
 
 
 def refit_huge_couplings(

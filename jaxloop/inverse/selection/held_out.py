@@ -19,9 +19,9 @@ from jaxloop.monitor import Monitor
 from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.seeds import random_stream
 
-_FOLDS = 5
+FOLDS = 5
 # Every fold is used if the rows are fewer than this, and a fold costs no more than this.
-_FEW_ROWS, _MAX_FOLD_COST = 1000, 3e7
+FEW_ROWS, _MAX_FOLD_COST = 1000, 3e7
 _WEAKEST, _STRONGEST_L2 = 1e-5, 10.0
 _STRENGTH_RATIO = {"l1": 10**0.2, "l2": 10**0.5}
 _PATIENCE = 2  # a path ends after this many strengths that score worse than the best
@@ -52,7 +52,7 @@ def log_pseudolikelihoods(data: Dataset, parameters: np.ndarray) -> Float[np.nda
     return np.array(scores, float)
 
 
-def _split_into_folds(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, Dataset]:
+def split_into_folds(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, Dataset]:
     """Split the observations at random, and return the training data and the held-out data.
 
     Both have `n_folds` consecutive entries for each data set, and each fold holds out a fifth. The
@@ -66,10 +66,10 @@ def _split_into_folds(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, 
         turn = np.empty_like(repeats)
         turn[order] = np.cumsum(repeats[order] == 1) - 1
         # Equal shares of a count would make the held-out rows a copy of the others.
-        drawn = rng.multinomial(repeats, np.full(_FOLDS, 1 / _FOLDS))
+        drawn = rng.multinomial(repeats, np.full(FOLDS, 1 / FOLDS))
         weight_per_observation = data.rows(index)[1] / np.maximum(repeats, 1)
         for fold in range(n_folds):
-            held = np.where(repeats == 1, turn % _FOLDS == fold, drawn[:, fold])
+            held = np.where(repeats == 1, turn % FOLDS == fold, drawn[:, fold])
             parts.append([weight_per_observation * (repeats - held), weight_per_observation * held])
     weights = np.swapaxes(parts, 0, 1)
     if not weights.sum(axis=-1).all():
@@ -79,7 +79,7 @@ def _split_into_folds(data: Dataset, n_folds: int, seed: int) -> tuple[Dataset, 
     return training, held_out
 
 
-def _fill_with_means(data: Dataset) -> Dataset:
+def fill_with_means(data: Dataset) -> Dataset:
     """Give the data with each missing cell replaced by the unweighted mean of its column.
 
     The pseudolikelihood does not predict such a cell, and a mean lets no held-out value leak.
@@ -124,12 +124,12 @@ def select_penalty(
     n_sets, n_folds = len(data.size), 1
     if held_out is None:
         cost = n_sets * len(data.rows(0)[1]) * (data.graph.n_spins + 2 * data.graph.n_edges)
-        is_small = _FOLDS <= data.size.min() < _FEW_ROWS and cost <= _MAX_FOLD_COST and not exact
-        n_folds = _FOLDS if is_small else 1
-        data, held_out = _split_into_folds(data, n_folds, fitter.seed)
+        is_small = FOLDS <= data.size.min() < FEW_ROWS and cost <= _MAX_FOLD_COST and not exact
+        n_folds = FOLDS if is_small else 1
+        data, held_out = split_into_folds(data, n_folds, fitter.seed)
     if not exact:
-        data, held_out = _fill_with_means(data).merged(), _fill_with_means(held_out).merged()
-    trial_fitter = rough_fitter(fitter.method if exact else None, data, fitter.seed)
+        data, held_out = fill_with_means(data).merged(), fill_with_means(held_out).merged()
+    trial_fitter = rough_fitter(fitter.method if exact else None, data, fitter.seed, is_hasty=True)
     # The pseudolikelihood counts each coupling twice, and so takes twice the penalty.
     factor = 1 if exact or fitter.method is None else 2
     given = penalty.subset(np.arange(n_sets).repeat(n_folds))
@@ -149,6 +149,9 @@ def select_penalty(
             scores.append(score.reshape(n_sets, n_folds).mean(axis=1))
             # Scores tie at the strong end, where all couplings are still zero. That is no peak.
             has_peaked = np.max(scores, axis=0) > np.max(scores[-_PATIENCE:], axis=0) + tie
+            # After a clear peak, one steep fall is enough.
+            gain = np.max(scores, axis=0) - scores[0]
+            has_peaked |= (gain > 1) & (scores[-1] < np.max(scores, axis=0) - gain / 4)
             if has_peaked.all() or monitor.must_stop():
                 break
         peaks.append([_best_strength(strengths, each) for each in np.transpose(scores)])

@@ -1,0 +1,163 @@
+"""The probability of each cell of a row, given the row's other cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float
+
+from jaxloop.engine.problem import build_problem
+from jaxloop.engine.solver import solve
+from jaxloop.errors import warn
+from jaxloop.graphs.graph import Graph, coupling_matrix
+from jaxloop.inverse.datasets.dataset import Dataset, row_slices
+from jaxloop.inverse.datasets.missing import (
+    MissingCellChains,
+    complete_rows,
+    log_weights_and_fields,
+    summed_spins,
+)
+from jaxloop.methods.auto.costs import is_instantly_summed
+from jaxloop.methods.exact.elimination import Exact
+from jaxloop.model import Ising
+from jaxloop.numerics.seeds import random_stream
+
+_MOST_LISTED = 20  # unknown spins in a row
+_LISTING_WORK, _ELIMINATION_WORK = 2**28, 2**34  # each is some seconds
+_CHAINS, _BURN_IN, _SWEEPS = 16, 20, 40  # for each row that is sampled
+_LEAST_CHAIN_CELLS, _MOST_CHAINS = 2**18, 1024  # few rows get more chains
+
+
+class _Evidence(NamedTuple):
+    """What M completions say about each visible cell of their rows."""
+
+    up: Float[np.ndarray, "M V"]  # the cell's probability of +1, given all else
+    # The log of the weight with the cell turned over, relative to that of the completion.
+    turned: Float[np.ndarray, "M V"]
+
+
+def _evidence(data: Dataset, parameters: np.ndarray, completions: np.ndarray) -> _Evidence:
+    """Compute the effect of turning each visible cell of each completion."""
+    graph, is_summed = data.graph, summed_spins(data.graph, data.n_hidden)
+    spins = np.where(is_summed, 0, completions)
+    fields = log_weights_and_fields(graph, parameters, spins, is_summed)[1]
+    cells = spins[:, : data.n_visible]
+    turned = -2 * cells * fields[:, : data.n_visible]
+    couplings = coupling_matrix(graph, parameters[graph.n_spins :])
+    for spin in np.flatnonzero(is_summed):
+        field, J = fields[:, spin, None], couplings[[spin]].toarray()[:, : data.n_visible]
+        turned += np.logaddexp(
+            *(sign * (field - 2 * cells * J) for sign in (1, -1))
+        ) - np.logaddexp(field, -field)
+    return _Evidence(scipy.special.expit(-cells * turned), turned)
+
+
+def _combine(cells: np.ndarray, up: np.ndarray, turned: np.ndarray) -> Float[np.ndarray, "... V"]:
+    """Give P(+1): `up` for a missing cell, and for a seen one from the log odds `turned`."""
+    return np.where(np.isnan(cells), up, scipy.special.expit(-np.nan_to_num(cells) * turned))
+
+
+def _by_listing(
+    data: Dataset, parameters: np.ndarray, rows: np.ndarray
+) -> Float[np.ndarray, "n V"]:
+    """Impute rows exactly, from all their completions."""
+    filled = complete_rows(data, parameters, rows, None, np.inf)
+    evidence, starts = (
+        _evidence(data, parameters, filled.spins),
+        np.flatnonzero(np.diff(filled.row, prepend=-1)),
+    )
+    is_summed = summed_spins(data.graph, data.n_hidden)
+    logs = log_weights_and_fields(data.graph, parameters, filled.spins * ~is_summed, is_summed)[0]
+    turned = np.logaddexp.reduceat(
+        (logs - filled.log_weight[filled.row])[:, None] + evidence.turned, starts
+    )
+    up = np.add.reduceat(filled.probability[:, None] * evidence.up, starts)
+    return _combine(rows[:, : data.n_visible], up, turned)
+
+
+def _by_elimination(
+    data: Dataset, parameters: np.ndarray, rows: np.ndarray
+) -> Float[np.ndarray, "n V"]:
+    """Impute rows exactly, by solving the model with all their seen cells but one clamped."""
+    (h, J), clamps = np.split(parameters, [data.graph.n_spins]), np.nan_to_num(rows)
+    result = np.zeros((len(rows), data.n_visible))
+    for spin in range(data.n_visible):
+        freed = Ising(data.graph, J, h, clamped=clamps * (np.arange(len(h)) != spin))
+        result[:, spin] = np.asarray(solve(freed, 1.0, "exact").magnetization)[:, spin]
+    return (1 + result) / 2
+
+
+def _by_sampling(
+    data: Dataset, parameters: np.ndarray, rows: np.ndarray, n_chains: int, rng: np.random.Generator
+) -> Float[np.ndarray, "2 n V"]:
+    """Impute rows by Gibbs chains over their unknown spins, and give values and errors."""
+    chains = MissingCellChains(data.graph, rows.repeat(n_chains, axis=0), rng)
+    chains.advance(parameters, _BURN_IN)
+    shape = (len(rows) * n_chains, data.n_visible)
+    up, turned = np.zeros(shape), np.full(shape, -np.inf)
+    for _ in range(_SWEEPS // 2):
+        evidence = _evidence(data, parameters, chains.advance(parameters, 2))
+        up, turned = up + evidence.up, np.logaddexp(turned, evidence.turned)
+    up, turned = (
+        np.reshape(x, (len(rows), n_chains, -1))
+        for x in (up / (_SWEEPS // 2), turned - np.log(_SWEEPS // 2))
+    )
+    cells, mean_turned = (
+        rows[:, : data.n_visible],
+        scipy.special.logsumexp(turned, axis=1) - np.log(n_chains),
+    )
+    value = _combine(cells, up.mean(axis=1), mean_turned)
+    relative = np.exp(turned - mean_turned[:, None]).std(axis=1)
+    spread = np.where(np.isnan(cells), up.std(axis=1), value * (1 - value) * relative)
+    return np.array([value, spread / np.sqrt(n_chains - 1)])
+
+
+def _listed_rows(n_unknown: np.ndarray, cells_per_completion: int) -> Bool[np.ndarray, " n"]:
+    """Mark the rows with the fewest unknown spins, as far as listing their completions is quick."""
+    counts = np.bincount(n_unknown, minlength=_MOST_LISTED + 1)[: _MOST_LISTED + 1]
+    work = np.cumsum(counts * 2.0 ** np.arange(_MOST_LISTED + 1)) * cells_per_completion
+    return n_unknown <= max(3, np.searchsorted(work, _LISTING_WORK, side="right") - 1)
+
+
+def _is_quickly_eliminated(graph: Graph, n_instances: int) -> bool:
+    """Tell whether so many instances of a graph are solved exactly in some seconds."""
+    if not is_instantly_summed(graph):
+        return False
+    return (
+        n_instances * build_problem(Ising(graph, 0.0), 1.0, Exact()).footprint <= _ELIMINATION_WORK
+    )
+
+
+def impute(
+    data: Dataset, parameters: np.ndarray, rows: Float[np.ndarray, "n N"], seed: int
+) -> Float[np.ndarray, "n V"]:
+    """Give P(+1) of each visible cell, given the other cells that its row shows.
+
+    It is exact for rows with few unknown spins, and on narrow graphs. Other rows are sampled, with
+    a warning that gives their errors.
+    """
+    is_summed, n_spins = summed_spins(data.graph, data.n_hidden), data.graph.n_spins
+    n_unknown = (np.isnan(rows) & ~is_summed).sum(axis=1)
+    is_listed = _listed_rows(n_unknown, n_spins + data.n_visible * int(is_summed.sum()) // 4)
+    result, rest = np.zeros((len(rows), data.n_visible)), np.flatnonzero(~is_listed)
+    for count in np.unique(n_unknown[is_listed]):
+        alike = np.flatnonzero(n_unknown == count)
+        for part in row_slices(len(alike), n_spins * 2 ** int(count)):
+            result[alike[part]] = _by_listing(data, parameters, rows[alike[part]])
+    if not rest.size:
+        return result
+    if _is_quickly_eliminated(data.graph, len(rest) * data.n_visible):
+        result[rest] = _by_elimination(data, parameters, rows[rest])
+        return result
+    n_chains = int(np.clip(_LEAST_CHAIN_CELLS // (len(rest) * n_spins), _CHAINS, _MOST_CHAINS))
+    rng, errors = random_stream(seed, "impute"), np.zeros((len(rest), data.n_visible))
+    for part in row_slices(len(rest), n_spins * n_chains):
+        result[rest[part]], errors[part] = _by_sampling(
+            data, parameters, rows[rest[part]], n_chains, rng
+        )
+    warn(
+        f"{len(rest)} of {len(rows)} rows have too many unknown spins, and were sampled. "
+        f"Their probabilities have an RMS error of {np.sqrt(np.mean(errors**2)):.2g}, and at most "
+        f"{errors.max():.2g}. Fewer rows in one call get more effort each."
+    )
+    return result
