@@ -1,11 +1,13 @@
 """The entry point of inverse Ising fitting."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxloop.data.conversion import levels_of
 from jaxloop.data.moments import Moments
 from jaxloop.data.table import warn_if_wide
 from jaxloop.errors import InputError, check_integer, check_number, warn
@@ -129,6 +131,7 @@ def fit(
     parametrization = None if parametrize is None else Parametrization(parametrize, init, optimizer)
     graph, first = _graph_and_start(graph, parametrization, init)
     data = make_dataset(observed, graph_for(graph, observed, n_hidden), weights, n_hidden)
+    data = dataclasses.replace(data, levels=levels_of(samples))
     fitter = checked_fitter(
         method, data.graph, optimizer, tol, max_iter, concrete_seed(seed), parametrization, first
     )
@@ -258,7 +261,7 @@ def _load_validation(validation: Any, data: Dataset) -> Dataset | None:
     """Load the user's validation samples as a `Dataset` on the graph of `data`, or give None."""
     if validation is None:
         return None
-    held_out = make_dataset(load_data(validation), data.graph, None, data.n_hidden)
+    held_out = make_dataset(load_data(validation, data.levels), data.graph, None, data.n_hidden)
     if held_out.spins is None or held_out.batch not in ((), data.batch):
         raise InputError("validation must hold samples: one set, or one for each data set.")
     return held_out

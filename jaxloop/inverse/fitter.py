@@ -140,9 +140,14 @@ class Fitter:
 
     def _first_start(self, data: Dataset, penalty: Penalty, monitor: Monitor) -> np.ndarray:
         """Give the user's start, or else independent spins, which rows let a rough fit improve."""
-        if self.init is not None:
-            return np.tile(self.init, (len(data.size), 1))
         rng = random_stream(self.seed, "start")
+        if self.init is not None:
+            start = np.tile(self.init, (len(data.size), 1))
+            return (
+                start
+                if self.parametrization
+                else starts.with_distinct_hidden_spins(data, start, rng)
+            )
         if data.n_hidden:
             return self._best_random_start(data, penalty, monitor, rng)
         start = starts.independent_start(data)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxloop.engine.problem import build_problem
-from jaxloop.engine.solver import solve
+from jaxloop.engine.solver import solve_quietly
 from jaxloop.errors import warn
 from jaxloop.graphs.graph import Graph, coupling_matrix
 from jaxloop.inverse.datasets.dataset import Dataset, row_slices
@@ -18,13 +18,18 @@ from jaxloop.inverse.datasets.missing import (
     summed_spins,
 )
 from jaxloop.methods.auto.costs import is_instantly_summed
+from jaxloop.methods.base import Method
 from jaxloop.methods.exact.elimination import Exact
+from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising
+from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import random_stream
 
 _MOST_LISTED = 20  # unknown spins in a row
 _LISTING_WORK, _ELIMINATION_WORK = 2**28, 2**34  # each is some seconds
-_CHAINS, _BURN_IN, _SWEEPS = 16, 20, 40  # for each row that is sampled
+_FAR_APART = 0.02  # from this spread between stuck chains, a cell needs tempering
+_TEMPERING_WORK = 2**18  # runs times parameters
+_CHAINS, _BURN_IN, _DRAWS_PER_HALF = 16, 20, 10  # for each row that is sampled
 _LEAST_CHAIN_CELLS, _MOST_CHAINS = 2**18, 1024  # few rows get more chains
 
 
@@ -75,41 +80,86 @@ def _by_listing(
     return _combine(rows[:, : data.n_visible], up, turned)
 
 
-def _by_elimination(
-    data: Dataset, parameters: np.ndarray, rows: np.ndarray
-) -> Float[np.ndarray, "n V"]:
-    """Impute rows exactly, by solving the model with all their seen cells but one clamped."""
-    (h, J), clamps = np.split(parameters, [data.graph.n_spins]), np.nan_to_num(rows)
-    result = np.zeros((len(rows), data.n_visible))
-    for spin in range(data.n_visible):
-        freed = Ising(data.graph, J, h, clamped=clamps * (np.arange(len(h)) != spin))
-        result[:, spin] = np.asarray(solve(freed, 1.0, "exact").magnetization)[:, spin]
-    return (1 + result) / 2
+def _by_solver(
+    data: Dataset,
+    parameters: np.ndarray,
+    rows: np.ndarray,
+    cells: Int[np.ndarray, "K 2"],
+    method: Method,
+) -> Float[np.ndarray, "2 K"]:
+    """Impute the given cells, each by solving the model with its row's other seen cells clamped.
+
+    It gives the values and their errors, which are 1 where the solver has not converged.
+    """
+    (h, J), result = np.split(parameters, [data.graph.n_spins]), np.zeros((2, len(cells)))
+    for part in row_slices(len(cells), len(parameters) // 4):
+        (row, spin), clamps = cells[part].T, np.nan_to_num(rows[cells[part, 0]])
+        clamps[np.arange(len(row)), spin] = 0
+        distinct, number = np.unique(clamps, axis=0, return_inverse=True)
+        solution = solve_quietly(Ising(data.graph, J, h, clamped=distinct), 1.0, method, Monitor())
+        result[0, part] = (1 + np.asarray(solution.magnetization)[number, spin]) / 2
+        if solution.magnetization_error is not None:
+            error = np.asarray(solution.magnetization_error)[number, spin] / 2
+            result[1, part] = np.where(np.asarray(solution.converged)[number], error, 1)
+    return result
+
+
+def _by_gibbs(
+    data: Dataset, parameters: np.ndarray, rows: np.ndarray, n_chains: int, rng: np.random.Generator
+) -> Float[np.ndarray, "3 n V"]:
+    """Impute rows by Gibbs chains over their unknown spins.
+
+    It gives the values, their noise, and how far the chains stay apart. Chains that are stuck in
+    different phases do not have those phases' true weights, so more of them do not reduce that.
+    """
+    cells, first = rows[:, None, : data.n_visible], np.resize([1, -1, 0, 0], len(rows) * n_chains)
+    chains = MissingCellChains(data.graph, rows.repeat(n_chains, axis=0), rng, first[:, None])
+    chains.advance(parameters, _BURN_IN)
+    shape = (2, len(rows), n_chains, data.n_visible)
+    up, turned = np.zeros(shape), np.full(shape, -np.inf)
+    for half in np.arange(2).repeat(_DRAWS_PER_HALF):
+        evidence = _evidence(data, parameters, chains.advance(parameters, 2))
+        up[half] += evidence.up.reshape(shape[1:]) / _DRAWS_PER_HALF
+        turned[half] = np.logaddexp(
+            turned[half], evidence.turned.reshape(shape[1:]) - np.log(_DRAWS_PER_HALF)
+        )
+    of_halves = _combine(cells, up, turned)
+    lasting = (of_halves - of_halves.mean(axis=2, keepdims=True)).prod(axis=0).mean(axis=1)
+    turned = np.logaddexp(*turned) - np.log(2)
+    mean_turned = scipy.special.logsumexp(turned, axis=1, keepdims=True) - np.log(n_chains)
+    value = _combine(cells, up.mean(axis=(0, 2))[:, None], mean_turned)[:, 0]
+    relative = np.exp(turned - mean_turned).std(axis=1)
+    spread = np.where(
+        np.isnan(cells[:, 0]), up.mean(axis=0).std(axis=1), value * (1 - value) * relative
+    )
+    # Even between halves that are independent, the covariance has this much noise.
+    chance = min(0.7, 3 / np.sqrt(n_chains)) * of_halves.var(axis=2).mean(axis=0)
+    apart = np.sqrt(np.where(lasting > chance, lasting, 0))
+    return np.array([value, spread / np.sqrt(n_chains - 1), apart])
 
 
 def _by_sampling(
-    data: Dataset, parameters: np.ndarray, rows: np.ndarray, n_chains: int, rng: np.random.Generator
+    data: Dataset, parameters: np.ndarray, rows: np.ndarray, seed: int
 ) -> Float[np.ndarray, "2 n V"]:
-    """Impute rows by Gibbs chains over their unknown spins, and give values and errors."""
-    chains = MissingCellChains(data.graph, rows.repeat(n_chains, axis=0), rng)
-    chains.advance(parameters, _BURN_IN)
-    shape = (len(rows) * n_chains, data.n_visible)
-    up, turned = np.zeros(shape), np.full(shape, -np.inf)
-    for _ in range(_SWEEPS // 2):
-        evidence = _evidence(data, parameters, chains.advance(parameters, 2))
-        up, turned = up + evidence.up, np.logaddexp(turned, evidence.turned)
-    up, turned = (
-        np.reshape(x, (len(rows), n_chains, -1))
-        for x in (up / (_SWEEPS // 2), turned - np.log(_SWEEPS // 2))
+    """Impute rows by Gibbs chains, and give the values and their errors.
+
+    Where the chains stay apart, tempered ones take over, for the worst cells that time allows.
+    """
+    n_spins, rng = data.graph.n_spins, random_stream(seed, "impute")
+    n_chains = int(np.clip(_LEAST_CHAIN_CELLS // (len(rows) * n_spins), _CHAINS, _MOST_CHAINS))
+    parts = row_slices(len(rows), n_spins * n_chains)
+    value, noise, apart = np.hstack(
+        [_by_gibbs(data, parameters, rows[x], n_chains, rng) for x in parts]
     )
-    cells, mean_turned = (
-        rows[:, : data.n_visible],
-        scipy.special.logsumexp(turned, axis=1) - np.log(n_chains),
+    result, doubtful = np.array([value, np.hypot(noise, apart)]), apart > _FAR_APART
+    # A row's missing cells share one run, and each seen cell needs its own.
+    n_runs = (doubtful & ~np.isnan(rows[:, : data.n_visible])).sum(axis=1) + doubtful.any(axis=1)
+    worst = np.argsort(-apart.max(axis=1))
+    doubtful[worst[np.cumsum(n_runs[worst]) * len(parameters) > _TEMPERING_WORK]] = False
+    result[:, doubtful] = _by_solver(
+        data, parameters, rows, np.argwhere(doubtful), MonteCarlo(seed=seed)
     )
-    value = _combine(cells, up.mean(axis=1), mean_turned)
-    relative = np.exp(turned - mean_turned[:, None]).std(axis=1)
-    spread = np.where(np.isnan(cells), up.std(axis=1), value * (1 - value) * relative)
-    return np.array([value, spread / np.sqrt(n_chains - 1)])
+    return result
 
 
 def _listed_rows(n_unknown: np.ndarray, cells_per_completion: int) -> Bool[np.ndarray, " n"]:
@@ -147,14 +197,12 @@ def impute(
     if not rest.size:
         return result
     if _is_quickly_eliminated(data.graph, len(rest) * data.n_visible):
-        result[rest] = _by_elimination(data, parameters, rows[rest])
-        return result
-    n_chains = int(np.clip(_LEAST_CHAIN_CELLS // (len(rest) * n_spins), _CHAINS, _MOST_CHAINS))
-    rng, errors = random_stream(seed, "impute"), np.zeros((len(rest), data.n_visible))
-    for part in row_slices(len(rest), n_spins * n_chains):
-        result[rest[part]], errors[part] = _by_sampling(
-            data, parameters, rows[rest[part]], n_chains, rng
+        cells = np.argwhere(np.ones((len(rest), data.n_visible)))
+        result[rest] = _by_solver(data, parameters, rows[rest], cells, Exact())[0].reshape(
+            len(rest), -1
         )
+        return result
+    result[rest], errors = _by_sampling(data, parameters, rows[rest], seed)
     warn(
         f"{len(rest)} of {len(rows)} rows have too many unknown spins, and were sampled. "
         f"Their probabilities have an RMS error of {np.sqrt(np.mean(errors**2)):.2g}, and at most "

@@ -16,6 +16,8 @@ from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.compiling import bounded_jit
 
+_NO_EFFECT = 1e-6  # on h and J, of changing a value by 1 or by itself
+
 
 @jax.tree_util.register_static
 class Parametrization:
@@ -100,23 +102,23 @@ class Parametrization:
         )
 
     def warn_of_idle_parameters(self, values: Float[np.ndarray, "D P"]) -> None:
-        """Warn of the leaves on which the fitted model does not depend, to first order.
+        """Warn of the leaves on which the fitted model hardly depends, to first order.
 
         No gradient moves such a leaf, as with a low-rank factor that starts at zero.
         """
         first = jnp.asarray(values[0], float_dtype())
         parameters, pull_back = jax.vjp(self.parameters, first)
         probe = np.random.default_rng(0).normal(size=parameters.shape).astype(first.dtype)
-        effects = jax.tree.leaves_with_path(
-            self.unflatten((np.asarray(pull_back(probe)[0]) != 0) | self.is_fixed)
-        )
+        effect = np.abs(pull_back(probe)[0]) * np.maximum(1, np.abs(first))
+        effects = jax.tree.leaves_with_path(self.unflatten((effect > _NO_EFFECT) | self.is_fixed))
         idle = [
             f"init{jax.tree_util.keystr(path)}" for path, x in effects if x.size and not x.any()
         ]
         if idle:
             warn(
-                f"The model has no gradient by {', '.join(idle)}, which is therefore not fitted. "
-                "If it enters as a product or a square, start it at small random values, not at 0."
+                f"The fitted model has next to no gradient by {', '.join(idle)}, so that value "
+                "means nothing. Start where it has an effect: a factor not at 0, a length not far "
+                "from the distances, a sigmoid not in its tail."
             )
 
 

@@ -43,8 +43,8 @@ from jaxloop.numerics.seeds import Seed, concrete_seed, random_stream
 from jaxloop.paths import PathLike
 
 _HELD_BACK = (
-    "Stronger couplings would give weight to a phase that the data do not show, so the model's "
-    "correlations are weaker than the data's. Hidden spins may fit better."
+    "The couplings were limited, or a phase far from most rows would be more common than in the "
+    "data. So the model's correlations are weaker than the data's; more hidden spins may help."
 )
 
 
@@ -172,6 +172,8 @@ class Fit:
             return f"Converged, by {self.method}."
         if self._outcome.cause:
             return f"{which} failed. {self._outcome.cause}"
+        if np.any(self.ran_away) and not self._route.is_approximate:
+            return f"{which} reached a model that is not finite. Change init, or lower the steps."
         if np.any(self.ran_away):
             return (
                 f"{which} by {self.method} ran away or reached parameters where the solver fails: "
@@ -251,7 +253,7 @@ class Fit:
         """
         data = self._data
         if samples is not None:
-            data = make_dataset(load_data(samples), data.graph, weights, data.n_hidden)
+            data = make_dataset(load_data(samples, data.levels), data.graph, weights, data.n_hidden)
         elif weights is not None:
             if data.spins is None:
                 raise InputError("Weights go with samples. Moments are weighted already.")
@@ -314,8 +316,13 @@ class Fit:
             [[0.5  0.75]]
         """
         single_model(self.model, "impute")
-        is_one_row = isinstance(rows, list | tuple | np.ndarray | jax.Array) and np.ndim(rows) == 1
-        loaded = load_data(np.asarray(rows)[None] if is_one_row else rows)
+        is_series = hasattr(rows, "to_frame")
+        is_one_row = is_series or (
+            isinstance(rows, list | tuple | np.ndarray | jax.Array) and np.ndim(rows[:1]) == 1
+        )
+        if is_one_row:
+            rows = rows.to_frame().T.infer_objects() if is_series else np.asanyarray(rows)[None]
+        loaded = load_data(rows, self._data.levels)
         if isinstance(loaded, Moments):
             raise InputError("impute needs rows, and these are moments.")
         cells = table_for(loaded, self._data.graph, self.n_hidden)[:]

@@ -1,5 +1,7 @@
 """Where a fit starts, if the user does not say."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,6 +11,7 @@ from jaxloop.inverse.datasets.dataset import Dataset, drawn_rows, smoothed_means
 
 Start = Float[np.ndarray, "D N+E"]
 
+_TINY, _NOISE = 0.01, (0.5, 0.05)
 _SHRINKAGE, _MOST_SHRINKINGS = 0.8, 20
 
 
@@ -17,18 +20,36 @@ def independent_start(data: Dataset) -> Start:
     return np.pad(np.arctanh(smoothed_means(data)), ((0, 0), (0, data.graph.n_edges)))
 
 
-def random_start(data: Dataset, strength: float, rng: np.random.Generator) -> Start:
-    """Give random couplings at the hidden spins, and fields that keep the data's rates.
+def _random_couplings(data: Dataset, strength: Any, rng: np.random.Generator) -> Start:
+    """Give random couplings at the hidden spins, with the fields that cancel their mean effect.
 
-    Without couplings, no gradient would ever move the hidden spins. `strength` is about the
-    deviation of the field that they get.
+    `strength`, for all edges or for each, is about the deviation of the field that a spin gets.
     """
-    graph, start, means = data.graph, independent_start(data), smoothed_means(data)
+    graph, changes = data.graph, []
     typical = strength / np.sqrt(np.maximum(degrees(graph), 1)[graph.edges].max(axis=1))
-    for x, m in zip(start, means, strict=True):
+    for m in smoothed_means(data):
         J = typical * rng.normal(size=graph.n_edges) * ~data.is_visible[graph.n_spins :]
-        x += np.concatenate([-(coupling_matrix(graph, J) @ m), J])
-    return start
+        changes.append(np.concatenate([-(coupling_matrix(graph, J) @ m), J]))
+    return np.array(changes)
+
+
+def random_start(data: Dataset, strength: float, rng: np.random.Generator) -> Start:
+    """Give the data's rates, and random couplings at the hidden spins.
+
+    Without couplings, no gradient would ever move the hidden spins.
+    """
+    return independent_start(data) + _random_couplings(data, strength, rng)
+
+
+def with_distinct_hidden_spins(data: Dataset, start: Start, rng: np.random.Generator) -> Start:
+    """Add noise to a user's start: much to hidden spins without couplings, and a little to others.
+
+    No gradient would move the former, or part two hidden spins that start alike.
+    """
+    graph = data.graph
+    is_lone = np.abs(coupling_matrix(graph, start[0, graph.n_spins :])).sum(axis=1) < _TINY
+    is_lone[: data.n_visible] = False
+    return start + _random_couplings(data, np.where(is_lone[graph.edges].any(axis=1), *_NOISE), rng)
 
 
 def within_data_phase(data: Dataset, start: Start, rng: np.random.Generator) -> Start:

@@ -155,3 +155,9 @@ def test_the_command_line_saves_a_machine_that_samples_like_the_data(tmp_path, c
 def test_refusals(options, message):
     with pytest.raises(jl.InputError, match=message):
         jl.fit(**{"samples": planted("deep", 50)[1]} | options)
+
+
+@pytest.mark.parametrize("J", [0.0, 0.3])
+def test_a_start_at_a_saddle_is_left(machine, J):
+    result = jl.fit(machine[1], hidden=2, init=jl.Ising(WIRINGS["restricted"], J))
+    close(float(result.log_likelihood()), float(machine[0].log_likelihood()), 1e-6)

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.special import softmax
+from scipy.stats import binom
 
 import jaxloop as jl
 from jaxloop.inverse import imputation
 from jaxloop.inverse.datasets.dataset import load_data, make_dataset, table_for
 from tests.inverse.planted import SAMPLES, hide, vector
-from tests.support import close, enumerate_model, random_model, slow
+from tests.support import close, enumerate_model, random_model, slow, tolerate_flags
 
 
 def conditioned(model, rows):
@@ -72,3 +74,34 @@ def test_sampled_rows_have_the_errors_that_the_warning_gives(n_hidden, monkeypat
         errors = imputed(model, rows) - conditioned(model, rows)
     stated = float(str(caught[0].message).split("RMS error of ")[1].split(",")[0])
     assert 0.3 < np.sqrt(np.mean(errors**2)) / stated < 2
+
+
+@slow
+@tolerate_flags
+@pytest.mark.parametrize(("J", "h"), [(0.06, 0.0), (0.06, -0.04), (0.04, -0.04), (0.15, 0.01)])
+def test_rows_that_leave_the_phase_open(J, h):
+    """Curie-Weiss, whose states are summed by their number of spins at +1."""
+    rows = np.full((3, 40), np.nan)
+    rows[1:, 0] = 1, -1
+
+    def up(field, n):
+        total = 2 * np.arange(n + 1) - n
+        return (
+            1
+            + softmax(binom.logpmf(np.arange(n + 1), n, 0.5) + J * total**2 / 2 + field * total)
+            @ total
+            / n
+        ) / 2
+
+    expected = np.array([[up(h, 40)] * 40, *([up(h, 40)] + [up(h + x, 39)] * 39 for x in (J, -J))])
+    close(imputed(jl.Ising(jl.graphs.complete(40), J, h), rows), expected, 0.025)
+
+
+def test_a_fit_remembers_the_levels_of_a_data_frame():
+    pandas = pytest.importorskip("pandas")
+    words = pandas.DataFrame(np.where(SAMPLES > 0, "burst", "quiet"), columns=list("abcd"))
+    result = jl.fit(words.astype(pandas.CategoricalDtype(["quiet", "burst"])))
+    close(result.log_likelihood(words).value, result.log_likelihood(SAMPLES).value)
+    close(result.impute(words.iloc[0]), result.impute(SAMPLES[0]))
+    with pytest.raises(jl.InputError, match="not binary"):
+        result.impute(words.replace("quiet", "silent"))

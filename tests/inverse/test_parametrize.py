@@ -170,3 +170,26 @@ def test_refusals(options, message):
 def test_a_matrix_of_couplings_gets_a_hint():
     with pytest.raises(jl.InputError, match=r"graph.edges\[:, 0\].*from_scipy"):
         jl.Ising(GRAPH, np.zeros((6, 6)))
+
+
+@slow
+@pytest.mark.parametrize("method", ["exact", "mc"])
+@pytest.mark.parametrize("first", [-15.0, 15.0])
+def test_a_start_in_the_tail_of_a_sigmoid(first, method):
+    rows = draw(3000, exact=enumerate_model(uniform(0.15)))
+    result = jl.fit(
+        rows, method=method, parametrize=lambda x: uniform(1 / (1 + jnp.exp(-x))), init=first
+    )
+    close(result.model.J[0], jl.fit(rows, parametrize=uniform, init=0.1).params, 0.005)
+
+
+@slow
+def test_a_length_that_starts_far_too_short_is_found_or_named():
+    rows = rows_of(3000)
+    close(
+        as_vector(jl.fit(rows, parametrize=by_distance, init=INIT | {"length": 10}).params),
+        best_params(rows),
+        1e-4,
+    )
+    with pytest.warns(jl.JaxloopWarning, match=r"no gradient by init\['length'\]"):
+        jl.fit(rows, parametrize=by_distance, init=INIT | {"length": 1})

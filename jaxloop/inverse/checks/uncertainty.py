@@ -1,6 +1,6 @@
 """Standard errors from the curvature of the objective."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -128,65 +128,46 @@ def _determined(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _errors_of_one(
-    data: Dataset, fitter: Fitter, penalty: Penalty, optimum: Optimum, n_padded: int
+    data: Dataset,
+    fitter: Fitter,
+    penalty: Penalty,
+    optimum: Optimum,
+    constants: FitConstants,
+    dataset: PerDataset,
+    n_padded: int,
 ) -> Float[np.ndarray, " values"]:
-    """Estimate the standard errors of one data set's values.
+    """Estimate the standard errors of one data set's values, from the objective of its completions.
 
     The Hessian is padded to `n_padded` free values, so that all data sets share a compiled program.
     """
     parameters, values, own = optimum.parameters[0], optimum.values[0], fitter.parametrization
-    # Unseen spins count as seen here. What they take from the curvature is subtracted later.
-    complete = (
-        expected_data(data, optimum.parameters, fitter.seed)
-        if fitter.method is None or own
-        else data
-    )
-    constants, datasets = objective.build_objective(complete, fitter.method, penalty, False, own)
-    dataset = jax.tree.map(lambda x: x[0], datasets)._replace(
-        tree=on_device(np.abs(parameters[data.graph.n_spins :]))
-    )
-    ridge, free = (
-        np.asarray(dataset.ridge, float),
-        np.flatnonzero(_free_values(penalty, optimum)[0]),
-    )
-    basis: Any = scipy.sparse.eye_array(len(parameters), format="csc")[:, free].tocsr()
+    ridge, free = np.asarray(dataset.ridge, float), np.flatnonzero(_free_values(penalty, optimum))
+    basis = scipy.sparse.eye_array(len(parameters), format="csc")[:, free].tocsr()
     bending, directions, is_determined = np.zeros(()), None, np.ones(len(free), bool)
     if own:
         # The loss also bends because the model does, wherever its slope in h and J is not zero.
         slope = ridge * parameters
-        slope += (
-            optimum.moments[0] - complete.moments[0]
-            if fitter.is_sampled and optimum.moments is not None
-            else 0
-        )
-        columns, bending = (
-            np.asarray(x, float) for x in _derivatives(own, *on_device((values, slope)))
-        )
-        basis, (directions, is_determined) = columns.T, _determined(columns.T)
+        if fitter.is_sampled and optimum.moments is not None:
+            slope += optimum.moments[0] - np.asarray(dataset.target)
+        derivatives = _derivatives(own, *on_device((values, slope)))
+        basis, bending = (np.asarray(x, float).T for x in derivatives)
+        directions, is_determined = _determined(basis)
     is_penalized = bool(penalty.l1[0] > 0 or penalty.l2[0] > data.resolution[0])
     matches_data = not (is_penalized or own or data.n_hidden)
     if fitter.is_sampled:
         hessian = _sampled_hessian(data, fitter, parameters, basis, matches_data)
     else:
-        inputs = (
-            constants._replace(hidden=None),
-            dataset,
-            on_device(values),
-            np.resize(free, n_padded),
-        )
-        hessian = np.asarray(_hessian(*inputs), float)[: len(free), : len(free)]
+        padded = _hessian(constants, dataset, on_device(values), np.resize(free, n_padded))
+        hessian = np.asarray(padded, float)[: len(free), : len(free)]
     from_rows = data.spins is not None and not (
         matches_data and fitter.method and data.is_counted(0)
     )
     curvature, variance = curvature_and_variance(
         data, fitter, parameters, basis, hessian, from_rows
     )
-    # Degenerate data show no variance, although an unseen state could have occurred. The second
-    # term adds the variance of such a state.
-    of_ridge, of_unseen = (
-        basis.T @ (scipy.sparse.diags_array(x) @ basis)
-        for x in (ridge, np.minimum(ridge, data.resolution[0]) / data.size[0])
-    )
+    # Degenerate data show no variance, although an unseen state could have occurred.
+    unseen = np.minimum(ridge, data.resolution[0]) / data.size[0]
+    of_ridge, of_unseen = (basis.T @ (scipy.sparse.diags_array(x) @ basis) for x in (ridge, unseen))
     variances = _sandwich(curvature + of_ridge + bending, variance + of_unseen, directions)
     errors = np.full(len(values), np.nan)
     if variances is None:
@@ -195,11 +176,10 @@ def _errors_of_one(
             "Add an l2 penalty, or use bootstrap()."
         )
         return errors
-    if own and not (is_determined | own.is_fixed).all():
+    if own and (count := np.sum(~(is_determined | own.is_fixed))):
         warn(
-            f"{np.sum(~(is_determined | own.is_fixed))} parameters can change without changing "
-            "the model, as the factors of a product can, so their standard errors are NaN. "
-            "Fix some of them in parametrize."
+            f"{count} parameters can change without changing the model, as the factors of a "
+            "product can, so their standard errors are NaN. Fix some of them in parametrize."
         )
     errors[free] = np.where(is_determined, np.sqrt(variances), np.nan)
     return errors
@@ -232,10 +212,18 @@ def standard_errors(
         fitter.parametrization and n_free * data.moments.shape[1] > _MAX_BASIS
     ):
         raise InputError(f"The Hessian of {n_free} parameters is too large. Use bootstrap().")
-    sets = ([k] for k in range(len(data.size)))
-    return np.array(
-        [
-            _errors_of_one(data.subset(k), fitter, penalty.subset(k), optimum.subset(k), n_free)
-            for k in sets
-        ]
+    # Unseen spins count as seen here. What they take from the curvature is subtracted later.
+    own, parameters = fitter.parametrization, optimum.parameters
+    needs_target = fitter.method is None or own
+    complete = expected_data(data, parameters, fitter.seed) if needs_target else data
+    complete = dataclasses.replace(complete, n_hidden=0)
+    constants, datasets = objective.build_objective(complete, fitter.method, penalty, False, own)
+    datasets = jax.device_get(
+        datasets._replace(tree=on_device(np.abs(parameters[:, data.graph.n_spins :])))
     )
+    errors = []
+    for k in range(len(data.size)):
+        one = (data.subset([k]), fitter, penalty.subset([k]), optimum.subset([k]))
+        dataset = jax.tree.map(lambda x, k=k: x[k], datasets)
+        errors.append(_errors_of_one(*one, constants, dataset, n_free))
+    return np.array(errors)

@@ -13,7 +13,7 @@ import scipy.sparse
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxloop.data.conversion import as_samples
+from jaxloop.data.conversion import Levels, as_samples
 from jaxloop.data.moments import Moments
 from jaxloop.data.samples import Samples
 from jaxloop.data.sparse_rows import SparseRows, sparse_rows
@@ -49,6 +49,7 @@ class Dataset:
     counts: Float[np.ndarray, " n"] | None = None  # those that came with the samples
     all_pairs: Float[np.ndarray, "D N N"] | None = None  # of moments that came as a matrix
     n_hidden: int = 0
+    levels: Levels | None = None  # of the data frame that the rows came from
 
     @property
     def n_visible(self) -> int:
@@ -189,13 +190,13 @@ def drawn_rows(
     return np.array([spins[rng.choice(len(w), count, p=w / w.sum())] for spins, w in sets], "f")
 
 
-def load_data(data: Any) -> Observed:
+def load_data(data: Any, levels: Levels | None = None) -> Observed:
     """Turn any input of `fit`, such as a path or an array, into samples, sparse rows or moments."""
     if isinstance(data, str | os.PathLike):
         return read_samples(data, transpose=False)
     if scipy.sparse.issparse(data):
         return sparse_rows(data) or as_samples(data.toarray())
-    return data if isinstance(data, Moments) else as_samples(data)
+    return data if isinstance(data, Moments) else as_samples(data, levels)
 
 
 def graph_for(graph: Graph | None, data: Observed, n_hidden: int) -> Graph:

@@ -7,7 +7,7 @@ Hidden spins are missing in every row. Those that are not coupled to each other 
 given the rest, so they are summed in closed form, and a completion holds their means.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -118,12 +118,18 @@ def complete_rows(
 class MissingCellChains:
     """One Gibbs chain for each row, over its missing cells, with the observed cells held fixed.
 
-    Missing cells start at 0, so the first sweep fills each from what is known so far.
+    Missing cells start at `first`. With 0, the first sweep fills each from what is known so far.
     """
 
-    def __init__(self, graph: Graph, spins: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, graph: Graph, spins: np.ndarray, rng: np.random.Generator, first: Any = 0
+    ) -> None:
         """Start a Gibbs chain for each row, and note which rows lack each spin."""
-        self._graph, self._rng, self._filled = graph, rng, np.nan_to_num(spins).astype(np.float32)
+        self._graph, self._rng, self._filled = (
+            graph,
+            rng,
+            np.where(np.isnan(spins), first, spins).astype(np.float32),
+        )
         self._missing = [(k, np.flatnonzero(x)) for k, x in enumerate(np.isnan(spins).T) if x.any()]
 
     def advance(self, parameters: np.ndarray, sweeps: int) -> Float[np.ndarray, "n N"]:

@@ -178,6 +178,17 @@ def to_parameters(constants: FitConstants, dataset: PerDataset, x: Vector) -> Ve
     return constants.parametrization.parameters(values) if constants.parametrization else values
 
 
+def longest_step(constants: FitConstants, dataset: PerDataset, x: Vector) -> Vector:
+    """Give the most that one step may change each coordinate: by 1 in h and J.
+
+    A user's value may change by 1 or by half of itself. Where it has little effect, as in the tail
+    of an exponential, its scale says nothing about how far that goes on.
+    """
+    if constants.parametrization is None:
+        return dataset.scale
+    return jnp.minimum(1, jnp.maximum(dataset.scale, jnp.abs(x) / 2))
+
+
 def data_loss(
     constants: FitConstants, dataset: PerDataset, parameters: Vector
 ) -> tuple[Array, Array]:

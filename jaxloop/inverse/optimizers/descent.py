@@ -185,7 +185,7 @@ def _step_all(
 
     def advance(dataset: PerDataset, state: _DescentState, limit: Array) -> _DescentState:
         tried = objective.evaluate(constants, dataset, state.trial)
-        unit = jnp.ones_like(dataset.scale) if constants.parametrization else dataset.scale
+        unit = objective.longest_step(constants, dataset, state.trial)
         if optimizer is None:
             new = _lbfgs_step(dataset, state, tried, unit)
         else:

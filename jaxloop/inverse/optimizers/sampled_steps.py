@@ -215,6 +215,8 @@ def _step(
     move, memory = -_RATE / (1 + stiffness) * jnp.where(is_free, natural[0], slope), None
     if optimizer is not None:
         move, memory = _users_move(optimizer, constants, dataset, state, gradient)
+    elif constants.parametrization:
+        move /= jnp.maximum(1, jnp.abs(move / objective.longest_step(constants, dataset, x)).max())
     share, change = _limit(point.change_by(move), state.change, optimizer is None)
     move *= inputs.pace * share
     moved, added = objective.within_orthant(dataset, x, slope, x + move), 0 * gradient
