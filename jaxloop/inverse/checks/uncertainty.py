@@ -72,18 +72,18 @@ def _sampled_hessian(
     """Estimate the Hessian of ln Z as the covariance of the projected features over states.
 
     The states are drawn from the model by Monte Carlo. If the model `matches_data` in its moments,
-    the rows of the one data set are used instead where they are complete and more numerous.
+    the rows of the one data set are used instead where they are complete and numerous.
     """
     graph, method = data.graph, fitter.method
+    count = max(_LEAST_STATES, _STATES_PER_PARAMETER * basis.shape[1])
+    # Rows that are numerous enough hold each rare pair just as often as the model does.
+    if matches_data and data.spins is not None and not data.incomplete and data.size[0] > count:
+        return feature_covariance(graph, *data.rows(0), basis)
     rarer = (1 - np.abs(data.moments[0, : graph.n_spins])) / 2
     for_rare_pairs = _LEAST_EVENTS / max(np.median(rarer) ** 2, 1e-9)
-    count = max(_LEAST_STATES, _STATES_PER_PARAMETER * basis.shape[1])
     # What the unseen spins take away leaves a small difference.
     seen = 1 / 3 if data.n_hidden else seen_shares(data).mean()
     count = int(max(count, min(max(count / seen**2, for_rare_pairs), _MOST_STATES)))
-    # Rows that outnumber the states to be drawn show rarer events than those would.
-    if matches_data and data.spins is not None and not data.incomplete and data.size[0] > count:
-        return feature_covariance(graph, *data.rows(0), basis)
     ladders = chains.ladders_for(data, _CHAINS, method.rungs)  # type: ignore[union-attr]
     started = chains.start_chains(
         data, parameters[None], ladders, random_stream(fitter.seed, "errors")
