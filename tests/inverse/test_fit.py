@@ -240,3 +240,10 @@ def test_the_seed_and_the_target_of_the_default_reach_a_sampled_fit():
     assert first.converged
     with pytest.warns(jl.JaxloopWarning, match="did not converge"):
         jl.fit(rows, method=jl.Auto(seed=5, target=1e-6), l2=0, max_iter=2000)
+
+
+@slow
+def test_a_sampled_fit_of_moments_without_their_size():
+    result = jl.fit(jl.Moments(EXACT.magnetization, EXACT.correlation), method="mc")
+    assert result.converged
+    close(vector(result.model), vector(TRUTH), 0.02)

@@ -100,7 +100,7 @@ class SampledDescent:
             x,
             zeros,
             on_device(np.ones_like(start)),
-            on_device(0 * data.size),
+            on_device(np.zeros(len(start))),
             zeros,
             memory,
             started,
