@@ -288,7 +288,9 @@ def test_a_flagged_sample_is_solved_in_another_order():
     is_mended = np.asarray(twice.converged & twice.physical & ~once.converged)
     assert is_mended.sum() > (~once.converged).sum() / 2
     truth = jl.solve(models[np.flatnonzero(is_mended)[:3]], 4.0, jl.BoundaryMPS(bond_dim=32))
-    close(twice.correlation[is_mended][:3], truth.correlation, 2e-3)
+    is_known = np.asarray(truth.converged)  # this cold, the contraction can fail too
+    assert is_known.any()
+    close(twice.correlation[is_mended][:3][is_known], truth.correlation[is_known], 2e-3)
 
 
 @slow
