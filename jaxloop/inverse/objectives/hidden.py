@@ -57,7 +57,8 @@ def _tables(graph: Graph, n_hidden: int, *settings: Hashable) -> HiddenSpins:
         problem = build_problem(Ising(inner, 0.0), 1.0, method)
     among_visible = np.flatnonzero(graph.edges.max(axis=1, initial=0) < n_visible)
     tables = (np.where(across < 0, graph.n_edges, across), among_visible, among_hidden)
-    return HiddenSpins._make([*(jax.device_put(x.astype(np.int32)) for x in tables), problem])
+    across, among_visible, among_hidden = (jax.device_put(x.astype(np.int32)) for x in tables)
+    return HiddenSpins(across, among_visible, among_hidden, problem)
 
 
 def hidden_spins(graph: Graph, n_hidden: int) -> HiddenSpins:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxloop.inverse.objectives import objective
@@ -67,4 +66,5 @@ def _merge_stages(old: Optimum, new: Optimum) -> Optimum:
     def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         return np.where(keeps_old, earlier.T, later.T).T
 
-    return Optimum._make([*jax.tree.map(pick, old[:4], new[:4]), *new[4:]])
+    names = ("parameters", "moments", "converged", "ran_away")
+    return new._replace(**{x: pick(getattr(old, x), getattr(new, x)) for x in names})
