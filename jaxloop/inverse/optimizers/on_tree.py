@@ -66,5 +66,5 @@ def _merge_stages(old: Optimum, new: Optimum) -> Optimum:
     def pick(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         return np.where(keeps_old, earlier.T, later.T).T
 
-    names = ("parameters", "moments", "converged", "ran_away")
-    return new._replace(**{x: pick(getattr(old, x), getattr(new, x)) for x in names})
+    parameters, moments, converged, ran_away = map(pick, old[:4], new[:4])  # type: ignore[arg-type]
+    return Optimum(parameters, moments, converged, ran_away, new.trace)

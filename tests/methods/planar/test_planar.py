@@ -287,10 +287,12 @@ def test_a_flagged_sample_is_solved_in_another_order():
     once, twice = (f(lambda x: jl.solve(x, 4.0, "planar"))(models) for f in (jax.jit, lambda f: f))
     is_mended = np.asarray(twice.converged & twice.physical & ~once.converged)
     assert is_mended.sum() > (~once.converged).sum() / 2
-    truth = jl.solve(models[np.flatnonzero(is_mended)[:3]], 4.0, jl.BoundaryMPS(bond_dim=32))
-    is_known = np.asarray(truth.converged)  # this cold, the contraction can fail too
-    assert is_known.any()
-    close(twice.correlation[is_mended][:3][is_known], truth.correlation[is_known], 2e-3)
+    # No contraction converges this cold. The transposed lattice is dissected in yet another order.
+    moved = find_edges(graph, *np.sort(np.arange(24**2).reshape(24, 24).T.ravel()[graph.edges]).T)
+    other = jl.solve(jl.Ising(graph, models.J[:, moved]), 4.0, "planar")
+    is_known = is_mended & np.asarray(other.converged & other.physical)
+    assert is_known.sum() >= 3
+    close(twice.correlation[is_known][:, moved], other.correlation[is_known], 2e-3)
 
 
 @slow
