@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int8
 
 from jaxloop.graphs.graph import Graph, per_graph
-from jaxloop.inverse.datasets.dataset import MANY_PARAMETERS, Dataset, drawn_rows, smoothed_means
+from jaxloop.inverse.datasets.dataset import Dataset, drawn_rows, smoothed_means
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.batching import ceil_div, map_in_groups, tuning
 from jaxloop.numerics.compiling import bounded_jit
@@ -100,7 +100,7 @@ def ladders_for(data: Dataset, n_chains: int, n_rungs: int | None) -> Ladders:
     )
     if is_sparse and _stay_near_rates(data):
         is_weak = not data.n_hidden and _squared_correlations(data).max() < _WEAK_CORRELATIONS
-        is_halved = is_weak or data.moments.shape[1] > MANY_PARAMETERS
+        is_halved = is_weak or data.is_large
         return short_ladders(data, n_chains, n_rungs or SHORT_LADDER // (2 if is_halved else 1))
     # The couplings change as a fit goes on, so the ladder is that of a cold model.
     return Ladders(0 * means, n_rungs or count_rungs_by_size(data.graph.n_spins, 1), n_chains)

@@ -10,7 +10,6 @@ from jaxloop.errors import InputError, check_integer, check_number
 from jaxloop.graphs.graph import Graph
 from jaxloop.inverse import starts
 from jaxloop.inverse.datasets.dataset import (
-    MANY_PARAMETERS,
     Dataset,
     negligible_gradient,
     pair_probabilities,
@@ -331,7 +330,7 @@ def rough_fitter(
 
     If it `is_hasty`, the tolerance is looser still where there are many parameters.
     """
-    factor = 10 if is_hasty and data.moments.shape[1] > MANY_PARAMETERS else 1
+    factor = 10 if is_hasty and data.is_large else 1
     return Fitter(method, None, factor * _rough_tolerance(data), _ROUGH_STEPS, seed)
 
 

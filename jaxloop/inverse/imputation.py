@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxloop.engine.problem import build_problem
 from jaxloop.engine.solver import solve_quietly
@@ -14,6 +14,7 @@ from jaxloop.inverse.datasets.dataset import Dataset, row_slices
 from jaxloop.inverse.datasets.missing import (
     MissingCellChains,
     complete_rows,
+    listed_rows,
     log_weights_and_fields,
     summed_spins,
 )
@@ -25,7 +26,6 @@ from jaxloop.model import Ising
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import random_stream
 
-_MOST_LISTED = 20  # unknown spins in a row
 _LISTING_WORK, _ELIMINATION_WORK = 2**28, 2**34  # each is some seconds
 _FAR_APART = 0.02  # from this spread between stuck chains, a cell needs tempering
 _TEMPERING_WORK = 2**18  # runs times parameters
@@ -39,13 +39,14 @@ class _Evidence(NamedTuple):
     up: Float[np.ndarray, "M V"]  # the cell's probability of +1, given all else
     # The log of the weight with the cell turned over, relative to that of the completion.
     turned: Float[np.ndarray, "M V"]
+    log_weight: Float[np.ndarray, " M"]
 
 
 def _evidence(data: Dataset, parameters: np.ndarray, completions: np.ndarray) -> _Evidence:
     """Compute the effect of turning each visible cell of each completion."""
     graph, is_summed = data.graph, summed_spins(data.graph, data.n_hidden)
     spins = np.where(is_summed, 0, completions)
-    fields = log_weights_and_fields(graph, parameters, spins, is_summed)[1]
+    log_weight, fields = log_weights_and_fields(graph, parameters, spins, is_summed)
     cells = spins[:, : data.n_visible]
     turned = -2 * cells * fields[:, : data.n_visible]
     couplings = coupling_matrix(graph, parameters[graph.n_spins :])
@@ -54,7 +55,7 @@ def _evidence(data: Dataset, parameters: np.ndarray, completions: np.ndarray) ->
         turned += np.logaddexp(
             *(sign * (field - 2 * cells * J) for sign in (1, -1))
         ) - np.logaddexp(field, -field)
-    return _Evidence(scipy.special.expit(-cells * turned), turned)
+    return _Evidence(scipy.special.expit(-cells * turned), turned, log_weight)
 
 
 def _combine(cells: np.ndarray, up: np.ndarray, turned: np.ndarray) -> Float[np.ndarray, "... V"]:
@@ -71,10 +72,8 @@ def _by_listing(
         _evidence(data, parameters, filled.spins),
         np.flatnonzero(np.diff(filled.row, prepend=-1)),
     )
-    is_summed = summed_spins(data.graph, data.n_hidden)
-    logs = log_weights_and_fields(data.graph, parameters, filled.spins * ~is_summed, is_summed)[0]
     turned = np.logaddexp.reduceat(
-        (logs - filled.log_weight[filled.row])[:, None] + evidence.turned, starts
+        (evidence.log_weight - filled.log_weight[filled.row])[:, None] + evidence.turned, starts
     )
     up = np.add.reduceat(filled.probability[:, None] * evidence.up, starts)
     return _combine(rows[:, : data.n_visible], up, turned)
@@ -162,13 +161,6 @@ def _by_sampling(
     return result
 
 
-def _listed_rows(n_unknown: np.ndarray, cells_per_completion: int) -> Bool[np.ndarray, " n"]:
-    """Mark the rows with the fewest unknown spins, as far as listing their completions is quick."""
-    counts = np.bincount(n_unknown, minlength=_MOST_LISTED + 1)[: _MOST_LISTED + 1]
-    work = np.cumsum(counts * 2.0 ** np.arange(_MOST_LISTED + 1)) * cells_per_completion
-    return n_unknown <= max(3, np.searchsorted(work, _LISTING_WORK, side="right") - 1)
-
-
 def _is_quickly_eliminated(graph: Graph, n_instances: int) -> bool:
     """Tell whether so many instances of a graph are solved exactly in some seconds."""
     if not is_instantly_summed(graph):
@@ -188,7 +180,8 @@ def impute(
     """
     is_summed, n_spins = summed_spins(data.graph, data.n_hidden), data.graph.n_spins
     n_unknown = (np.isnan(rows) & ~is_summed).sum(axis=1)
-    is_listed = _listed_rows(n_unknown, n_spins + data.n_visible * int(is_summed.sum()) // 4)
+    cost = n_spins + data.n_visible * int(is_summed.sum()) // 4
+    is_listed = listed_rows(n_unknown, cost, _LISTING_WORK)
     result, rest = np.zeros((len(rows), data.n_visible)), np.flatnonzero(~is_listed)
     for count in np.unique(n_unknown[is_listed]):
         alike = np.flatnonzero(n_unknown == count)

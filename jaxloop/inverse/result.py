@@ -19,7 +19,6 @@ from jaxloop.inverse.checks import likelihood, uncertainty
 from jaxloop.inverse.checks.checking import FitCheck, check_fit
 from jaxloop.inverse.checks.rates import RateCheck, check_rates
 from jaxloop.inverse.datasets.dataset import (
-    MANY_PARAMETERS,
     Dataset,
     column_order,
     load_data,
@@ -237,7 +236,7 @@ class Fit:
         """
         data = self._data_to_compare(samples, weights)
         # On so large a model, `solve` would take minutes for a larger error than the fit's own.
-        is_large = data.moments.shape[1] > MANY_PARAMETERS and self._outcome.log_z is not None
+        is_large = data.is_large and self._outcome.log_z is not None
         is_known = (
             is_large and method is None and np.all(self.converged) and np.all(self.matches_rates)
         )

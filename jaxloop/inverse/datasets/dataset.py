@@ -24,7 +24,7 @@ from jaxloop.io.observations import read_samples
 
 _LEAST_PROBABILITY = -1e-5  # of a pair's state; rounding cannot explain a lower one
 _CELLS_AT_ONCE = 2**22
-MANY_PARAMETERS = 2**17  # beyond this, a fit saves time wherever that costs little accuracy
+_MANY_PARAMETERS = 2**17
 # A product of matrices beats a gather for each edge until only this share of the pairs is coupled.
 _DENSE_SHARE = 1 / 256
 
@@ -55,6 +55,11 @@ class Dataset:
     def n_visible(self) -> int:
         """The number of spins that the data have a column for."""
         return self.graph.n_spins - self.n_hidden
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the parameters are so many that a fit saves time at a small cost in accuracy."""
+        return self.moments.shape[1] > _MANY_PARAMETERS
 
     @property
     def is_visible(self) -> Bool[np.ndarray, " N+E"]:

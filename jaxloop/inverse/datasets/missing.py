@@ -77,6 +77,16 @@ def can_be_listed(data: Dataset, share: float = 1.0) -> bool:
     return bool(n_missing.max() <= 3 or cells <= share * _MAX_CELLS)
 
 
+def listed_rows(n_missing: np.ndarray, cost: int, budget: float) -> Bool[np.ndarray, " n"]:
+    """Mark the rows with the fewest missing cells, as far as their completions fit the budget.
+
+    Each completion has this `cost`. Rows with up to three missing cells are always marked.
+    """
+    rows_by_n_missing = np.bincount(n_missing, minlength=_MAX_MISSING + 1)[: _MAX_MISSING + 1]
+    costs = np.cumsum(rows_by_n_missing * 2.0 ** np.arange(_MAX_MISSING + 1)) * cost
+    return n_missing <= max(3, np.searchsorted(costs, budget, side="right") - 1)
+
+
 def complete_rows(
     data: Dataset,
     parameters: np.ndarray,
@@ -93,9 +103,7 @@ def complete_rows(
     graph, is_summed = data.graph, summed_spins(data.graph, data.n_hidden)
     is_missing = np.isnan(spins) & ~is_summed
     n_missing = is_missing.sum(axis=1)
-    rows_by_n_missing = np.bincount(n_missing, minlength=_MAX_MISSING + 1)[: _MAX_MISSING + 1]
-    cells = np.cumsum(rows_by_n_missing * 2.0 ** np.arange(_MAX_MISSING + 1)) * graph.n_spins
-    sampled = n_missing > max(3, np.searchsorted(cells, share * _MAX_CELLS, side="right") - 1)
+    sampled = ~listed_rows(n_missing, graph.n_spins, share * _MAX_CELLS)
     copies = np.where(sampled, DRAWS, 2 ** np.minimum(n_missing, _MAX_MISSING))
     row = np.repeat(np.arange(len(spins)), copies)
     starts = np.cumsum(copies) - copies

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxloop.errors import InputError
 from jaxloop.inverse.chains import BURST
-from jaxloop.inverse.datasets.dataset import MANY_PARAMETERS, Dataset
+from jaxloop.inverse.datasets.dataset import Dataset
 from jaxloop.inverse.objectives.objective import Penalty, on_device
 from jaxloop.inverse.optimizers.descent import Limits, Optimum
 from jaxloop.inverse.optimizers.sampled_descent import SampledDescent, select
@@ -31,7 +31,7 @@ _AVERAGED_FROM = 0.4  # the share of a round after which its points are averaged
 
 def default_steps(data: Dataset) -> int:
     """Give the most steps of a fit: enough for several rounds, or only for one if they are slow."""
-    return 20_000 if data.moments.shape[1] <= MANY_PARAMETERS or data.n_hidden else 1000
+    return 1000 if data.is_large and not data.n_hidden else 20_000
 
 
 def check_optimizer(optimizer: Any, values: np.ndarray) -> None:

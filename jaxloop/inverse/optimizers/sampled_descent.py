@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxloop.graphs.graph import coupling_matrix
 from jaxloop.inverse import chains, phases
 from jaxloop.inverse.chains import BURST, LogZ
-from jaxloop.inverse.datasets.dataset import MANY_PARAMETERS, Dataset, drawn_rows
+from jaxloop.inverse.datasets.dataset import Dataset, drawn_rows
 from jaxloop.inverse.datasets.missing import DrawnCompletions
 from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.hidden import moments_with_hidden
@@ -89,7 +89,7 @@ class SampledDescent:
         self.constants, self.datasets = objective.build_objective(
             self.filled, method, penalty, True, parametrization
         )
-        copies = _CHAINS_PER_COPY // (1 if data.moments.shape[1] <= MANY_PARAMETERS else 2)
+        copies = _CHAINS_PER_COPY // (2 if data.is_large else 1)
         self.ladders = chains.ladders_for(
             data, max(_LEAST_CHAINS, copies * int(method.chains)), method.rungs
         )

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxloop.inverse.checks.likelihood import log_likelihood, mean_log_weights
-from jaxloop.inverse.datasets.dataset import MANY_PARAMETERS, Dataset
+from jaxloop.inverse.datasets.dataset import Dataset
 from jaxloop.inverse.fitter import Fitter
 from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.optimizers.descent import Optimum
@@ -43,10 +43,8 @@ def _independent_score(training: Dataset, held_out: Dataset) -> Float[np.ndarray
     for index, h in enumerate(fields):
         spins, weights = held_out.rows(index % len(held_out.size))
         cells = spins[:][:, : len(h)]
-        scores.append(
-            -weights
-            @ np.nansum(np.logaddexp(0, -2 * h * np.nan_to_num(cells)) * (cells == cells), axis=1)
-        )
+        losses = np.logaddexp(0, -2 * h * np.nan_to_num(cells)) * ~np.isnan(cells)
+        scores.append(-weights @ losses.sum(axis=1))
     return np.array(scores)
 
 
@@ -58,7 +56,7 @@ def strengthen_while_better(
     floor: Penalty,
     monitor: Monitor,
     may_be_independent: bool,
-) -> tuple[Penalty, Float[np.ndarray, "D values"] | None]:
+) -> tuple[Penalty, Float[np.ndarray, "D values"]]:
     """Fit with `penalty` and ever stronger ones, for as long as held-out rows gain by that.
 
     Only the strengths above those of `floor` grow. With `may_be_independent`, spins without any
@@ -82,17 +80,14 @@ def strengthen_while_better(
     values, best, best_error = tried(penalty, None)
     stronger, latest, goes_on = penalty, values, np.ones(n_sets, bool)
     grows = {name: getattr(penalty, name) > getattr(floor, name) for name in _STRONGER}
-    for _ in range(
-        _MOST_TRIALS if data.moments.shape[1] <= MANY_PARAMETERS or data.n_hidden else 0
-    ):
+    for _ in range(0 if data.is_large and not data.n_hidden else _MOST_TRIALS):
         if not goes_on.any() or monitor.must_stop():
             break
         factors = {name: np.where(grows[name] & goes_on, x, 1) for name, x in _STRONGER.items()}
         stronger = stronger._replace(l1=stronger.l1 * factors["l1"], l2=stronger.l2 * factors["l2"])
         latest, score, error = tried(stronger, latest)
         noise = np.hypot(error, best_error)
-        wins = goes_on & (score > best + noise)
-        goes_on = wins
+        goes_on = wins = goes_on & (score > best + noise)
         penalty = penalty._replace(
             l1=np.where(wins, stronger.l1, penalty.l1), l2=np.where(wins, stronger.l2, penalty.l2)
         )
