@@ -15,13 +15,15 @@ from numpy.typing import ArrayLike
 
 from jaxloop.engine.programs import WIDE_VECTORS, StoredProgram
 from jaxloop.errors import InputError, check_integer
-from jaxloop.graphs.graph import Graph, GraphStack, per_graph
+from jaxloop.graphs.graph import Graph, GraphStack, per_graph_and_device
 from jaxloop.io.archive import load_archive, reporting_damage, save_archive
 from jaxloop.io.files import file_bytes
 from jaxloop.model import Ising, check_model
 from jaxloop.numerics.arrays import checked_beta, is_traced, real_array
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.control import BURST
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.hashing import scramble
 from jaxloop.numerics.seeds import Seed, as_seed, seed_array
 from jaxloop.paths import PathLike
@@ -140,7 +142,9 @@ class Chains:
         betas = self.beta
         if beta is not None:
             betas = _broadcast("beta", _checked_beta(beta, is_tempered), self.beta.shape)
-        chains = _advance(self, _inputs(model, betas, self.sweeps.shape, is_tempered), n_sweeps)
+        chains, inputs = self, _inputs(model, betas, self.sweeps.shape, is_tempered)
+        for count in _in_calls(n_sweeps):
+            chains = _advance(chains, inputs, count)
         return chains if model.vacant is None else _without_vacancies(chains, model.vacant)
 
     @property
@@ -256,7 +260,7 @@ def _checked_spins(spins: Any, model: Ising, shape: tuple[int, ...]) -> Array:
     return values
 
 
-@per_graph
+@per_graph_and_device
 def _tables(graph: Graph | GraphStack, is_tempered: bool, dtype: np.dtype) -> tuple[Layout, Array]:
     """Give the graph's layout and a vector of zeros that means "no clamps", both on the device.
 
@@ -311,9 +315,10 @@ def _map_samples(
     flat = jax.tree.map(
         lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), (own, *per_sample)
     )
+    by_size = tuning().group_floats // (inputs.h.shape[-1] * n_lanes)
     results = map_in_groups(
         lambda x, *parts: job(x._replace(layout=x.layout or inputs.layout), *parts),
-        tuning().group_floats // (inputs.h.shape[-1] * n_lanes),
+        min(by_size, tuning().block_floats // held.sample_floats(inputs, n_lanes)),
         *flat,
     )
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
@@ -337,10 +342,33 @@ def _start(
     return Chains(inputs.beta, jnp.zeros(batch, jnp.int32), state, n_chains)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _FixedCount:
+    """A number of sweeps that is compiled into the program."""
+
+    value: int
+
+
+def _in_calls(n_sweeps: Any) -> list[Any]:
+    """Split a number of sweeps into those of one or two calls of `_advance`.
+
+    An accelerator's host would wait for each sweep that fills no burst, so these are a fixed count.
+    """
+    if not tuning().is_accelerator or is_traced(n_sweeps):
+        return [n_sweeps]
+    if n_sweeps < 4 * BURST:
+        return [_FixedCount(int(n_sweeps))]
+    rest = n_sweeps % BURST
+    return [n_sweeps - rest, _FixedCount(int(rest))] if rest else [n_sweeps]
+
+
 @functools.partial(StoredProgram, options=WIDE_VECTORS)
-def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array) -> Chains:
+def _advance(chains: Chains, inputs: held.Sample, n_sweeps: Array | _FixedCount) -> Chains:
     """Run `n_sweeps` sweeps of every sample's chains under `inputs`, and give the new `Chains`."""
-    count = jnp.maximum(n_sweeps, 0).astype(jnp.int32)
+    count: Any = getattr(n_sweeps, "value", None)
+    if not isinstance(n_sweeps, _FixedCount):
+        count = jnp.maximum(n_sweeps, 0).astype(jnp.int32)
     n_lanes, times = chains._held.spins.shape[-1], chains.sweeps.astype(jnp.uint32)
     job = functools.partial(held.advance, n_sweeps=count)
     state = _map_samples(job, inputs, n_lanes, chains._held, times)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.devices import check_can_call_back
 
 
 class FlagLog:
@@ -94,6 +95,7 @@ def log_flags(model: Any, unconverged: Any, unphysical: Any, unstable: Any) -> N
     stacked = backend.stack([backend.asarray(x) for x in flags], axis=-1)
     per_model = stacked.any(axis=tuple(range(len(model.batch_shape), stacked.ndim - 1)))
     if is_traced(per_model):
+        check_can_call_back("Counting the flags inside a function of average_of")
         # jax 0.7 sees no effect within a `custom_vmap`, and drops it unless its result is used.
         jax.debug.callback(lambda _: None, _report_when_run(per_model))
     else:

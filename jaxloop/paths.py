@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ else:
 PathLike = str | os.PathLike[str]
 
 _LOCK_FILES: set[Path] = set()  # that this process holds
+_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4)  # in seconds, between tries to replace a file
 
 
 def as_path(path: object) -> Path:
@@ -51,16 +53,30 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             os.fsync(file.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)
-        os.replace(partial, target)
+        _replace_when_free(partial, target)
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         advice = "Free some space or choose" if is_full else "Choose"
+        if isinstance(error, PermissionError) and partial.exists():
+            advice = "Close any program that has it open, or choose"
         raise StorageError(
             f"Cannot write {path}: {error.strerror or error}. What it held before is untouched. "
             f"{advice} another path, and run again."
         ) from error
     finally:
         _remove_quietly(partial)
+
+
+def _replace_when_free(partial: Path, target: Path) -> None:
+    """Rename `partial` to `target`, and try again for some seconds if that is refused.
+
+    Windows refuses while any program has either file open, as a virus scanner or a backup may.
+    """
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(partial, target)
+        time.sleep(pause)
+    os.replace(partial, target)
 
 
 def _open_descriptor(path: Path) -> int | None:

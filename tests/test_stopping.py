@@ -9,7 +9,7 @@ import pytest
 
 import jaxloop as jl
 from jaxloop import monitor
-from jaxloop.numerics import batching
+from jaxloop.numerics import devices
 from tests.support import close, enumerate_model, optimized, python, random_model, slow
 
 MODEL = random_model(jl.graphs.triangular(3))
@@ -76,7 +76,7 @@ def test_states_that_are_cut_short_keep_their_shape():
 
 @pytest.mark.usefixtures("slow_clock")
 def test_other_methods_stop_between_the_parts_of_a_batch(monkeypatch, capsys):
-    monkeypatch.setattr(batching, "_CPU", batching._CPU._replace(block_floats=2**10))
+    monkeypatch.setattr(devices, "_CPU", devices._CPU._replace(block_floats=2**10))
     models = random_model(jl.graphs.chain(5), batch=(40,))
     with cut_short():
         solution = jl.solve(models, 1.0, "lbp", time_limit=3, progress=True)

@@ -26,7 +26,8 @@ from jaxloop.methods.mps.draws import DrawingContraction, Draws
 from jaxloop.methods.route import Route, chained
 from jaxloop.methods.sampling.monte_carlo import MonteCarlo
 from jaxloop.model import Ising, check_model
-from jaxloop.numerics.batching import ceil_div, map_in_groups, tuning
+from jaxloop.numerics.batching import ceil_div, map_in_groups
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.seeds import Seed, as_seed, random_key
 from jaxloop.request import Request
 

@@ -17,7 +17,7 @@ from jaxloop.disorder.sums import Values
 from jaxloop.disorder.wanted import DRIFT, FLAGS
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import Table
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.devices import tuning
 
 # The spins and edges of all samples in a chunk. A CPU needs seconds, so checkpoints stay frequent.
 _TERMS_IN_A_CHUNK = 2**18

@@ -13,7 +13,8 @@ from jaxloop.engine.problem import effort_of
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.methods.route import Route
 from jaxloop.methods.sampling.sampler import Sampler
-from jaxloop.numerics.batching import ceil_div, even_split, padded_groups, tuning
+from jaxloop.numerics.batching import ceil_div, even_split, padded_groups
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.threads import count_cores
 from jaxloop.sampling.kernels.packed import WORD
 

@@ -29,6 +29,7 @@ from jaxloop.ensembles import Ensemble
 from jaxloop.errors import InputError, check_integer, check_number, warn
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import checked_beta, is_traced, is_tracing
+from jaxloop.numerics.devices import default_devices
 from jaxloop.numerics.seeds import Seed, as_seed
 from jaxloop.paths import PathLike
 from jaxloop.text.progress import progress_bar
@@ -151,8 +152,8 @@ def _agree_on_chunk_size(count: int, limit: int) -> int:
 
 
 def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
-    """Check the user's list of devices and return it as a tuple. None gives all local devices."""
-    local = jax.local_devices() if devices is None else devices
+    """Check the user's list of devices and return it as a tuple. None gives the default ones."""
+    local = default_devices() if devices is None else devices
     if isinstance(local, jax.Device) or not all(isinstance(x, jax.Device) for x in local):
         raise InputError(f"devices must be a list of those in jax.devices(), got {devices!r}.")
     if not len(local):

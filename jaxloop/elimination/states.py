@@ -35,7 +35,9 @@ def _instance_log_z(
     The spins are split into two halves, so the energy between the halves is a matrix product.
     """
     n_spins, sizes = len(B), lax.stop_gradient(jnp.abs(B))
-    couplings = jnp.zeros((n_spins, n_spins), B.dtype).at[tuple(plan.ends)].add(K)
+    couplings = (
+        jnp.zeros((n_spins, n_spins), B.dtype).at[tuple(plan.ends)].add(K, unique_indices=True)
+    )
     couplings += couplings.T
 
     def half(part: slice) -> tuple[Array, Array]:

@@ -18,8 +18,9 @@ from jaxloop.engine.problem import Problem, label_leaves
 from jaxloop.methods.sampling.sampler import Sampler, samples_per_chain_set
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.arrays import blank_like, is_traced, is_tracing, take
-from jaxloop.numerics.batching import ceil_div, padded_groups, tuning
+from jaxloop.numerics.batching import ceil_div, padded_groups
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.threads import count_cores, map_in_threads
 
 _MIN_FLOATS = 2**21  # the effort of a part that is worth a thread

@@ -20,7 +20,7 @@ from jaxloop.methods.kernel import TRAPPED, Kernel, Plan, SizeClass
 from jaxloop.methods.route import Route
 from jaxloop.model import Ising, count_occupied
 from jaxloop.numerics.arrays import Table, float_dtype
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.devices import tuning
 from jaxloop.request import Request, broadcast_floats, checked_request
 
 Fields = Float[Array, "*shape N"]

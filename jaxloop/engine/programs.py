@@ -24,8 +24,8 @@ import numpy as np
 from jaxloop.engine.cache import cache_folder
 from jaxloop.errors import StorageError
 from jaxloop.numerics.arrays import is_traced, is_tracing
-from jaxloop.numerics.batching import tuning
 from jaxloop.numerics.compiling import cached_program, separate_jit, signature_of
+from jaxloop.numerics.devices import default_devices, tuning
 from jaxloop.paths import write_atomically
 
 _PACKAGE = Path(__file__).parent.parent
@@ -89,7 +89,7 @@ def _path_of(folder: str, function: Callable, structure: Any, shapes_and_setting
     source = _source_digest()
     if source is None or "://" in folder:
         raise _NotStorableError
-    versions = (jax.__version__, jax.devices()[0].client.platform_version, np.__version__)
+    versions = (jax.__version__, default_devices()[0].client.platform_version, np.__version__)
     name = (function.__module__, function.__qualname__)
     key = (source, versions, name, _as_plain_tuples(structure), shapes_and_settings)
     return Path(folder) / "jaxloop-traced" / hashlib.sha256(repr(key).encode()).hexdigest()
@@ -109,7 +109,9 @@ def _traced(function: Callable, structure: Any, leaves: list[Any]) -> tuple[Any,
         templates.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
-    return jax.export.export(jax.jit(flat))(*leaves).serialize(), templates[0]
+    # Unless told, JAX would export for its default backend even under `jax.default_device`.
+    platforms = None if tuning().is_accelerator else ["cpu"]
+    return jax.export.export(jax.jit(flat), platforms=platforms)(*leaves).serialize(), templates[0]
 
 
 def _load_or_trace(path: Path, trace: Callable[[], tuple[Any, Any]]) -> Callable[..., Any]:
@@ -160,9 +162,9 @@ class StoredProgram:
         folder, options = cache_folder(), self._options
         if getattr(inputs[0], "has_one_core", False):
             options += _UNSPLIT_KERNELS
-        if (folder or options) and (jax.device_count() > 1 or is_traced(inputs) or is_tracing()):
+        if (folder or options) and not _runs_alone(inputs):
             folder, options = None, ()  # only the outermost program may have options
-        if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
+        if tuning().is_accelerator or jax.config.read("jax_disable_most_optimizations"):
             options = ()
         settings = _settings_of(inputs) if folder else None
         key = (self, options, signature_of(inputs), settings)
@@ -177,6 +179,15 @@ class StoredProgram:
                 trace = functools.partial(_traced, self._function, structure, leaves)
                 return self._jit(_load_or_trace(path, trace), options)
         return self._jit(self._function, options)
+
+
+def _runs_alone(inputs: Any) -> bool:
+    """Tell whether a call is outside any trace, with one default device that has all its inputs."""
+    devices = set(default_devices())
+    if len(devices) * jax.process_count() > 1 or is_traced(inputs) or is_tracing():
+        return False
+    arrays = (x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array))
+    return all(x.devices() == devices for x in arrays if x.committed)
 
 
 def _settings_of(inputs: Any) -> str:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from jaxloop.engine.flags import Flags
 from jaxloop.engine.moments import solve_at
 from jaxloop.engine.problem import Problem
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import map_in_groups
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.summation import sum_accurately
 from jaxloop.solution import Solution
 

@@ -15,13 +15,18 @@ from jaxloop.graphs.graph import (
     degrees,
     neighbour_lists,
     per_graph,
+    per_graph_and_device,
 )
 from jaxloop.graphs.wiring import degree_classes, round_up
 from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.devices import tuning
 
 # One more step costs about as much as this many gathered neighbours.
-_STEP_COST = 64
-_STEPS_IN_A_STACK = 16  # more would cost steps, and fewer would cost padding
+_CPU_STEP_COST, _ACCELERATOR_STEP_COST = 64, 4096
+# The steps that would hold all spins of a stack's graph. More cost steps, and fewer cost padding.
+_CPU_STEPS_IN_A_STACK, _ACCELERATOR_STEPS_IN_A_STACK = 16, 4
+_COLOUR_PADDING = 3.0  # slots for each neighbour, beyond which an accelerator splits a colour
+MOST_UNROLLED_STEPS = 24  # an accelerator compiles a kernel for each step of so short a sweep
 
 
 class Steps(NamedTuple):
@@ -78,9 +83,9 @@ def plain_colours(graph: Graph) -> Int[np.ndarray, " N"]:
     return _greedy_colours(graph, np.arange(graph.n_spins)) if sides is None else sides
 
 
-@per_graph
+@per_graph_and_device
 def colour_by_degree(graph: Graph) -> Colouring:
-    """Build the steps of a sweep that updates one degree class after another, each by colour."""
+    """Build the steps of the fastest sweep: on a CPU, by degree class and then by colour."""
     return _steps_by_group(graph, breadth_first_colours(graph), degree_classes(degrees(graph)))
 
 
@@ -95,12 +100,18 @@ def colour_by_colour(graph: Graph) -> Colouring:
 def _steps_by_group(graph: Graph, colours: np.ndarray, groups: list[np.ndarray]) -> Colouring:
     """Build the update steps for each group of spins, given the colour of every spin.
 
-    A step holds spins of one colour. Each group gets the step size that makes it cheapest.
+    A step holds spins of one colour, and each group gets the one step size that makes it cheapest.
+    An accelerator pays a launch for each step, so it takes whole colours if they are few.
     """
-    degree, colouring = degrees(graph), []
+    degree, colouring, step_cost = degrees(graph), [], _CPU_STEP_COST
+    if tuning().is_accelerator:
+        by_colour = [np.flatnonzero(colours == k) for k in np.unique(colours)]
+        split = [x[own] for x in by_colour for own in degree_classes(degree[x], _COLOUR_PADDING)]
+        groups = split if len(split) <= MOST_UNROLLED_STEPS else groups
+        step_cost = _ACCELERATOR_STEP_COST
     for spins in groups:
         sizes, height = np.unique(colours[spins], return_counts=True)[1], degree[spins].max() or 1
-        costs = {n: (-(-sizes // n)).sum() * (n * height + _STEP_COST) for n in sorted(set(sizes))}
+        costs = {n: (-(-sizes // n)).sum() * (n * height + step_cost) for n in sorted(set(sizes))}
         visits = _rows_of_one_colour(
             spins, colours[spins], min(costs, key=costs.__getitem__), graph.n_spins
         )
@@ -114,7 +125,8 @@ def colour_stack(stack: GraphStack, plain: bool = False) -> list[Colouring]:
     `plain` selects the `plain_colours`. The order of a member's updates does not depend on the
     other members.
     """
-    spins, size = np.arange(stack.n_spins), max(4, stack.n_spins // _STEPS_IN_A_STACK)
+    n_full = _ACCELERATOR_STEPS_IN_A_STACK if tuning().is_accelerator else _CPU_STEPS_IN_A_STACK
+    spins, size = np.arange(stack.n_spins), max(4, stack.n_spins // n_full)
     colours = map(plain_colours if plain else breadth_first_colours, stack.members)
     visits = [
         _rows_of_one_colour(spins, np.pad(x, (0, len(spins) - len(x))), size, len(spins))

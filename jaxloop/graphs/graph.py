@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError, check_integer
 from jaxloop.graphs.geometry import Geometry, checked_geometry
+from jaxloop.numerics.devices import tuning
 
 # Index tables are int32, and hold up to two entries for each edge.
 MAX_SIZE = 2**29
@@ -261,6 +262,12 @@ def per_graph(build: Builder) -> Builder:
         return entries[args]
 
     return cast(Builder, cached)
+
+
+def per_graph_and_device(build: Builder) -> Builder:
+    """Cache as `per_graph` does, but apart for a CPU and an accelerator."""
+    cached = per_graph(lambda graph, _, *args: build(graph, *args))
+    return cast(Builder, functools.wraps(build)(lambda x, *args: cached(x, tuning(), *args)))
 
 
 @per_graph

@@ -35,17 +35,18 @@ class Wiring(NamedTuple):
     degree: Int[Table, " N"]
 
 
-def degree_classes(degree: Int[np.ndarray, " N"]) -> list[np.ndarray]:
+def degree_classes(degree: Int[np.ndarray, " N"], limit: float = _MAX_PADDING) -> list[np.ndarray]:
     """Group the spins by similar degree, and give each group's spins, highest degrees first.
 
     A table is padded to the highest degree in its group, so a hub does not pad all other spins.
+    `limit` is the ratio of slots to neighbours at which a group is split.
     """
     counts = np.bincount(degree)
     class_of = np.zeros(len(counts), int)
     index = highest = size = used = 0
     for value in np.flatnonzero(counts)[::-1]:
         size, used = size + counts[value], used + counts[value] * value
-        if size * highest > _MAX_PADDING * used + _FREE_SLOTS and 3 * value <= 2 * highest:
+        if size * highest > limit * used + _FREE_SLOTS and 3 * value <= 2 * highest:
             index, highest, size, used = index + 1, 0, counts[value], counts[value] * value
         highest = max(highest, value)
         class_of[value] = index
@@ -92,15 +93,24 @@ def _wire_one(
     ends[:, : graph.n_edges] = graph.edges.T
     order = np.argsort(graph.edges.T.ravel(), kind="stable")
     arriving = np.where(order < graph.n_edges, order, order - graph.n_edges + n_edges + 1)
-    arriving = np.append(arriving, n_edges).astype(np.int32)
     degree = np.bincount(graph.edges.ravel(), minlength=n_spins)
-    first = np.cumsum(degree) - degree
-    slots = []
-    for spins, height in classes:
-        rank = np.arange(height)[:, None]
-        slots.append(arriving[np.where(rank < degree[spins], first[spins] + rank, -1)])
-    position = None
-    if len(classes) > 1:
-        position = np.argsort(np.concatenate([spins for spins, _ in classes])).astype(np.int32)
     total = np.bincount(ends.ravel(), minlength=n_spins).astype(np.int32)
-    return Wiring(ends, tuple(slots), position, total)
+    return Wiring(ends, *padded_slots(np.append(arriving, n_edges), degree, classes), total)
+
+
+def padded_slots(
+    places: np.ndarray, counts: np.ndarray, classes: list[tuple[np.ndarray, Any]]
+) -> tuple[tuple[Int[np.ndarray, "D n"], ...], Int[np.ndarray, " N"] | None]:
+    """Arrange the places that belong to each target in padded tables, one for each class.
+
+    `places` holds counts[0] of them for the first target, then those of the next, and lastly one to
+    pad with. `classes` lists the targets of each class, and the height of its table. The second
+    result is where each target stands among the concatenated classes, or None for a single class.
+    """
+    first, slots = np.cumsum(counts) - counts, []
+    for targets, height in classes:
+        rank = np.arange(height)[:, None]
+        slots.append(places[np.where(rank < counts[targets], first[targets] + rank, -1)])
+    order = np.concatenate([targets for targets, _ in classes])
+    position = np.argsort(order).astype(np.int32) if len(classes) > 1 else None
+    return tuple(x.astype(np.int32) for x in slots), position

@@ -12,7 +12,8 @@ from jaxloop.graphs.elimination import Order, candidate_orders
 from jaxloop.graphs.graph import Graph
 from jaxloop.ground.min_sum import LOGARITHMS, PLAIN, Counting, by_buckets, by_sweep
 from jaxloop.numerics.arrays import precision
-from jaxloop.numerics.batching import even_split, padded_groups, tuning
+from jaxloop.numerics.batching import even_split, padded_groups
+from jaxloop.numerics.devices import tuning
 
 # The costs of a table entry on the host, of eliminating one spin there, and of compiling. Their
 # unit is the time of one table entry on the device.

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
-from jaxloop.numerics.arrays import take
+from jaxloop.numerics.arrays import add_rows, take
 from jaxloop.numerics.compiling import bounded_jit
 from jaxloop.numerics.hashing import scramble
 
@@ -34,7 +34,7 @@ def _max_product(
 
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
         messages, best, lowest, _, count = state
-        beliefs = fields.at[ends].add(messages)
+        beliefs = add_rows(fields, ends, messages)
         spins = jnp.where(beliefs < 0, -1, 1).astype(jnp.int8)
         energy = -(J * take(spins, ends[0]) * take(spins, ends[1])).sum() - (h * spins).sum()
         cavity = (take(beliefs, ends) - messages)[::-1]
@@ -48,7 +48,7 @@ def _max_product(
     messages, best, _, is_settled, _ = lax.while_loop(
         lambda x: ~x[3] & (x[4] < limit), sweep, start
     )
-    return jnp.stack([best, jnp.where(fields.at[ends].add(messages) < 0, -up, up)]), is_settled
+    return jnp.stack([best, jnp.where(add_rows(fields, ends, messages) < 0, -up, up)]), is_settled
 
 
 @bounded_jit

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, UInt32
 
 from jaxloop.ground.timetable import N_PROBES, Timetable
-from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.arrays import Table, add_rows, materialize, take
 from jaxloop.numerics.hashing import digest, scramble
 from jaxloop.sampling.clusters import largest_in_clusters
 from jaxloop.sampling.driver import ChainState, Driver
@@ -143,9 +143,9 @@ def merge(kernel: RealKernel, old: Spins, new: Spins) -> Spins:
     joined = take(differ, layout.ends[0]) & take(differ, layout.ends[1]) & (kernel.K != 0)[:, None]
     rows = jnp.broadcast_to(jnp.arange(n_rows, dtype=jnp.uint32)[:, None], old.shape)
     roots = largest_in_clusters(layout, rows, joined, _jump_pointers)
-    clusters = roots, np.arange(n_lanes, dtype=np.uint32)
-    totals = jnp.zeros_like(costs).at[clusters].add(costs, mode="promise_in_bounds")
-    return jnp.where(totals.at[clusters].get(mode="promise_in_bounds") <= 0, new, old)
+    clusters = roots * n_lanes + np.arange(n_lanes, dtype=np.uint32)
+    totals = add_rows(jnp.zeros_like(costs).ravel(), clusters, costs)
+    return jnp.where(take(totals, clusters) <= 0, new, old)
 
 
 def _children(

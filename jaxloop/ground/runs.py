@@ -14,8 +14,9 @@ from jaxloop.ground import population
 from jaxloop.ground.landscape import Landscapes, sum_at_spins
 from jaxloop.ground.population import RunInput
 from jaxloop.ground.timetable import ANNEALING, BREEDING, Action, Timetable, quench, timetable
-from jaxloop.numerics.batching import tuning, vmap_unless_single
+from jaxloop.numerics.batching import vmap_unless_single
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.seeds import Seed
 from jaxloop.sampling.layout import is_dense, lay_out
 
@@ -101,14 +102,21 @@ def advance_group(layout: Any, tasks: RunInput, state: Any, table: Timetable, n_
     return _for_group(advance, layout, tasks, state)
 
 
+def run_floats(graph: Graph | GraphStack) -> int:
+    """Estimate the floats of working memory that one run needs."""
+    return _FLOATS_PER_TERM * sweep_size(graph).n_lanes * (graph.n_spins + graph.n_edges)
+
+
 def group_size(graph: Graph | GraphStack, n_runs: int) -> int:
-    """Choose how many runs are vmapped together: a power of two, so that few programs compile."""
-    floats = _FLOATS_PER_TERM * sweep_size(graph).n_lanes * (graph.n_spins + graph.n_edges)
-    return runs_that_fit(floats, n_runs)
+    """Choose how many runs on this graph are vmapped together."""
+    return runs_that_fit(run_floats(graph), n_runs)
 
 
 def runs_that_fit(floats: int, n_runs: int) -> int:
-    """Give the size of a group of runs that each take so many `floats`: a power of two."""
+    """Choose how many runs of so many `floats` are vmapped together.
+
+    It is a power of two, so that few programs compile.
+    """
     room = max(1, tuning().group_floats // floats)
     return min(1 << (room.bit_length() - 1), 1 << (n_runs - 1).bit_length())
 

@@ -28,6 +28,7 @@ from jaxloop.ground.result import GroundState
 from jaxloop.ground.runs import group_size, log_betas, sweep_size, timetable_for
 from jaxloop.numerics.arrays import float_dtype
 from jaxloop.numerics.batching import map_in_groups
+from jaxloop.numerics.devices import check_can_call_back
 from jaxloop.sampling.layout import lay_out
 
 _ROUNDS = 3  # all of one length, since no result is known in time to end them
@@ -114,6 +115,7 @@ def find_traced(
     """
     if options.time_limit is not None:
         raise InputError("A compiled program cannot watch the clock. Use max_sweeps inside jit.")
+    check_can_call_back("Inside jit or vmap, ground_state")
     dtype, n_samples = float_dtype(), len(samples.h)
     shapes = result_shapes((n_samples,), graph.n_spins, options.method, options.n_states)
 

@@ -1,16 +1,18 @@
 """The dimod sampler. This module needs dimod, so it is imported only on demand."""
 
 import inspect
+import warnings
 from typing import Any
 
 import dimod
 import numpy as np
 import scipy.sparse
 
-from jaxloop.errors import InputError, check_integer, check_number
+from jaxloop.errors import InputError, JaxloopWarning, check_integer, check_number
 from jaxloop.ground.solver import ground_state
 from jaxloop.interop.conversions import from_dimod
 from jaxloop.numerics.arrays import precision
+from jaxloop.numerics.devices import double_precision_notice
 
 _FIELDS_OF_ALL_READS = ("lower_bound", "hits", "runs")
 _STATES_PER_READ = 8  # since many low states are one flip from a lower one
@@ -22,6 +24,9 @@ _WITHOUT_EFFECT = (
     *("coefficient_z_first", "coefficient_z_restart", "initial_states_generator"),
 )
 _TRANSLATED = ("num_reads", "num_sweeps", "timeout", "initial_states")
+_IN_FLOAT32 = (
+    "For float32, call jl.ground_state(jl.interop.from_dimod(bqm)), or `jaxloop ground --float32`."
+)
 
 
 def _in_our_terms(options: dict[str, Any], num_reads: int) -> dict[str, Any]:
@@ -85,6 +90,8 @@ class GroundStateSampler(dimod.Sampler):
         terms = dimod.BinaryQuadraticModel(bqm, dtype=float)
         if not bqm.num_variables:
             terms.add_variable()  # a model needs a spin, which is left out again below
+        if notice := double_precision_notice():
+            warnings.warn(f"{notice} {_IN_FLOAT32}", JaxloopWarning, stacklevel=2)
         with precision(is_double=True):
             found = ground_state(from_dimod(terms), **ours)
         spins = np.asarray(found.states[found.energies != np.inf])

@@ -14,11 +14,12 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Int8
 
-from jaxloop.graphs.graph import Graph, per_graph
+from jaxloop.graphs.graph import Graph, per_graph_and_device
 from jaxloop.inverse.datasets.dataset import Dataset, drawn_rows, smoothed_means
 from jaxloop.monitor import Monitor
-from jaxloop.numerics.batching import ceil_div, map_in_groups, tuning
+from jaxloop.numerics.batching import ceil_div, map_in_groups
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.driver import ChainState, Driver
 from jaxloop.sampling.kernels import kernel_class
 from jaxloop.sampling.kernels.base import in_row_order, in_spin_order
@@ -106,7 +107,7 @@ def ladders_for(data: Dataset, n_chains: int, n_rungs: int | None) -> Ladders:
     return Ladders(0 * means, n_rungs or count_rungs_by_size(data.graph.n_spins, 1), n_chains)
 
 
-@per_graph
+@per_graph_and_device
 def layout_on_device(graph: Graph) -> Layout:
     """Give the graph's layout, on the device."""
     return jax.device_put(lay_out(graph))

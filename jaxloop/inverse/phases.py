@@ -17,8 +17,9 @@ from jaxtyping import Array, Bool, Float
 from jaxloop.inverse.datasets.dataset import Dataset, row_slices, smoothed_means
 from jaxloop.inverse.objectives.pairs import Pairs, local_field_function, pairs_of
 from jaxloop.numerics.arrays import float_dtype
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.mean_field import MeanFieldModel, MeanFieldState
 
 N_KEPT, N_SEEDS = 24, 24  # the phases that a search keeps, and the states from which it seeks more

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import Table, take
+from jaxloop.numerics.arrays import Table, add_rows, take
 from jaxloop.numerics.curvature import Point
 from jaxloop.numerics.ising import message
 from jaxloop.numerics.seeds import random_key
@@ -26,7 +26,7 @@ class Surroundings(NamedTuple):
 
 def total_fields(ends: Int[Table, "2 E"], B: Float[Array, "N W"], u: Messages) -> Array:
     """Compute each spin's total field: B plus all the messages `u` that arrive at it."""
-    return B.at[ends].add(u, mode="promise_in_bounds")
+    return add_rows(B, ends, u)
 
 
 def _pass_messages(ends: Table, sweeps: int, u: Messages, B: Array, K: Array) -> Messages:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxloop.errors import InputError
+from jaxloop.numerics.devices import tuning
+from jaxloop.numerics.integer_sums import sum_as_integers
 
 # An index table: NumPy on the host, a JAX array inside a kernel.
 Table = np.ndarray | Array
@@ -21,7 +24,17 @@ _SMALL_ARRAY = 2**20  # entries
 
 
 def take(values: Table, index: Table) -> Array:
-    """Give values[index] along the first axis, without checking that the indices are in range."""
+    """Give values[index] along the first axis, without checking that the indices are in range.
+
+    Its gradient adds up rows as `add_rows` does, so it is repeatable on an accelerator too.
+    """
+    if is_traced(values) and jnp.issubdtype(values.dtype, jnp.floating) and tuning().is_accelerator:
+        return _repeatable_gather(values, index)
+    return _gather(values, index)
+
+
+def _gather(values: Table, index: Table) -> Array:
+    """Give values[index] along the first axis, as a plain gather."""
     if not values.size:
         return jnp.zeros((*np.shape(index), *values.shape[1:]), values.dtype)
     # Indexing gives the same gather, but takes several times as long to trace.
@@ -31,10 +44,69 @@ def take(values: Table, index: Table) -> Array:
     return lax.gather(values, rows, axes, (1, *row), mode="promise_in_bounds")
 
 
+def with_transpose(
+    function: Callable[[Array], Array],
+    transpose: Callable[[Array], Array],
+    x: Array,
+    shape: tuple[int, ...],
+) -> Array:
+    """Apply a linear `function`, whose result has this shape, and let gradients use `transpose`.
+
+    Unlike a `custom_vjp`, it allows derivatives of any order and mode. It is stated as the linear
+    solve from (x, 0) to (x, function(x)). JAX needs that system's matrix only to differentiate by
+    what the functions close over, which must be integers, so the identity stands in for it.
+    """
+
+    def zero_from(values: Array) -> Array:
+        """Give 0 as a linear function: JAX's rules need both halves of a pair to take part."""
+        return values.ravel()[:0].sum()
+
+    same, result = lax.custom_linear_solve(
+        lambda pair: pair,
+        (x, jnp.broadcast_to(zero_from(x), shape)),
+        lambda _, pair: (pair[0], pair[1] + function(pair[0])),
+        lambda _, pair: (pair[0] + transpose(pair[1]), pair[1]),
+    )
+    return result + zero_from(same)
+
+
+def _sum_at(index: Table, size: int, rows: Array) -> Array:
+    """Sum the rows at an index of any shape into `size` targets, in a way that is repeatable."""
+    flat = rows.reshape(np.size(index), *rows.shape[np.ndim(index) :])
+    return sum_as_integers(jnp.ravel(index), flat, size)
+
+
+@jax.custom_jvp
+def _repeatable_gather(values: Array, index: Table) -> Array:
+    """Give values[index], whose gradient is no float scatter-add."""
+    return _gather(values, index)
+
+
+@_repeatable_gather.defjvp
+def _repeatable_gather_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Give the gathered values and their tangent, whose transpose sums as integers."""
+    result, (values, index) = _repeatable_gather(*primals), primals
+    sum_back = functools.partial(_sum_at, index, len(values))
+    return result, with_transpose(lambda x: _gather(x, index), sum_back, tangents[0], result.shape)
+
+
+def add_rows(array: Array, index: Table, rows: Array) -> Array:
+    """Give array.at[index].add(rows) for indices in range, with the same bits in every run.
+
+    A CPU adds the rows one by one. An accelerator would do so in no fixed order, so there they are
+    summed as integers. If the host knows the indices, `graphs/incidence.py` is cheaper.
+    """
+    if not tuning().is_accelerator:
+        return put(array, index, rows, "add")
+    rows = jnp.broadcast_to(rows, (*np.shape(index), *array.shape[1:])).astype(array.dtype)
+    add = functools.partial(_sum_at, index, len(array))
+    return array + with_transpose(add, lambda x: _gather(x, index), rows, array.shape)
+
+
 def put(array: Array, index: Table, rows: Any, combine: str = "set") -> Array:
     """Give array.at[index].set(rows), without checking that the indices are in range.
 
-    `combine` may name "add", "min" or "max" in place of "set".
+    `combine` may name "min", "max" or, for integers, "add" in place of "set".
     """
     update = getattr(array.at[index], combine)
     return update(rows, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -79,10 +151,21 @@ def materialize(values: Array) -> Array:
     It would otherwise recompute them for each use in a gather. XLA drops optimization barriers
     before it fuses, but no fusion crosses a scatter, so this one adds zero.
     """
-    if jax.default_backend() != "cpu" or not values.size:
+    if tuning().is_accelerator or not values.size:
         return values
     first_entry = values.at[(np.zeros(2, np.int32),) * values.ndim]
     return first_entry.add(0, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """Give weights @ rows, for a vector of weights.
+
+    A CPU is fastest at a matrix product. An accelerator fuses a plain sum with what computes the
+    rows, which then need no memory.
+    """
+    if tuning().is_accelerator:
+        return (weights[:, None] * rows).sum(axis=0)
+    return jnp.matmul(weights, rows, precision="highest")
 
 
 def over_rows(reduce: Any, values: Array, **options: Any) -> Array:

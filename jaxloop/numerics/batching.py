@@ -1,7 +1,7 @@
 """Cut a batch into blocks that fit the device, with the instances on the last axis."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-
-class Tuning(NamedTuple):
-    """The sizes and choices that suit one kind of device, a CPU or an accelerator."""
-
-    block_floats: int  # working memory of one block
-    window_floats: int  # messages that the fixed-point loop sweeps at a time
-    group_floats: int  # samples are vmapped together until their inputs reach this size
-    vector: int  # lanes are padded to a multiple of this
-    is_accelerator: bool  # where the host waits for each test of a loop, and SVDs are not batched
-
-
-# XLA's CPU code is vectorized from 16 lanes up, and is fastest while messages stay in cache.
-_CPU = Tuning(
-    block_floats=2**25, window_floats=2**16, group_floats=2**13, vector=16, is_accelerator=False
-)
-_ACCELERATOR = Tuning(
-    block_floats=2**28, window_floats=2**23, group_floats=2**28, vector=1, is_accelerator=True
-)
-
-
-def tuning() -> Tuning:
-    """Give the sizes and choices for JAX's default device: those of a CPU, or of an accelerator."""
-    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+from jaxloop.numerics.devices import tuning
 
 
 def ceil_div(a: int, b: int) -> int:

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.devices import tuning
 
 State = TypeVar("State")
 Test = Callable[[State], Bool[Array, ""]]
 Step = Callable[[State], State]
 
-BURST = 8  # the steps of `counted_loop` between two tests
+BURST = 16  # the steps of `counted_loop` between two tests
 _NARROWING = 8  # each stage is this much narrower than the one before
 _NARROW_STAGES = 2  # each compiles the step again
 

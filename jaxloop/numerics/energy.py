@@ -22,7 +22,7 @@ def _sample_energies(
     """Compute the energy -sum J s s - sum h s of each of n states, for one sample's J and h."""
     (i, j), n_spins = edges.T, len(h)
     if len(spins) >= _MANY_STATES and len(J) > _DENSE_SHARE * n_spins**2:
-        upper = jnp.zeros((n_spins, n_spins), J.dtype).at[i, j].add(J)
+        upper = jnp.zeros((n_spins, n_spins), J.dtype).at[i, j].add(J, unique_indices=True)
         return -(spins * (h + jnp.matmul(spins, upper, precision="highest"))).sum(axis=1)
     bonds = take(spins.T, i) * take(spins.T, j)
     return -(J[:, None] * bonds).sum(axis=0) - (h * spins).sum(axis=1)

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import over_rows, take
-from jaxloop.numerics.batching import ceil_div, even_split, tuning
+from jaxloop.numerics.batching import ceil_div, even_split
 from jaxloop.numerics.control import finish_in_smaller_arrays, narrower_widths, retiring_while
+from jaxloop.numerics.devices import tuning
 
 Messages = Float[Array, "*rows W"]
 # (parameters, messages) -> (damped messages, residual before damping)

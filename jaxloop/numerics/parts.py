@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import over_rows, take
+from jaxloop.numerics.arrays import add_rows, over_rows, take
 
 Values = tuple[Float[Array, "rows ... W"], ...]
 
@@ -51,9 +51,7 @@ def _with_slopes(
     def add(number: Array, sums: tuple[Array, Values]) -> tuple[Array, Values]:
         rows, function = part(tables, number)
         value, pull_back = jax.vjp(function, *map(take, values, rows))
-        slopes = zip(sums[1], rows, pull_back(jnp.ones_like(value)), strict=True)
-        added = (total.at[at].add(slope, mode="promise_in_bounds") for total, at, slope in slopes)
-        return sums[0] + value, tuple(added)
+        return sums[0] + value, tuple(map(add_rows, sums[1], rows, pull_back(jnp.ones_like(value))))
 
     start = (_zero_per_lane(values), tuple(map(jnp.zeros_like, values)))
     return lax.fori_loop(jnp.int32(0), count, add, start)

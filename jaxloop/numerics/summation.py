@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.numerics.arrays import Table, put, take
+from jaxloop.numerics.arrays import Table, add_rows
+from jaxloop.numerics.integer_sums import sum_as_integers
 
 HUB_DEGREE = 128  # a spin with more neighbours is a hub
 
@@ -64,23 +65,14 @@ def add_accurately(
 ) -> Float[Array, "n ..."]:
     """Give array.at[index].add(rows), with an error of one rounding however many rows are added.
 
-    Each row is split into a multiple of a unit, which is so coarse that these add up exactly, and a
-    remainder. That is done twice, after Rump, Ogita and Oishi.
+    In float64, plain sums are accurate enough.
     """
     if jnp.finfo(array.dtype).bits == 64:
-        return put(array, index, rows, "add")
-    zeros, sums = jnp.zeros_like(array), []
-    for _ in range(2):
-        unit = take(_exact_unit(put(zeros, index, jnp.abs(rows), "add")), index)
-        coarse = jnp.round(rows / unit) * unit
-        sums.append(put(zeros, index, coarse, "add"))
-        rows -= coarse
-    # Without the barrier, XLA would add the rows to `array` one by one after all.
-    coarse, fine, rest = lax.optimization_barrier((*sums, put(zeros, index, rows, "add")))
-    return (array + coarse) + (fine + rest)
+        return add_rows(array, index, rows)
+    return array + sum_as_integers(jnp.asarray(index), rows, len(array), len(rows).bit_length())
 
 
 @add_accurately.defjvp
 def _add_accurately_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Give the accurate sum, and the plain sum of the tangents."""
-    return add_accurately(*primals), put(tangents[0], primals[1], tangents[2], "add")
+    return add_accurately(*primals), add_rows(tangents[0], primals[1], tangents[2])

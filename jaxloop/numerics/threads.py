@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import threadpoolctl
 
 from jaxloop.numerics.arrays import float_dtype, is_traced, precision
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.devices import chosen_device, default_devices, tuning
 
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
@@ -25,7 +25,7 @@ def count_cores() -> int:
 
     The count is 1 on an accelerator or with several devices, where threads would not help.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if tuning().is_accelerator or len(default_devices()) * jax.process_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
@@ -34,12 +34,12 @@ def count_cores() -> int:
 def map_in_threads(job: Callable[[Any], Any], inputs: Iterable[Any], n_threads: int) -> list[Any]:
     """Run `job` on each input in a pool of threads, and list the finished results in order.
 
-    Each thread uses the caller's x64 setting.
+    Each thread uses the caller's x64 setting and default device.
     """
-    is_double = float_dtype() == jnp.float64
+    is_double, device = float_dtype() == jnp.float64, chosen_device()
 
     def run(item: Any) -> Any:
-        with precision(is_double):
+        with precision(is_double), jax.default_device(device):
             return jax.block_until_ready(job(item))
 
     pool = ThreadPoolExecutor(n_threads)

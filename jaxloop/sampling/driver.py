@@ -4,7 +4,6 @@ A round is some sweeps of a kernel, and then each of the moves. The driver keeps
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.errors import InputError
-from jaxloop.numerics.control import BURST, counted_loop
+from jaxloop.numerics.control import counted_loop
 from jaxloop.sampling.jumps import Jump
 from jaxloop.sampling.kernels.base import Spins, Sweeper, SweepKernel, per_lane
 from jaxloop.sampling.ladder import Ladder, Lengths, first_lengths, measured_lengths, place_rungs
@@ -24,7 +23,7 @@ from jaxloop.sampling.observers import Observer, select
 from jaxloop.sampling.phases import Phases
 from jaxloop.sampling.schedules import Segment
 
-_HOT_SWEEPS = 2  # per round on the hot rungs, which decorrelate quickly
+HOT_SWEEPS = 2  # per round on the hot rungs, which decorrelate quickly
 _MOST_ENTRIES = 2**31 - 1  # of one state, which the kernels index by 32-bit integers
 
 
@@ -62,8 +61,8 @@ class Driver:
     n_hot: int = 0  # the number of hottest rungs that skip most of the sweeps
     cluster_moves: tuple[Move, ...] = ()
     observers: Mapping[str, Observer] = dataclasses.field(default_factory=dict)
-    # An accelerator runs rounds of this many sweeps in loops of fixed length, without the host.
-    usual_interval: int | None = None
+    # An accelerator runs rounds of these many sweeps in loops of fixed length, without the host.
+    usual_intervals: tuple[int, ...] = ()
     shares_last_rung: bool = False  # whether repeats of the last requested temperature do so
 
     def start(self) -> ChainState:
@@ -158,11 +157,9 @@ class Driver:
 
         The first entry of `carry` is the time.
         """
-        if usual := self.usual_interval:
-            n_bursts = (segment.stop - segment.start) // (BURST * usual)
-            n_bursts = jnp.where(segment.interval == usual, n_bursts, 0)
-            burst = functools.partial(counted_loop, BURST, lambda _, x: add_round(x, usual))
-            carry = lax.fori_loop(0 * n_bursts, n_bursts, lambda _, x: burst(x), carry)
+        for usual in self.usual_intervals:
+            count = jnp.where(segment.interval == usual, (segment.stop - segment.start) // usual, 0)
+            carry = counted_loop(count, lambda _, x, n=usual: add_round(x, n), carry)  # type: ignore[misc]
         return lax.while_loop(
             lambda x: x[0] < segment.stop,
             lambda x: add_round(x, jnp.minimum(segment.interval, segment.stop - x[0])),
@@ -192,7 +189,7 @@ class Driver:
     def _sweeper(self, lanes: Lanes) -> Sweeper:
         """Build the function (spins, time, count) -> spins that runs `count` sweeps.
 
-        The first `n_hot` rungs take part only in the last `_HOT_SWEEPS` of them.
+        The first `n_hot` rungs take part only in the last `HOT_SWEEPS` of them.
         """
         sweep_all = self.kernel.sweeper(lanes.scales, self.stream)
         n_hot = self.n_hot * lanes.n_chains
@@ -202,7 +199,7 @@ class Driver:
         sweep_cold = self.kernel.sweeper(*cold_lanes)
 
         def sweeps(spins: Spins, time: Array, count: Any) -> Spins:
-            together = (min if isinstance(count, int) else jnp.minimum)(count, _HOT_SWEEPS)
+            together = (min if isinstance(count, int) else jnp.minimum)(count, HOT_SWEEPS)
             cold = sweep_cold(spins[:, n_hot:], time, count - together)
             spins = lax.dynamic_update_slice_in_dim(spins, cold, n_hot, 1)
             return sweep_all(spins, time + jnp.uint32(count - together), together)

@@ -44,6 +44,11 @@ class Held(NamedTuple):
     changed_at: UInt32[Array, ""]  # the time at which that hash last changed
 
 
+def sample_floats(sample: Sample, n_lanes: int) -> int:
+    """Estimate the floats of working memory that the chains of one sample need."""
+    return 2 * sample.h.shape[-1] * n_lanes + 12 * sample.J.shape[-1]
+
+
 def is_in_range(J: Any, h: Any, beta: Any, is_tempered: bool, backend: Any = jnp) -> Any:
     """Tell whether the chains can work with these values in float32. A NaN is out of range.
 

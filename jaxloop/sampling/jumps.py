@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.hashing import scramble
 from jaxloop.numerics.ising import log_2cosh
 from jaxloop.sampling.kernels.base import Spins
@@ -72,6 +73,8 @@ class Jump(NamedTuple):
         chance = scramble(state.time).astype(jnp.float32) * 2.0**-32 * jnp.maximum(rate.sum(), 1)
         pair = (sum_before(rate) + rate <= chance).sum(dtype=jnp.int32)
         jump = functools.partial(self._jump, lanes, stream, pair)
+        if tuning().is_accelerator:  # the host would wait for a condition
+            return jump(state)
         return lax.cond(pair < self.phases.n_pairs, jump, lambda x: x, state)
 
     def _on_rungs(self, lanes: Lanes, pair: Array) -> tuple[Float[Array, "P R"], ...]:
@@ -110,20 +113,22 @@ class Jump(NamedTuple):
         return materialize(spins.reshape(state.spins.shape)), column_sums(log_ratio)
 
     def _jump(self, lanes: Lanes, stream: Stream, pair: Array, state: Round) -> Round:
-        """Propose a jump in each lane, and accept or reject it."""
+        """Propose a jump in each lane, and accept or reject it. A pair past the last is none."""
         kernel, (scale, excess_scale), old = lanes.kernel, lanes.scales, state.weights
         assert old is not None
         for_spins, for_lanes = stream.split(2)
         # Each lane draws its own direction, or the chains would not be independent.
         direction, odds = materialize(for_lanes.decisions(2, state.time))
         goes_back = (direction > 1).reshape(-1, lanes.n_chains)
-        *tables, difference = self._on_rungs(lanes, pair)
+        *tables, difference = self._on_rungs(lanes, jnp.minimum(pair, N_PAIRS - 1))
         spins, gain = self._propose(lanes, for_spins, state, tables, goes_back)
         new = kernel.weights(spins)
         gain += scale * (new.bonds - old.bonds + new.fields - old.fields)
         gain += excess_scale * (new.excess - old.excess)
         is_resolved = scale * jnp.maximum(abs(old.bonds), abs(new.bonds)) <= LARGEST_GAIN
-        accepts = is_resolved & ((1 + odds) * jnp.exp(gain) > 1)  # 1 / (1 + odds) is uniform
+        is_tried = pair < self.phases.n_pairs
+        # 1 / (1 + odds) is uniform.
+        accepts = is_tried & is_resolved & ((1 + odds) * jnp.exp(gain) > 1)
         weights = jax.tree.map(lambda a, b: jnp.where(accepts, a, b), new, old)
         # Where the real spins are not ordered as mean field has them, a jump moves little.
         change = (spins.astype(jnp.float32) - state.spins.astype(jnp.float32)).reshape(
@@ -132,7 +137,7 @@ class Jump(NamedTuple):
         n_moved = jnp.abs(column_sums((change * difference[..., None]).reshape(spins.shape))) / 4
         benefit = jnp.where(accepts, (n_moved / _USEFUL_SIZE) ** 3, 0).reshape(goes_back.shape)
         benefit = jnp.minimum(benefit.mean(axis=1), _MOST_BENEFIT)
-        is_chosen = (np.arange(N_PAIRS, dtype=np.int32) == pair).astype(jnp.float32)
+        is_chosen = (is_tried & (np.arange(N_PAIRS, dtype=np.int32) == pair)).astype(jnp.float32)
         record = JumpRecord(is_chosen[:, None] * benefit, is_chosen)
         spins = kernel.select(accepts, spins, state.spins)
         return Round(spins, state.time, weights, jumps=jax.tree.map(jnp.add, state.jumps, record))

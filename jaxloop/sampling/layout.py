@@ -13,11 +13,12 @@ from jaxloop.graphs.colouring import (
     plain_colours,
     two_colours,
 )
-from jaxloop.graphs.graph import Graph, GraphStack, find_edges, per_graph
+from jaxloop.graphs.graph import Graph, GraphStack, find_edges, per_graph_and_device
 from jaxloop.graphs.wiring import stack_plans
 from jaxloop.numerics.arrays import Table
+from jaxloop.numerics.devices import tuning
 
-DENSE_BLOCK = 8  # the spins whose fields come from one matrix product
+_CPU_DENSE_BLOCK, _ACCELERATOR_DENSE_BLOCK = 8, 32
 _DENSE_DEGREE, _DENSE_SHARE = 8, 1 / 8
 _BIPARTITE_DEGREE = 12  # up to this mean degree, +-J couplings are better packed
 # A listed step is wide if its spins have more than the first neighbours. Those come in groups.
@@ -56,6 +57,11 @@ class Layout(NamedTuple):
     listed: StepList | None = None
 
 
+def dense_block() -> int:
+    """Count the spins of a dense graph whose fields come from one matrix product."""
+    return _ACCELERATOR_DENSE_BLOCK if tuning().is_accelerator else _CPU_DENSE_BLOCK
+
+
 def _dense_sides(graph: Graph | GraphStack) -> list[np.ndarray] | None:
     """Give the spins on each side of a dense bipartite graph, or None for any other graph."""
     if not isinstance(graph, Graph) or 2 * graph.n_edges <= _BIPARTITE_DEGREE * graph.n_spins:
@@ -73,7 +79,7 @@ def is_dense(graph: Graph | GraphStack) -> bool:
     return is_full or _dense_sides(graph) is not None
 
 
-@per_graph
+@per_graph_and_device
 def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
     """Build the `Layout` of a graph or a stack, which orders its spins for the sweeps.
 
@@ -90,7 +96,7 @@ def lay_out(graph: Graph | GraphStack, in_plain_order: bool = False) -> Layout:
         if colouring:
             spin = np.concatenate([steps.spin.ravel() for steps in colouring])
         else:
-            spin = np.arange(graph.n_spins + -graph.n_spins % DENSE_BLOCK).clip(max=graph.n_spins)
+            spin = np.arange(graph.n_spins + -graph.n_spins % dense_block()).clip(max=graph.n_spins)
             if in_plain_order:
                 spin[: member.n_spins] = np.argsort(plain_colours(member), kind="stable")
         return assemble_layout(member, edges, graph.n_spins, spin, colouring)

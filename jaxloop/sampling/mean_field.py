@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxloop.numerics.arrays import Table, materialize, put, take
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.arrays import Table, add_rows, materialize, take
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.numerics.control import bounded_while
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.hashing import hashed_uniforms
 
 Magnetizations = Float[Array, "P W"]
@@ -98,7 +99,7 @@ def mean_field_bound(
 
     def of_instance(B: Array, K: Array, m: Array) -> Array:
         def multiply(x: Magnetizations) -> Array:
-            return put(jnp.zeros_like(x), ends, K[:, None] * take(x, ends[::-1]), "add")
+            return add_rows(jnp.zeros_like(x), ends, K[:, None] * take(x, ends[::-1]))
 
         model = MeanFieldModel(multiply, B, 0 * B, jnp.ones(len(B), bool))
         noise = hashed_uniforms(B.shape, 0, jnp.float32) - 0.5

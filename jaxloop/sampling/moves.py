@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxloop.numerics.arrays import materialize, window
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.kernels.base import LaneScales, LogWeights, Spins, SweepKernel
 from jaxloop.sampling.ladder import Ladder
 from jaxloop.sampling.noise import Stream
@@ -128,8 +129,11 @@ class Swap:
             sides = (slice(None, -n_chains), slice(n_chains, None))
             return [step * tempered[:, x] + excess_step * weights.excess[:, x] for x in sides]
 
+        def weights_in(carried: Array) -> LogWeights:
+            return LogWeights(*carried[:-1], *weights[len(carried) - 1 :])
+
         def swap(carried: Array, parity: Array) -> tuple[Array, None]:
-            lower, upper = gains_of(LogWeights(*carried[:3]))
+            lower, upper = gains_of(weights_in(carried))
             # Metropolis's rule; 1 / (1 + noise) is uniform.
             odds = jnp.where(rungs[:-n_chains] & 1 == parity, _swap_odds(lower, upper), 0)
             # Otherwise XLA would compute this again for each entry that it moves.
@@ -141,14 +145,14 @@ class Swap:
         # Only the weights and the numbers of the rungs are swapped. The spins follow in one pass.
         rungs = materialize(rungs)
         own = jnp.broadcast_to(rungs.astype(jnp.float32), weights.bonds.shape)
-        *swapped, origin = lax.scan(
-            swap, jnp.stack([*weights, own]), jnp.arange(2, dtype=jnp.int32)
-        )[0]
+        carried = jnp.stack([*(weights if kernel.has_fields else weights[:1]), own])
+        parities = jnp.arange(2, dtype=jnp.int32)
+        carried = lax.scan(swap, carried, parities, unroll=tuning().is_accelerator)[0]
         moved = _shifted_lanes(spins, 2 * n_chains)
         for offset in (-2, -1, 1, 2):
-            spins = kernel.select(origin == own + offset, moved(offset * n_chains), spins)
+            spins = kernel.select(carried[-1] == own + offset, moved(offset * n_chains), spins)
         gains = jnp.stack(gains_of(weights))
-        return state._replace(spins=spins, weights=LogWeights(*swapped), gains=gains)
+        return state._replace(spins=spins, weights=weights_in(carried), gains=gains)
 
 
 def _shifted_lanes(values: Array, distance: int) -> Callable[[int], Array]:

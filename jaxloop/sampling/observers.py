@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8
 
 from jaxloop.numerics.arrays import float_dtype, materialize, take, window, with_window
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.kernels.base import Spins, in_spin_order, per_lane
 from jaxloop.sampling.moves import Lanes, Round, lanes_from
 from jaxloop.sampling.schedules import Segment

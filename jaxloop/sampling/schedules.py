@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxloop.numerics.batching import ceil_div, tuning
-from jaxloop.numerics.control import BURST
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.devices import tuning
 
 _TUNINGS = 4
 _FIRST_HALF = _TUNINGS + 1  # the index of the first measured stage
 _STAGES = 40  # enough for any budget
 # Sums this short fit the packed kernel's bytes, and keep their digits in float32.
 _MOST_ROUNDS = 248
+_ROUND_MULTIPLE = 8  # of a long segment, which leaves an accelerator few rounds to run singly
 # The updates in a segment, which take a tenth of a second or so.
 _CPU_WORK, _ACCELERATOR_WORK = 2**27, 2**31
 
@@ -80,7 +81,7 @@ class Schedule(NamedTuple):
         stage = (ends <= time).sum(dtype=jnp.int32)
         interval = jnp.where(stage < _FIRST_HALF, self.intervals[0], self.intervals[1])
         n_rounds = jnp.clip(longest_segment(work) // interval, 1, _MOST_ROUNDS)
-        n_rounds -= jnp.where(n_rounds > BURST, n_rounds % BURST, 0)
+        n_rounds -= jnp.where(n_rounds > _ROUND_MULTIPLE, n_rounds % _ROUND_MULTIPLE, 0)
         stops = jnp.concatenate([ends, jnp.asarray(pauses, jnp.int32)])
         length = jnp.minimum(
             jnp.where(stops > time, stops, ends[-1]).min() - time, n_rounds * interval

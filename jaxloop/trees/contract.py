@@ -4,7 +4,6 @@ Each round eliminates all leaves, and every other spin of each chain, so O(log N
 suffice. Rounds are cut into groups of one static size, which keeps the work linear in N.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import put, take
-from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.arrays import add_rows, put, take
+from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.control import bounded_while, burst_while, expected_while
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.ising import decimate, message, precise_message, sum_out
 from jaxloop.numerics.summation import Hubs, add_accurately
 from jaxloop.trees.rooted import running_count
@@ -135,7 +135,7 @@ def tree_fields(contraction: Contraction, B: NodeValues, K: NodeValues) -> TreeF
         )
         on_above += upper[:, 2]
         merged = jnp.stack([joint, lower[:, 1] + on_below, on_above], axis=1)
-        add = add_accurately if is_careful else functools.partial(put, combine="add")
+        add = add_accurately if is_careful else add_rows
         field = add(field, jnp.where(is_leaf, above, spare), on_above)
         return field, put(links, below, merged), put(absorbed, nodes, lower)
 
@@ -167,7 +167,7 @@ def _propagate_linear(
 
     def move(pointer: Array, weight: Array, x: Array, up: bool) -> Array:
         if up:
-            return put(jnp.zeros_like(x), pointer, weight * x, "add")
+            return add_rows(jnp.zeros_like(x), pointer, weight * x)
         return weight * take(x, pointer)
 
     def solver(up: bool) -> Callable[[Any, Array], Array]:
@@ -196,7 +196,7 @@ def _tree_fields_jvp(primals: Any, tangents: Any) -> tuple[TreeFields, TreeField
 
     direct = jax.jvp(lambda k: message(k, subtree), (K,), (dK,))[1]
     slope = jax.jvp(lambda x: message(K, x), (subtree,), (ones,))[1]
-    source = put(dB, parent, direct, "add")
+    source = add_rows(dB, parent, direct)
     d_subtree = _propagate_linear(parent, slope, source, upward=True)
 
     def total(k: Array, subtree: Array, above: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxloop.numerics.arrays import Table, put, take
 from jaxloop.numerics.control import bounded_while
+from jaxloop.numerics.devices import tuning
 from jaxloop.trees.scaffold import Scaffold
 
 
@@ -32,8 +33,10 @@ class Rooted(NamedTuple):
 def running_count(flags: Array) -> Array:
     """Compute the inclusive cumulative sum of flags or integers, as int32.
 
-    It works by doubling, which compiles several times faster than jnp.cumsum.
+    A CPU works by doubling, which compiles several times faster than jnp.cumsum.
     """
+    if tuning().is_accelerator:
+        return jnp.cumsum(flags, dtype=jnp.int32)
     size = len(flags)
 
     def double(count: Array, shift: Array) -> tuple[Array, None]:

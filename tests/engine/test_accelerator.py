@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 
 import jax
 import jax.export
@@ -18,8 +19,9 @@ from jaxloop.disorder.jobs.thermal import ThermalJob
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.methods import METHODS
 from jaxloop.methods.mps.projection import leading_subspace
-from jaxloop.numerics import batching
+from jaxloop.numerics import devices
 from jaxloop.numerics.control import retiring_while
+from jaxloop.sampling.layout import lay_out
 from jaxloop.trees.contract import plan_contraction, tree_fields
 from tests.methods.test_conformance import BETAS, CASES, GRID, assert_agrees, batch
 from tests.support import (
@@ -49,6 +51,18 @@ def assert_fit_for_a_gpu(module):
     assert "_callback" not in module
     products = re.findall(r"stablehlo\.dot_general .*-> tensor<(?:\d+x)*f(?:32|64)>", module)
     assert [x for x in products if "HIGHEST" not in x] == []  # a GPU would round these to TF32
+    adds = re.findall(r'"stablehlo\.scatter".*\n.*: tensor<f\d+>.*\n.*stablehlo\.add', module)
+    assert [x for x in adds if "unique_indices = true" not in x] == []  # these have no fixed order
+
+
+def test_a_float_scatter_add_is_found():
+    def module(values):
+        add = jax.jit(lambda x: x.at[np.array([0, 0, 1])].add(x))
+        return jax.export.export(add, platforms=["cuda"])(values).mlir_module()
+
+    assert_fit_for_a_gpu(module(np.ones(3, int)))
+    with pytest.raises(AssertionError, match="scatter"):
+        assert_fit_for_a_gpu(module(np.ones(3)))
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (3,)])
@@ -63,7 +77,7 @@ def test_a_product_with_default_precision_is_found(shape):
 
 
 def test_the_tuning_is_forced():
-    assert batching.tuning().is_accelerator
+    assert devices.tuning().is_accelerator
 
 
 @pytest.mark.parametrize(
@@ -177,7 +191,62 @@ def test_sweeps_run_in_loops_of_fixed_length():
     def advance(model):
         return jl.Chains.start(0, model, tempering=False).advance(model, 1500).spins
 
-    assert count_steps(advance, random_model(jl.graphs.square(3)))["waits"] < 1500 / 5
+    assert count_steps(advance, random_model(jl.graphs.square(3)))["waits"] < 1500 / 10
+
+
+def test_a_few_sweeps_never_wait():
+    def advance(model):
+        return jl.Chains.start(0, model, tempering=False).advance(model, 10).spins
+
+    assert count_steps(advance, random_model(jl.graphs.square(3)))["waits"] == 0
+
+
+SAMPLED_GRAPHS = {
+    "odd torus": jl.graphs.square(3, periodic=True),
+    "hub": jl.Graph(90, [(0, k) for k in range(1, 90)] + [(k, k + 1) for k in range(1, 89, 2)]),
+    "dense": jl.graphs.complete(35),
+    "stack": jl.ensembles.RandomRegular(16, 3),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[slow] * (x != "odd torus")) for x in SAMPLED_GRAPHS]
+)
+def test_plain_chains_take_the_cpus_steps(name):
+    """The manual states the order of their updates, and the noise belongs to the spins."""
+    models = jl.Ensemble(SAMPLED_GRAPHS[name], jl.ensembles.PlusMinus(), 0.5).draw(2)
+
+    def spins():
+        return jl.Chains.start(0, models, 0.5, tempering=False).advance(models, 70).spins
+
+    assert (spins() == on_the_cpu(spins)).all()
+
+
+@slow
+@pytest.mark.parametrize("h", [0.0, 0.3])
+@pytest.mark.parametrize("J", [1.0, -1.0, jl.ensembles.PlusMinus(), jl.ensembles.Gaussian()])
+def test_sampling_in_whole_colours_equals_enumeration(J, h):
+    model = jl.Ensemble(jl.graphs.erdos_renyi(14, 4.0, seed=1), J, h).draw(1)[0]
+    solution, exact = jl.solve(model, 0.7, jl.MonteCarlo(sweeps=4000)), enumerate_model(model, 0.7)
+    assert solution.converged
+    close(solution.correlation, exact.correlation, 0.02)
+    close(solution.magnetization, exact.magnetization, 0.03)
+
+
+@pytest.mark.parametrize(
+    ("graph", "most"),
+    [
+        (jl.graphs.square(33, periodic=True), 4),
+        (jl.graphs.cubic(7, periodic=True), 6),
+        (jl.graphs.erdos_renyi(1000, 3.0, seed=0), 8),
+    ],
+)
+def test_a_sweep_has_few_steps(graph, most):
+    steps = lay_out(graph).steps
+    assert sum(len(x.spin) for x in steps) <= most
+    assert sorted(np.concatenate([x.spin.ravel() for x in steps])) == list(range(graph.n_spins))
+    for own in steps:
+        assert not np.isin(graph.edges, own.spin).all(axis=1).any()
 
 
 @slow
@@ -212,6 +281,22 @@ def test_mps_on_a_critical_ferromagnet():
     assert 0 < solution.truncation_error < 1e-8
 
 
+@slow
+@pytest.mark.parametrize("shape", [(7, 5), (9, 10), (3, 13)])
+@pytest.mark.parametrize("J", [1.0, -1.0, jl.ensembles.PlusMinus(), jl.ensembles.Gaussian()])
+def test_mps_on_any_width_and_cold(shape, J, bits):
+    model = jl.Ensemble(jl.graphs.square(*shape), J, jl.ensembles.Uniform(-0.1, 0.1)).draw(1)[0]
+    betas = np.array([0.44, 1.5, 4.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jl.JaxloopWarning)
+        solution = jl.solve(model, betas, jl.BoundaryMPS(bond_dim=32))
+    exact, is_trusted = jl.solve(model, betas, "exact"), np.asarray(solution.converged)
+    assert is_trusted[:2].all()
+    tolerance = 1e-6 if bits == 64 else 2e-3
+    close(solution.correlation[is_trusted], exact.correlation[is_trusted], tolerance)
+    close(solution.log_z[is_trusted], exact.log_z[is_trusted], tolerance)
+
+
 def test_a_chunk_of_random_graphs_is_short_however_large_the_device():
     class Device:
         platform = "gpu"
@@ -242,6 +327,12 @@ def test_the_next_chunk_starts_before_this_one_is_fetched(monkeypatch):
     close(result.samples["energy"], [enumerate_model(models[k], 0.7).energy / 9 for k in range(11)])
 
 
+FURTHER_JOBS = (
+    *("sampled fit", "hidden spins", "sparse fit", "ground state", "tabu search", "overlaps"),
+    *("second derivatives", "clamps", "the default", "cluster moves", "energy", "population"),
+)
+
+
 @tolerate_flags
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
@@ -249,10 +340,10 @@ def test_the_next_chunk_starts_before_this_one_is_fetched(monkeypatch):
     [
         "fit",
         "average",
-        *(pytest.param(job, marks=slow) for job in ("sampled fit", "ground state", "overlaps")),
+        *(pytest.param(job, marks=slow) for job in FURTHER_JOBS),
     ],
 )
-def test_no_product_has_default_precision(job, tmp_path):
+def test_all_programs_of_a_call_are_fit_for_a_gpu(job, tmp_path):
     spins = np.random.default_rng(0).choice([-1, 1], (200, 5))
     torus = jl.graphs.square(4, periodic=True)
 
@@ -265,6 +356,32 @@ def test_no_product_has_default_precision(job, tmp_path):
         "average": lambda: jax.grad(energy)(0.3),
         "sampled fit": lambda: jl.fit(spins, method="mc", max_iter=3),
         "ground state": lambda: jl.ground_state(random_model(torus), "search", max_sweeps=50),
+        "hidden spins": lambda: jl.fit(spins, hidden=2, max_iter=3).impute(
+            np.where(np.eye(5), np.nan, spins[:5])
+        ),
+        "sparse fit": lambda: [
+            jl.fit(np.tile(spins, 8)[:, :36], jl.graphs.square(6), x, max_iter=3, l2=0.1)
+            for x in ("lbp", "pseudolikelihood")
+        ],
+        "tabu search": lambda: jl.ground_state(random_model(jl.graphs.complete(40)), "search"),
+        "second derivatives": lambda: [
+            f(random_model(torus), 0.4, method)
+            for method in ("lbp", "il", "cl", "gbp", "exact", "clusters", "mf", "mc")
+            for f in (jl.susceptibility, jl.specific_heat)
+        ],
+        "clamps": lambda: jl.solve(random_model(torus).clamp({0: 1}), 0.4, "lbp", stability=True),
+        "the default": lambda: [
+            jl.solve(jl.Ising(graph, 1.0, 0.1), 0.3)
+            for graph in (jl.graphs.cubic(6), jl.graphs.erdos_renyi(200, 3.0), jl.graphs.square(40))
+        ],
+        "cluster moves": lambda: [
+            jl.sample(jl.Ensemble(jl.graphs.square(8), J).draw(1), beta, 8, method="mc")
+            for J, beta in [(1.0, 0.44), (jl.ensembles.Gaussian(), 2.0)]
+        ],
+        "energy": lambda: jax.grad(lambda s: random_model(torus).energy(s))(np.ones(16, "f")),
+        "population": lambda: jl.population_dynamics(
+            jl.Ensemble(jl.ensembles.RandomRegular(100, 3), jl.ensembles.PlusMinus()), 0.5, size=200
+        ),
         "overlaps": lambda: jl.disorder_average(
             jl.Ensemble(torus, jl.ensembles.Gaussian()), BETAS, 4, CASES["mc"], overlaps=True
         ),

@@ -14,7 +14,7 @@ from jaxloop.ground.portfolio import ANNEALING, TABU, Portfolio
 from jaxloop.ground.tabu import walk
 from jaxloop.ground.tabu.problem import pose
 from jaxloop.ground.tabu.runs import _random_states, could_have_penalties
-from jaxloop.numerics import batching
+from jaxloop.numerics import devices
 from tests.ground.cases import glass, lowest
 from tests.support import DATA, close, slow, slow_in_ci, tolerate_flags
 
@@ -150,7 +150,7 @@ def test_an_equation_that_looks_like_groups_or_slack(penalty):
 @tolerate_flags
 @pytest.mark.parametrize("tuning", ["_CPU", "_ACCELERATOR"])
 def test_stacks_of_different_problems_with_clamps(tuning, monkeypatch):
-    monkeypatch.setattr(batching, "_CPU", getattr(batching, tuning))
+    monkeypatch.setattr(devices, "_CPU", getattr(devices, tuning))
     qubos = [problems.tour(4), problems.tour(4, 1), rectangular(), problems.knapsack(8)]
     models = [model_of(x) for x in qubos] + [model_of(qubos[0]).clamp({1: 1})]
     found = jl.ground_state(jl.stack(models), "search", max_sweeps=200)

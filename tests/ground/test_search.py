@@ -14,7 +14,7 @@ from jaxloop.ground.findings import Findings
 from jaxloop.ground.landscape import Landscape, ModelArrays
 from jaxloop.ground.population import _survivors, merge
 from jaxloop.ground.records import first_record
-from jaxloop.numerics import batching
+from jaxloop.numerics import devices
 from jaxloop.sampling.kernels import real_kernel
 from jaxloop.sampling.layout import lay_out
 from tests.ground.cases import KINDS, assert_sound, draw, energy_of, glass, lowest
@@ -141,7 +141,7 @@ def test_an_interrupt_returns_the_best_so_far(monkeypatch, capsys):
 
 @pytest.mark.parametrize("tuning", ["_CPU", pytest.param("_ACCELERATOR", marks=slow)])
 def test_stacks(tuning, monkeypatch):
-    monkeypatch.setattr(batching, "_CPU", getattr(batching, tuning))
+    monkeypatch.setattr(devices, "_CPU", getattr(devices, tuning))
     models = [draw(jl.graphs.erdos_renyi(n, 4, n), "gaussian", n, n == 11) for n in (9, 11, 12)]
     found = jl.ground_state(jl.stack(models), "search", **QUICK)
     close(found.energy, [lowest(model).energy for model in models])
@@ -152,7 +152,7 @@ def test_stacks(tuning, monkeypatch):
 def test_an_accelerator_gets_runs_side_by_side(monkeypatch):
     models = glass(SMALL, batch=(3,))
     one_by_one = jl.ground_state(models, "search", **QUICK)
-    monkeypatch.setattr(batching, "_CPU", batching._ACCELERATOR)
+    monkeypatch.setattr(devices, "_CPU", devices._ACCELERATOR)
     assert runs.group_size(SMALL, 12) == 16
     assert runs.group_size(jl.graphs.cubic(8), 10**6) >= 512
     close(jl.ground_state(models, "search", **QUICK).energy, one_by_one.energy)

@@ -20,8 +20,9 @@ from jaxloop.errors import InputError
 from jaxloop.flag_log import FlagLog, logging_flags
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, is_traced
-from jaxloop.numerics.batching import even_split, tuning
+from jaxloop.numerics.batching import even_split
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.seeds import random_key, seed_array
 from jaxloop.numerics.threads import map_in_threads
 

@@ -18,6 +18,7 @@ from jaxloop.disorder.fingerprints import THESE_VERSIONS, digest_program, weight
 from jaxloop.disorder.wanted import FLAGS
 from jaxloop.errors import InputError
 from jaxloop.numerics.arrays import float_dtype
+from jaxloop.numerics.devices import default_devices
 from jaxloop.numerics.threads import count_cores
 
 Identity = dict[str, Any]  # plain data, for the record of an average
@@ -49,7 +50,7 @@ def identity_of(values: dict[str, Any], traceable: Traceable | None) -> Identity
         per_sample = np.array([weighted_sum(x) for x in array])
         error = per_sample.std() / np.sqrt(len(array))
         summaries[name] = [weighted_sum(per_sample), per_sample.mean(), error]
-    setup = (THESE_VERSIONS, jax.devices()[0].device_kind, jax.device_count(), count_cores())
+    setup = (THESE_VERSIONS, default_devices()[0].device_kind, jax.device_count(), count_cores())
     return {
         "batch": len(array),
         "shapes": {name: list(x.shape[1:]) for name, x in values.items() if name not in FLAGS},

@@ -19,8 +19,9 @@ from jaxloop.ensembles import Ensemble, ErdosRenyi, RandomRegular, draw_terms, s
 from jaxloop.errors import InputError
 from jaxloop.methods.belief.population import Degrees, run_population
 from jaxloop.numerics.arrays import float_dtype
-from jaxloop.numerics.batching import tuning, vmap_unless_single
+from jaxloop.numerics.batching import vmap_unless_single
 from jaxloop.numerics.compiling import bounded_jit, separate_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.seeds import random_key
 from jaxloop.numerics.threads import map_in_threads
 

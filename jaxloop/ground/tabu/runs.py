@@ -26,7 +26,14 @@ _EPISODE = 10  # steps for each of the problem's choices
 _CACHED_ENTRIES = 2**26  # of the matrices of the samples that were posed last
 _LATTICE_DEGREE, _BIASED_FIELDS = 6, 0.25
 
-_advance_group = bounded_jit(vmap_unless_single(walk.advance))
+
+@bounded_jit
+def advance_walks(
+    problems: Problem, kept: walk.Best, walkers: walk.Walkers, keys: Any, steps: Any
+) -> tuple[walk.Best, walk.Walkers]:
+    """Apply `walk.advance` to each run of a group. All take the same `steps`."""
+    advance = functools.partial(walk.advance, steps=steps)
+    return vmap_unless_single(advance)(problems, kept, walkers, keys)
 
 
 def could_have_penalties(landscape: Landscape) -> bool:
@@ -41,6 +48,11 @@ def could_have_penalties(landscape: Landscape) -> bool:
     is_biased = abs(fields.sum()) > _BIASED_FIELDS * np.abs(J).sum()
     has_hubs = degrees(graph).max() > _LATTICE_DEGREE
     return bool(is_dense(graph) or is_biased or (has_hubs and fields.any()))
+
+
+def run_floats(n_spins: int) -> int:
+    """Estimate the floats of working memory that one run needs."""
+    return 4 * n_spins**2 + 2**13
 
 
 def _step_work(problem: Problem) -> int:
@@ -94,7 +106,7 @@ class TabuRunner:
 
     def group_size(self, n_runs: int) -> int:
         """Choose how many runs are vmapped together: a power of two."""
-        return runs_that_fit(4 * self.landscapes.graph.n_spins**2 + 2**13, n_runs)
+        return runs_that_fit(run_floats(self.landscapes.graph.n_spins), n_runs)
 
     def compile(self, run_ids: np.ndarray) -> None:
         """Compile the program of a group of runs."""
@@ -130,9 +142,9 @@ class TabuRunner:
                 count = min(max(1, per_slice), episode - first, total - done)
                 if not first:
                     keys = np.stack([rng.integers(2**32, size=_LANES, dtype="I") for rng in rngs])
-                steps = np.tile(np.array([first, first + count], np.int32), (len(rngs), 1))
+                steps = np.array([first, first + count], np.int32)
                 kept, walkers = jax.block_until_ready(
-                    _advance_group(problems, kept, walkers, keys, steps)
+                    advance_walks(problems, kept, walkers, keys, steps)
                 )
                 done += count
                 if wants_all:

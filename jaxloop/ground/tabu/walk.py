@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxloop.ground.tabu.moves import Moves, at, list_moves
 from jaxloop.ground.tabu.problem import Inequalities, Problem
 from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.control import counted_loop
 from jaxloop.numerics.hashing import FIRST_FACTOR, scramble
 
 _NO_MOVE = 2**31 - 1  # the rank of a move that is not allowed
@@ -168,5 +169,5 @@ def advance(
         return _flip(problem, walkers, flips, materialize(until), is_random)
 
     walkers = lax.cond(steps[0] == 0, lambda: walkers_at(problem, kept.x), lambda: walkers)
-    walkers = lax.fori_loop(steps[0], steps[1], step, walkers)
+    walkers = counted_loop(steps[1] - steps[0], lambda k, x: step(steps[0] + k, x), walkers)
     return kept.or_else(walkers.best.energy <= kept.energy, walkers.best), walkers

@@ -21,8 +21,8 @@ from jaxloop.methods.belief.mean_field import MeanField
 from jaxloop.methods.exact.elimination import Exact
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, take
-from jaxloop.numerics.batching import tuning
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.ising import log_2cosh
 
 

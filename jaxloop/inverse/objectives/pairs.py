@@ -1,5 +1,6 @@
 """The coupled pairs of a fit on the device, and the products of their couplings with spins."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.graph import Graph, per_graph
+from jaxloop.graphs.incidence import Incidence, incidence_of, sum_rows
 from jaxloop.inverse.datasets.dataset import is_dense
-from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.arrays import add_rows, materialize, take
 
 
 class Pairs(NamedTuple):
@@ -18,6 +20,8 @@ class Pairs(NamedTuple):
 
     edges: Int[Array, "E 2"]
     table: Int[Array, "N N"] | None  # the edge between two spins, or E for none
+    # Of the ends of a sparse graph's edges. None if they change, since its shapes would change too.
+    ends: Incidence | None = None
 
 
 def list_pairs(edges: Int[np.ndarray, "E 2"], n_spins: int) -> Pairs:
@@ -33,7 +37,10 @@ def list_pairs(edges: Int[np.ndarray, "E 2"], n_spins: int) -> Pairs:
 def pairs_of(graph: Graph) -> Pairs:
     """Give the `Pairs` of a graph."""
     with jax.ensure_compile_time_eval():
-        return list_pairs(graph.edges, graph.n_spins)
+        pairs = list_pairs(graph.edges, graph.n_spins)
+        if pairs.table is not None:
+            return pairs
+        return pairs._replace(ends=jax.device_put(incidence_of(graph.edges.T, graph.n_spins)))
 
 
 @jax.custom_jvp
@@ -54,14 +61,20 @@ def _symmetric_matrix_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return matrix, upper + upper.T
 
 
+def _sparse_fields(pairs: Pairs, J: Float[Array, " E"], spins: Array) -> Float[Array, "... N"]:
+    """Compute sum_j J_ij s_j on a sparse graph, edge by edge."""
+    by_spin, ends = materialize(spins.reshape(-1, spins.shape[-1]).T), pairs.edges.T
+    terms = J[:, None] * take(by_spin, ends[::-1])
+    if pairs.ends is None:
+        return add_rows(jnp.zeros_like(by_spin), ends, terms).T.reshape(spins.shape)
+    return sum_rows(pairs.ends, terms).T.reshape(spins.shape)
+
+
 def local_field_function(
     pairs: Pairs, J: Float[Array, " E"]
 ) -> Callable[[Float[Array, "... N"]], Float[Array, "... N"]]:
     """Build the function from spins to sum_j J_ij s_j, their local fields without h."""
     if pairs.table is None:
-        i, j = pairs.edges.T
-        return lambda s: (
-            jnp.zeros_like(s).at[..., i].add(J * s[..., j]).at[..., j].add(J * s[..., i])
-        )
+        return functools.partial(_sparse_fields, pairs, J)
     matrix = symmetric_matrix(pairs, J)
     return lambda spins: jnp.matmul(spins, matrix, precision="highest")

@@ -1,6 +1,7 @@
 """Minimise a batch of deterministic objectives. Each step evaluates each of them once."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,9 @@ from jaxloop.inverse.objectives import objective
 from jaxloop.inverse.objectives.objective import Evaluation, FitConstants, PerDataset, Vector
 from jaxloop.inverse.parametrization import parameters_of
 from jaxloop.monitor import Monitor
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 
 # For more parameters, a long L-BFGS memory and polishing would cost more than the objective does.
 FEW_PARAMETERS = 2**12
@@ -166,6 +168,14 @@ def _optax_step(
     return tree_where(tried.valid, moved, state._replace(rejections=jnp.int32(_MAX_REJECTIONS)))
 
 
+def step_floats(constants: FitConstants, datasets: PerDataset, states: _DescentState) -> int:
+    """Estimate the floats of working memory that a step needs for each data set."""
+    rows = 1 if datasets.weights is None else datasets.weights.shape[1]
+    footprint = 8 * rows * datasets.centre.shape[1]
+    footprint += 2 * sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(states))
+    return footprint + (constants.problem.footprint if constants.problem else 0)
+
+
 @functools.partial(bounded_jit, static=(0,))
 def _step_all(
     optimizer: Any,
@@ -209,10 +219,8 @@ def _step_all(
         new = new._replace(trial=trial, best_x=best_x, best=best, waited=waited, ran_away=ran_away)
         return tree_where(state.done, state, new._replace(done=ran_away | stuck | polished))
 
-    rows = 1 if datasets.weights is None else datasets.weights.shape[1]
-    footprint = 8 * rows * datasets.centre.shape[1]
-    footprint += constants.problem.footprint if constants.problem else 0
-    return map_in_groups(advance, tuning().block_floats // footprint, datasets, states, limits)
+    at_once = tuning().block_floats // step_floats(constants, datasets, states)
+    return map_in_groups(advance, at_once, datasets, states, limits)
 
 
 @functools.partial(bounded_jit, static=(0,))

@@ -1,6 +1,7 @@
 """The steps of a Monte Carlo fit, on the device: stochastic gradients from persistent chains."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from jaxloop.inverse.objectives.objective import FitConstants, PerDataset, Vecto
 from jaxloop.inverse.objectives.pairs import local_field_function
 from jaxloop.inverse.optimizers.conditioning import Whitening, precondition
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.numerics.compiling import bounded_jit
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.layout import Layout
 
 # The step along the stiffest direction, as a share of the Newton step. The chains lag behind
@@ -273,8 +275,11 @@ def run_steps(
         error = objective.penalized_slope(constants, dataset, x, state.gradient)[1]
         return state, sums, gains, coldest.astype(x.dtype), error
 
-    footprint = (
-        4 * (states.chains.state.spins[0].size + inputs.probes[0].size)
-        + 32 * states.gradient[0].size
-    )
-    return map_in_groups(run, tuning().block_floats // footprint, inputs, states)
+    return map_in_groups(run, tuning().block_floats // step_floats(inputs, states), inputs, states)
+
+
+def step_floats(inputs: StepInputs, states: SampledState) -> int:
+    """Estimate the floats of working memory that a step needs for each data set."""
+    n_sampled = math.prod(states.chains.state.spins.shape[1:]) + math.prod(inputs.probes.shape[1:])
+    n_given = 0 if inputs.rows is None else math.prod(inputs.rows.shape[1:])
+    return 4 * n_sampled + 2 * n_given + 32 * states.gradient.shape[1]

@@ -1,12 +1,12 @@
 """Combine the messages that arrive at each spin, by gathers alone."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxloop.graphs.wiring import UNROLLED_ROWS, Wiring
+from jaxloop.graphs.incidence import sum_slots
+from jaxloop.graphs.wiring import Wiring
 from jaxloop.numerics.arrays import Table, materialize, take
 
 
@@ -31,10 +31,4 @@ def collect(
 
 def sum_at_spins(wiring: Wiring, messages: Float[Array, "2 E+1 W"]) -> Float[Array, "N W"]:
     """Sum the messages that arrive at each spin."""
-
-    def add(flat: Array, slots: Table) -> Array:
-        if len(slots) > UNROLLED_ROWS:
-            return take(flat, slots).sum(axis=0)
-        return functools.reduce(jnp.add, [take(flat, row) for row in slots])
-
-    return collect(wiring, messages, add)
+    return collect(wiring, messages, sum_slots)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.cycles import short_cycles
 from jaxloop.graphs.graph import Graph, find_edges, per_graph
+from jaxloop.graphs.incidence import Incidence, incidence_of, sum_rows
 from jaxloop.graphs.wiring import Wiring, build_wiring
 from jaxloop.methods.belief.bethe import BETHE, BetheParameters
 from jaxloop.numerics.arrays import Table, materialize, take
@@ -39,6 +40,10 @@ class ShortCycles(NamedTuple):
     arriving: Int[Table, "length n"]
     # The most cycles on any of its edges, and at least 2.
     max_overlap: Int[Table, " n"]
+    # For sums over the cycles: at the spins, the edges, and the messages to spin k and spin k + 1.
+    at_spins: Incidence
+    at_edges: Incidence
+    at_messages: Incidence
 
 
 class CycleRegions(NamedTuple):
@@ -84,9 +89,11 @@ def find_regions(graph: Graph) -> CycleRegions:
     for spin, edge in zip(spins, edges, strict=True):
         arriving = edge + (graph.edges[edge, 0] != spin) * (graph.n_edges + 1)
         max_overlap = overlap[edge].max(axis=0, initial=2)
-        rings.append(
-            ShortCycles(*(x.astype(np.int32) for x in (spin, edge, arriving, max_overlap)))
-        )
+        n_messages = 2 * len(overlap)
+        both_ways = np.stack([arriving, _leaving(arriving, n_messages)])
+        sums = map(incidence_of, (spin, edge, both_ways), (graph.n_spins, len(overlap), n_messages))
+        tables = (x.astype(np.int32) for x in (spin, edge, arriving, max_overlap))
+        rings.append(ShortCycles(*tables, *sums))  # type: ignore[arg-type, call-arg]
     off_cycle = np.flatnonzero(overlap[:-1] == 0).astype(np.int32)
     return CycleRegions(build_wiring(graph), tuple(rings), overlap, off_cycle)
 
@@ -129,14 +136,14 @@ def _corrected(
     B, K, discount = parameters
     for rings, (coupling, field) in zip(regions.rings, corrections, strict=True):
         weight = _cycle_weight(rings, discount)
-        K = K.at[rings.edge].add(weight * coupling, mode="promise_in_bounds")
-        B = B.at[rings.spin].add(weight * field, mode="promise_in_bounds")
+        K += sum_rows(rings.at_edges, weight * coupling)
+        B += sum_rows(rings.at_spins, weight * field)
     return BetheParameters(B, K)
 
 
-def _leaving(rings: ShortCycles, n_messages: int) -> Int[Table, "length n"]:
+def _leaving(arriving: Int[Table, "length n"], n_messages: int) -> Int[Table, "length n"]:
     """Give the flat index of the message that arrives at a cycle's spin k + 1 along its edge k."""
-    return (rings.arriving + n_messages // 2) % n_messages
+    return (arriving + n_messages // 2) % n_messages
 
 
 def _ring_beliefs(rings: ShortCycles, K: Array, u: Array, total: Array, correction: Array) -> _Ring:
@@ -145,7 +152,7 @@ def _ring_beliefs(rings: ShortCycles, K: Array, u: Array, total: Array, correcti
     `u` are the edge messages, and `total` the total fields.
     """
     flat = u.reshape(-1, u.shape[-1])
-    here, ahead = take(flat, rings.arriving), take(flat, _leaving(rings, len(flat)))
+    here, ahead = take(flat, rings.arriving), take(flat, _leaving(rings.arriving, len(flat)))
     coupling, field = take(K, rings.edge), take(total, rings.spin)
     bare_field = field - here - jnp.roll(ahead, 1, axis=0) - correction[1]
     far = jnp.roll(field, -1, axis=0) - ahead
@@ -197,8 +204,7 @@ def _update(regions: CycleRegions, parameters: KikuchiParameters, state: State) 
         *matched, to_near, to_far = _match_ring(
             materialize(ring.bare_coupling), materialize(ring.bare_field)
         )
-        sums = sums.at[rings.arriving].add(to_near, mode="promise_in_bounds")
-        sums = sums.at[_leaving(rings, len(sums))].add(to_far, mode="promise_in_bounds")
+        sums += sum_rows(rings.at_messages, jnp.stack([to_near, to_far]))
         parts += matched
     parts.insert(0, sums.reshape(u.shape) / jnp.maximum(overlap, 1))
     return jnp.concatenate([materialize(part.reshape(-1, lanes)) for part in parts])

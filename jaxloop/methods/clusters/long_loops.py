@@ -19,7 +19,8 @@ def _strongest_other(ends: Int[Table, "2 E"], arriving: Messages, zeros: Array) 
     """
     best = take(zeros.at[ends].max(arriving), ends)
     is_best = arriving == best
-    is_sole = is_best & (take(zeros.at[ends].add(is_best.astype(best.dtype)), ends) == 1)
+    n_best = zeros.astype(jnp.int32).at[ends].add(is_best.astype(jnp.int32))
+    is_sole = is_best & (take(n_best, ends) == 1)
     second = take(zeros.at[ends].max(jnp.where(is_best, 0, arriving)), ends)
     return jnp.where(is_sole, second, best)
 

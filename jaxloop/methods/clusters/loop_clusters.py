@@ -12,7 +12,12 @@ from jaxloop.graphs.layout import Lattice, find_lattice
 from jaxloop.methods.built_in import BlockMethod, named_method
 from jaxloop.methods.checks import RoundingErrors
 from jaxloop.methods.clusters.long_loops import long_loop_errors
-from jaxloop.methods.clusters.regions import Regions, region_floats, regions_log_z
+from jaxloop.methods.clusters.regions import (
+    Regions,
+    region_floats,
+    regions_log_z,
+    with_room_for_regions,
+)
 from jaxloop.methods.clusters.shapes import shortest_open_period, windows_within
 from jaxloop.methods.clusters.unions import loop_unions
 from jaxloop.methods.clusters.windows import window_regions
@@ -111,7 +116,7 @@ class LoopClusters(BlockMethod, Series):
         regions = tables.own
         floats = region_floats(regions) + (4 * regions.style.sweeps + 60) * graph.n_edges
         effort = floats + len(regions.weight) * region_floats(regions) // 3
-        return Plan(tables, self.checked_memory(graph, floats), effort)
+        return Plan(tables, with_room_for_regions(self.checked_memory(graph, floats)), effort)
 
     def sweeps(self, tables: Regions) -> int:
         """Give the number of BP sweeps that these regions were planned with."""

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 from jaxloop.methods.clusters.band import band_log_z
 from jaxloop.methods.surroundings import Messages, total_fields
 from jaxloop.numerics.arrays import Table, take
-from jaxloop.numerics.batching import even_split, tuning
+from jaxloop.numerics.batching import even_split
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.ising import log_2cosh, log_pair
 from jaxloop.numerics.parts import Part, sum_of_parts
 
@@ -82,11 +83,17 @@ def region_floats(regions: Regions) -> int:
     return 3 * regions.cell.shape[1] * 2 ** regions.style.offsets[-1]
 
 
+def with_room_for_regions(floats: int) -> int:
+    """Raise an instance's footprint, so that an accelerator's block has room for the regions."""
+    return floats * 3 // 2 if tuning().is_accelerator else floats
+
+
 def _regions_at_once(regions: Regions, lanes: int) -> int:
     """Choose how many regions are summed together, so that their tables fit cache and memory."""
     limits = tuning()
     fast = max(_FEWEST_LANES, limits.window_floats // 8 >> regions.style.offsets[-1])
-    room = min(fast, 4 * limits.block_floats // region_floats(regions))
+    memory = limits.block_floats // 2 if limits.is_accelerator else 4 * limits.block_floats
+    room = min(fast, memory // region_floats(regions))
     return even_split(len(regions.weight), room // lanes)
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxloop.methods.kernel import COHERENT_WEIGHT, VALUE_ONLY, Block, Estimate, Kernel, Plan
-from jaxloop.numerics.arrays import put
+from jaxloop.numerics.arrays import add_rows
 from jaxloop.numerics.hashing import hashed_uniforms
 
 _SAFETY = 2  # for errors in the couplings, which the probe does not move
@@ -45,7 +45,7 @@ class Probed(Kernel):
         estimate = self.kernel.estimate(own, block)
         if VALUE_ONLY in block.wanted:
             return estimate
-        strength = put(jnp.zeros_like(fixed.B), ends, jnp.abs(fixed.K)[None], "add")
+        strength = add_rows(jnp.zeros_like(fixed.B), ends, jnp.abs(fixed.K)[None])
         magnetization = jax.grad(
             lambda B: self.kernel.estimate(own, fixed._replace(B=B)).log_z.sum()
         )

@@ -25,7 +25,7 @@ from jaxloop.methods.kernel import (
     message_floats,
 )
 from jaxloop.methods.route import Route
-from jaxloop.numerics.arrays import Table, put, take
+from jaxloop.numerics.arrays import Table, add_rows, take
 from jaxloop.numerics.curvature import Point
 from jaxloop.request import Request
 
@@ -128,7 +128,7 @@ class AroundParts(Kernel):
         # The parts' terms are not in proportion to beta, so the energy holds more than theirs.
         core, slopes = jax.jvp(lambda x: self.core_terms(tables, x)[0], (point,), (point,))
         further = (abs(x - y) * z for x, y, z in zip(slopes, core, errors, strict=True))
-        strength = put(0 * point[0].T, tables.ends, jnp.abs(point[1].T)[None], "add")
+        strength = add_rows(0 * point[0].T, tables.ends, jnp.abs(point[1].T)[None])
         extras = {
             "log_z_error": own["log_z_error"],
             "energy_error": own["energy_error"] + sum(x.sum(axis=-1) for x in further),

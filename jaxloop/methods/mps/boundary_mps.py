@@ -16,6 +16,7 @@ from jaxloop.graphs.graph import Graph, single_graph
 from jaxloop.methods.built_in import BuiltIn, named_method
 from jaxloop.methods.checks import rms, rounding_errors, with_error_fields
 from jaxloop.methods.kernel import CRUDER, Block, Estimate, Kernel, Plan, direct_estimate
+from jaxloop.methods.mps.contraction import contraction_floats
 from jaxloop.methods.mps.directions import (
     Grids,
     Summed,
@@ -142,7 +143,7 @@ class BoundaryContraction(Kernel):
         """Build the lattice's index tables, by rows and by columns."""
         places = upright_places(graph)
         grids = Grids(lay_out_grid(graph, places), lay_out_grid(graph, places.T))
-        return Plan(grids, 40 * graph.n_spins * self.bond_dim**2)
+        return Plan(grids, contraction_floats(len(places), places.shape[1], self.bond_dim))
 
     def _tested_estimate(self, grid: Grid, point: Point, own: Summed, check: Summed) -> Estimate:
         """Build the estimate from one contraction, and test it against the other.

@@ -1,6 +1,11 @@
-"""One open square lattice, contracted from the top and from the bottom as matrix product states."""
+"""One open square lattice, contracted from the top and from the bottom as matrix product states.
+
+Each tensor of a state holds the spins of a few adjacent columns, which have d states together. The
+tensors are visited one after another, so wider ones take fewer steps, each with more arithmetic.
+"""
 
 import functools
+import math
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -9,10 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.methods.mps.projection import leading_subspace
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.summation import sum_accurately
 
-State = Float[Array, "C chi 2 chi"]  # the bonds at both ends use index 0 only
+State = Float[Array, "tensors chi d chi"]  # the bonds at both ends use index 0 only
 Terms = TypeVar("Terms")
+
+_CPU_COLUMNS, _ACCELERATOR_COLUMNS = 1, 4  # in one tensor
 
 
 class GridTerms(NamedTuple):
@@ -31,6 +39,17 @@ class Contracted(NamedTuple, Generic[Terms]):
     mismatch: Float[Array, ""]  # the largest gap of a moment between the two windows that hold it
     spread: Float[Array, ""]  # the range of ln Z over all windows
     discarded: Float[Array, ""]  # the sum of the shares that the truncations lost
+
+
+def _columns_per_tensor() -> int:
+    """Count the columns that one tensor holds on the device in use."""
+    return _ACCELERATOR_COLUMNS if tuning().is_accelerator else _CPU_COLUMNS
+
+
+def contraction_floats(n_rows: int, width: int, chi: int) -> int:
+    """Estimate the memory that `contract` needs for one lattice, in floats."""
+    columns = _columns_per_tensor()
+    return (38 + 2 * columns) * chi**2 * n_rows * (width + -width % columns)
 
 
 def _weights(value: Array) -> Float[Array, "... 2"]:
@@ -58,7 +77,23 @@ def _half_bonds(coupling: Array) -> tuple[Array, Array]:
     return root, jnp.where((coupling < 0)[..., None, None], root[..., ::-1], root)
 
 
-def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[State, Array, Array]:
+def _tensor_products(matrices: Float[Array, "n columns 2 2"]) -> Float[Array, "n d d"]:
+    """Give the Kronecker product of each tensor's matrices. Its last column varies fastest."""
+    return functools.reduce(jax.vmap(jnp.kron), jnp.unstack(matrices, axis=1))
+
+
+def _row_weights(
+    field: Float[Array, "n columns"], left: Float[Array, "n columns"]
+) -> Float[Array, "n 2 d"]:
+    """Give the weight of each tensor's spins within their row, given the spin on their left."""
+    steps = _bond(left) * _weights(field)[..., None, :]
+    weights, *later = jnp.unstack(steps, axis=1)
+    for step in later:
+        weights = weights.reshape(len(field), -1, 2, 1) * step[:, None]
+    return weights.reshape(len(field), 2, -1)
+
+
+def _compress(wide: Float[Array, "n 2chi d 2chi"], kept: Array | int) -> tuple[State, Array, Array]:
     """Truncate a matrix product state from bonds of 2 chi to bonds of chi, with `kept` in use.
 
     Returns the normalised state, the log of its norm, and the sum of the shares that were lost.
@@ -74,11 +109,11 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[S
     def truncate(rest: Array, column: tuple[Array, Array]) -> tuple[Array, tuple]:
         """Truncate the bond to the left of one site, and pass the remainder on to the left."""
         factor, site = column
-        joined = jnp.tensordot(site, rest, 1).reshape(size, size)
+        joined = jnp.tensordot(site, rest, 1).reshape(size, -1)
         basis, lost = leading_subspace(factor @ joined, chi, kept)
         rest = joined @ basis.T
         norm = jnp.abs(rest).max()
-        return rest / norm, (basis.reshape(chi, 2, chi), jnp.log(norm), lost)
+        return rest / norm, (basis.reshape(chi, -1, chi), jnp.log(norm), lost)
 
     factors = lax.scan(orthogonalize, jnp.zeros((size, size), wide.dtype).at[0, 0].set(1), wide)[1]
     end = jnp.zeros((size, chi), wide.dtype).at[:2, 0].set(1)
@@ -89,24 +124,27 @@ def _compress(wide: Float[Array, "C 2chi 2 2chi"], kept: Array | int) -> tuple[S
 
 def _boundaries(
     field: Array, left: Array, leaving: Array, entering: Array, chi: int, kept: Array | int
-) -> tuple[Float[Array, "R-1 C chi 2 chi"], Array, Array]:
+) -> tuple[Float[Array, "R-1 n chi d chi"], Array, Array]:
     """Compute the boundary MPS of each row but the last: the sum over the rows before it.
 
     A boundary is a function of its row's spins. `leaving` and `entering` are the two halves of the
-    vertical bonds. Returns the boundaries, their log norms, and the total share lost.
+    vertical bonds. All have the axes (rows, tensors, columns of each). Returns the boundaries,
+    their log norms, and the total share lost.
     """
+    n_states = 2 ** field.shape[2]
 
     def absorb(state: State, row: tuple[Array, ...]) -> tuple[State, tuple]:
         """Multiply one row into the boundary, and truncate the result."""
         field, left, leaving, entering = row
-        # The bond to the right carries the spin along.
-        site = _weights(field)[:, None, :, None] * _bond(left)[..., None] * leaving[:, None]
-        wide = jnp.einsum("casb,clst->caltbs", state, site).reshape(-1, 2 * chi, 2, 2 * chi)
+        site = _row_weights(field, left)[..., None] * _tensor_products(leaving)[:, None]
+        # The bond to the right carries the last spin along.
+        by_last = (x.reshape(*x.shape[:2], -1, 2, x.shape[-1]) for x in (state, site))
+        wide = jnp.einsum("carsb,clrst->caltbs", *by_last).reshape(-1, 2 * chi, n_states, 2 * chi)
         state, log_norm, lost = _compress(wide, kept)
-        state = jnp.einsum("catb,cst->casb", state, entering)
+        state = jnp.einsum("catb,cst->casb", state, _tensor_products(entering))
         return state, (state, log_norm, lost)
 
-    free = jnp.zeros((field.shape[1], chi, 2, chi), field.dtype).at[:, 0, :, 0].set(1)
+    free = jnp.zeros((field.shape[1], chi, n_states, chi), field.dtype).at[:, 0, :, 0].set(1)
     rows = (field[:-2], left[:-2], leaving[:-1], entering[:-1])
     states, log_norms, lost = lax.scan(absorb, free, rows)[1]
     return jnp.concatenate([free[None], states]), jnp.pad(jnp.cumsum(log_norms), (1, 0)), lost.sum()
@@ -114,7 +152,7 @@ def _boundaries(
 
 def boundaries_above(lattice: GridTerms, chi: int) -> Float[Array, "R C chi 2 chi"]:
     """Compute for each row the sum over all rows above it, as a function of that row's spins."""
-    field, left, down = (jnp.pad(x, ((0, 1), (0, 0))) for x in lattice)  # the last row gets none
+    field, left, down = (jnp.pad(x, ((0, 1), (0, 0)))[..., None] for x in lattice)  # a last row
     return _boundaries(field, left, *_half_bonds(down), chi, chi)[0]
 
 
@@ -125,17 +163,21 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
     """
 
     def absorb(block: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
-        """Multiply one column into the running product, and give the log of its scale."""
-        above, below, field, left, down = column
-        site = _bond(down) * _weights(field[0])[:, None] * _weights(field[1])
-        block = jnp.einsum("klab,ks,lt->stab", block, _bond(left[0]), _bond(left[1]))
-        block = jnp.einsum("stab,asc,btd->stcd", block * site[..., None, None], above, below)
+        """Multiply one tensor of each boundary into the product, and give the log of its scale."""
+        above, below, upper, lower, between = column
+        # The product is a function of the last spin of both rows, and of the boundaries' bonds.
+        weights = upper[:, None, :, None] * lower[:, None] * between
+        weights = weights.reshape(2, 2, -1, 2, len(between))
+        block = jnp.einsum("klab,arsc->klbrsc", block, above.reshape(chi, -1, 2, chi))
+        block = jnp.einsum("klbrsc,klrst->scbt", block, weights).reshape(2, chi, chi, -1, 2)
+        block = jnp.einsum("scbrt,brtd->stcd", block, below.reshape(chi, -1, 2, chi))
         norm = lax.stop_gradient(jnp.abs(block).max())
         return block / norm, jnp.log(norm)
 
     chi = above.shape[1]
     start = jnp.zeros((2, 2, chi, chi), above.dtype).at[0, 0, 0, 0].set(1)
-    block, log_norms = lax.scan(absorb, start, (above, below, rows[0].T, rows[1].T, rows[2]))
+    weights = (*jax.vmap(_row_weights)(*rows[:2]), _tensor_products(_bond(rows[2])))
+    block, log_norms = lax.scan(absorb, start, (above, below, *weights))
     return jnp.log(block[:, :, 0, 0].sum()) + log_norms.sum()
 
 
@@ -146,16 +188,23 @@ def contract(lattice: GridTerms, chi: int, kept: Array | int) -> Contracted[Grid
     The moments are the gradient of each two-row window, with its boundaries held fixed. Bonds have
     room for `chi` states, and use at most `kept`.
     """
-    upper, lower = _half_bonds(lattice.down)
-    downward = (lattice.field, lattice.left, upper, lower)
-    upward = (x[::-1] for x in (lattice.field, lattice.left, lower, upper))
+    n_rows, width = lattice.field.shape
+    columns = _columns_per_tensor()
+    n_free = -width % columns  # free spins fill the last tensor of each row
+    field, left, down = (
+        jnp.pad(x, ((0, 0), (0, n_free))).reshape(len(x), -1, columns) for x in lattice
+    )
+    upper, lower = _half_bonds(down)
+    downward = (field, left, upper, lower)
+    upward = (x[::-1] for x in (field, left, lower, upper))
     both = [jnp.stack(pair) for pair in zip(downward, upward, strict=True)]
     states, log_norms, lost = jax.vmap(functools.partial(_boundaries, chi=chi, kept=kept))(*both)
 
-    field, left = (jnp.stack([x[:-1], x[1:]], axis=1) for x in lattice[:2])
+    field, left = (jnp.stack([x[:-1], x[1:]], axis=1) for x in (field, left))
     windows = jax.vmap(jax.value_and_grad(_window, argnums=2))
-    values, (m, across, down) = windows(states[0], states[1, ::-1], (field, left, lattice.down))
-    estimates = values + log_norms[0] + log_norms[1, ::-1]
+    values, moments = windows(states[0], states[1, ::-1], (field, left, down))
+    m, across, down = (x.reshape(*x.shape[:-2], -1)[..., :width] for x in moments)
+    estimates = values + log_norms[0] + log_norms[1, ::-1] - n_rows * n_free * math.log(2)
     log_z = estimates[len(values) // 2] + sum(sum_accurately(jnp.abs(x).ravel()) for x in lattice)
     twice = jnp.concatenate([m, across[..., 1:]], axis=-1)
     mismatch = jnp.abs(twice[1:, 0] - twice[:-1, 1]).max(initial=0)

@@ -5,13 +5,10 @@ A CPU finds them by an SVD. cuSOLVER batches that only up to 32x32, so an accele
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.hashing import hashed_uniforms
-
-_ITERATIONS = 3  # of subspace iteration: an odd number; more gain next to nothing
 
 Projection = tuple[Float[Array, "count n"], Float[Array, ""]]
 
@@ -21,7 +18,7 @@ def _first_rows(rows: Array, kept: Array | int) -> Array:
     return jnp.where(jnp.arange(len(rows), dtype=jnp.int32)[:, None] < kept, rows, 0)
 
 
-def _by_svd(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Projection:
+def _by_svd(matrix: Float[Array, "m n"], count: int, kept: Array | int) -> Projection:
     """Give the `count` leading right singular vectors, and the share of the squared norm lost.
 
     Those past the first `kept` are zero, and count as lost.
@@ -48,23 +45,21 @@ def _orthonormal(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
     return identity - weights.T @ reflectors
 
 
-def _by_qr(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Projection:
+def _by_qr(matrix: Float[Array, "m n"], count: int, kept: Array | int) -> Projection:
     """Approximate the `count` leading right singular vectors, and give the share that is lost.
 
     It uses subspace iteration, which is exact up to the rank `count`. Earlier rows matter more, and
     those past the first `kept` are zero.
     """
     matrix = matrix / jnp.abs(matrix).max()
-
-    def iterate(step: Array, basis: Array) -> Array:
-        return _orthonormal(basis @ jnp.where(step % 2 == 0, matrix, matrix.T))
-
-    start = hashed_uniforms((count, len(matrix)), 0, matrix.dtype) - 0.5
-    basis = _first_rows(lax.fori_loop(0, _ITERATIONS, iterate, start), kept)
+    basis = hashed_uniforms((count, len(matrix)), 0, matrix.dtype) - 0.5
+    for factor in (matrix, matrix.T, matrix):  # more steps would gain next to nothing
+        basis = _orthonormal(basis @ factor)
+    basis = _first_rows(basis, kept)
     return basis, ((matrix - matrix @ basis.T @ basis) ** 2).sum() / (matrix**2).sum()
 
 
-def leading_subspace(matrix: Float[Array, "n n"], count: int, kept: Array | int) -> Projection:
+def leading_subspace(matrix: Float[Array, "m n"], count: int, kept: Array | int) -> Projection:
     """Find `count` orthonormal rows that best span the rows of a matrix, to truncate a bond.
 
     Returns them, with zeros past the first `kept`, and the share of the matrix's squared norm that

@@ -38,8 +38,9 @@ from jaxloop.methods.planar.rounding import (
 from jaxloop.methods.planar.scattering import close_links, node_matrices
 from jaxloop.methods.planar.torus import Twists, close_torus, twists_of
 from jaxloop.numerics.arrays import Table, take
-from jaxloop.numerics.batching import map_in_groups, tuning
+from jaxloop.numerics.batching import map_in_groups
 from jaxloop.numerics.curvature import Point, with_curvature
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.summation import sum_accurately
 
 _FLOATS_PER_ENTRY = 6  # of the levels' matrices, with what the gradient keeps

@@ -102,7 +102,7 @@ class ChainSet:
             *design.rungs,
             moves,
             observers,
-            design.usual_interval,
+            design.usual_intervals,
             design.is_padded,
         )
 

@@ -48,7 +48,7 @@ class Design:
     total_spin: bool = False
     overlaps: bool = False
     n_draws: int = 0  # the states to draw from each chain
-    usual_interval: int | None = None  # see `Driver`
+    usual_intervals: tuple[int, ...] = ()  # see `Driver`
     # The model is padded to a size class. Its schedule then chooses the cluster move, and the
     # repeats of its largest beta share one rung.
     is_padded: bool = False

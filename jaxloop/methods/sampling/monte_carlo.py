@@ -20,7 +20,8 @@ from jaxloop.methods.sampling.design import (
 )
 from jaxloop.methods.sampling.sampler import Sampler
 from jaxloop.numerics.arrays import is_traced
-from jaxloop.numerics.batching import ceil_div, tuning
+from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.seeds import Seed, as_seed, seed_array
 from jaxloop.request import Request, known_values
 from jaxloop.sampling.kernels.packed import WORD
@@ -171,12 +172,12 @@ class MonteCarlo(BuiltIn):
             if strongest and preset.moves_clusters and design.get("kernel", "real") == "real":
                 design["cluster_move"] = cluster_move_for(request.graph, strongest, self.chains)
         plain = Design(rungs, int(self.chains), self.target is not None, **design)
-        interval = int(self._schedule(plain).intervals[1]) if tuning().is_accelerator else None
+        intervals = set(self._schedule(plain).intervals.tolist()) if tuning().is_accelerator else ()
         is_plain = plain.totals_only or plain.overlaps or plain.kernel != "real"
         # The search would take longer than a very short run itself.
         is_long = plain.has_target or plain.n_lanes * self.sweeps >= _LEAST_WORK_FOR_PHASES
         fitted = dataclasses.replace(
-            plain, usual_interval=interval, seeks_phases=is_long and not is_plain
+            plain, usual_intervals=tuple(sorted(intervals)), seeks_phases=is_long and not is_plain
         )
         return Sampler(fitted, int(np.size(request.beta)))
 

@@ -17,8 +17,9 @@ from jaxloop.methods.sampling.chain_sets import ChainSets, SampleInputs
 from jaxloop.methods.sampling.cumulants import Cumulant, CumulantChainSet
 from jaxloop.methods.sampling.design import Design
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import ceil_div, even_split, pad_with_last, tuning
+from jaxloop.numerics.batching import ceil_div, even_split, pad_with_last
 from jaxloop.numerics.curvature import Point, with_curvature
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.hashing import digest
 from jaxloop.request import Request
 from jaxloop.sampling.clusters import CLUSTER_MOVES

@@ -53,8 +53,10 @@ def _min_fill_steps(
         fill = jnp.maximum(needed - links.at[pairs].get(mode="promise_in_bounds"), 0)
         best = jnp.argmin(fill.sum(axis=(1, 2)) - least / 50)
         around, added = others[best], fill[best]
-        links = links.at[around[:, None], around].add(added, mode="promise_in_bounds")
-        degree = (degree - rows[best]).at[around].add(added.sum(axis=1))
+        links = links.at[around[:, None], around].add(
+            added, mode="promise_in_bounds", unique_indices=True
+        )
+        degree = (degree - rows[best]).at[around].add(added.sum(axis=1), unique_indices=True)
         return (links, degree.at[spins[best]].set(jnp.inf)), spins[best]
 
     order = lax.scan(eliminate, (links, links.sum(axis=1)), length=n_spins)[1]

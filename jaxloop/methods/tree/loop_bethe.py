@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxloop.graphs.wiring import Wiring
-from jaxloop.numerics.arrays import over_rows, put, sum_short_axis, take, tiled
+from jaxloop.numerics.arrays import add_rows, over_rows, put, sum_short_axis, take, tiled
 from jaxloop.numerics.bits import spin_values
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_or_nan
@@ -210,7 +210,7 @@ def _combine_messages(factors: Factors, ratios: Ratios) -> tuple[Array, Array, A
     of_stars, of_pairs = ratios[:, :rows], ratios[:, rows:]
     incoming = of_stars[::-1]
     if factors.pairs.size:
-        logs = jnp.zeros_like(of_stars[0]).at[factors.pairs].add(jnp.log(of_pairs))
+        logs = add_rows(jnp.zeros_like(of_stars[0]), factors.pairs, jnp.log(of_pairs))
         incoming = incoming * jnp.exp(logs)
     total = incoming[0] * of_stars[0]
     return incoming, total, take(total, factors.pairs) / of_pairs

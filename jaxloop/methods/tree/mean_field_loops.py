@@ -10,7 +10,7 @@ from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.kernel import Block, Estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block
-from jaxloop.numerics.arrays import take
+from jaxloop.numerics.arrays import add_rows, take
 from jaxloop.numerics.implicit import Equations, implicit
 from jaxloop.numerics.ising import log_or_nan, magnitude, message
 from jaxloop.trees.contract import TreeFields, tree_fields, tree_log_z
@@ -23,7 +23,7 @@ LoopFields = Float[Array, "2 L W"]
 
 def _fields_with_loops(tree: Tree, split: SplitModel, added: LoopFields) -> TreeFields:
     """Compute the tree's cavity and total fields, with the fields `added` at the loops' ends."""
-    return tree_fields(tree.contraction, split.B.at[tree.rooted.loop_ends].add(added), split.K)
+    return tree_fields(tree.contraction, add_rows(split.B, tree.rooted.loop_ends, added), split.K)
 
 
 def _naive_update(tree: Tree, split: SplitModel, added: LoopFields) -> LoopFields:

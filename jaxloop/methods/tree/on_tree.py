@@ -16,6 +16,7 @@ from jaxloop.methods.built_in import BlockMethod, method_options
 from jaxloop.methods.kernel import Block, Plan
 from jaxloop.methods.route import Route
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.numerics.devices import check_can_call_back
 from jaxloop.numerics.seeds import Seed, as_seed, random_stream
 from jaxloop.request import Request
 from jaxloop.trees.measure import SplitModel, Tree, build_tree, split_model
@@ -112,6 +113,7 @@ def _random_weights(graph: Graph | GraphStack, seed: Seed) -> Any:
     """
     if isinstance(seed, int):
         return _named_weights(graph, "random", seed)
+    check_can_call_back("A random tree with a traced seed")
     shape = jax.ShapeDtypeStruct(graph.edges.shape[:-1], np.float32)
     return jax.pure_callback(
         lambda x: _named_weights(graph, "random", int(x)), shape, seed, vmap_method="sequential"

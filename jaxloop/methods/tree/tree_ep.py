@@ -13,7 +13,7 @@ from jaxloop.methods.built_in import named_method
 from jaxloop.methods.iterative import Iterative
 from jaxloop.methods.kernel import Block, Estimate, Plan, direct_estimate
 from jaxloop.methods.tree.on_tree import OnTree, split_block, tree_floats
-from jaxloop.numerics.arrays import Table, put, take
+from jaxloop.numerics.arrays import Table, add_rows, take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.implicit import Equations
 from jaxloop.numerics.ising import log_2cosh, log_or_nan, log_pair, message
@@ -55,8 +55,8 @@ class _Paths(NamedTuple):
 
 def _corrected(rings: Rings, split: SplitModel, corrections: Corrections) -> tuple[Array, Array]:
     """Give the tree's fields and couplings (B, K), with the corrections of all loops added."""
-    B = put(split.B, rings.node, corrections[1], "add")
-    return B, put(split.K, rings.child, corrections[0], "add")
+    B = add_rows(split.B, rings.node, corrections[1])
+    return B, add_rows(split.K, rings.child, corrections[0])
 
 
 def _paths(tables: Tables, split: SplitModel, corrections: Corrections) -> _Paths:

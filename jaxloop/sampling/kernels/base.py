@@ -1,6 +1,7 @@
 """What the driver asks of a kernel, and the loop over the steps of a sparse sweep."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -10,9 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8, Shaped
 
-from jaxloop.graphs.colouring import Steps
+from jaxloop.graphs.colouring import MOST_UNROLLED_STEPS
+from jaxloop.graphs.wiring import UNROLLED_ROWS
 from jaxloop.numerics.arrays import Table, materialize, take, window, with_window
 from jaxloop.numerics.control import counted_loop
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, site_time_hash
 
@@ -123,7 +126,8 @@ def overwrite_rows(spins: Spins, new: Spins, first: Any) -> Spins:
 
 def repeat_sweeps(sweep: Callable[[Any, Array], Any], state: Any, time: Array, count: Any) -> Any:
     """Apply sweep(state, t) `count` times, with t from `time` + 1 to `time` + `count`."""
-    return counted_loop(count, lambda k, x: sweep(x, time + jnp.uint32(k + 1)), state)
+    with jax.named_scope("sweeps"):  # by which profiles and compiled programs show this loop
+        return counted_loop(count, lambda k, x: sweep(x, time + jnp.uint32(k + 1)), state)
 
 
 def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., Spins]) -> Sweeper:
@@ -133,8 +137,9 @@ def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., 
     *tables). `tables` has an entry for each degree class, whose leaves have the steps on their
     first axis.
     """
-    if len(layout.steps) == 1 and len(layout.steps[0].spin) == 2:
-        return _alternating_sweeper(layout.steps[0], tables[0], update)
+    n_steps = sum(len(steps.spin) for steps in layout.steps)
+    if 2 <= n_steps <= (MOST_UNROLLED_STEPS if tuning().is_accelerator else 2):
+        return _unrolled_sweeper(layout, tables, update)
 
     def sweep(spins: Spins, time: Array) -> Spins:
         def step(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
@@ -153,26 +158,42 @@ def stepwise_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., 
     return functools.partial(repeat_sweeps, sweep)
 
 
-def _alternating_sweeper(steps: Steps, tables: tuple, update: Callable[..., Spins]) -> Sweeper:
-    """Build the function that runs sweeps of only two steps, as on a bipartite lattice.
+def _unrolled_sweeper(layout: Layout, tables: list[tuple], update: Callable[..., Spins]) -> Sweeper:
+    """Build the function that runs sweeps of few steps, such as the two of a bipartite lattice.
 
-    Each step reads only the other's rows. Kept as two arrays, they need no copy.
+    Each step reads only the rows of the others. Kept as one array for each step, they need no copy.
     """
-    neighbour = materialize(jnp.asarray(steps.neighbour) % steps.spin.shape[1])
+    per_step: list[tuple] = []
+    ends = [0]
+    for steps, own_tables in zip(layout.steps, tables, strict=True):
+        for k, size in enumerate([steps.spin.shape[1]] * len(steps.spin)):
+            rows, own = jax.tree.map(operator.itemgetter(k), (steps.neighbour, own_tables))
+            # Only padding can point into the step itself, and any row will do for that.
+            among_others = jnp.where(rows < ends[-1], rows, jnp.maximum(rows - size, 0))
+            per_step.append(jax.tree.map(_by_neighbour, (materialize(among_others), *own)))
+            ends.append(ends[-1] + size)
 
-    def sweep(halves: list[Spins], time: Array) -> list[Spins]:
-        halves, hashes = list(halves), site_time_hash(steps.spin, time)
-        for k in (0, 1):
-            own_tables = jax.tree.map(lambda x, k=k: x[k], tables)
-            around = Neighbours(halves[1 - k], neighbour[k])
-            halves[k] = update(around, halves[k], hashes[k], *own_tables)
-            halves[k] = halves[k] if k else materialize(halves[k])
-        return halves
+    def sweep(parts: list[Spins], time: Array) -> list[Spins]:
+        parts, hashes = list(parts), jnp.split(site_time_hash(layout.spin, time), ends[1:-1])
+        for k, (rows, *own_tables) in enumerate(per_step):
+            others = jnp.concatenate(parts[:k] + parts[k + 1 :])
+            new = update(Neighbours(others, rows), parts[k], hashes[k], *own_tables)
+            parts[k] = new if k == len(parts) - 1 else materialize(new)
+        return parts
 
     def sweeps(spins: Spins, time: Array, count: Any) -> Spins:
-        return jnp.concatenate(repeat_sweeps(sweep, list(jnp.split(spins, 2)), time, count))
+        return jnp.concatenate(
+            repeat_sweeps(sweep, list(jnp.split(spins, ends[1:-1])), time, count)
+        )
 
     return sweeps
+
+
+def _by_neighbour(table: Array) -> Any:
+    """Split a step's table of a few neighbours into a list, or each sweep would slice it anew."""
+    return (
+        list(jnp.unstack(table)) if table.ndim == 2 and len(table) <= 2 * UNROLLED_ROWS else table
+    )
 
 
 def all_steps(table: Shaped[Table, "S D n"]) -> Shaped[Array, "D S*n"]:

@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.arrays import materialize, take
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.kernels.base import LaneScales, Spins, Sweeper, overwrite_rows, repeat_sweeps
 from jaxloop.sampling.kernels.real import RealKernel, for_log2_odds, heat_bath, matmul
-from jaxloop.sampling.layout import DENSE_BLOCK, Layout
+from jaxloop.sampling.layout import Layout, dense_block
 from jaxloop.sampling.noise import Stream, log2_odds, site_time_hash
 
 
@@ -29,18 +30,18 @@ class DenseKernel(RealKernel):
         """Build the symmetric matrix of the couplings, in the order of the layout's rows."""
         super().__init__(layout, fields, K, has_fields)
         size = len(layout.spin)
-        upper = jnp.zeros((size, size), jnp.float32).at[tuple(layout.ends)].add(self.K)
+        upper = jnp.zeros((size, size), jnp.float32).at[tuple(layout.ends)].set(self.K)
         self.matrix = upper + upper.T
 
     def sweeper(self, scales: LaneScales, stream: Stream) -> Sweeper:
         """Build the function (spins, time, count) -> spins that runs `count` heat-bath sweeps."""
         scales, size = for_log2_odds(scales), len(self.matrix)
-        rows = np.arange(size, dtype=np.int32).reshape(-1, DENSE_BLOCK)
+        rows = np.arange(size, dtype=np.int32).reshape(-1, dense_block())
         # The product leaves out the earlier spins of a block, which are added as they are updated.
         inside = self.matrix[rows[:, :, None], rows[:, None]]
         outside = self.matrix.at[rows[:, :, None], rows[:, None]].set(jnp.triu(inside))
 
-        def update_spin(from_neighbours: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def update_spin(from_neighbours: Array, inputs: list[Any]) -> tuple[Array, Array]:
             k, near, noise, *own = inputs
             field = self.local_fields(from_neighbours[k][None], [x[None] for x in own], scales)[0]
             spin = jnp.where(field > noise, np.float32(1), np.float32(-1))
@@ -48,7 +49,9 @@ class DenseKernel(RealKernel):
 
         def update_block(spins: Spins, inputs: tuple) -> tuple[Spins, None]:
             start, far, *per_spin = inputs
-            new = lax.scan(update_spin, matmul(far, spins), (rows[0], *per_spin))[1]
+            # Unrolled, the updates of a block share a few kernels.
+            per_spin, unroll = [rows[0], *per_spin], tuning().is_accelerator
+            new = lax.scan(update_spin, matmul(far, spins), per_spin, unroll=unroll)[1]
             return overwrite_rows(spins, new, start), None
 
         def sweep(spins: Spins, time: Array) -> Spins:

@@ -5,14 +5,17 @@ flip that costs nothing must not be certain, or chains and small lattices would 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxloop.numerics.arrays import Table, materialize, take
 from jaxloop.numerics.batching import ceil_div, even_split
+from jaxloop.numerics.devices import tuning
 from jaxloop.numerics.hashing import scramble
 from jaxloop.sampling.kernels.base import (
     LaneScales,
@@ -66,15 +69,21 @@ def _added(terms: list[Array]) -> Array:
     return materialize(functools.reduce(jnp.add, terms))
 
 
-def _count_bits(words: UInt32[Array, "a b rest L"]) -> Float[Array, "32 L"]:
+def _count_bits(words_of: Callable[..., Array], *tables: Array) -> Float[Array, "32 L"]:
     """Count, for each of the 32 bits and each lane, the words in which that bit is set.
 
-    The sums use several small counters in each word.
+    The `tables` are shaped by `_in_passes`. words_of(*tables) has the axes (a, b, rest, ...), and
+    must work on a slice of the first axis too. The sums use several small counters in each word.
     """
-    nibbles = _added([_shifted(x, range(4)) & _NIBBLES for x in materialize(words)])
+    if tuning().is_accelerator:  # in this form, XLA never writes the words to memory
+        words = list(map(words_of, *map(jnp.unstack, tables)))
+        sums = [_added([x >> k & _NIBBLES for x in words]) for k in range(4)]
+        nibbles = jnp.stack(lax.optimization_barrier(sums))
+    else:
+        nibbles = _added([_shifted(x, range(4)) & _NIBBLES for x in materialize(words_of(*tables))])
     passes = jnp.unstack(nibbles, axis=1)
     counters = _added([_shifted(x, range(0, 8, 4)) & _LOW_NIBBLES for x in passes])
-    counts = materialize(_unpack_bytes(counters.reshape(8, *words.shape[2:])))
+    counts = materialize(_unpack_bytes(counters.reshape(8, *nibbles.shape[2:])))
     return counts.sum(axis=1, dtype=jnp.int32).astype(jnp.float32)
 
 
@@ -146,7 +155,7 @@ class PackedKernel:
         # broken ones.
         surpluses = np.arange(largest + 1, dtype=np.float32)[:, None]
         chances = _FREE_FLIPS * 2.0**27 * jnp.exp(-surpluses * costs)
-        refusals = materialize(~chances.astype(jnp.uint32))
+        refusals = jnp.unstack(materialize(~chances.astype(jnp.uint32)))
 
         def update(around: Neighbours, own: Spins, hashes: Array, *tables: Any) -> Spins:
             (spins, neighbour), (negative, present, filler, odd) = around, tables
@@ -178,11 +187,13 @@ class PackedKernel:
 
     def weights(self, spins: Spins) -> LogWeights:
         """Compute the sum of K_ij s_i s_j for each sample and lane. The fields' parts are 0."""
-        first, second, negative, present = map(
-            _in_passes, (*self.layout.ends, self.negative, self.present)
-        )
-        broken = take(spins, first) ^ take(spins, second) ^ negative[..., None]
-        bonds = self.strength * (self.n_bonds - 2 * _count_bits(broken & present[..., None]))
+
+        def broken(first: Array, second: Array, negative: Array, present: Array) -> Array:
+            differ = take(spins, first) ^ take(spins, second)
+            return (differ ^ negative[..., None]) & present[..., None]
+
+        tables = map(_in_passes, (*self.layout.ends, self.negative, self.present))
+        bonds = self.strength * (self.n_bonds - 2 * _count_bits(broken, *tables))
         return LogWeights(bonds, jnp.zeros_like(bonds), jnp.zeros_like(bonds))
 
     def select(self, flags: Bool[Array, "32 L"], chosen: Spins, other: Spins) -> Spins:
@@ -195,8 +206,12 @@ class PackedKernel:
 
     def sums(self, spins: Spins, rows: Int[Table, "n G"]) -> Float[Array, "32 G L"]:
         """Sum each sample's spins in each of G groups, whose rows are the columns of `rows`."""
-        words = take(spins, _in_passes(rows)) & _in_passes(jnp.full(rows.shape, _ALL))[..., None]
-        counts = _count_bits(words.reshape(*words.shape[:2], -1, rows.shape[1] * spins.shape[1]))
+
+        def down(own: Array, is_real: Array) -> Array:
+            words = take(spins, own) & is_real[..., None]
+            return words.reshape(*own.shape[:-1], -1, rows.shape[1] * spins.shape[1])
+
+        counts = _count_bits(down, _in_passes(rows), _in_passes(jnp.full(rows.shape, _ALL)))
         return len(rows) - 2 * counts.reshape(WORD, rows.shape[1], -1)
 
     def observe(self, spins: Spins, scales: LaneScales, edges: bool) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.arrays import take
-from jaxloop.numerics.batching import tuning
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.kernels import kernel_class
 from jaxloop.sampling.kernels.base import LaneScales
 from jaxloop.sampling.kernels.dense import BipartiteKernel, DenseKernel

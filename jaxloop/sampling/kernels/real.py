@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.arrays import Table, add_rows, materialize, take, weighted_sum
 from jaxloop.sampling.kernels.base import LaneScales, LogWeights, Spins, Sweeper
 from jaxloop.sampling.layout import Layout
 from jaxloop.sampling.noise import Stream, is_up, site_time_hash
@@ -20,8 +20,8 @@ matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def column_sums(values: Float[Array, "n L"]) -> Float[Array, " L"]:
-    """Sum over the rows by a matrix product. XLA's own sum would wait for a CPU's other threads."""
-    return matmul(jnp.ones(len(values), values.dtype), materialize(values))
+    """Sum over the rows by `weighted_sum`. XLA's own sum would wait for a CPU's other threads."""
+    return weighted_sum(jnp.ones(len(values), values.dtype), materialize(values))
 
 
 def split_fields(layout: Layout, B: Float[Array, " N"], K: Array) -> tuple[Array, Array]:
@@ -29,7 +29,7 @@ def split_fields(layout: Layout, B: Float[Array, " N"], K: Array) -> tuple[Array
 
     The first part is B clipped to sum_j |K_ij| in size.
     """
-    coupling_sum = jnp.zeros(len(layout.spin), B.dtype).at[layout.ends].add(jnp.abs(K)[None])
+    coupling_sum = add_rows(jnp.zeros(len(layout.spin), B.dtype), layout.ends, jnp.abs(K)[None])
     tempered = jnp.clip(B, -take(coupling_sum, layout.row), take(coupling_sum, layout.row))
     return tempered, B - tempered
 
@@ -110,8 +110,8 @@ class RealKernel:
         values = take(spins, self.layout.row).astype(jnp.float32)
         # Counting only the opposed spins keeps a huge field from rounding away the rest.
         opposed = jnp.maximum(-jnp.sign(self.excess)[:, None] * values, 0)
-        excess = matmul(-2 * jnp.abs(self.excess), opposed)
-        return LogWeights(bonds, matmul(self.field, values)[None], excess[None])
+        excess = weighted_sum(-2 * jnp.abs(self.excess), opposed)
+        return LogWeights(bonds, weighted_sum(self.field, values)[None], excess[None])
 
     def select(self, flags: Bool[Array, "1 L"], chosen: Spins, other: Spins) -> Spins:
         """Take the state from `chosen` in the flagged lanes, and from `other` in the rest."""

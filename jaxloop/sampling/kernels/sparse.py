@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxloop.numerics.arrays import Table, materialize, take
+from jaxloop.numerics.devices import tuning
 from jaxloop.sampling.kernels.base import (
     LaneScales,
     Neighbours,
@@ -63,6 +64,9 @@ class SparseKernel(RealKernel):
 
     def bond_weight(self, spins: Spins) -> Float[Array, " L"]:
         """Compute the sum of K_ij s_i s_j over all edges, for each lane."""
+        if tuning().is_accelerator:
+            first, second = (take(spins, rows) for rows in self.layout.ends)
+            return jnp.where(first == second, self.K[:, None], -self.K[:, None]).sum(axis=0)
         padding = (0, _EDGES_IN_ONE_PASS - len(self.K) % _EDGES_IN_ONE_PASS)
         K, first, second = (
             materialize(jnp.pad(x, padding)).reshape(_EDGES_IN_ONE_PASS, -1)
