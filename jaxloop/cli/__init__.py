@@ -13,6 +13,7 @@ from jaxloop._version import __version__
 from jaxloop.cli import compare, fit, ground, info, solve, sweep
 from jaxloop.engine.cache import use_compilation_cache
 from jaxloop.errors import InputError, JaxloopWarning, StorageError
+from jaxloop.numerics.devices import double_precision_notice
 
 _COMMANDS = {
     "solve": solve,
@@ -71,7 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxloopWarning)
             warnings.showwarning = _show_warning
-            _COMMANDS[arguments.command].run_command(arguments)
+            if not arguments.float32 and (notice := double_precision_notice()):
+                print(f"jaxloop: note: {notice} For float32, add --float32.", file=sys.stderr)
+            status = _COMMANDS[arguments.command].run_command(arguments)
             sys.stdout.flush()
     except (InputError, StorageError, ImportError, MemoryError) as error:
         print(f"jaxloop: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
@@ -90,4 +93,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes stdout again at exit, which would fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    return 0
+    return status or 0

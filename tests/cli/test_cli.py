@@ -1,5 +1,7 @@
+import itertools
 import json
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxloop as jl
-from jaxloop.cli import main
+from jaxloop.cli import checked_jobs, device_check, main
 from tests.support import (
     assert_same,
     close,
@@ -260,3 +262,43 @@ def test_a_device_without_memory_gives_one_message(run, monkeypatch):
         "allocating 8 TB.). Try fewer temperatures, --float32, another method, or for a sweep "
         "--chunk-size."
     ]
+
+
+def test_float64_on_an_accelerator_gets_a_notice(run, monkeypatch):
+    assert "--float32" not in run("info")
+    for platform, cause in [("gpu", "1/32"), ("tpu", "emulates")]:
+        monkeypatch.setattr(jax, "default_backend", lambda name=platform: name)
+        assert re.search(f"note: .*{cause}.* --float32", run("info"))
+        assert "note:" not in run("info --float32")
+
+
+@pytest.mark.parametrize("flags", ["", "--float32"])
+@slow
+def test_the_check_passes(run, flags):
+    report = run(f"info --check --json {flags}")
+    assert report["passed"]
+    assert [x["job"] for x in report["check"]] == list(checked_jobs.JOBS)
+    assert all(x["right"] and x["repeats"] and x["per_second"] > 0 for x in report["check"])
+
+
+def test_the_check_finds_wrong_unrepeatable_and_broken_jobs(run, monkeypatch):
+    good, calls = checked_jobs.belief_propagation(1), itertools.count()
+
+    def broken():
+        raise RuntimeError("no kernel image\nand a long trace")
+
+    runs = {
+        "good": good.run,
+        "wrong": lambda: good.exact + 1e-4,
+        "nan": lambda: good.exact * np.nan,
+        "noisy": lambda: good.exact + 1e-12 * next(calls),
+        "broken": broken,
+    }
+    jobs = {name: lambda _, x=x: good._replace(run=x) for name, x in runs.items()}
+    monkeypatch.setattr(device_check, "JOBS", jobs)
+    report = run("info --check --json", status=1)
+    flags = [(x["right"], x["repeats"]) for x in report["check"]]
+    assert flags == [(True, True), (False, True), (False, True), (True, False), (False, False)]
+    text = run("info --check", status=1)
+    assert re.search(r"\| wrong +\| NO ", text)
+    assert "broken failed with RuntimeError: no kernel image\n\nThe check FAILED." in text

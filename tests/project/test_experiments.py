@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import subprocess
 
 import pytest
 
@@ -55,7 +56,8 @@ def test_notebook(path, monkeypatch, capsys):
 
 def test_the_first_cell_never_installs_by_name(monkeypatch, tmp_path):
     (cell,), commands = {code_cells(path)[0] for path in NOTEBOOKS}, []
-    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
+    done = subprocess.CompletedProcess([], 0, "")
+    monkeypatch.setattr("subprocess.run", lambda command, **_: commands.append(command) or done)
 
     def install(source):
         exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
@@ -70,6 +72,15 @@ def test_the_first_cell_never_installs_by_name(monkeypatch, tmp_path):
     for source in ("git@example.org:team/jaxloop.git", over_ssh, over_ssh.removeprefix("git+")):
         assert install(source) == over_ssh
     assert install("git@example.org:team/jaxloop.git@v1") == f"{over_ssh}@v1"
+
+
+def test_the_first_cell_shows_why_pip_failed(tmp_path, capsys):
+    """A notebook shows only what Python itself prints, as `capsys` does."""
+    pytest.importorskip("pip")
+    cell = code_cells(NOTEBOOKS[0])[0].replace('SOURCE = ""', f"SOURCE = {str(tmp_path)!r}")
+    with pytest.raises(subprocess.CalledProcessError):
+        exec(cell, {})
+    assert "is not installable" in capsys.readouterr().out
 
 
 @slow
