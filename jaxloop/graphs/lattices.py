@@ -165,6 +165,11 @@ def _shifted_pairs(
     """
     if np.shape(periodic) not in [(), (len(shape),)] or np.asarray(periodic).dtype.kind not in "bi":
         raise InputError(f"periodic must be one flag or {len(shape)} of them, got {periodic!r}.")
+    if not np.isin(periodic, (0, 1)).all():
+        raise InputError(
+            f"periodic must be True or False, got {periodic!r}. "
+            "Give unequal sides as one tuple, such as square((8, 12))."
+        )
     sites = np.arange(math.prod(shape)).reshape(shape)
     targets = np.roll(sites, [-shift for shift in step], axis=tuple(range(len(shape))))
     wraps = np.broadcast_to(periodic, len(shape))

@@ -285,7 +285,7 @@ def test_mps_on_a_critical_ferromagnet():
 @pytest.mark.parametrize("shape", [(7, 5), (9, 10), (3, 13)])
 @pytest.mark.parametrize("J", [1.0, -1.0, jl.ensembles.PlusMinus(), jl.ensembles.Gaussian()])
 def test_mps_on_any_width_and_cold(shape, J, bits):
-    model = jl.Ensemble(jl.graphs.square(*shape), J, jl.ensembles.Uniform(-0.1, 0.1)).draw(1)[0]
+    model = jl.Ensemble(jl.graphs.square(shape), J, jl.ensembles.Uniform(-0.1, 0.1)).draw(1)[0]
     betas = np.array([0.44, 1.5, 4.0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.JaxloopWarning)

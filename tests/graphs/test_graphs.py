@@ -92,3 +92,9 @@ def test_a_twist_reverses_the_bonds_that_an_open_axis_lacks(build, shape):
 def test_what_cannot_be_twisted(graph, axis, message):
     with pytest.raises(jl.InputError, match=message):
         jl.Ising(graph, 1.0).twist(axis)
+
+
+def test_a_second_side_is_not_taken_for_periodic():
+    with pytest.raises(jl.InputError, match="one tuple"):
+        jl.graphs.square(8, 12)
+    assert jl.graphs.square(8, 1) == jl.graphs.square(8, periodic=True)

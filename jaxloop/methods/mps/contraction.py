@@ -5,11 +5,13 @@ tensors are visited one after another, so wider ones take fewer steps, each with
 """
 
 import functools
+import itertools
 import math
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -49,19 +51,8 @@ def _columns_per_tensor() -> int:
 def contraction_floats(n_rows: int, width: int, chi: int) -> int:
     """Estimate the memory that `contract` needs for one lattice, in floats."""
     columns = _columns_per_tensor()
-    return (38 + 2 * columns) * chi**2 * n_rows * (width + -width % columns)
-
-
-def _weights(value: Array) -> Float[Array, "... 2"]:
-    """Give exp(value) and exp(-value) on a new last axis, both divided by the larger one."""
-    size = lax.stop_gradient(jnp.abs(value))
-    return jnp.exp(jnp.stack([value - size, -value - size], axis=-1))
-
-
-def _bond(coupling: Array) -> Float[Array, "... 2 2"]:
-    """Give the 2x2 matrix exp(K s t) of each coupling K, divided by its largest entry."""
-    weights = _weights(coupling)
-    return jnp.stack([weights, weights[..., ::-1]], axis=-1)
+    per_spin = (38 + 2 * columns) * chi**2 + 2 * 4**columns
+    return per_spin * n_rows * (width + -width % columns)
 
 
 def _half_bonds(coupling: Array) -> tuple[Array, Array]:
@@ -82,15 +73,22 @@ def _tensor_products(matrices: Float[Array, "n columns 2 2"]) -> Float[Array, "n
     return functools.reduce(jax.vmap(jnp.kron), jnp.unstack(matrices, axis=1))
 
 
-def _row_weights(
-    field: Float[Array, "n columns"], left: Float[Array, "n columns"]
-) -> Float[Array, "n 2 d"]:
-    """Give the weight of each tensor's spins within their row, given the spin on their left."""
-    steps = _bond(left) * _weights(field)[..., None, :]
-    weights, *later = jnp.unstack(steps, axis=1)
-    for step in later:
-        weights = weights.reshape(len(field), -1, 2, 1) * step[:, None]
-    return weights.reshape(len(field), 2, -1)
+def _state_weights(
+    field: Float[Array, "rows columns"], left: Array, down: Array
+) -> Float[Array, " states"]:
+    """Give the weight of each state of a patch of the lattice, and of the spins on its left.
+
+    A state lists the spin on the left of each row, and then the rows; the last spin varies fastest.
+    The states share one axis, since XLA's CPU code can crash on sums over arrays of rank 7.
+    """
+    n_rows, columns = field.shape
+    states = np.array(list(itertools.product([1, -1], repeat=n_rows * (1 + columns)))).T
+    spins = states[n_rows:].reshape(n_rows, columns, -1)
+    on_left = np.concatenate([states[:n_rows, None], spins[:, :-1]], axis=1)
+    signs = np.concatenate([spins, on_left * spins, spins[:-1] * spins[1:]]).astype(field.dtype)
+    values = jnp.concatenate([field, left, down]).reshape(-1, 1)
+    losses = values * signs.reshape(len(values), -1) - lax.stop_gradient(jnp.abs(values))
+    return jnp.exp(losses.sum(axis=0))
 
 
 def _compress(wide: Float[Array, "n 2chi d 2chi"], kept: Array | int) -> tuple[State, Array, Array]:
@@ -136,7 +134,8 @@ def _boundaries(
     def absorb(state: State, row: tuple[Array, ...]) -> tuple[State, tuple]:
         """Multiply one row into the boundary, and truncate the result."""
         field, left, leaving, entering = row
-        site = _row_weights(field, left)[..., None] * _tensor_products(leaving)[:, None]
+        weights = jax.vmap(_state_weights)(field[:, None], left[:, None], left[:, None][:, :0])
+        site = weights.reshape(len(field), 2, -1, 1) * _tensor_products(leaving)[:, None]
         # The bond to the right carries the last spin along.
         by_last = (x.reshape(*x.shape[:2], -1, 2, x.shape[-1]) for x in (state, site))
         wide = jnp.einsum("carsb,clrst->caltbs", *by_last).reshape(-1, 2 * chi, n_states, 2 * chi)
@@ -164,10 +163,9 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
 
     def absorb(block: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
         """Multiply one tensor of each boundary into the product, and give the log of its scale."""
-        above, below, upper, lower, between = column
+        above, below, field, left, down = column
         # The product is a function of the last spin of both rows, and of the boundaries' bonds.
-        weights = upper[:, None, :, None] * lower[:, None] * between
-        weights = weights.reshape(2, 2, -1, 2, len(between))
+        weights = _state_weights(field, left, down[None]).reshape(2, 2, -1, 2, above.shape[1])
         block = jnp.einsum("klab,arsc->klbrsc", block, above.reshape(chi, -1, 2, chi))
         block = jnp.einsum("klbrsc,klrst->scbt", block, weights).reshape(2, chi, chi, -1, 2)
         block = jnp.einsum("scbrt,brtd->stcd", block, below.reshape(chi, -1, 2, chi))
@@ -176,8 +174,8 @@ def _window(above: State, below: State, rows: tuple[Array, Array, Array]) -> Arr
 
     chi = above.shape[1]
     start = jnp.zeros((2, 2, chi, chi), above.dtype).at[0, 0, 0, 0].set(1)
-    weights = (*jax.vmap(_row_weights)(*rows[:2]), _tensor_products(_bond(rows[2])))
-    block, log_norms = lax.scan(absorb, start, (above, below, *weights))
+    field, left = (x.swapaxes(0, 1) for x in rows[:2])
+    block, log_norms = lax.scan(absorb, start, (above, below, field, left, rows[2]))
     return jnp.log(block[:, :, 0, 0].sum()) + log_norms.sum()
 
 

@@ -190,10 +190,9 @@ def _unrolled_sweeper(layout: Layout, tables: list[tuple], update: Callable[...,
 
 
 def _by_neighbour(table: Array) -> Any:
-    """Split a step's table of a few neighbours into a list, or each sweep would slice it anew."""
-    return (
-        list(jnp.unstack(table)) if table.ndim == 2 and len(table) <= 2 * UNROLLED_ROWS else table
-    )
+    """Split a step's table into a list by neighbour, or a GPU would slice it in each sweep."""
+    is_short = table.ndim == 2 and len(table) <= 2 * UNROLLED_ROWS
+    return list(jnp.unstack(table)) if is_short and tuning().is_accelerator else table
 
 
 def all_steps(table: Shaped[Table, "S D n"]) -> Shaped[Array, "D S*n"]:

@@ -9,7 +9,7 @@ import jaxloop as jl
 from jaxloop.methods.mps.grid import lay_out_grid, on_lattice, upright_places
 from jaxloop.methods.mps.mirror import mirror_violation
 from jaxloop.numerics.threads import with_one_blas_thread
-from tests.support import close, enumerate_model, random_model, slow, tolerate_flags
+from tests.support import close, enumerate_model, optimized, random_model, slow, tolerate_flags
 
 WIDE = jl.graphs.square(10)
 
@@ -141,3 +141,13 @@ def test_blas_has_one_thread_during_a_contraction_and_its_own_afterwards():
         before = counts(None)
         assert with_one_blas_thread(counts)(None) <= {1}
         assert counts(None) == before
+
+
+@optimized
+@pytest.mark.usefixtures("float32")
+def test_a_batch_of_large_lattices_with_xlas_libraries():
+    """They take over sums of 4,096 entries or more, and crash on some arrays of rank 7."""
+    models = jl.Ising(jl.graphs.square(32), np.array([[0.2], [-0.2]]))
+    first, second = jl.solve(models, 1.0, jl.BoundaryMPS(bond_dim=4)).correlation
+    close(first, -second, 1e-4)
+    assert np.tanh(0.2) < first.min() < first.max() < 0.22
