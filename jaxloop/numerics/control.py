@@ -31,21 +31,23 @@ def _repeat_step(step: Step, count: int, state: State) -> State:
     return step(state) if count == 1 else lax.fori_loop(0, count, lambda _, x: step(x), state)
 
 
-def counted_loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
+def counted_loop(
+    count: Any, step: Callable[[Any, State], State], state: State, burst: int = BURST
+) -> State:
     """Run state = step(k, state) for k from 0 to `count` - 1, and give the last state.
 
-    If `count` is traced, an accelerator tests for the end only once every `BURST` steps.
+    If `count` is traced, an accelerator tests for the end only once every `burst` steps.
     """
     if isinstance(count, int):
         return step(0, state) if count == 1 else lax.fori_loop(0, count, step, state)
     if not tuning().is_accelerator:
         return lax.fori_loop(0 * count, count, step, state)
 
-    def burst(number: Array, state: State) -> State:
-        return counted_loop(BURST, lambda k, x: step(BURST * number + k, x), state)
+    def run_burst(number: Array, state: State) -> State:
+        return counted_loop(burst, lambda k, x: step(burst * number + k, x), state)
 
-    state = lax.fori_loop(0 * count, count // BURST, burst, state)
-    return lax.fori_loop(count // BURST * BURST, count, step, state)
+    state = lax.fori_loop(0 * count, count // burst, run_burst, state)
+    return lax.fori_loop(count // burst * burst, count, step, state)
 
 
 def bounded_while(goes_on: Test, step: Step, state: State, most: int) -> State:

@@ -21,7 +21,7 @@ from jaxloop.sampling.moves import FlipAll, JumpRecord, Lanes, Move, Round, Swap
 from jaxloop.sampling.noise import Stream
 from jaxloop.sampling.observers import Observer, select
 from jaxloop.sampling.phases import Phases
-from jaxloop.sampling.schedules import Segment
+from jaxloop.sampling.schedules import Segment, rounds_in_a_burst
 
 HOT_SWEEPS = 2  # per round on the hot rungs, which decorrelate quickly
 _MOST_ENTRIES = 2**31 - 1  # of one state, which the kernels index by 32-bit integers
@@ -159,7 +159,11 @@ class Driver:
         """
         for usual in self.usual_intervals:
             count = jnp.where(segment.interval == usual, (segment.stop - segment.start) // usual, 0)
-            carry = counted_loop(count, lambda _, x, n=usual: add_round(x, n), carry)  # type: ignore[misc]
+
+            def step(_: Array, carry: tuple, n_sweeps: int = usual) -> tuple:
+                return add_round(carry, n_sweeps)
+
+            carry = counted_loop(count, step, carry, rounds_in_a_burst(usual))
         return lax.while_loop(
             lambda x: x[0] < segment.stop,
             lambda x: add_round(x, jnp.minimum(segment.interval, segment.stop - x[0])),

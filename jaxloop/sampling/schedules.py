@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxloop.numerics.batching import ceil_div
+from jaxloop.numerics.control import BURST
 from jaxloop.numerics.devices import tuning
 
 _TUNINGS = 4
@@ -107,6 +108,11 @@ class Schedule(NamedTuple):
         halves = np.clip(np.arange(_STAGES) + 1 - _FIRST_HALF, 0, 2)
         ends = np.minimum(self.stage_ends, time + int(self.intervals[0]) + half * halves)
         return self._replace(stage_ends=ends.astype(np.int32))
+
+
+def rounds_in_a_burst(interval: int) -> int:
+    """Count the rounds of `interval` sweeps that an accelerator runs without the host."""
+    return _ROUND_MULTIPLE if interval * _ROUND_MULTIPLE >= BURST else BURST
 
 
 def longest_segment(work: float) -> int:

@@ -202,6 +202,9 @@ class MonteCarlo(BuiltIn):
         tuned_by = min(
             burn_in // 2, (burn_in + 2 * half) >> (TESTED_BINS if design.overlaps else 0)
         )
+        if tuning().is_accelerator and tuned_by > 8 * intervals[0]:
+            # The first tuning comes after an eighth of that. The host waits less for whole rounds.
+            tuned_by -= tuned_by % (8 * intervals[0])
         budget = self.max_sweeps or min(_BUDGET * self.sweeps, 2**29)
         return Schedule(
             seed_array(self.seed),

@@ -9,7 +9,7 @@ import jaxloop as jl
 from jaxloop.methods.mps.grid import lay_out_grid, on_lattice, upright_places
 from jaxloop.methods.mps.mirror import mirror_violation
 from jaxloop.numerics.threads import with_one_blas_thread
-from tests.support import close, enumerate_model, optimized, random_model, slow, tolerate_flags
+from tests.support import close, enumerate_model, random_model, slow, slow_in_ci, tolerate_flags
 
 WIDE = jl.graphs.square(10)
 
@@ -143,7 +143,7 @@ def test_blas_has_one_thread_during_a_contraction_and_its_own_afterwards():
         assert counts(None) == before
 
 
-@optimized
+@slow_in_ci
 @pytest.mark.usefixtures("float32")
 def test_a_batch_of_large_lattices_with_xlas_libraries():
     """They take over sums of 4,096 entries or more, and crash on some arrays of rank 7."""
