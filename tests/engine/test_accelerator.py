@@ -291,6 +291,16 @@ def test_mps_on_any_width_and_cold(shape, J, bits):
     close(solution.log_z[is_trusted], exact.log_z[is_trusted], tolerance)
 
 
+@slow
+@pytest.mark.usefixtures("float32")
+def test_mps_on_a_single_instance():
+    model, method = random_model(jl.graphs.square((7, 9))), jl.BoundaryMPS(bond_dim=6)
+    exact = jl.solve(model, 0.6, "exact")
+    close(jl.solve(model, 0.6, method).magnetization, exact.magnetization, 1e-4)
+    curvature = jax.jit(jax.grad(jax.grad(lambda beta: jl.log_z(model, beta, method))))(0.6)
+    close(0.36 * curvature, jl.specific_heat(model, 0.6, "exact"), 0.02)
+
+
 def test_a_chunk_of_random_graphs_is_short_however_large_the_device():
     class Device:
         platform = "gpu"

@@ -79,16 +79,20 @@ def _state_weights(
     """Give the weight of each state of a patch of the lattice, and of the spins on its left.
 
     A state lists the spin on the left of each row, and then the rows; the last spin varies fastest.
-    The states share one axis, since XLA's CPU code can crash on sums over arrays of rank 7.
+    The states share one axis, and the terms are summed by a matrix product. On a CPU, jax 0.10.2
+    can crash on plain sums over arrays of rank 7, and miscompile those over broadcast arrays.
     """
     n_rows, columns = field.shape
     states = np.array(list(itertools.product([1, -1], repeat=n_rows * (1 + columns)))).T
     spins = states[n_rows:].reshape(n_rows, columns, -1)
     on_left = np.concatenate([states[:n_rows, None], spins[:, :-1]], axis=1)
-    signs = np.concatenate([spins, on_left * spins, spins[:-1] * spins[1:]]).astype(field.dtype)
-    values = jnp.concatenate([field, left, down]).reshape(-1, 1)
-    losses = values * signs.reshape(len(values), -1) - lax.stop_gradient(jnp.abs(values))
-    return jnp.exp(losses.sum(axis=0))
+    values = jnp.concatenate([field, left, down]).ravel()
+    signs = np.concatenate([spins, on_left * spins, spins[:-1] * spins[1:]]).reshape(
+        len(values), -1
+    )
+    size = lax.stop_gradient(jnp.abs(values))
+    applies = np.concatenate([signs > 0, signs < 0]).astype(field.dtype)
+    return jnp.exp(jnp.concatenate([values - size, -values - size]) @ applies)
 
 
 def _compress(wide: Float[Array, "n 2chi d 2chi"], kept: Array | int) -> tuple[State, Array, Array]:

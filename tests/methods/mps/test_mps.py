@@ -151,3 +151,12 @@ def test_a_batch_of_large_lattices_with_xlas_libraries():
     first, second = jl.solve(models, 1.0, jl.BoundaryMPS(bond_dim=4)).correlation
     close(first, -second, 1e-4)
     assert np.tanh(0.2) < first.min() < first.max() < 0.22
+
+
+@slow_in_ci
+@pytest.mark.usefixtures("float32")
+def test_one_long_strip_with_xlas_libraries():
+    """They miscompile some sums over broadcast arrays, which a batch of one can produce."""
+    model = random_model(jl.graphs.square((500, 7)))
+    solution = jl.solve(model, 0.5, jl.BoundaryMPS(bond_dim=4))
+    close(solution.correlation, jl.solve(model, 0.5, "exact").correlation, 1e-3)
