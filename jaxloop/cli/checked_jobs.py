@@ -98,6 +98,11 @@ def loop_expansion(n_samples: int) -> CheckedJob:
     return _solving("cl", _plaquettes(2 * n_samples))
 
 
+def boundary_mps(n_samples: int) -> CheckedJob:
+    """Check `mps` on such lattices too. An accelerator truncates its states in another way."""
+    return _solving("mps", _plaquettes(max(1, n_samples // 16)))
+
+
 def sampling(n_samples: int) -> CheckedJob:
     """Check the magnetizations of `Chains`, by their mean square error over its expected value."""
     known, n_chains, n_sweeps = _plaquettes(n_samples), 64, 640
@@ -155,6 +160,7 @@ def searching(n_samples: int) -> CheckedJob:
 JOBS: dict[str, Callable[[int], CheckedJob]] = {
     "lbp": belief_propagation,
     "cl": loop_expansion,
+    "mps": boundary_mps,
     "chains": sampling,
     "packed average": packed_average,
     "fit": fitting,

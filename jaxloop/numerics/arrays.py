@@ -85,9 +85,16 @@ def _repeatable_gather(values: Array, index: Table) -> Array:
 @_repeatable_gather.defjvp
 def _repeatable_gather_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Give the gathered values and their tangent, whose transpose sums as integers."""
-    result, (values, index) = _repeatable_gather(*primals), primals
+    return _repeatable_gather(*primals), transposable_take(tangents[0], primals[1])
+
+
+def transposable_take(values: Array, index: Table) -> Array:
+    """Give values[index] as `take` does, within a linear map that JAX transposes as it stands."""
+    if not tuning().is_accelerator:
+        return _gather(values, index)
+    shape = (*np.shape(index), *values.shape[1:])
     sum_back = functools.partial(_sum_at, index, len(values))
-    return result, with_transpose(lambda x: _gather(x, index), sum_back, tangents[0], result.shape)
+    return with_transpose(lambda x: _gather(x, index), sum_back, values, shape)
 
 
 def add_rows(array: Array, index: Table, rows: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 _SHRINK = 4  # each step is this many times shorter than the one before
-_WORST_GAP = 0.05  # the largest relative difference of two quotients that is accepted
+_WORST_GAP = 0.02  # the largest relative difference of two quotients that is accepted
 
 
 class _StepSearch(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxloop.numerics.arrays import add_rows, put, take
+from jaxloop.numerics.arrays import add_rows, put, take, transposable_take
 from jaxloop.numerics.batching import ceil_div
 from jaxloop.numerics.control import bounded_while, burst_while, expected_while
 from jaxloop.numerics.devices import tuning
@@ -165,10 +165,10 @@ def _propagate_linear(
     `upward`, and else from parent to child.
     """
 
-    def move(pointer: Array, weight: Array, x: Array, up: bool) -> Array:
+    def move(pointer: Array, weight: Array, x: Array, up: bool, get: Any = take) -> Array:
         if up:
             return add_rows(jnp.zeros_like(x), pointer, weight * x)
-        return weight * take(x, pointer)
+        return weight * get(x, pointer)
 
     def solver(up: bool) -> Callable[[Any, Array], Array]:
         def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -179,9 +179,10 @@ def _propagate_linear(
         most = len(parent).bit_length()
         return lambda _, b: bounded_while(lambda s: s[0].any(), double, (parent, slope, b), most)[2]
 
-    return lax.custom_linear_solve(
-        lambda x: x - move(parent, slope, x, upward), source, solver(upward), solver(not upward)
-    )
+    def apply_matrix(x: Array) -> Array:
+        return x - move(parent, slope, x, upward, transposable_take)
+
+    return lax.custom_linear_solve(apply_matrix, source, solver(upward), solver(not upward))
 
 
 @tree_fields.defjvp

@@ -83,4 +83,5 @@ def to_edges(edges: Array, values: Array, n_edges: int) -> Float[Array, "E W"]:
 
     The other edges get 0, and values on bridges or padding are dropped.
     """
-    return jnp.zeros((n_edges, values.shape[-1]), values.dtype).at[edges].set(values, mode="drop")
+    zeros = jnp.zeros((n_edges, values.shape[-1]), values.dtype)
+    return zeros.at[edges].set(values, mode="drop", unique_indices=True)

@@ -23,7 +23,8 @@ def sweep_colours(
             rows = zip(steps.edge, steps.neighbour, strict=True)
             field = jnp.asarray(sum(take(K, edge) * take(m, other) for edge, other in rows))
         new = jnp.tanh(take(B, steps.spin) + field)
-        return m.at[steps.spin].set(new, mode="promise_in_bounds"), None
+        # Only the spare spin repeats, and it always gets 0.
+        return m.at[steps.spin].set(new, mode="promise_in_bounds", unique_indices=True), None
 
     for steps in colouring:
         m = lax.scan(step, m, steps)[0]

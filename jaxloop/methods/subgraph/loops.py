@@ -70,7 +70,8 @@ def _one_pass(passes: _LoopPasses, number: Array) -> Part:
         means = jnp.zeros((joint.shape[-2], *ends.shape, joint.shape[-1]), joint.dtype)
         products = lax.scan(climb_stretch, means, (is_used, (path, conditional, joint)))[1]
         place = jnp.cumsum(is_visited)[meeting] - 1
-        c = products[place // STRETCH, place % STRETCH, jnp.arange(LOOPS_IN_A_PASS)]
+        own = (place // STRETCH, place % STRETCH, jnp.arange(LOOPS_IN_A_PASS))
+        c = products.at[own].get(unique_indices=True)
         weight = factors[:, 0] + factors[:, 1] * c
         # The terms cancel where the subgraph all but rules out the states that satisfy the loop.
         is_accurate = weight > _LEAST_WEIGHT * jnp.finfo(weight.dtype).eps

@@ -147,7 +147,7 @@ def test_blas_has_one_thread_during_a_contraction_and_its_own_afterwards():
 @pytest.mark.usefixtures("float32")
 def test_a_batch_of_large_lattices_with_xlas_libraries():
     """They take over sums of 4,096 entries or more, and crash on some arrays of rank 7."""
-    models = jl.Ising(jl.graphs.square(32), np.array([[0.2], [-0.2]]))
+    models = jl.Ising(jl.graphs.square(32), np.outer([0.2, -0.2], np.ones(1984)))
     first, second = jl.solve(models, 1.0, jl.BoundaryMPS(bond_dim=4)).correlation
     close(first, -second, 1e-4)
     assert np.tanh(0.2) < first.min() < first.max() < 0.22
