@@ -3,7 +3,6 @@
 These counts say nothing about a GPU's speed.
 """
 
-import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,23 +15,15 @@ from jax import lax
 import jaxloop as jl
 from experiments.benchmarks.timing import Row, median_times
 from experiments.common import random_models, suited_to
+from experiments.gpu.jobs import instances_in_a_block
+from experiments.gpu.programs import as_accelerator
 from jaxloop.disorder.chunks import device_limit, host_limit
 from jaxloop.engine.moments import solve_problem
 from jaxloop.engine.problem import build_problem
 from jaxloop.methods import METHODS, as_method
-from jaxloop.methods.sampling.sampler import Sampler, samples_per_chain_set
-from jaxloop.numerics.batching import tuning
 from jaxloop.request import checked_request
 
 BETAS = np.linspace(0.2, 1, 16)
-
-
-@contextlib.contextmanager
-def as_accelerator() -> Iterator[None]:
-    jax.clear_caches()
-    with mock.patch("jax.default_backend", return_value="gpu"):
-        yield
-    jax.clear_caches()
 
 
 def count_steps(function: Callable[..., Any], *arguments: Any) -> Counter[str]:
@@ -116,14 +107,6 @@ def _count_unstacked(outer: list[Any], inner: list[Any]) -> int:
 def _where(goes_on: Any, new: Any, old: Any) -> Any:
     """Under vmap, a loop has one test for each member."""
     return jax.numpy.where(lax.expand_dims(goes_on, range(goes_on.ndim, new.ndim)), new, old)
-
-
-def instances_in_a_block(model: jl.Ising, method: Any) -> int:
-    problem, graph = build_problem(model, 1.0, as_method(method)), model.graph
-    if isinstance(problem.kernel, Sampler):
-        units = problem.kernel.max_group_size(graph)
-        return units * samples_per_chain_set(problem.kernel)
-    return max(1, tuning().block_floats // problem.footprint)
 
 
 def _counts_of(model: jl.Ising, method: Any) -> Counter[str]:

@@ -1,0 +1,1 @@
+"""Compile the programs that users run for a GPU, on a machine without one, and count their work."""
