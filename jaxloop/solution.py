@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import is_traced
+from jaxloop.text.summaries import batch_table, describe_flags, show_in_notebook, wrapped
+from jaxloop.text.values import with_error
 
 
 @jax.tree_util.register_dataclass
@@ -16,7 +18,7 @@ class Solution:
     """The results of `solve`, as a pytree.
 
     Each field has the shape batch + beta's shape, written (...) below. Values are totals, not per
-    spin. Fields that a method does not provide are None.
+    spin. Fields that a method does not provide are None. Printing it gives a short summary.
 
     Attributes:
         log_z: ln Z.
@@ -89,6 +91,65 @@ class Solution:
             f"Solution({self.method!r}, shape={self.log_z.shape}, converged="
             f"{int(self.converged.sum())}/{total}, physical={int(self.physical.sum())}/{total})"
         )
+
+    def __str__(self) -> str:
+        """Give a table of the totals with their errors, and explain any flags."""
+        return _summarize(jax.device_get(self)) if _has_values(self) else repr(self)
+
+    _repr_pretty_ = show_in_notebook
+
+
+def _has_values(solution: Solution) -> bool:
+    """Tell whether a solution holds numbers, and not tracers or what a tree map has put there."""
+    arrays = (solution.log_z, solution.energy, solution.magnetization, solution.converged)
+    if not all(isinstance(x, jax.Array | np.ndarray) for x in arrays) or is_traced(solution):
+        return False
+    is_whole = solution.magnetization.shape[:-1] == solution.log_z.shape == solution.converged.shape
+    return is_whole and solution.converged.dtype == bool and solution.magnetization.size > 0
+
+
+def _summarize(solution: Solution) -> str:
+    """Describe a solution whose arrays are on the host."""
+    is_stable = solution.physical | True if solution.stable is None else solution.stable
+    flags = {
+        "unconverged": ~solution.converged,
+        "unphysical": ~solution.physical,
+        "unstable": ~is_stable,
+    }
+    is_flagged = any(x.any() for x in flags.values())
+    with np.errstate(all="ignore"):
+        beta = np.abs(solution.log_z / solution.free_energy)
+
+    def cells_at(index: tuple) -> dict[str, str]:
+        cells = {"beta": f"{beta[index]:.4g}"}
+        for name in ("log_z", "energy", "entropy"):
+            value, error = (getattr(solution, x) for x in (name, f"{name}_error"))
+            cells[name] = with_error(float(value[index]), 0 if error is None else error[index])
+        found = ", ".join(name for name, x in flags.items() if x[index])
+        return cells | ({"flags": found} if is_flagged else {})
+
+    method, n_spins = solution.method, solution.magnetization.shape[-1]
+    advice = getattr(method, "advice", "The method's log_z gave NaN.")
+    notes = describe_flags(solution.log_z.size, [x.sum() for x in flags.values()], advice)
+    notes = notes or ["All instances have converged and are physical."]
+    return "\n".join(
+        [
+            f"Solution by {method.name} for {n_spins:,} spins. The values are totals.",
+            batch_table(solution.log_z.shape, cells_at),
+            wrapped([_describe_errors(solution), *notes]),
+        ]
+    )
+
+
+def _describe_errors(solution: Solution) -> str:
+    """Say how accurate a solution is, or that its method cannot tell."""
+    if solution.magnetization_error is not None and solution.correlation_error is not None:
+        errors = (solution.magnetization_error, solution.correlation_error)
+        rms = np.max([np.sqrt(np.mean(x**2, axis=-1)) for x in errors if x.size])
+        return f"Brackets hold the error of the last digits. The moments' RMS error: {rms:.1g}."
+    if solution.method.name == "exact":
+        return "They are exact, up to rounding."
+    return "This method states no errors, and may be far off without a flag. jl.compare tests it."
 
 
 SOLUTION_FIELDS = frozenset(field.name for field in dataclasses.fields(Solution))

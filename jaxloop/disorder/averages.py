@@ -17,6 +17,7 @@ from jaxloop.errors import InputError, import_extra
 from jaxloop.io.files import format_csv, write_text
 from jaxloop.paths import PathLike
 from jaxloop.sampling.overlaps import DISTRIBUTION, OverlapBins
+from jaxloop.text.summaries import describe_shares
 from jaxloop.text.tables import format_table
 from jaxloop.text.values import with_error
 
@@ -212,7 +213,8 @@ class Averages:
         tables = "\n\n".join(self._table(part, flag_cells) for part in parts)
         if not has_beta(self):
             tables = self._list(flag_cells)
-        ending = "" if flags else "\nNo instance is flagged."
+        ending = "\nBrackets hold the standard error of the last digits."
+        ending += f"\n{describe_shares(self)}" if flags else " No instance is flagged."
         if evidence is not None and evidence.passed.all():
             ending += f"\nAll temperatures are in equilibrium after {evidence.sweeps[-1]} sweeps."
         return f"{title}\n{tables}{ending}"

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.errors import JaxloopWarning, warn
+from jaxloop.text.summaries import AVERAGE_ADVICE
 
 
 def warnings_about(sums: RunningSums) -> Iterator[str]:
@@ -20,7 +21,8 @@ def warnings_about(sums: RunningSums) -> Iterator[str]:
         )
         yield (
             f"of {sums.count * sums.beta.size} {items}, {listed}. They are part of "
-            f"the averages; .unconverged and .unphysical give their share{where}."
+            f"the averages; .unconverged and .unphysical give their share{where}. "
+            + " ".join(AVERAGE_ADVICE[name] for name, count in counts.items() if count)
         )
     if (drifting := sums.drifting()).any():
         yield f"at {np.sum(drifting)} of {sums.beta.size} temperatures {_out_of_equilibrium(sums)}"

@@ -23,6 +23,7 @@ from jaxloop.disorder.sums import Values
 from jaxloop.disorder.wanted import FLAGS
 from jaxloop.errors import InputError, import_extra
 from jaxloop.paths import PathLike
+from jaxloop.text.summaries import describe_shares
 from jaxloop.text.tables import format_table
 from jaxloop.text.values import with_error
 
@@ -159,7 +160,8 @@ class Scan:
             columns = keys | {x: cells[x] for x in names[low : low + _COLUMNS_IN_A_TABLE]}
             tables.append(format_table(list(columns), list(zip(*columns.values(), strict=True))))
         title = f"{', '.join(map(str, counts))} samples by {first.settings['method']['type']}"
-        return f"{title} at each point\n" + "\n\n".join(tables)
+        parts = [f"{title} at each point", "\n\n".join(tables), describe_shares(self)]
+        return "\n".join(filter(None, parts))
 
 
 def scan_of(sums: ScanSums) -> Scan:

@@ -17,13 +17,10 @@ from jaxloop.model import Ising
 from jaxloop.numerics.arrays import is_traced
 from jaxloop.numerics.ising import log_z_range
 from jaxloop.sampling.mean_field import mean_field_bound
+from jaxloop.text.summaries import describe_flags
 
 STANDARD_ERRORS = 5  # by which a sampled value may pass a bound
 _BOUND_MARGIN = 0.01  # by which ln Z may be below that of mean field, besides its errors
-TRAPPED_ADVICE = (
-    "on an unstable fixed point, where the symmetry of the start held them; break it with "
-    "init='random' or 'ordered' or with a small field, or use method='auto'"
-)
 
 
 class Flags(NamedTuple):
@@ -81,12 +78,7 @@ def report_flags(model: Ising, method: BuiltIn, flags: Flags, cut_short: str | N
             f"{method.name}: {total - converged} of {total} instances did not converge {cut_short}"
         )
         return
-    findings = {
-        f"did not converge ({method.advice})": total - converged,
-        "are unphysical (a value is not finite, a moment leaves [-1, 1], the entropy is negative "
-        "or ln Z is out of bounds; try another method, or float64)": total - physical,
-        f"stopped {TRAPPED_ADVICE}": trapped,
-    }
-    problems = [f"{count} of {total} instances {what}" for what, count in findings.items() if count]
-    if problems:
-        warn(f"{method.name}: {'; '.join(problems)}. See .converged and .physical of the Solution.")
+    findings = describe_flags(total, [total - converged, total - physical, trapped], method.advice)
+    if findings:
+        where = "The Solution's .converged and .physical tell which." if total > 1 else ""
+        warn(f"{method.name}: {' '.join(findings)} {where}".rstrip())

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
 
 from jaxloop.numerics.arrays import Table
+from jaxloop.text.summaries import batch_table, show_in_notebook, wrapped
 
 _ABSENT: Any = None
 
@@ -84,3 +85,43 @@ class GroundState:
             elif (self.count_at_least or 0) > 1:
                 parts.append(f"count>={self.count_at_least:.15g}")
         return f"GroundState({', '.join(parts)})"
+
+    def __str__(self) -> str:
+        """Give a table of the energies and their bounds, and say what is known about them."""
+        if not isinstance(self.energy, np.ndarray | np.floating) or not self.energy.size:
+            return repr(self)
+        if np.ndim(self.spins) != self.energy.ndim + 1:  # as after a tree map
+            return repr(self)
+        title = f"Lowest state found by {self.method}, for {self.spins.shape[-1]:,} spins."
+        table = batch_table(self.energy.shape, self._cells_at)
+        return "\n".join([title, table, wrapped(self._notes())])
+
+    _repr_pretty_ = show_in_notebook
+
+    def _cells_at(self, index: tuple) -> dict[str, str]:
+        """Format one sample's row of the summary."""
+        cells = {x: f"{getattr(self, x)[index]:.10g}" for x in ("energy", "lower_bound")}
+        cells |= {x: "yes" if getattr(self, x)[index] else "no" for x in ("proven", "converged")}
+        if np.any(self.runs):
+            cells["hits"] = f"{self.hits[index]} of {self.runs[index]} runs"
+        if not np.isnan(self.count).all():
+            cells["count"] = f"{self.count[index]:.15g}"
+        return cells
+
+    def _notes(self) -> list[str]:
+        """Say in words what is proven, and what to try for the rest."""
+        proven, converged = np.asarray(self.proven), np.asarray(self.converged)
+        if proven.all():
+            return ["No state has a lower energy: that is proven."]
+        findings = {
+            "Not proven: the lowest energy lies between lower_bound and energy.": ~proven,
+            "Not converged: a lower state may well exist. Raise max_sweeps or time_limit, with "
+            "method='auto'.": ~converged,
+            "Rounding may have changed the model. Use float64.": np.asarray(self.rounded, bool),
+        }
+        notes = [
+            f"{text} ({x.sum()} of {x.size} samples)" if x.ndim else text
+            for text, x in findings.items()
+            if x.any()
+        ]
+        return notes + ["The search was interrupted."] * self.interrupted

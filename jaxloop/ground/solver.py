@@ -170,7 +170,10 @@ def _warn_if_unsettled(result: GroundState, options: Options) -> None:
     unsettled, broken = ~np.asarray(result.converged), np.isnan(lax.stop_gradient(result.energy))
     of_batch = f"for {unsettled.sum()} of {unsettled.size} samples, " if unsettled.ndim else ""
     if np.any(broken):
-        warn(f"ground_state: the terms of {np.sum(broken)} samples have no finite sum.")
+        warn(
+            f"ground_state: the terms of {np.sum(broken)} samples have no finite sum. "
+            "Check their J and h for NaN and overflow."
+        )
     elif np.any(result.rounded):
         warn(
             f"ground_state: {of_batch}rounding may have changed the model, so nothing is proven, "

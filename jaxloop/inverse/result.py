@@ -33,6 +33,7 @@ from jaxloop.inverse.fitter import Fitter
 from jaxloop.inverse.imputation import impute
 from jaxloop.inverse.objectives.objective import Penalty
 from jaxloop.inverse.optimizers.descent import Optimum
+from jaxloop.inverse.summary import summarize_fit
 from jaxloop.io.files import format_csv, write_text
 from jaxloop.io.writing import write
 from jaxloop.methods.base import Method
@@ -40,6 +41,7 @@ from jaxloop.model import Ising, single_model
 from jaxloop.monitor import Monitor
 from jaxloop.numerics.seeds import Seed, concrete_seed, random_stream
 from jaxloop.paths import PathLike
+from jaxloop.text.summaries import show_in_notebook
 
 _HELD_BACK = (
     "The couplings were limited, or a phase far from most rows would be more common than in the "
@@ -472,6 +474,12 @@ class Fit:
             else self.converged
         )
         return f"Fit({self.model!r}, method={self.method!r}, converged={flags})"
+
+    def __str__(self) -> str:
+        """Say how the fit ended, and list its strongest couplings."""
+        return summarize_fit(self, self._data.size, self._route.parametrization is not None)
+
+    _repr_pretty_ = show_in_notebook
 
 
 def conclude_fit(

@@ -24,7 +24,8 @@ Class = TypeVar("Class", bound=type)
 class BuiltIn(Method):
     """The options of a method, which give the engine a `Route` for each request."""
 
-    advice: ClassVar[str] = "try float64 or another method"  # for instances that did not converge
+    # What it means that an instance did not converge, and what to try next.
+    advice: ClassVar[str] = "The method found no sound answer. Try float64 or method='auto'."
     shares_programs: ClassVar[bool] = False  # whether a lone model is padded to a size class
 
     def __post_init__(self) -> None:

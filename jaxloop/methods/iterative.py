@@ -60,7 +60,10 @@ class Iterative(BlockMethod):
     init: str | Solution = "zero"
     seed: Seed = 0
 
-    advice: ClassVar[str] = "raise max_iter or damping, or try another method"
+    advice: ClassVar[str] = (
+        "The messages had not settled when the sweeps ended, so the values are arbitrary. "
+        "Raise max_iter or damping, or use method='auto'."
+    )
     check_every: ClassVar[int] = 1
     # For methods whose undamped update overshoots even at a minimum of the free energy.
     stability_damping: ClassVar[float] = 0.0

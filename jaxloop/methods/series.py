@@ -29,7 +29,7 @@ from jaxloop.numerics.curvature import Point, with_curvature
 from jaxloop.numerics.ising import log_z_range
 
 MAX_WIDTH = 20
-SERIES_ADVICE = "the couplings are too strong for it; try float64 or method='auto'"
+SERIES_ADVICE = "The couplings are too strong for this method. Try float64 or method='auto'."
 _MAX_FLOATS = 2**30  # for one instance: 8 GB in float64
 _LOG_Z_SAFETY = 1.5  # ln Z sums the bias of all edges, and converges more slowly than the moments
 

@@ -67,7 +67,7 @@ class _TracedKernel(Kernel):
 class UserMethod(BuiltIn):
     """Wraps a user's method, so that it gives routes as a built-in one does."""
 
-    advice = "its log_z is NaN"
+    advice = "The method's log_z gave NaN."
 
     def __init__(self, original: Method) -> None:
         """Check that a user's method has a `log_z` and a `name`, and keep a copy of it."""

@@ -17,7 +17,6 @@ from jaxloop.disorder.order import Scales
 from jaxloop.disorder.running_sums import RunningSums
 from jaxloop.disorder.wanted import Wanted
 from jaxloop.engine.dispatch import compute_for_model
-from jaxloop.engine.flags import TRAPPED_ADVICE
 from jaxloop.engine.solver import solve_quietly
 from jaxloop.graphs.graph import GraphStack
 from jaxloop.methods.built_in import BuiltIn
@@ -27,6 +26,7 @@ from jaxloop.methods.user import UserMethod
 from jaxloop.model import Ising
 from jaxloop.numerics.arrays import float_dtype, is_traced
 from jaxloop.request import checked_request
+from jaxloop.text.summaries import UNSTABLE_ADVICE
 
 
 class ThermalJob(ChunkJob):
@@ -106,8 +106,8 @@ class ThermalJob(ChunkJob):
         found = []
         if self._any_trapped:
             found.append(
-                f"some instances stopped {TRAPPED_ADVICE}. They are part of the averages, and "
-                ".unstable counts them."
+                f"some instances stopped on an unstable fixed point. {UNSTABLE_ADVICE} They are "
+                "part of the averages, and .unstable counts them."
             )
         sees_padding = self.wanted.is_padded and sums.record.get("sees_padding", True)
         if sees_padding and self.wanted.functions:

@@ -75,8 +75,9 @@ class Auto(BuiltIn):
     def advice(self) -> str:  # type: ignore[override]
         """The end of the warning about instances that missed the target, with what to try next."""
         return (
-            f"to the target {self.target:g} within the default's budget; the *_error fields say "
-            "how far. Accept more with Auto(target=...), or try float64 or a longer MonteCarlo"
+            f"Within the default's budget, they missed the target error {self.target:g} or failed "
+            "a check. The *_error fields say how far off they may be. Accept more with "
+            "Auto(target=...), or try float64 or a longer MonteCarlo."
         )
 
     def takes_stack(self, stack: GraphStack) -> bool:

@@ -59,7 +59,10 @@ class BoundaryMPS(BuiltIn):
     tol: float = 1e-2
 
     name: ClassVar[str] = "mps"
-    advice: ClassVar[str] = "raise bond_dim, or use float64 or method='auto'"
+    advice: ClassVar[str] = (
+        "Its estimates of the same values disagree, so the truncation or rounding lost too much. "
+        "Raise bond_dim, or use float64 or method='auto'."
+    )
 
     def __post_init__(self) -> None:
         """Check that `bond_dim` and `tol` are in range."""

@@ -118,8 +118,14 @@ class MonteCarlo(BuiltIn):
     def advice(self) -> str:  # type: ignore[override]
         """What a warning advises the user to change when a run has not converged."""
         if self.target is None:
-            return "raise sweeps, burn_in or rungs, or set a target"
-        return f"to the target {self.target:g}; raise max_sweeps, chains or rungs"
+            return (
+                "The chains disagree or still drift, so they are not in equilibrium, and the "
+                "errors may be too small. Raise sweeps, burn_in or rungs, or set a target."
+            )
+        return (
+            f"The chains did not reach equilibrium and the target error {self.target:g}. "
+            "Raise max_sweeps, chains or rungs."
+        )
 
     def takes_stack(self, stack: GraphStack) -> bool:
         """Tell whether a stack of different graphs can be solved as one batch: always True."""

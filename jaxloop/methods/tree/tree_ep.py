@@ -151,7 +151,7 @@ class TreeEP(Iterative, OnTree):
 
     name: ClassVar[str] = "tree_ep"
     stability_damping: ClassVar[float] = 0.5
-    advice: ClassVar[str] = "raise max_iter or damping; if ln Z is NaN, raise mean_length"
+    advice: ClassVar[str] = f"{Iterative.advice} If ln Z is NaN, raise mean_length."
 
     def __post_init__(self) -> None:
         """Check the inherited options, and that `mean_length` is None or at least 1."""
