@@ -1,7 +1,7 @@
 site_name: jaxloop
 site_description: Batched, differentiable solvers for Ising models in JAX
 use_directory_urls: false # so that the site opens from disk
-watch: [README.md, jaxloop]
+watch: [README.md, jaxloop, experiments/notebooks]
 
 theme:
   name: material
@@ -45,42 +45,57 @@ plugins:
 
 nav:
   - Home: index.md
-  - Manual:
-      - conventions.md
-      - methods.md
-      - planar.md
-      - sampling.md
-      - chains.md
-      - choosing.md
-      - theory.md
+  - Tutorials:
+      - Overview: tutorials/index.md
+      - tutorials/1_first_model.md
+      - tutorials/2_loop_expansions.md
+      - tutorials/3_disorder_average.md
+      - tutorials/4_fitting_data.md
+      - tutorials/5_training_loop.md
+  - How-tos:
       - batching.md
       - derivatives.md
       - disorder.md
       - transitions.md
       - studies.md
-      - ground.md
       - fitting.md
-      - files.md
-      - interop.md
-      - plotting.md
-      - cli.md
+      - chains.md
+      - ground.md
+      - planar.md
+      - devices.md
+      - Worked studies:
+          - how-to/nishimori.md
+          - how-to/stiffness.md
+          - how-to/random_field.md
+          - how-to/bethe_glass.md
+          - how-to/ageing.md
+          - how-to/hysteresis.md
+          - how-to/spikes.md
+          - how-to/distance.md
+  - Explanations:
+      - choosing.md
+      - theory.md
+      - sampling.md
+      - fit-algorithms.md
+      - search.md
       - performance.md
       - architecture.md
-  - How-tos:
-      - how-to/nishimori.md
-      - how-to/stiffness.md
-      - how-to/random_field.md
-      - how-to/bethe_glass.md
-      - how-to/ageing.md
-      - how-to/spikes.md
-      - how-to/distance.md
   - Reference:
-      - reference/models.md
-      - reference/solving.md
-      - reference/methods.md
-      - reference/disorder.md
-      - reference/fitting.md
-      - reference/files.md
-      - reference/loops.md
-      - reference/plot.md
-      - reference/errors.md
+      - glossary.md
+      - conventions.md
+      - methods.md
+      - files.md
+      - cli.md
+      - interop.md
+      - plotting.md
+      - upgrading.md
+      - Python API:
+          - reference/models.md
+          - reference/solving.md
+          - reference/methods.md
+          - reference/disorder.md
+          - reference/fitting.md
+          - reference/files.md
+          - reference/loops.md
+          - reference/plot.md
+          - reference/errors.md

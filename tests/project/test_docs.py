@@ -26,8 +26,9 @@ from tests.support import (
 
 pytest.importorskip("matplotlib")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES += [ROOT / "docs/how-to/hysteresis.md", ROOT / "docs/tutorials/index.md"]
 LONG_PAGES = ("README", "chains", "cli", "fitting", "methods", "planar", "sampling", "transitions")
-LONG_PAGES += ("studies",)
+LONG_PAGES += ("studies", "hysteresis")
 
 
 @pytest.mark.usefixtures("float32")
@@ -51,20 +52,24 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+HOW_TOS = [
+    ("nishimori", lambda x: abs(x["found"].critical - 0.1092) < 0.001),
+    ("stiffness", lambda x: abs(x["thetas"][1] + 0.279) < 0.02),
+    ("random_field", lambda x: abs(x["found"].critical / 2.27 - 1) < 0.02),
+    ("bethe_glass", lambda x: np.allclose(list(x["found"].values()), [1.519, 0.735], 0.01)),
+    ("ageing", lambda x: (np.diff(x["large"], axis=0) > 0).all() and x["large"].min() > 0),
+    ("spikes", lambda x: x["predicted"][x["test"] == 1].mean() > 0.04),
+    ("distance", lambda x: abs(x["length"] - 80) < 10),
+]
+
+
 @slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
     ("name", "is_right"),
     [
-        ("nishimori", lambda x: abs(x["found"].critical - 0.1092) < 0.001),
-        ("stiffness", lambda x: abs(x["thetas"][1] + 0.279) < 0.02),
-        ("random_field", lambda x: abs(x["found"].critical / 2.27 - 1) < 0.02),
-        ("bethe_glass", lambda x: np.allclose(list(x["found"].values()), [1.519, 0.735], 0.01)),
-        ("ageing", lambda x: (np.diff(x["large"], axis=0) > 0).all() and x["large"].min() > 0),
-        pytest.param(
-            "spikes", lambda x: x["predicted"][x["test"] == 1].mean() > 0.04, marks=tolerate_flags
-        ),
-        pytest.param("distance", lambda x: abs(x["length"] - 80) < 10, marks=tolerate_flags),
+        pytest.param(*x, id=x[0], marks=[tolerate_flags] * (x[0] in ("spikes", "distance")))
+        for x in HOW_TOS
     ],
 )
 def test_a_how_to_finds_the_known_answer(name, is_right, tmp_path, monkeypatch):
@@ -74,6 +79,47 @@ def test_a_how_to_finds_the_known_answer(name, is_right, tmp_path, monkeypatch):
     exec(code, namespace)
     assert is_right(namespace)
     assert (tmp_path / f"{name}.png").exists()
+
+
+@slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    "line",
+    [x for page in PAGES for x in re.findall(r"^```console\n(.*)\n```", page.read_text(), re.M)],
+)
+def test_a_long_command(line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main([*shlex.split(line)[1:], "--no-cache"]) == 0
+
+
+@slow
+@tolerate_flags
+@pytest.mark.usefixtures("float32")
+def test_the_slurm_job_in_one_process(tmp_path, monkeypatch):
+    """tests/disorder/test_devices.py joins several processes."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
+    (line,) = re.findall(r"^srun jaxloop (.*)", (ROOT / "docs/devices.md").read_text(), re.M)
+    assert main([*shlex.split(line), "-n", "8", "--no-cache"]) == 0
+    assert jl.Averages.load("run.npz").n_samples == 8
+
+
+def test_each_block_is_of_a_kind_that_a_test_runs():
+    """`text` is output. Only one page has `py` blocks, which are files, and one has `bash`."""
+    elsewhere = {"architecture": {"py"}, "devices": {"bash"}}
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        kinds = set(re.findall(r"^ *```(\w*)", page.read_text(), re.M)[::2]) - {"text"}
+        if page in PAGES:
+            assert kinds <= {"python", "sh", "console", *elsewhere.get(page.stem, ())}, page
+        else:
+            assert kinds == ({"python"} if page.stem in [x[0] for x in HOW_TOS] else set()), page
+
+
+def test_each_term_of_the_glossary_is_linked():
+    texts = [x.read_text() for x in (*PAGES, *ROOT.glob("experiments/notebooks/*.ipynb"))]
+    linked = set(re.findall(r"glossary\.md#([\w-]+)", " ".join(texts)))
+    terms = re.findall(r"^## (.*)", (ROOT / "docs/glossary.md").read_text(), re.M)
+    assert linked == {term.lower().replace(" ", "-") for term in terms}
 
 
 def test_every_public_name_is_in_the_manual():

@@ -1,12 +1,13 @@
-"""The figures, the notebooks and the demo, in their quick modes."""
+"""The tutorials; the figures and the demo, in their quick modes."""
 
 import importlib
 import json
+import re
 import subprocess
 
 import pytest
 
-from tests.support import ROOT, slow, tolerate_flags
+from tests.support import ROOT, slow, slow_in_ci
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 
@@ -38,20 +39,30 @@ def test_figure(name, tmp_path):
     assert pyplot.gcf().axes[0].lines
 
 
-@tolerate_flags
-@pytest.mark.usefixtures("float32", "no_cache_afterwards")
-@slow
+@slow_in_ci
+@pytest.mark.parametrize(
+    "path", [pytest.param(x, id=x.stem, marks=pytest.mark.xdist_group(x.stem)) for x in NOTEBOOKS]
+)
+def test_a_tutorial_runs_and_shows_what_is_stored(path):
+    from experiments.tutorials import run_notebook
+
+    def kinds(cells):
+        return [
+            ["image/png" in x.get("data", ()) for x in cell.get("outputs", ())] for cell in cells
+        ]
+
+    assert kinds(run_notebook(path).cells) == kinds(json.loads(path.read_text())["cells"])
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook(path, monkeypatch, capsys):
-    nbformat = pytest.importorskip("nbformat")
-    nbformat.validate(nbformat.read(path, as_version=4))
-    pictures, namespace = [], {}
-    monkeypatch.setenv("JAXLOOP_QUICK", "1")
-    monkeypatch.setattr(pyplot, "show", lambda: (pictures.append(pyplot.gcf()), pyplot.close()))
-    for cell in code_cells(path):
-        exec(cell, namespace)
-    assert pictures
-    assert "Running on" in capsys.readouterr().out
+def test_a_tutorial_is_stored_with_its_outputs(path):
+    cells = [x for x in json.loads(path.read_text())["cells"] if x["cell_type"] == "code"]
+    assert [x["execution_count"] for x in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in x.get("data", ()) for x in outputs)
+    assert not re.search(
+        r"/tmp/|site-packages", "".join("".join(x.get("text", "")) for x in outputs)
+    )
 
 
 def test_the_first_cell_never_installs_by_name(monkeypatch, tmp_path):
