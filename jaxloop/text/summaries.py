@@ -11,8 +11,8 @@ from jaxloop.text.tables import format_table
 _WIDTH, _MOST_ROWS = 100, 8
 
 UNPHYSICAL_ADVICE = (
-    "No model has such values, as a moment outside [-1, 1] or a negative entropy, so the method "
-    "has broken down there. Try method='auto', or float64."
+    "The method has broken down there: a value is not finite, a moment leaves [-1, 1], the entropy "
+    "is negative or ln Z is out of bounds. Try method='auto', or float64."
 )
 UNSTABLE_ADVICE = (
     "The least disturbance would lead away from it, so its values may be far off. Break the "

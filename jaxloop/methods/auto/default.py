@@ -75,7 +75,7 @@ class Auto(BuiltIn):
     def advice(self) -> str:  # type: ignore[override]
         """The end of the warning about instances that missed the target, with what to try next."""
         return (
-            f"Within the default's budget, they missed the target error {self.target:g} or failed "
+            f"Within the default's budget, they missed the target {self.target:g} or failed "
             "a check. The *_error fields say how far off they may be. Accept more with "
             "Auto(target=...), or try float64 or a longer MonteCarlo."
         )

@@ -123,7 +123,7 @@ class MonteCarlo(BuiltIn):
                 "errors may be too small. Raise sweeps, burn_in or rungs, or set a target."
             )
         return (
-            f"The chains did not reach equilibrium and the target error {self.target:g}. "
+            f"The chains did not reach equilibrium and the target {self.target:g}. "
             "Raise max_sweeps, chains or rungs."
         )
 
