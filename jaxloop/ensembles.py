@@ -1,6 +1,7 @@
 """Distributions of couplings, fields and graphs. Their numbers can be differentiated."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxloop.errors import InputError, check_integer, check_number
+from jaxloop.errors import InputError, check_integer, check_number, warn
 from jaxloop.graphs.geometry import Geometry
 from jaxloop.graphs.graph import Graph, GraphStack
 from jaxloop.graphs.lattices import complete
@@ -20,7 +21,7 @@ from jaxloop.graphs.random import erdos_renyi, random_regular
 from jaxloop.model import Ising, touches
 from jaxloop.numerics.arrays import float_dtype, is_traced, real_array
 from jaxloop.numerics.compiling import bounded_jit
-from jaxloop.numerics.seeds import Seed, as_seed, concrete_seed, random_key
+from jaxloop.numerics.seeds import Seed, as_seed, check_draws_from_key, concrete_seed, random_key
 
 __all__ = [
     "Ensemble",
@@ -224,8 +225,8 @@ class Ensemble(_PytreeDataclass):
     Args:
         graph: A `Graph`; or a `RandomRegular` or `ErdosRenyi`, for a new graph in each sample.
         J: The couplings: a `PlusMinus`, `Gaussian` or `Uniform` from `jl.ensembles`; fixed values,
-            a scalar or of shape (E,); or a function of (key, shape). The default is +-1 with equal
-            probability.
+            a scalar or of shape (E,); or a function of (key, shape) that draws from its key with
+            `jax.random`. The default is +-1 with equal probability.
         h: The fields, in the same forms. Fixed values are a scalar or of shape (N,).
         dilution: The probability that a coupling is set to zero. None keeps all.
         vacancies: The probability, below 1, that a site is empty. Averages are then per occupied
@@ -285,7 +286,26 @@ class Ensemble(_PytreeDataclass):
         """
         start = check_integer("first", first, 0, 2**30)
         indices = start + np.arange(check_integer("n_samples", n_samples, 1, 2**30))
+        check_functions(self)
         return draw_models(self, as_seed(seed), indices)[0]
+
+
+def check_functions(ensemble: Ensemble) -> None:
+    """Refuse a function for J or h that has randomness of its own, and warn if it has none."""
+    graph = ensemble.graph
+    n_edges = graph.n_edges if isinstance(graph, Graph) else graph._max_edges
+    for name, source, size in (("J", ensemble.J, n_edges), ("h", ensemble.h, graph.n_spins)):
+        if not callable(source):
+            continue
+        draw = functools.partial(_draw_values, name, source, size=size)
+        check_draws_from_key(f"function for {name}", draw)
+        traced, values = jax.make_jaxpr(draw)(random_key(0)).jaxpr, draw(random_key(0))[0]
+        uses_key = any(x is traced.invars[0] for step in traced.eqns for x in step.invars)
+        if not uses_key and not is_traced(values) and len(np.unique(values)) > 1:
+            warn(
+                f"The function for {name} does not use its key, so all samples get the same "
+                "values. Draw from the key with jax.random, or give fixed values as an array."
+            )
 
 
 def draw_models(

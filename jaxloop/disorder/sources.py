@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxloop.ensembles import Ensemble, draw_models, sample_keys
+from jaxloop.ensembles import Ensemble, check_functions, draw_models, sample_keys
 from jaxloop.errors import InputError
 from jaxloop.model import Ising, single_model
 from jaxloop.numerics.arrays import is_traced
-from jaxloop.numerics.seeds import Seed, random_key
+from jaxloop.numerics.seeds import Seed, check_draws_from_key, random_key
 
 # (seed, sample indices) -> (models, scores). The scores are zeros that carry the derivative of each
 # sample's log probability.
@@ -26,12 +26,18 @@ def as_source(ensemble: Any) -> Source:
     A source maps (seed, sample indices) to the batch of those models and their scores.
     """
     if isinstance(ensemble, Ensemble):
+        check_functions(ensemble)
         return functools.partial(draw_models, ensemble)
     if not callable(ensemble):
         raise InputError(
             f"Expected a jl.Ensemble, or a function from a key to a model; got {ensemble!r}."
         )
-    draw = jax.jit(jax.vmap(lambda key: single_model(ensemble(key), "An ensemble's function")[0]))
+
+    def draw_one(key: Array) -> Ising:
+        return single_model(ensemble(key), "An ensemble's function")[0]
+
+    check_draws_from_key("ensemble's function", draw_one)
+    draw = jax.jit(jax.vmap(draw_one))
     return lambda seed, indices: (draw(sample_keys(seed, indices)), jnp.zeros(len(indices)))
 
 

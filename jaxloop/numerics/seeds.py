@@ -1,5 +1,6 @@
 """Seeds: an integer or a JAX key, traced or not, and the generators that are made from them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -78,3 +79,19 @@ def random_key(seed: Any) -> Array:
     Under vmap, the numbers of an "rbg" key would depend on the whole batch.
     """
     return jax.random.key(seed, impl="threefry2x32")
+
+
+def check_draws_from_key(name: str, draw: Callable[[Array], Any]) -> None:
+    """Raise an InputError if a user's function gives different values for the same key.
+
+    JAX calls it only once for a whole batch, so all samples would share any other randomness.
+    """
+    first, second = (jax.tree.leaves(draw(random_key(0))) for _ in range(2))
+    if is_traced((first, second)):
+        return
+    if not all(np.array_equal(*pair, equal_nan=True) for pair in zip(first, second, strict=True)):
+        raise InputError(
+            f"The {name} gives different values for the same key, as NumPy's random numbers do. "
+            "All samples would then be alike. Draw from the key instead, as in "
+            "jax.random.normal(key, shape)."
+        )

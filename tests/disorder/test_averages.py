@@ -162,3 +162,16 @@ def test_derivatives_of_an_average():
     close(excess, 0.4, 0.03)
     close([by_beta, by_scale], excess / np.cosh(1) ** 2 * np.array([2, 0.5]))
     close(by_p, 2 * np.tanh(1), 0.05)
+
+
+def test_randomness_that_is_not_from_the_key_is_noticed():
+    graph, rng = jl.graphs.chain(4), np.random.default_rng(0)
+    ensemble = jl.Ensemble(graph, lambda key, shape: rng.normal(size=shape))
+    for source in (ensemble, lambda key: jl.Ising(graph, rng.normal(size=3))):
+        with pytest.raises(jl.InputError, match="different values for the same key"):
+            jl.disorder_average(source, 1.0, 4)
+    with pytest.raises(jl.InputError, match="function for J"):
+        ensemble.draw(2)
+    with pytest.warns(jl.JaxloopWarning, match="h does not use its key"):
+        jl.Ensemble(graph, h=lambda key, shape: np.random.default_rng(0).random(shape)).draw(2)
+    assert jl.Ensemble(graph, lambda key, shape: np.ones(shape)).draw(2).J.sum() == 6
