@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxloop.numerics.arrays import is_traced
-from jaxloop.text.summaries import batch_table, describe_flags, show_in_notebook, wrapped
+from jaxloop.text.summaries import batch_table, counted, describe_flags, show_in_notebook, wrapped
 from jaxloop.text.values import with_error
 
 
@@ -132,9 +132,13 @@ def _summarize(solution: Solution) -> str:
     advice = getattr(method, "advice", "The method's log_z gave NaN.")
     notes = describe_flags(solution.log_z.size, [x.sum() for x in flags.values()], advice)
     notes = notes or ["All instances have converged and are physical."]
+    if np.isnan(solution.log_z).any():
+        notes.append("Inside jit, invalid input gives NaN too, such as a negative beta.")
+    if solution.messages is not None and solution.stable is None:
+        notes.append("A fixed point may be unstable. This is shown only with stability=True.")
     return "\n".join(
         [
-            f"Solution by {method.name} for {n_spins:,} spins. The values are totals.",
+            f"Solution by {method.name} for {counted(n_spins, 'spin')}. The values are totals.",
             batch_table(solution.log_z.shape, cells_at),
             wrapped([_describe_errors(solution), *notes]),
         ]
@@ -145,7 +149,7 @@ def _describe_errors(solution: Solution) -> str:
     """Say how accurate a solution is, or that its method cannot tell."""
     if solution.magnetization_error is not None and solution.correlation_error is not None:
         errors = (solution.magnetization_error, solution.correlation_error)
-        rms = np.max([np.sqrt(np.mean(x**2, axis=-1)) for x in errors if x.size])
+        rms = np.fmax.reduce([np.sqrt(np.mean(x**2, axis=-1)) for x in errors if x.size], None)
         return f"Brackets hold the error of the last digits. The moments' RMS error: {rms:.1g}."
     if solution.method.name == "exact":
         return "They are exact, up to rounding."

@@ -84,3 +84,15 @@ def test_an_average_explains_its_flags():
         r"100.0%(.|\n)*unconverged: .*\n?.*max_iter(.|\n)*part of the means", str(average)
     )
     assert in_a_notebook(average) == str(average)
+
+
+def test_a_ground_state_from_jit_is_shown_in_full():
+    found = jax.jit(lambda h: jl.ground_state(jl.Ising(jl.graphs.chain(2), 1.0, h), "exact"))(0.5)
+    assert re.search(r"^-2 +-2 +yes", str(found), re.M)
+
+
+def test_a_fit_says_which_level_is_up():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame(np.where(ROWS > 0, "disagree", "agree"), columns=list("abc"))
+    assert "+1 means a = 'disagree', b" in str(jl.fit(frame))
+    assert "l1 =" not in str(jl.fit(frame, method="pseudolikelihood", l1="ebic"))

@@ -214,6 +214,7 @@ class Averages:
         if not has_beta(self):
             tables = self._list(flag_cells)
         ending = "\nBrackets hold the standard error of the last digits."
+        ending = ending if self.n_samples > 1 else "\nA single sample gives no error."
         ending += f"\n{describe_shares(self)}" if flags else " No instance is flagged."
         if evidence is not None and evidence.passed.all():
             ending += f"\nAll temperatures are in equilibrium after {evidence.sweeps[-1]} sweeps."

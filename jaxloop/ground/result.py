@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
 
-from jaxloop.numerics.arrays import Table
-from jaxloop.text.summaries import batch_table, show_in_notebook, wrapped
+from jaxloop.numerics.arrays import Table, is_traced
+from jaxloop.text.summaries import batch_table, counted, show_in_notebook, wrapped
 
 _ABSENT: Any = None
 
@@ -88,11 +88,15 @@ class GroundState:
 
     def __str__(self) -> str:
         """Give a table of the energies and their bounds, and say what is known about them."""
+        if isinstance(self.energy, jax.Array) and not is_traced(self):
+            return str(jax.device_get(self))
         if not isinstance(self.energy, np.ndarray | np.floating) or not self.energy.size:
             return repr(self)
         if np.ndim(self.spins) != self.energy.ndim + 1:  # as after a tree map
             return repr(self)
-        title = f"Lowest state found by {self.method}, for {self.spins.shape[-1]:,} spins."
+        title = f"Lowest state found by {self.method}, for {counted(self.spins.shape[-1], 'spin')}."
+        if np.ndim(self.energies) and self.energies.shape[-1] > 1:
+            title += f" .states has the {self.energies.shape[-1]} lowest."
         table = batch_table(self.energy.shape, self._cells_at)
         return "\n".join([title, table, wrapped(self._notes())])
 

@@ -477,7 +477,8 @@ class Fit:
 
     def __str__(self) -> str:
         """Say how the fit ended, and list its strongest couplings."""
-        return summarize_fit(self, self._data.size, self._route.parametrization is not None)
+        is_parametrized = self._route.parametrization is not None
+        return summarize_fit(self, self._data, self._penalty, is_parametrized)
 
     _repr_pretty_ = show_in_notebook
 

@@ -5,27 +5,32 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxloop.text.summaries import wrapped
+from jaxloop.inverse.datasets.dataset import Dataset
+from jaxloop.text.summaries import counted, wrapped
 from jaxloop.text.tables import format_table
 
-_SHOWN_COUPLINGS = 5
+_SHOWN = 5  # couplings, or columns with levels of their own
 
 
-def summarize_fit(fit: Any, n_rows: np.ndarray, is_parametrized: bool) -> str:
-    """Describe a `Fit`: its size, how it ended, and its strongest couplings or its parameters.
-
-    `n_rows` is the effective number of rows of each data set, or NaN if that is unknown.
-    """
-    graph, batch = fit.model.graph, fit.model.batch_shape
-    hidden = f" ({fit.n_hidden} hidden)" if fit.n_hidden else ""
-    title = f"Fit of {graph.n_spins:,} spins{hidden} and {graph.n_edges:,} couplings"
-    if batch:
-        return wrapped([f"{title} to each of {len(n_rows):,} data sets.", fit.message])
-    title += f" to {n_rows[0]:,.0f} rows." if np.isfinite(n_rows[0]) else "."
-    title += f" Penalties: l1 = {fit.l1:.2g}, l2 = {fit.l2:.2g}." if fit.l1 or fit.l2 else ""
+def summarize_fit(fit: Any, data: Dataset, penalty: Any, is_parametrized: bool) -> str:
+    """Describe a `Fit` to `data`: how it ended, and its strongest couplings or its parameters."""
+    graph, n_rows = fit.model.graph, data.size[0]
+    spins = counted(graph.n_spins, "spin") + (f" ({fit.n_hidden} hidden)" if fit.n_hidden else "")
+    title = f"Fit of {spins} and {counted(graph.n_edges, 'coupling')}"
+    if data.batch:
+        title += f" to each of {counted(len(data.size), 'data set')}."
+        ranges = (f"{x}: {_describe_range(getattr(fit.model, x))}." for x in ("h", "J"))
+        return wrapped([title, fit.message, " ".join(ranges)])
+    title += f" to {n_rows:,.0f} rows." if np.isfinite(n_rows) else "."
+    strengths = {"l1": penalty.l1[0], "l2": penalty.l2[0]}  # after the EBIC, not `fit.l1`
+    title += "".join(f" Penalty {name} = {x:.2g}." for name, x in strengths.items() if x)
+    notes = [title, fit.message]
+    if data.levels:
+        ups = [f"{name} = {up!r}" for name, (_, up) in data.levels.items()]
+        notes.append(f"+1 means {', '.join(ups[:_SHOWN])}{', ...' * (len(ups) > _SHOWN)}.")
     values = _list_params(fit.params) if is_parametrized else _list_couplings(fit)
     ending = "standard_errors() gives the errors, and check() tests the model."
-    return "\n".join([wrapped([title, fit.message]), values, ending])
+    return "\n".join([wrapped(notes), values, ending])
 
 
 def _describe_range(values: Any) -> str:
@@ -47,6 +52,6 @@ def _list_couplings(fit: Any) -> str:
     lines = [
         f"Fields: {_describe_range(fit.model.h)}. Couplings that are not 0: {np.sum(J != 0):,}."
     ]
-    strongest = [k for k in np.argsort(-np.abs(J))[:_SHOWN_COUPLINGS] if J[k]]
+    strongest = [k for k in np.argsort(-np.abs(J))[:_SHOWN] if J[k]]
     rows = [(", ".join(str(fit.names[i]) for i in edges[k]), f"{J[k]:.3f}") for k in strongest]
     return "\n".join(lines + [format_table(["strongest pairs", "J"], rows)] * bool(rows))

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxloop.errors import InputError, check_choice, check_number
 from jaxloop.plot.canvas import escape_dollars, panels, subplots
+from jaxloop.text.values import with_error
 
 _RATIO_LABELS = {
     "correlation_length": "spin-glass ξ / L",
@@ -162,11 +163,14 @@ def scaling(
     title = "no collapse"
     if np.isfinite(found.critical):
         title = f"critical {x_label}" if is_scan else "$T_c$"
-        title += rf" = {found.critical:.4g}, $\nu$ = {found.nu:.3g}"
+        title += f" = {with_error(found.critical, found.critical_error)}, "
+        title += rf"$\nu$ = {with_error(found.nu, found.nu_error)}"
         title += " (doubtful)" if found.doubts else ""
         if is_scan or x_label == "temperature":
             band = found.critical + found.critical_error * np.array([-1, 1])
-            uncollapsed[0].axvspan(*band, color="grey", alpha=0.3, zorder=0)
+            uncollapsed[0].axvspan(
+                *band, color="grey", alpha=0.3, zorder=0, label="estimate ± error"
+            )
     scaled = rf"({x_label} - critical) $L^{{1/\nu}}$" if is_scan else r"$\ln(T / T_c) \; L^{1/\nu}$"
     collapsed.set(xlabel=scaled, ylabel=uncollapsed[0].get_ylabel(), title=title)
     _add_legend(uncollapsed[0])

@@ -48,6 +48,11 @@ def describe_shares(result: Any) -> str:
     return wrapped([*notes, "Flagged samples are part of the means."] if notes else [])
 
 
+def counted(number: int, noun: str) -> str:
+    """Give a number with its noun, as in "1 spin" and "1,024 spins"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def wrapped(paragraphs: Sequence[str]) -> str:
     """Join paragraphs into one text, each on new lines of a readable length."""
     return "\n".join(textwrap.fill(x, _WIDTH, break_on_hyphens=False) for x in paragraphs)

@@ -36,7 +36,7 @@ class Planar(BuiltIn):
 
     name: ClassVar[str] = "planar"
     advice: ClassVar[str] = (
-        "Rounding has taken too many digits, or a field is not 0. Use float64 or method='auto'."
+        "Rounding has cancelled too much, or a field is not 0. Use float64 or method='auto'."
     )
 
     def __post_init__(self) -> None:

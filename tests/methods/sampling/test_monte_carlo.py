@@ -169,7 +169,7 @@ def test_a_target_is_met_or_flagged():
         assert rms(getattr(solution, f"{name}_error")[k], 0) < 4e-3
         assert rms(getattr(solution, name)[k], getattr(enumerate_model(models[k]), name)) < 8e-3
     short = jl.MonteCarlo(target=1e-3, sweeps=100, burn_in=100, max_sweeps=700)
-    with pytest.warns(jl.JaxloopWarning, match="1 of 2 .* target 0.001; raise max_sweeps"):
+    with pytest.warns(jl.JaxloopWarning, match="1 of 2 .* target 0.001. Raise max_sweeps"):
         solution = jl.solve(models, 1.0, short)
     assert solution.iterations[1] == 800
     assert solution.converged.tolist() == [True, False]
