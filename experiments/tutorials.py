@@ -37,19 +37,25 @@ def run_notebook(path: Path) -> Any:
     return notebook
 
 
-def _tidied(outputs: list[Any]) -> list[Any]:
-    """Join the pieces of each stream, and leave out progress bars and this machine's paths."""
+def _joined(outputs: list[Any]) -> list[Any]:
+    """Join the consecutive pieces of each stream."""
     joined: list[Any] = []
     for output in outputs:
         if joined and "name" in output and joined[-1].get("name") == output.name:
             joined[-1].text += output.text
         else:
             joined.append(output)
-    for output in joined:
+    return joined
+
+
+def _tidied(outputs: list[Any]) -> list[Any]:
+    """Leave out progress bars and this machine's paths."""
+    outputs = _joined(outputs)
+    for output in outputs:
         if output.get("name") == "stderr":
             output.text = _PROGRESS_BAR.sub("", _WARNING.sub(r"\n\1", output.text))
             output.text = re.sub(r"^\n+", "", output.text, flags=re.MULTILINE)
-    return [x for x in joined if x.get("text", "picture").strip()]
+    return _joined([x for x in outputs if x.get("text", "picture").strip()])
 
 
 def main() -> None:

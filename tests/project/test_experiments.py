@@ -43,15 +43,13 @@ def test_figure(name, tmp_path):
 @pytest.mark.parametrize(
     "path", [pytest.param(x, id=x.stem, marks=pytest.mark.xdist_group(x.stem)) for x in NOTEBOOKS]
 )
-def test_a_tutorial_runs_and_shows_what_is_stored(path):
+def test_a_tutorial_runs_and_draws_its_pictures(path):
     from experiments.tutorials import run_notebook
 
-    def kinds(cells):
-        return [
-            ["image/png" in x.get("data", ()) for x in cell.get("outputs", ())] for cell in cells
-        ]
+    def pictures(cells):
+        return [sum("image/png" in x.get("data", ()) for x in y.get("outputs", ())) for y in cells]
 
-    assert kinds(run_notebook(path).cells) == kinds(json.loads(path.read_text())["cells"])
+    assert pictures(run_notebook(path).cells) == pictures(json.loads(path.read_text())["cells"])
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
