@@ -110,7 +110,7 @@ def _has_values(solution: Solution) -> bool:
 
 def _summarize(solution: Solution) -> str:
     """Describe a solution whose arrays are on the host."""
-    is_stable = solution.physical | True if solution.stable is None else solution.stable
+    is_stable = np.ones_like(solution.physical) if solution.stable is None else solution.stable
     flags = {
         "unconverged": ~solution.converged,
         "unphysical": ~solution.physical,

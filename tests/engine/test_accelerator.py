@@ -250,6 +250,18 @@ def test_a_sweep_has_few_steps(graph, most):
 
 
 @slow
+def test_further_sweeps_of_a_solve_seldom_wait():
+    """The last rounds of each stage wait one by one, however long the run."""
+
+    def waits(sweeps):
+        method = jl.MonteCarlo(sweeps=sweeps, interval=4)
+        model = random_model(jl.graphs.square(3))
+        return count_steps(lambda x: jl.log_z(x, 1.0, method), model)["waits"]
+
+    assert waits(1000 + 6400) - waits(1000) < 6400 / 20
+
+
+@slow
 def test_a_whole_solve_waits_at_most_once_in_ten_sweeps():
     model = random_model(jl.graphs.square(3, periodic=True))
     assert count_steps(lambda x: jl.log_z(x, 1.0, "mc"), model)["waits"] <= 1500 / 10
